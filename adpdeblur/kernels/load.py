@@ -1,0 +1,118 @@
+"""From what a user gives as a kernel to an array that sums to 1."""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from adpdeblur.errors import InputError
+from adpdeblur.kernels import specs
+from adpdeblur.kernels.files import read_kernel_file
+from adpdeblur.kernels.repair import repair, warn_if_off_centre
+from adpdeblur.kernels.support import check_side, compose, trim
+
+Warn = Callable[[str], None]
+
+
+def load_kernel(spec: str | Path | ArrayLike, *, dimensions: int = 2, warn: Warn = warnings.warn) -> np.ndarray:
+    """The kernel for a spec, a file or an array.
+
+    The result is float64, of shape (h, w) or (h, w, C), or (n,) when `dimensions` is 1. Each plane sums to 1 and
+    the origin is index `size // 2`. `warn` hears of every correction that was made.
+
+    >>> load_kernel("motion:3@0").round(2)
+    array([[0.33, 0.33, 0.33]])
+    """
+    if isinstance(spec, Path):
+        kernel = _from_file(spec, dimensions, warn)
+    elif isinstance(spec, str):
+        kernel = _from_text(spec, dimensions, warn)
+    else:
+        kernel = _from_values(spec, "kernel", dimensions, warn)
+    if dimensions == 1:
+        return kernel.ravel()
+    return np.ascontiguousarray(kernel[..., 0] if kernel.shape[2] == 1 else kernel)
+
+
+def _from_text(spec: str, dimensions: int, warn: Warn) -> np.ndarray:
+    # A file's own name may hold a plus.
+    terms = [spec] if _exists(spec) else specs.split_terms(spec)
+    if not all(terms):
+        raise InputError(f"kernel {spec!r}: a kernel is missing; write one, such as motion5, or two joined by +")
+    kernel = _from_term(terms[0], dimensions, warn)
+    for term in terms[1:]:
+        other = _from_term(term, dimensions, warn)
+        if len({kernel.shape[2], other.shape[2]} - {1}) > 1:
+            raise InputError(f"kernel {spec!r}: the parts differ in their number of channels; make one of them grey")
+        check_side(max(np.add(kernel.shape[:2], other.shape[:2])) - 1, dimensions, f"kernel {spec!r}")
+        kernel = trim(compose(kernel, other))
+    return kernel
+
+
+def _from_term(term: str, dimensions: int, warn: Warn) -> np.ndarray:
+    if specs.is_named(term):
+        return trim(np.atleast_2d(specs.named_kernel(term, dimensions))[..., None])
+    if not _exists(term):
+        raise specs.unknown_kernel(term)
+    return _from_file(Path(term), dimensions, warn)
+
+
+def _exists(path: str) -> bool:
+    return os.path.exists(os.path.expanduser(path))  # noqa: PTH110, PTH111 (Path raises on text that is no path)
+
+
+def _from_file(path: Path, dimensions: int, warn: Warn) -> np.ndarray:
+    path = Path(os.path.expanduser(path))  # noqa: PTH111
+    return _from_values(read_kernel_file(path, dimensions, warn), str(path), dimensions, warn)
+
+
+def _from_values(values: ArrayLike, name: str, dimensions: int, warn: Warn) -> np.ndarray:
+    def warn_by_name(message: str) -> None:
+        warn(f"{name}: {message}")
+
+    kernel = _as_planes(values, name)
+    if not np.isfinite(kernel).all():
+        raise InputError(f"{name}: the kernel holds NaN or infinite values; replace them with 0")
+    if not kernel.any():
+        raise InputError(f"{name}: the kernel is all zeros; it should be the picture of a point, bright on dark")
+    if not 1e-100 < np.abs(kernel).max() < 1e100:
+        kernel /= np.abs(kernel).max()  # so that sums stay finite
+    if (kernel == kernel[..., :1]).all():
+        kernel = kernel[..., :1]
+    kernel = _normalised(trim(repair(kernel, warn_by_name)), name)
+    if dimensions == 1:
+        if kernel.size != max(kernel.shape[:2]):
+            raise InputError(f"{name}: a 1D signal needs a kernel of one row or one column, and this one is 2D")
+        kernel = kernel.reshape(1, -1, 1)
+    check_side(max(kernel.shape[:2]), dimensions, name)
+    warn_if_off_centre(kernel, warn_by_name)
+    return kernel
+
+
+def _as_planes(values: ArrayLike, name: str) -> np.ndarray:
+    """A float64 copy, of shape h×w×C."""
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name}: not an array of numbers; give rows of equal length") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name}: the kernel holds {array.dtype.name} values; give real numbers")
+    while array.ndim > 3 and len(array) == 1:
+        array = array[0]
+    if array.ndim == 3 and array.shape[0] <= 4 < array.shape[2]:
+        array = np.moveaxis(array, 0, -1)  # channels first, as torch has them
+    if array.size == 0 or not 1 <= array.ndim <= 3 or (array.ndim == 3 and array.shape[2] > 4):
+        raise InputError(f"{name}: shape {array.shape} is not a kernel's; give h×w, or h×w×C with up to 4 channels")
+    return np.atleast_3d(array).astype(np.float64)
+
+
+def _normalised(kernel: np.ndarray, name: str) -> np.ndarray:
+    sums = kernel.sum((0, 1))
+    if (sums <= 1e-6 * np.abs(kernel).sum((0, 1))).any():
+        part = "the kernel" if len(sums) == 1 else "a channel of the kernel"
+        raise InputError(f"{name}: {part} sums to zero or less, so it is no blur; give the picture of a point")
+    # Dividing by 1 ± rounding would change the last bits of a kernel that was saved earlier.
+    return kernel if np.abs(sums - 1).max() < 1e-12 else kernel / sums
