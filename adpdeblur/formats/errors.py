@@ -11,6 +11,7 @@ from types import ModuleType
 from adpdeblur.errors import InputError
 
 MOST_PIXELS = 500_000_000  # over all the pages of a file
+CAMERA_RAW = "camera raw files are not read; develop it to 16-bit TIFF first"
 
 
 class Refusal(Exception):
@@ -53,7 +54,7 @@ def reading(path: Path, kind: str = "file") -> Iterator[None]:
     except Exception as error:  # decoders raise anything at all on damaged data
         if isinstance(error, OSError) and error.errno and error.filename:
             raise InputError(f"{path}: {str(error.strerror).lower()}; check the path and its permissions") from error
-        raise InputError(f"{path}: the {kind} is damaged or cut short; copy or export it again") from error
+        raise InputError(f"{path}: the {kind} is cut short, damaged or of a rare kind; copy or export it again") from error
 
 
 @contextmanager

@@ -5,8 +5,65 @@ from pathlib import Path
 
 import numpy as np
 
+from adpdeblur.formats.errors import Refusal, reading
 from adpdeblur.formats.npy import read_npy
+from adpdeblur.formats.picture import Page, Picture
+from adpdeblur.formats.read import identify, read_picture
+from adpdeblur.formats.samples import full_scale
+from adpdeblur.formats.table import parse_table, split
+from adpdeblur.formats.text import read_text
+from adpdeblur.kernels.preview import undo_enlargement
+
+# Both leave room for padding around the largest kernel.
+MOST_PIXELS = 4096 * 4096
+LARGEST_TEXT_BYTES = 64_000_000
+
+Warn = Callable[[str], None]
 
 
-def read_kernel_file(path: Path, dimensions: int, warn: Callable[[str], None]) -> np.ndarray:
-    return read_npy(path, 4096 * 4096)
+def read_kernel_file(path: Path, dimensions: int, warn: Warn) -> np.ndarray:
+    found = identify(path)
+    if found.name == "npy":
+        return read_npy(path, MOST_PIXELS)
+    with reading(path):
+        if found.name in ("csv", "txt"):
+            return _from_text(read_text(path, LARGEST_TEXT_BYTES), dimensions, warn)
+        return _from_picture(read_picture(path, MOST_PIXELS), warn)
+
+
+def _from_text(text: str, dimensions: int, warn: Warn) -> np.ndarray:
+    table = parse_table(text, is_signal=dimensions == 1)
+    names = split(table.heading[-1], table.delimiter) if table.heading else []
+    has_row_names = len(names) > 1 and not names[0] and all(names[1:])  # as pandas and R write them
+    values = table.numbers(first_column=int(has_row_names))
+    if dimensions == 1 and values.shape[1] == 2 and len(values) > 2:
+        steps = np.diff(values[:, 0])
+        if (steps > 0).all():
+            return values[:, 1]  # the first column holds the positions
+    if len(values) > 2 and values.shape[1] > 2 and (values[0] == np.arange(values.shape[1])).all():
+        warn("the first row counts 0, 1, 2, … and was taken for column names")
+        return values[1:]
+    return values
+
+
+def _from_picture(picture: Picture, warn: Warn) -> np.ndarray:
+    page = picture.pages[0]
+    if len(picture.pages) > 1:
+        raise Refusal(f"it has {len(picture.pages)} pages; save the one kernel to use")
+    if page.alpha is not None and page.alpha.min() < page.alpha.max():
+        return _from_transparent(page, page.alpha)
+    if (small := undo_enlargement(page.pixels)) is not None:
+        warn("this is a kernel's 8-bit preview; its .npy file is exact")
+        return small
+    if picture.format == "fits" and page.metadata.native.is_bottom_up and len(page.pixels) % 2 == 0:
+        # The origin is row size // 2 as stored, which is one row off once an even number of rows is turned over.
+        return np.pad(page.pixels, [(1, 0), (0, 0), (0, 0)])
+    return page.pixels
+
+
+def _from_transparent(page: Page, alpha: np.ndarray) -> np.ndarray:
+    """A stroke drawn on a transparent layer, in whatever colour; or else the picture as it shows on black."""
+    visible = page.pixels[alpha > 0]
+    cover = alpha / full_scale(alpha.dtype)
+    is_one_colour = np.ptp(visible.astype(float), axis=0).max() <= 0.02 * full_scale(visible.dtype)
+    return cover if is_one_colour else page.pixels * cover[..., None]

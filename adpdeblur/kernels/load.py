@@ -66,7 +66,8 @@ def _exists(path: str) -> bool:
 
 def _from_file(path: Path, dimensions: int, warn: Warn) -> np.ndarray:
     path = Path(os.path.expanduser(path))  # noqa: PTH111
-    return _from_values(read_kernel_file(path, dimensions, warn), str(path), dimensions, warn)
+    values = read_kernel_file(path, dimensions, lambda message: warn(f"{path}: {message}"))
+    return _from_values(values, str(path), dimensions, warn)
 
 
 def _from_values(values: ArrayLike, name: str, dimensions: int, warn: Warn) -> np.ndarray:

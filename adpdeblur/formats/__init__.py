@@ -1,0 +1,19 @@
+"""Pictures and 1D signals, read and written back whole. Each codec is imported when a file needs it."""
+
+from adpdeblur.formats.catalogue import PICTURE_SUFFIXES, SIGNAL_SUFFIXES, format_of_suffix
+from adpdeblur.formats.picture import Metadata, Page, Picture
+from adpdeblur.formats.read import read_picture
+from adpdeblur.formats.write import check_writable_format, output_format, write_picture
+
+__all__ = [
+    "PICTURE_SUFFIXES",
+    "SIGNAL_SUFFIXES",
+    "Metadata",
+    "Page",
+    "Picture",
+    "check_writable_format",
+    "format_of_suffix",
+    "output_format",
+    "read_picture",
+    "write_picture",
+]

@@ -1,0 +1,1 @@
+"""One module for each format. `catalogue.py` imports them on demand."""

@@ -1,0 +1,25 @@
+"""HEIC, through the `heic` extra. Results are written as PNG."""
+
+from pathlib import Path
+
+import numpy as np
+
+from adpdeblur.formats.errors import check_size, import_extra
+from adpdeblur.formats.exif import upright, without_prefix
+from adpdeblur.formats.picture import Metadata, Page, Picture
+
+_LIKE_SRGB = {"color_primaries": (1, 2, 5, 6), "transfer_characteristics": (1, 2, 6, 13)}  # codes of ITU-T H.273
+
+
+def read(path: Path, limit: int) -> Picture:
+    image = import_extra("pillow_heif", "heic").open_heif(path, convert_hdr_to_8bit=False)
+    check_size(image.size[0], image.size[1], limit)
+    info, warnings = image.info, []
+    if len(image) > 1:
+        warnings.append(f"only the main picture of {len(image)} was read")
+    codes = info.get("nclx_profile") or {}
+    if not info.get("icc_profile") and any(codes.get(key, 2) not in usual for key, usual in _LIKE_SRGB.items()):
+        warnings.append("its wide-gamut or HDR colour tag could not be kept, so the result may look dull")
+    metadata = Metadata(info.get("icc_profile") or None, without_prefix(info.get("exif")), info.get("xmp") or None)
+    # libheif has turned the pixels already, so only the tag needs setting right.
+    return Picture([upright(Page.from_samples(np.array(image), metadata), orientation=1)], "heic", warnings)

@@ -1,0 +1,77 @@
+"""NumPy's .npy: pictures, stacks and signals."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from adpdeblur.formats.npy import read_npy
+from adpdeblur.formats.picture import Metadata, Page, Picture
+from adpdeblur.formats.samples import is_monotonic
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the pages go back into an array like the one that was read."""
+
+    leading: tuple[int, ...] = ()  # the axes of a stack
+    channel_axis: int | None = None
+    signal_axis: int | None = None  # of a signal that was stored in two dimensions
+    positions: np.ndarray | None = None  # a signal's x, stored beside it
+
+
+def read(path: Path, limit: int) -> Picture:
+    array = read_npy(path, limit)
+    if array.dtype == bool:
+        array = array.astype(np.float32)
+    if signal := _as_signal(array):
+        return Picture([signal], "npy")
+    channel_axis = None
+    if array.ndim > 2 and array.shape[-1] <= 4:
+        channel_axis = -1
+    elif array.ndim > 2 and array.shape[-3] == 3:
+        channel_axis = -3
+    stack = array[..., None] if channel_axis is None else np.moveaxis(array, channel_axis, -1)
+    metadata = Metadata(native=Layout(stack.shape[:-3], channel_axis))
+    planes = stack.reshape(-1, *stack.shape[-3:])
+    return Picture([Page.from_samples(plane, metadata, has_alpha=plane.shape[2] == 4) for plane in planes], "npy")
+
+
+def write(pages: list[Page], file: BinaryIO) -> list[str]:
+    first = pages[0]
+    native = first.metadata.native
+    if first.pixels.ndim == 1:
+        array = _signal_array(first, native if isinstance(native, Layout) else Layout())
+    else:
+        stack = first.samples[None] if len(pages) == 1 else np.stack([page.samples for page in pages])
+        if not (isinstance(native, Layout) and math.prod(native.leading) == len(pages)):
+            native = Layout((len(pages),) if len(pages) > 1 else (), -1 if stack.shape[-1] > 1 else None)
+        stack = stack.reshape(*native.leading, *stack.shape[1:])
+        flat = native.channel_axis is None and stack.shape[-1] == 1
+        array = stack[..., 0] if flat else np.moveaxis(stack, -1, native.channel_axis or -1)
+    np.save(file, array, allow_pickle=False)
+    return []
+
+
+def _as_signal(array: np.ndarray) -> Page | None:
+    if array.ndim == 1:
+        return Page(array)
+    if array.ndim > 2 or max(array.shape) < 8:
+        return None
+    axis = int(np.argmax(array.shape))
+    lines = np.moveaxis(array, axis, -1)
+    if len(lines) > 2 or (len(lines) == 2 and not is_monotonic(lines[0])):
+        return None
+    positions = lines[0] if len(lines) == 2 else None
+    layout = Layout(signal_axis=axis, positions=positions)
+    metadata = Metadata(native=layout, native_name=None if positions is None else "the x values")
+    return Page(np.ascontiguousarray(lines[-1]), metadata=metadata)
+
+
+def _signal_array(page: Page, layout: Layout) -> np.ndarray:
+    if layout.signal_axis is None:
+        return page.pixels
+    lines = [] if layout.positions is None else [layout.positions[page.corner[0] :][: len(page.pixels)]]
+    return np.stack([*lines, page.pixels], 1 - layout.signal_axis)

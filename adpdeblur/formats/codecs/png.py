@@ -1,0 +1,125 @@
+"""PNG. libpng decodes the pixels; the chunks are handled here, since no binding gives both 16-bit colour and them."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+
+from adpdeblur.formats.errors import check_size
+from adpdeblur.formats.exif import upright, without_prefix
+from adpdeblur.formats.picture import Metadata, Page, Picture
+from adpdeblur.formats.samples import strips
+
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_PALETTE = 3
+_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the number of channels
+_SUB_FILTER = 1
+_INCH = 0.0254
+_XMP_KEY = b"XML:com.adobe.xmp\0"
+_COLOUR_CHUNKS = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"}
+_TEXT_CHUNKS = {b"tEXt", b"zTXt", b"iTXt"}
+_LARGEST_CHUNK = 1 << 26
+
+
+def read(path: Path, limit: int) -> Picture:
+    with path.open("rb") as file:
+        width, height, depth, colour_type = struct.unpack(">16xIIBB", file.read(26))
+    check_size(width, height, limit)
+    data = path.read_bytes()
+    chunks = list(_chunks(memoryview(data)))
+    warnings = []
+    if colour_type == _PALETTE or depth < 8:
+        source = "palette" if colour_type == _PALETTE else f"{depth}-bit depth"
+        warnings.append(f"the {source} cannot hold a restored picture, so it was widened to 8 bits a channel")
+    if any(kind == b"acTL" for kind, _ in chunks):
+        warnings.append("only the first frame of the animation was read")
+    page = Page.from_samples(imagecodecs.png_decode(data), _metadata(chunks))
+    return Picture([upright(page)], "png", warnings)
+
+
+def write(pages: list[Page], file: BinaryIO) -> list[str]:
+    samples, metadata = pages[0].samples, pages[0].metadata
+    height, width, channels = samples.shape
+    chunks = [(b"IHDR", struct.pack(">IIBB3x", width, height, 8 * samples.itemsize, _COLOUR_TYPES[channels]))]
+    if metadata.icc:
+        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)))
+    if metadata.dpi:
+        chunks.append((b"pHYs", struct.pack(">IIB", *(min(round(dpi / _INCH), 2**31 - 1) for dpi in metadata.dpi), 1)))
+    if metadata.exif:
+        chunks.append((b"eXIf", metadata.exif))
+    if metadata.xmp:
+        chunks.append((b"iTXt", _XMP_KEY + bytes(4) + metadata.xmp))
+    file.write(_SIGNATURE)
+    for kind, body in [*chunks, *(metadata.native or ())]:
+        _write_chunk(file, kind, body)
+    packed = memoryview(imagecodecs.deflate_encode(_filtered(samples).data, level=1))
+    for start in range(0, len(packed), 1 << 20):
+        _write_chunk(file, b"IDAT", packed[start : start + (1 << 20)])
+    _write_chunk(file, b"IEND", b"")
+    return []
+
+
+def _filtered(samples: np.ndarray) -> np.ndarray:
+    """Every row less its left neighbour. Trying all five filters takes most of an encoder's time and gains little."""
+    step = samples.shape[2] * samples.itemsize
+    lines = np.empty((len(samples), 1 + samples.shape[1] * step), np.uint8)
+    lines[:, 0] = _SUB_FILTER
+    for rows in strips(samples):
+        raw = samples[rows].astype(samples.dtype.newbyteorder(">"), copy=False)
+        raw = raw.reshape(len(raw), -1).view(np.uint8)
+        lines[rows, 1 : 1 + step] = raw[:, :step]
+        np.subtract(raw[:, step:], raw[:, :-step], out=lines[rows, 1 + step :])
+    return lines.ravel()
+
+
+def _chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
+    at = len(_SIGNATURE)
+    while at + 12 <= len(data):
+        length, kind = struct.unpack_from(">I4s", data, at)
+        if kind == b"IEND":
+            return
+        yield kind, data[at + 8 : at + 8 + length]
+        at += length + 12
+
+
+def _write_chunk(file: BinaryIO, kind: bytes, body: bytes | memoryview) -> None:
+    file.write(struct.pack(">I4s", len(body), kind))
+    file.write(body)
+    file.write(struct.pack(">I", zlib.crc32(body, zlib.crc32(kind))))
+
+
+def _metadata(chunks: list[tuple[bytes, memoryview]]) -> Metadata:
+    metadata, others = Metadata(), []
+    for kind, view in chunks:
+        # A lower-case last letter is the format's own mark for a chunk that stays true when the pixels change.
+        if not (kind[3:].islower() or kind in _COLOUR_CHUNKS or kind in (b"iCCP", b"tIME", b"sCAL")):
+            continue
+        body = bytes(view)
+        if kind == b"iCCP":
+            metadata = replace(metadata, icc=_inflated(body.partition(b"\0")[2][1:]))
+        elif kind == b"eXIf":
+            metadata = replace(metadata, exif=without_prefix(body))
+        elif kind == b"pHYs" and body[8:] == b"\1":
+            across, down = struct.unpack(">IIx", body)
+            metadata = replace(metadata, dpi=(across * _INCH, down * _INCH) if across and down else None)
+        elif kind == b"iTXt" and body.startswith(_XMP_KEY):
+            text = body[len(_XMP_KEY) + 2 :].split(b"\0", 2)[-1]
+            metadata = replace(metadata, xmp=_inflated(text) if body[len(_XMP_KEY)] else text)
+        else:
+            others.append((kind, body))
+    kinds = {kind for kind, _ in others}
+    # sRGB is what a viewer assumes anyway, and a profile overrides gamma.
+    matters = kinds & _TEXT_CHUNKS or (kinds & _COLOUR_CHUNKS and b"sRGB" not in kinds and not metadata.icc)
+    return replace(metadata, native=others, native_name="PNG's text and colour chunks" if matters else None)
+
+
+def _inflated(packed: bytes) -> bytes | None:
+    try:
+        return zlib.decompressobj().decompress(packed, _LARGEST_CHUNK)
+    except zlib.error:
+        return None  # viewers show such a picture too

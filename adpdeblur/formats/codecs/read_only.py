@@ -1,0 +1,28 @@
+"""AVIF, GIF and PNM, which Pillow reads. Their results are written as PNG."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from adpdeblur.formats.codecs import pillow
+from adpdeblur.formats.picture import Picture
+
+_NAMES = {"AVIF": "avif", "GIF": "gif", "PPM": "pgm"}
+# The headers' marks of more than 8 bits: the flag in AV1's configuration, and PPM's largest value.
+_DEEP_AVIF = re.compile(rb"av1C\x81.[\x40-\x7f\xc0-\xff]", re.DOTALL)
+_DEEP_PPM = re.compile(rb"^P[36](?:(?:\s|#.*\n)+\d+){2}(?:\s|#.*\n)+\d{4,}\s")
+
+
+def read(path: Path, limit: int) -> Picture:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    with pillow.opened(path, limit) as image:
+        name, warnings = _NAMES[str(image.format)], pillow.first_frame_warning(image)
+        if (_DEEP_AVIF if name == "avif" else _DEEP_PPM).search(head):
+            warnings.append("its colour was read with 8 bits; convert it to 16-bit PNG or TIFF to keep them all")
+        page = pillow.to_page(image, warnings)
+    if page.pixels.dtype == np.int32:  # how Pillow hands over 16-bit PGM
+        page = replace(page, pixels=page.pixels.astype(np.uint16))
+    return Picture([page], name, warnings)

@@ -1,0 +1,80 @@
+"""A 1D signal in text: one row, one column, or a last column with times or labels before it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from adpdeblur.formats.errors import Refusal
+from adpdeblur.formats.picture import Metadata, Page, Picture
+from adpdeblur.formats.samples import is_monotonic
+from adpdeblur.formats.table import Table, parse_table, split, to_number
+from adpdeblur.formats.text import read_text
+
+LARGEST_BYTES = 500_000_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    heading: tuple[str, ...] = ()
+    prefixes: list[str] | None = None  # what stood before each value, as it was written
+    separator: str = "\n"
+    decimal: str = "."
+
+
+def read(path: Path, limit: int) -> Picture:
+    table = parse_table(read_text(path, LARGEST_BYTES), is_signal=True)
+    prefixes, separator = None, "\n"
+    if len(table.rows) == 1:
+        values, separator = table.numbers(allow_gaps=True)[0], table.delimiter or " "
+    else:
+        labels = _label_columns(table)
+        values = table.numbers(labels, allow_gaps=True)[:, 0]
+        prefixes = _prefixes(table) if labels else None
+    if np.isfinite(values).sum() < 2:
+        raise Refusal("it is neither a picture nor a signal of two or more numbers; check that it is the file meant")
+    layout = Layout(tuple(table.heading), prefixes, separator, table.decimal)
+    metadata = Metadata(native=layout, native_name="the columns before the signal" if prefixes else None)
+    name = "csv" if path.suffix.lower() == ".csv" else "txt"
+    return Picture([Page(np.ascontiguousarray(values), metadata=metadata)], name)
+
+
+def write(pages: list[Page], file: BinaryIO) -> list[str]:
+    page = pages[0]
+    layout = page.metadata.native or Layout()
+    # Both spellings are the shortest that read back exactly; Python's is faster, but only for float64.
+    cells = list(map(str, page.pixels if page.pixels.dtype in (np.float16, np.float32) else page.pixels.tolist()))
+    if layout.decimal == ",":
+        quote = '"' if layout.separator == "," or (layout.prefixes and layout.prefixes[0].endswith(",")) else ""
+        cells = [quote + cell.replace(".", ",") + quote for cell in cells]
+    if layout.prefixes:
+        cells = list(map(str.__add__, layout.prefixes[page.corner[0] :], cells))
+    text = "\n".join([*layout.heading, layout.separator.join(cells), ""])
+    file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # Excel takes the mark as its cue
+    return []
+
+
+def _label_columns(table: Table) -> int:
+    """How many columns stand before the signal. They must be times, positions or words, or it is not one signal."""
+    rows = [split(row, table.delimiter) for row in table.rows[:1000]]
+    width = max(index + 1 for row in rows for index, cell in enumerate(row) if cell)
+    for column in range(width - 1):
+        numbers = [to_number(row[column], table.decimal) for row in rows if column < len(row)]
+        if None not in numbers and not is_monotonic(np.array(numbers)):
+            raise Refusal(f"it has {width} columns; keep just the signal, with its times before it if you like")
+    return width - 1
+
+
+def _prefixes(table: Table) -> list[str]:
+    delimiter = table.delimiter
+    if delimiter is None:
+        return [row[: -len(row.rsplit(None, 1)[-1])] for row in table.rows]
+    width = _label_columns(table)
+    if all('"' not in row for row in table.rows):
+        return [row[: len(row) - len(row.split(delimiter, width)[-1])] for row in table.rows]
+    return ["".join(_quoted(cell, delimiter) + delimiter for cell in row[:width]) for row in table.cells]
+
+
+def _quoted(cell: str, delimiter: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if delimiter in cell or '"' in cell else cell

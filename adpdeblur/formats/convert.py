@@ -1,0 +1,77 @@
+"""Fitting a page to a format that holds less than it has, with a warning for each loss."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from adpdeblur.formats.catalogue import Format
+from adpdeblur.formats.exif import with_size
+from adpdeblur.formats.picture import Page
+from adpdeblur.formats.samples import by_strips, full_scale, rounded
+
+Warn = Callable[[str], None]
+_METADATA_NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
+
+
+def holds_pixels(target: Format, page: Page) -> bool:
+    return _holds_dtype(target, page.pixels.dtype) and (page.alpha is None or "alpha" in target.holds)
+
+
+def fit_page(page: Page, target: Format, keep_native: bool, warn: Warn) -> Page:
+    pixels, alpha, metadata = page.pixels, page.alpha, page.metadata
+    if not _holds_dtype(target, pixels.dtype):
+        pixels = _to_float(pixels, warn) if "float32" in target.dtypes else _to_integers(pixels, target, warn)
+    if alpha is not None and alpha.dtype != pixels.dtype:
+        alpha = rounded(alpha * (full_scale(pixels.dtype) / full_scale(alpha.dtype)), pixels.dtype)
+    if alpha is not None and "alpha" not in target.holds:
+        if alpha.min() < full_scale(alpha.dtype):
+            warn(f"{target.title} cannot hold transparency, so the picture was laid on white")
+            pixels = by_strips(_on_white, pixels.dtype, pixels, alpha[..., None])
+        alpha = None
+    lost = [name for key, name in _METADATA_NAMES.items() if getattr(metadata, key) and key not in target.holds]
+    if not keep_native:
+        lost += [metadata.native_name] if metadata.native_name else []
+        metadata = replace(metadata, native=None)
+    if lost:
+        warn(f"{', '.join(lost)} could not be kept in {target.title}")
+    if metadata.exif:
+        metadata = replace(metadata, exif=with_size(metadata.exif, pixels.shape[1], pixels.shape[0]))
+    return replace(page, pixels=pixels, alpha=alpha, metadata=metadata)
+
+
+def _holds_dtype(target: Format, dtype: np.dtype) -> bool:
+    return not target.dtypes or dtype.name in target.dtypes
+
+
+def _on_white(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    white = full_scale(pixels.dtype)
+    return white + (pixels.astype(np.float64) - white) * (alpha / white)
+
+
+def _to_float(pixels: np.ndarray, warn: Warn) -> np.ndarray:
+    warn(f"{pixels.dtype.name} values were written as float32" + ("" if pixels.dtype.kind == "f" else ", 1 for white"))
+    return by_strips(lambda strip: strip / full_scale(pixels.dtype), np.dtype(np.float32), pixels)
+
+
+def _to_integers(pixels: np.ndarray, target: Format, warn: Warn) -> np.ndarray:
+    dtype = np.dtype(target.dtypes[-1])
+    black, white, remark = _range_to_show(pixels, dtype)
+    warn(f"{pixels.dtype.name} values were written with {8 * dtype.itemsize} bits, as {target.title} needs{remark}")
+    gain = full_scale(dtype) / (white - black)
+    return by_strips(lambda strip: np.nan_to_num((strip.astype(np.float64) - black) * gain), dtype, pixels)
+
+
+def _range_to_show(pixels: np.ndarray, dtype: np.dtype) -> tuple[float, float, str]:
+    """The values that become black and white, and what that costs."""
+    if pixels.dtype == np.uint16:
+        return 0, 65535, ""
+    finite = np.isfinite(pixels)
+    values = pixels if finite.all() else pixels[finite]
+    low, high = (float(values.min()), float(values.max())) if values.size else (0, 0)
+    remark = "; NaN became black" if np.isnan(pixels).any() else ""
+    if pixels.dtype.kind == "f" and low >= -1 and high <= 2:  # overshoot around 0..1, not another scale
+        return 0, 1, remark + ("; those outside 0..1 were clipped" if low < 0 or high > 1 else "")
+    if pixels.dtype.kind != "f" and low >= 0 and high <= full_scale(dtype):
+        return 0, full_scale(dtype), remark
+    return low, high if high > low else low + 1, f"{remark}; {low:g}..{high:g} was scaled to black..white"

@@ -1,0 +1,49 @@
+"""Arithmetic on samples that stays in their dtype, and never holds a whole picture as floats."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+_STRIP_SAMPLES = 1 << 18  # small enough to stay in the cache
+
+
+def full_scale(dtype: np.dtype) -> float:
+    return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
+
+
+def rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype.kind != "f":
+        values = np.rint(np.clip(values, np.iinfo(dtype).min, np.iinfo(dtype).max))
+    return values.astype(dtype)
+
+
+def strips(array: np.ndarray) -> Iterator[slice]:
+    rows = max(1, _STRIP_SAMPLES // array[0].size)
+    return (slice(top, min(top + rows, len(array))) for top in range(0, len(array), rows))
+
+
+def by_strips(function: Callable[..., np.ndarray], dtype: np.dtype, *arrays: np.ndarray) -> np.ndarray:
+    result = np.empty(arrays[0].shape, dtype)
+    for rows in strips(result):
+        result[rows] = rounded(function(*(array[rows] for array in arrays)), dtype)
+    return result
+
+
+def premultiplied(pixels: np.ndarray, alpha: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    opaque = full_scale(alpha.dtype)
+    return by_strips(lambda colour, cover: colour * (cover.astype(float) / opaque), dtype, pixels, alpha[..., None])
+
+
+def straightened(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """The colours before they were multiplied by alpha."""
+    opaque = full_scale(alpha.dtype)
+
+    def divide(colour: np.ndarray, cover: np.ndarray) -> np.ndarray:
+        return colour * (opaque / np.where(cover > 0, cover.astype(float), opaque))
+
+    return by_strips(divide, pixels.dtype, pixels, alpha[..., None])
+
+
+def is_monotonic(values: np.ndarray) -> bool:
+    """Whether these could be a signal's times or positions."""
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
