@@ -11,6 +11,7 @@ from adpdeblur.formats.picture import Page
 from adpdeblur.formats.samples import by_strips, full_scale, rounded
 
 Warn = Callable[[str], None]
+_FINEST_DPI = {"jpg": 65_535, "png": 54e6, "bmp": 54e6}  # what their header fields hold
 _METADATA_NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
 
 
@@ -30,6 +31,8 @@ def fit_page(page: Page, target: Format, keep_native: bool, warn: Warn) -> Page:
             pixels = by_strips(_on_white, pixels.dtype, pixels, alpha[..., None])
         alpha = None
     lost = [name for key, name in _METADATA_NAMES.items() if getattr(metadata, key) and key not in target.holds]
+    if metadata.dpi and "dpi" in target.holds and max(metadata.dpi) > _FINEST_DPI.get(target.name, 2**32):
+        lost, metadata = [*lost, "so fine a resolution"], replace(metadata, dpi=None)
     if not keep_native:
         lost += [metadata.native_name] if metadata.native_name else []
         metadata = replace(metadata, native=None)

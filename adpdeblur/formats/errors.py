@@ -54,7 +54,9 @@ def reading(path: Path, kind: str = "file") -> Iterator[None]:
     except Exception as error:  # decoders raise anything at all on damaged data
         if isinstance(error, OSError) and error.errno and error.filename:
             raise InputError(f"{path}: {str(error.strerror).lower()}; check the path and its permissions") from error
-        raise InputError(f"{path}: the {kind} is cut short, damaged or of a rare kind; copy or export it again") from error
+        raise InputError(
+            f"{path}: the {kind} is cut short, damaged or of a rare kind; copy or export it again"
+        ) from error
 
 
 @contextmanager

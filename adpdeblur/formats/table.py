@@ -101,9 +101,14 @@ def parse_table(text: str, *, is_signal: bool) -> Table:
     rows = [row.strip(" ") for row in rows if row.strip(_PADDING)]
     heading = [line for line in lines[:first] if line.strip(_PADDING)]
     delimiter = _delimiter(rows, heading, is_signal)
+    while len(rows) > 1 and _is_footer(rows[-1]):
+        rows.pop()
     # A title such as "Run 3" ends in a number too, but is not laid out like the rows below it.
-    while len(rows) > 1 and _is_title(rows, delimiter):
-        heading.append(rows.pop(0))
+    usual = split(rows[max(len(rows) // 2, min(len(rows) - 1, 8))], delimiter)
+    titles = next((index for index, row in enumerate(rows) if not _is_title(split(row, delimiter), usual)), 0)
+    heading, rows = heading + rows[:titles], rows[titles:]
+    if heading and _is_mistyped_row(heading[-1], delimiter, len(usual)):
+        rows.insert(0, heading.pop())  # to be refused by its line, not dropped unseen
     return Table(text, heading, rows, delimiter)
 
 
@@ -133,7 +138,9 @@ def to_number(cell: str, decimal: str) -> float | None:
 
 def _without_brackets(text: str) -> str:
     """Rows out of an array as Python, JSON or MATLAB print it."""
-    match = re.fullmatch(r"(?:\s*[#%].*\n)*[\w\s.=(]*\[([-+\d\s.,;eE\[\]]*)\][\w\s.,=);]*", text) if "[" in text else None
+    match = (
+        re.fullmatch(r"(?:\s*[#%].*\n)*[\w\s.=(]*\[([-+\d\s.,;eE\[\]]*)\][\w\s.,=);]*", text) if "[" in text else None
+    )
     if not match:
         return text
     inner = match[1]
@@ -152,15 +159,29 @@ def _is_data(line: str) -> bool:
     return bool(_STARTS_AS_NUMBER.fullmatch(last) or re.fullmatch(r"\d+/\d+", last))
 
 
-def _is_title(rows: list[str], delimiter: str | None) -> bool:
-    def is_word(cell: str) -> bool:
-        return cell.lower() not in _MISSING and to_number(cell, ".") is None and to_number(cell, ",") is None
+def _is_word(cell: str) -> bool:
+    return cell.lower() not in _MISSING and to_number(cell, ".") is None and to_number(cell, ",") is None
 
-    first, last = (split(row, delimiter) for row in (rows[0], rows[-1]))
-    words, usual = ([is_word(cell) for cell in cells[: _filled_width(cells)]] for cells in (first, last))
-    is_column_names = len(first) > 1 and not first[0] and bool(last[0])  # as pandas and R write them
-    is_damaged_row = len(words) == len(usual) > 2 and sum(words) == 1 and not words[0]
-    return is_column_names or (any(words) and words != usual and not is_damaged_row)
+
+def _is_title(cells: list[str], usual: list[str]) -> bool:
+    words, usual_words = ([_is_word(cell) for cell in row[: _filled_width(row)]] for row in (cells, usual))
+    is_column_names = len(cells) > 1 and not cells[0] and bool(usual[0]) and cells[1:] in _counts(len(cells) - 1)
+    return is_column_names or (any(words) and words != usual_words)
+
+
+def _counts(length: int) -> list[list[str]]:
+    """The names that pandas and R give to columns that have none."""
+    return [[str(start + index) for index in range(length)] for start in (0, 1)]
+
+
+def _is_mistyped_row(line: str, delimiter: str | None, width: int) -> bool:
+    cells = split(line, delimiter)
+    is_mostly_numbers = 0 < sum(map(_is_word, cells)) < width / 2 and all(cells)
+    return len(cells) == width and is_mostly_numbers and not line.lstrip(_PADDING).startswith(_COMMENT_MARKS)
+
+
+def _is_footer(row: str) -> bool:
+    return re.search(r"\d", row) is None and _is_word(row.strip(_PADDING)) and "nan" not in row.lower()
 
 
 def _delimiter(rows: list[str], heading: list[str], is_signal: bool) -> str | None:

@@ -23,7 +23,9 @@ def read_text(path: Path | str, limit_bytes: int) -> str:
     with reading(path, "text"), path.open("rb") as file:
         # The size on disk is 0 for a pipe, so the read is bounded too.
         if path.stat().st_size > limit_bytes or len(data := file.read(limit_bytes + 1)) > limit_bytes:
-            raise Refusal(f"it is over the limit of {limit_bytes / 1e6:.3g} MB for such a file; check it is the one meant")
+            raise Refusal(
+                f"it is over the limit of {limit_bytes / 1e6:.3g} MB for such a file; check it is the one meant"
+            )
         text = _decode(data)
         if "\0" in text:
             raise Refusal("it is not text; save it as plain text or CSV")

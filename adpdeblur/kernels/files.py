@@ -25,10 +25,15 @@ def read_kernel_file(path: Path, dimensions: int, warn: Warn) -> np.ndarray:
     found = identify(path)
     if found.name == "npy":
         return read_npy(path, MOST_PIXELS)
+    remarks: list[str] = []  # passed on outside `reading`, which silences Python's warnings
     with reading(path):
         if found.name in ("csv", "txt"):
-            return _from_text(read_text(path, LARGEST_TEXT_BYTES), dimensions, warn)
-        return _from_picture(read_picture(path, MOST_PIXELS), warn)
+            values = _from_text(read_text(path, LARGEST_TEXT_BYTES), dimensions, remarks.append)
+        else:
+            values = _from_picture(read_picture(path, MOST_PIXELS), remarks.append)
+    for remark in remarks:
+        warn(f"{path}: {remark}")
+    return values
 
 
 def _from_text(text: str, dimensions: int, warn: Warn) -> np.ndarray:

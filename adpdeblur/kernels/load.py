@@ -66,7 +66,7 @@ def _exists(path: str) -> bool:
 
 def _from_file(path: Path, dimensions: int, warn: Warn) -> np.ndarray:
     path = Path(os.path.expanduser(path))  # noqa: PTH111
-    values = read_kernel_file(path, dimensions, lambda message: warn(f"{path}: {message}"))
+    values = read_kernel_file(path, dimensions, warn)
     return _from_values(values, str(path), dimensions, warn)
 
 

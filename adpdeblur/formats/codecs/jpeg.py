@@ -21,7 +21,9 @@ def read(path: Path, limit: int) -> Picture:
         )
         warnings = []
         attached = getattr(image, "mpinfo", {}).get(0xB002, ())[1:]
-        if b"hdrgm:" in image.info.get("xmp", b"") or any("Thumb" not in one["Attribute"]["MPType"] for one in attached):
+        if b"hdrgm:" in image.info.get("xmp", b"") or any(
+            "Thumb" not in one["Attribute"]["MPType"] for one in attached
+        ):
             warnings.append("only the main picture was read, not the gain map, depth map or second view attached to it")
         page = pillow.to_page(image, warnings, segments, "JPEG's captions and comments" if segments else None)
     return Picture([page], "jpg", warnings)
@@ -30,7 +32,7 @@ def read(path: Path, limit: int) -> Picture:
 def write(pages: list[Page], file: BinaryIO) -> list[str]:
     metadata, warnings = pages[0].metadata, []
     options: dict[str, Any] = {"icc_profile": metadata.icc, "extra": metadata.native or b""}
-    if metadata.dpi and max(metadata.dpi) < 65_535:
+    if metadata.dpi:
         options["dpi"] = metadata.dpi
     blocks = [("exif", metadata.exif, b"Exif\0\0", _LARGEST_EXIF), ("xmp", metadata.xmp, b"", _LARGEST_XMP)]
     for key, block, prefix, largest in blocks:

@@ -61,6 +61,9 @@ def _label_columns(table: Table) -> int:
     width = max(index + 1 for row in rows for index, cell in enumerate(row) if cell)
     for column in range(width - 1):
         numbers = [to_number(row[column], table.decimal) for row in rows if column < len(row)]
+        if None in numbers and numbers.count(None) < len(numbers) / 2:
+            row = table.rows[numbers.index(None)]
+            raise Refusal(f"the row {row[:30]!r} is unlike the others; correct it, or start the line with #")
         if None not in numbers and not is_monotonic(np.array(numbers)):
             raise Refusal(f"it has {width} columns; keep just the signal, with its times before it if you like")
     return width - 1

@@ -1,5 +1,6 @@
 """TIFF: pages and their pixels. `tiff_tags.py` has the metadata."""
 
+import io
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -8,6 +9,7 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
+from adpdeblur.formats.codecs.tiff_palette import Palette, declare_palettes
 from adpdeblur.formats.codecs.tiff_tags import Source, read_metadata, tag_options
 from adpdeblur.formats.errors import CAMERA_RAW, Refusal, check_pixel_count
 from adpdeblur.formats.exif import ORIENTATION, upright
@@ -37,9 +39,19 @@ def read(path: Path, limit: int) -> Picture:
 
 
 def write(pages: list[Page], file: BinaryIO) -> list[str]:
-    warnings: list[str] = []
     sources = [page.metadata.native or Source() for page in pages]
-    is_big = sum(page.pixels.nbytes + (0 if page.alpha is None else page.alpha.nbytes) for page in pages) > _CLASSIC_BYTES
+    if not any(source.palette and source.palette.has_two_colours for source in sources):
+        return _write_pages(pages, sources, file)
+    written = io.BytesIO()
+    warnings = _write_pages(pages, sources, written)
+    declare_palettes(written)
+    file.write(written.getbuffer())
+    return warnings
+
+
+def _write_pages(pages: list[Page], sources: list[Source], file: BinaryIO) -> list[str]:
+    warnings: list[str] = []
+    is_big = sum(page.pixels.nbytes + getattr(page.alpha, "nbytes", 0) for page in pages) > _CLASSIC_BYTES
     # A handle with a name, since tifffile cannot take the number that a temporary file has for one.
     handle = tifffile.FileHandle(file, "wb", name="result.tif")
     with tifffile.TiffWriter(handle, bigtiff=is_big, byteorder=sources[0].byte_order, ome=False) as writer:
@@ -51,7 +63,8 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
                 options |= {"compression": "zlib", "compressionargs": {"level": 1}, "predictor": can_predict}
             intact = data.shape == source.stored_shape and len(pages) == source.page_count
             if not in_one_block:
-                options |= tag_options(page.metadata, source, intact, writer, is_big, warnings)
+                tags = tag_options(page.metadata, source, intact, writer, is_big, warnings)
+                options |= tags | {"extratags": tags["extratags"] + options.get("extratags", [])}
             writer.write(data, metadata=None, contiguous=in_one_block, **options)
             # ImageJ reads a plain stack from the first page's offset on, with no regard for the later pages' tags.
             is_imagej = sources[0].description.startswith(b"ImageJ=")
@@ -96,8 +109,8 @@ def _read_page(page: tifffile.TiffPage, warnings: list[str]) -> Page:
     if kind == PHOTOMETRIC.PALETTE or page.bitspersample < 8:
         if samples.shape[2] > 1:
             raise Refusal("a TIFF with both a palette and alpha is not read; save it as RGBA")
-        source = replace(source, palette=_palette(page, kind), colour_map=page.colormap, bits=page.bitspersample)
-        samples = source.palette[samples[..., 0].astype(np.intp if samples.dtype == bool else samples.dtype)]
+        palette = Palette.of(page, kind)
+        source, samples = replace(source, palette=palette), palette.widened(samples[..., 0])
     source = replace(source, is_inverted=kind == PHOTOMETRIC.MINISWHITE)
     result = Page.from_samples(samples, replace(metadata, native=source), has_alpha=has_alpha)
     if source.is_premultiplied and result.alpha is not None:
@@ -120,15 +133,6 @@ def _in_srgb(page: tifffile.TiffPage, space: str, warnings: list[str]) -> tuple[
     return pillow.to_array(converted), icc
 
 
-def _palette(page: tifffile.TiffPage, kind: int) -> np.ndarray:
-    """The 8-bit colour of each stored value, N×1 for greys and N×3 otherwise."""
-    if kind != PHOTOMETRIC.PALETTE or page.colormap is None:
-        ramp = np.linspace(0, 255, 2**page.bitspersample).round().astype(np.uint8)[:, None]
-        return ramp[::-1] if kind == PHOTOMETRIC.MINISWHITE else ramp
-    colours = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
-    return colours[:, :1] if (colours == colours[:, :1]).all() else colours
-
-
 def _inverted(pixels: np.ndarray) -> np.ndarray:
     """Floats and signed values have no white to count down from, so they stay as stored."""
     return ~pixels if pixels.dtype.kind == "u" else pixels
@@ -137,10 +141,8 @@ def _inverted(pixels: np.ndarray) -> np.ndarray:
 def _stored(page: Page, source: Source, warnings: list[str]) -> tuple[np.ndarray, dict[str, Any]]:
     """The array to write, and how it is to be understood."""
     if source.palette is not None:
-        if (indices := _palette_indices(page.pixels, source.palette)) is not None and source.bits in (1, 8):
-            kind = "palette" if source.colour_map is not None else "miniswhite" if source.is_inverted else "minisblack"
-            options = {"photometric": kind, "colormap": source.colour_map}
-            return (_one_bit(indices, options) if source.bits == 1 else (indices, options))
+        if narrowed := source.palette.narrowed(page.pixels):
+            return narrowed
         warnings.append("the palette or bit depth cannot hold the restored picture, so it has 8 bits a channel")
     is_inverted = source.is_inverted and source.palette is None
     pixels = _inverted(page.pixels) if is_inverted else page.pixels
@@ -156,17 +158,3 @@ def _stored(page: Page, source: Source, warnings: list[str]) -> tuple[np.ndarray
         return samples[..., 0], options
     options |= {"extrasamples": extras or None, "planarconfig": "separate" if source.is_planar else "contig"}
     return np.moveaxis(samples, -1, 0) if source.is_planar else samples, options
-
-
-def _one_bit(indices: np.ndarray, options: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
-    return indices.astype(bool), options
-
-
-def _palette_indices(pixels: np.ndarray, palette: np.ndarray) -> np.ndarray | None:
-    """None unless the palette has every colour of the picture."""
-    if pixels.dtype != np.uint8 or pixels.shape[2] != palette.shape[1] or len(palette) > 256:
-        return None
-    weights = 256 ** np.arange(palette.shape[1], dtype=np.uint32)
-    known, first = np.unique(palette @ weights, return_index=True)
-    indices = first.astype(np.uint8)[np.searchsorted(known, pixels @ weights).clip(max=len(known) - 1)]
-    return indices if np.array_equal(palette[indices], pixels) else None

@@ -5,10 +5,10 @@ import struct
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
 import tifffile
 from PIL import Image, TiffImagePlugin
 
+from adpdeblur.formats.codecs.tiff_palette import Palette
 from adpdeblur.formats.exif import EXIF_DIRECTORY, GPS_DIRECTORY
 from adpdeblur.formats.picture import Metadata
 
@@ -19,6 +19,7 @@ _DIRECTORIES = {EXIF_DIRECTORY: "ExifTag", GPS_DIRECTORY: "GPSTag"}
 _COPIED_TAGS = {269, 285, 297, 316, 318, 319, 33723, 34377, 42112, 42113}
 # GeoTIFF's and ImageJ's: true only for the whole picture.
 _WHOLE_PICTURE_TAGS = {33550, 33922, 34264, 34735, 34736, 34737, 50838, 50839}
+_FIRST_PRIVATE_TAG = 32768
 _PER_INCH = {2: 1.0, 3: 2.54}  # by resolution unit
 
 
@@ -38,9 +39,7 @@ class Source:
     is_grey: bool = False
     is_inverted: bool = False
     is_premultiplied: bool = False
-    palette: np.ndarray | None = None
-    colour_map: np.ndarray | None = None
-    bits: int = 8
+    palette: Palette | None = None
 
 
 def read_metadata(page: tifffile.TiffPage) -> Metadata:
@@ -62,8 +61,8 @@ def read_metadata(page: tifffile.TiffPage) -> Metadata:
         is_compressed=page.compression != tifffile.COMPRESSION.NONE,
         is_planar=page.axes == "SYX",
     )
-    matters = not source.description.startswith(b'{"shape"') and source.description
-    matters = matters or any(tag[0] > 33000 for tag in source.tags)
+    is_described = bool(source.description) and not source.description.startswith(b'{"shape"')
+    matters = is_described or any(tag[0] >= _FIRST_PRIVATE_TAG for tag in source.tags)
     name = "TIFF's description and special tags" if matters else None
     return Metadata(page.iccprofile, _read_exif(page), _raw(page, _XMP) or None, dpi, source, name)
 

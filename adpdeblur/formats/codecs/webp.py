@@ -25,7 +25,14 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     # When lossless, `quality` is the effort spent.
     options: dict[str, Any] = {"quality": 95} if metadata.native == _LOSSY else {"lossless": True, "quality": 20}
     pillow.to_image(page).save(
-        file, "WEBP", method=2, exact=True, icc_profile=icc, exif=metadata.exif or b"", xmp=metadata.xmp or b"", **options
+        file,
+        "WEBP",
+        method=2,
+        exact=True,
+        icc_profile=icc,
+        exif=metadata.exif or b"",
+        xmp=metadata.xmp or b"",
+        **options,
     )
     return warnings
 
