@@ -1,0 +1,1 @@
+"""The ADP-β problem and the methods that solve it."""

@@ -1,0 +1,93 @@
+"""Coordinates θ for the upper level: b = b₀ + S θ. MAID is the same in all of them, but its speed is not."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.bilevel.sobolev import h1_map
+from adpdeblur.operators.fourier import Grid, around_origin, fast_length, filtered, laplacian, transfer
+
+_MOST_DENSE = 1400  # kernel entries up to which a Cholesky factor is quick
+
+
+class Coordinates(Protocol):
+    """θ has the shape of b."""
+
+    def change(self, theta: Tensor) -> Tensor:
+        """S θ."""
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        """Sᵀ g."""
+
+
+class Plain:
+    def change(self, theta: Tensor) -> Tensor:
+        return theta
+
+    pull_back = change
+
+
+class ZeroSum:
+    """Other coordinates, restricted to the θ that keep the sum of each plane of b."""
+
+    def __init__(self, inner: Coordinates, like: Tensor) -> None:
+        self.inner = inner
+        normal = inner.pull_back(torch.ones_like(like))
+        self.normal = normal / normal.norm(dim=(-2, -1), keepdim=True)
+
+    def _projected(self, theta: Tensor) -> Tensor:
+        return theta - self.normal * (self.normal * theta).sum((-2, -1), keepdim=True)
+
+    def change(self, theta: Tensor) -> Tensor:
+        return self.inner.change(self._projected(theta))
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        return self._projected(self.inner.pull_back(gradient))
+
+
+class _DenseWhitening:
+    """S = L⁻ᵀ for G = L Lᵀ. Descent gives the same kernels for every square root of G."""
+
+    def __init__(self, correlation: Tensor, beta: float, shape: Grid) -> None:
+        height, width = shape
+        rows, columns = (torch.arange(n, device=correlation.device) for n in shape)
+        by_row = correlation[:, (rows[:, None] - rows) % correlation.shape[-2]]
+        matrix = by_row[..., (columns[:, None] - columns) % correlation.shape[-1]].transpose(2, 3)
+        identity = torch.eye(height * width, dtype=correlation.dtype, device=correlation.device)
+        matrix = matrix.reshape(-1, *identity.shape) + beta * h1_map(identity.view(-1, *shape)).flatten(1)
+        self.factor = torch.linalg.cholesky(matrix + 1e-9 * (matrix[:, :1, :1] + 1e-9) * identity)
+
+    def change(self, theta: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor.mT, theta.flatten(1)[..., None], upper=True).view(theta.shape)
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor, gradient.flatten(1)[..., None], upper=False).view(
+            gradient.shape
+        )
+
+
+class _FourierWhitening:
+    """S = G^(−1/2), with G taken as a convolution."""
+
+    def __init__(self, correlation: Tensor, beta: float, shape: Grid) -> None:
+        self.shape = shape
+        self.grid = (fast_length(2 * shape[0] - 1), fast_length(2 * shape[1] - 1))
+        # The triangular window keeps the spectrum positive.
+        rows, columns = (torch.bartlett_window(2 * n + 1, False)[1:-1].to(correlation) for n in shape)
+        lags = around_origin(correlation, (len(rows), len(columns))) * rows[:, None] * columns
+        response = transfer(lags, self.grid).real.clamp(min=0) + beta * (1 + laplacian(self.grid, lags))
+        self.response = (response + 1e-9 * (response.max() + 1e-9)).rsqrt()
+
+    def change(self, theta: Tensor) -> Tensor:
+        padded = functional.pad(theta, (0, self.grid[1] - self.shape[1], 0, self.grid[0] - self.shape[0]))
+        return filtered(padded, self.response)[..., : self.shape[0], : self.shape[1]]
+
+    pull_back = change
+
+
+def whitened(correlation: Tensor, beta: float, shape: Grid) -> Coordinates:
+    """Coordinates in which G = the Toeplitz matrix of `correlation` + β H¹ is the identity."""
+    kind = _DenseWhitening if shape[0] * shape[1] <= _MOST_DENSE else _FourierWhitening
+    return kind(correlation, beta, shape)

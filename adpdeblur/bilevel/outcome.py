@@ -1,0 +1,51 @@
+"""What an upper-level method records and returns."""
+
+import time
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+from torch import Tensor
+
+from adpdeblur.progress import Progress, Report, silent
+
+
+class Stop(StrEnum):
+    SETTLED = "settled"  # further steps would gain less than the tolerance
+    ACCURACY = "min_accuracy"
+    MAX_STEPS = "max_steps"
+    LOWER_LIMIT = "max_lower_iterations"
+    FIXED = "fixed"
+    NO_DETAIL = "no_detail"  # the picture is too small or too flat to learn from
+
+
+@dataclass
+class History:
+    """One entry for the start and one for each upper step; iterations and seconds count from the start."""
+
+    report: Report = silent
+    entries: list[dict[str, float | None]] = field(default_factory=list)
+    lower_iterations: int = 0
+    cg_iterations: int = 0
+    started: float = field(default_factory=time.perf_counter)
+
+    def record(self, loss: float, accuracy: float | None, step: float, gradient_norm: float | None) -> None:
+        self.report(
+            Progress("learning the kernel", None, None, len(self.entries), loss, accuracy, step, self.lower_iterations)
+        )
+        self.entries.append(
+            {
+                "loss": loss,
+                "accuracy": accuracy,
+                "step": step,
+                "gradient_norm": gradient_norm,
+                "lower_iterations": self.lower_iterations,
+                "seconds": time.perf_counter() - self.started,
+            }
+        )
+
+
+class Outcome(NamedTuple):
+    theta: Tensor
+    x: Tensor
+    stop: Stop

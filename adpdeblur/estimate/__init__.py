@@ -1,0 +1,1 @@
+"""What a picture tells about itself: its levels, noise, blur and clipped pixels."""

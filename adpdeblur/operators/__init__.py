@@ -1,0 +1,1 @@
+"""Linear maps with their adjoints: convolution, differences, colour."""

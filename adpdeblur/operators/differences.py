@@ -1,0 +1,14 @@
+"""Forward differences on a periodic grid."""
+
+import torch
+from torch import Tensor
+
+
+def gradient(x: Tensor) -> Tensor:
+    """D x: the differences down and to the right, along a new first axis."""
+    return torch.stack([x.roll(-1, -2), x.roll(-1, -1)]) - x
+
+
+def gradient_adjoint(field: Tensor) -> Tensor:
+    down, right = field
+    return down.roll(1, -2) - down + right.roll(1, -1) - right

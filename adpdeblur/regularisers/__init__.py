@@ -1,0 +1,1 @@
+"""The term α J(x) of the lower level."""

@@ -1,0 +1,40 @@
+"""What the solvers need of a regulariser."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+LinearMap = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The smooth part of α J around a point. All but the gradient are computed only when called."""
+
+    gradient: Tensor
+    hessian: LinearMap
+    curvature: Callable[[Tensor], Tensor]  # d ↦ dᵀQd for a quadratic that touches α J here and lies above it
+    response: Callable[[], Tensor]  # a convolution that resembles Q, by frequency
+
+
+class Regulariser(ABC):
+    """α J(x): a smooth part, and perhaps a non-smooth one that `prox` and `support` handle."""
+
+    convexity: float  # μ
+    smoothness: float  # the Lipschitz constant of the smooth part's gradient
+    certified: bool  # whether μ is a true bound rather than a working value
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def around(self, x: Tensor) -> Expansion: ...
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return x
+
+    def support(self, x: Tensor) -> Tensor | None:
+        """Where x is free to move with the kernel; None for everywhere."""
+        return None

@@ -1,0 +1,1 @@
+"""The `guided` regulariser, with the network that makes its guide."""

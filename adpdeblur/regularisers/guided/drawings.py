@@ -1,0 +1,62 @@
+"""Drawn scenes that photographs lack: flat shapes, text, stars and cells."""
+
+import string
+
+import numpy as np
+from numpy.random import Generator
+from PIL import Image, ImageDraw, ImageFont
+
+from adpdeblur.regularisers.guided.random_kernels import log_uniform
+
+_SIDE = 256
+
+
+def _colour(rng: Generator) -> tuple[int, ...]:
+    return tuple(np.clip(rng.uniform(0, 255) + rng.normal(0, log_uniform(rng, 4, 60), 3), 0, 255).astype(int).tolist())
+
+
+def _leaves(rng: Generator) -> Image.Image:
+    """Overlapping shapes of all sizes: the dead-leaves model."""
+    side = 3 * _SIDE
+    image = Image.new("RGB", (side, side), _colour(rng))
+    pen = ImageDraw.Draw(image)
+    smallest = log_uniform(rng, 4, 40)
+    for _ in range(int(40_000 / smallest**1.5)):
+        radius, (x, y) = min(smallest / np.sqrt(rng.uniform(1e-4, 1)), 200), rng.uniform(0, side, 2)
+        shape = rng.random()
+        if shape < 0.15:
+            pen.line([x, y, *(np.array([x, y]) + rng.normal(0, 6 * radius, 2))], _colour(rng), int(rng.integers(2, 9)))
+        elif shape < 0.5:
+            pen.circle((x, y), radius, _colour(rng))
+        else:
+            pen.regular_polygon((x, y, radius), 3 if shape < 0.7 else 4, rng.uniform(0, 360), _colour(rng))
+    return image.resize((_SIDE, _SIDE), Image.Resampling.BICUBIC)
+
+
+def _text(rng: Generator) -> Image.Image:
+    paper, ink = ((int(rng.uniform(190, 256)),) * 3, (int(rng.uniform(0, 70)),) * 3)
+    if rng.random() < 0.4:
+        paper, ink = _colour(rng), _colour(rng)
+    image = Image.new("RGB", (2 * _SIDE, 2 * _SIDE), paper)
+    size = log_uniform(rng, 18, 90)
+    font, letters = ImageFont.load_default(size), list(string.ascii_lowercase * 3 + string.printable[:80] + " " * 25)
+    lines = "\n".join("".join(rng.choice(letters, 70)) for _ in range(int(2 * _SIDE / size) + 1))
+    ImageDraw.Draw(image).multiline_text((0, 0), lines, ink, font, stroke_width=int(rng.uniform(0, size / 25)))
+    image = image.rotate(rng.normal(0, 5) * (rng.random() < 0.5), Image.Resampling.BICUBIC, fillcolor=paper)
+    return image.resize((_SIDE, _SIDE), Image.Resampling.BICUBIC)
+
+
+def _spots(rng: Generator) -> Image.Image:
+    """Stars or cells on a dark ground."""
+    count, width = int(log_uniform(rng, 40, 900)), log_uniform(rng, 0.4, 2.5)
+    widths = width * np.exp(rng.normal(0, rng.uniform(0, 0.6), (count, 1)))
+    rows, columns = np.exp(-(((np.arange(_SIDE) - rng.uniform(0, _SIDE, (2, count, 1))) / widths) ** 2) / 2)
+    light = np.exp(rng.normal(-1.2, 0.9, count)) * np.exp(rng.normal(0, 0.2, (3, count)))
+    sky = np.dstack([(rows.T * channel) @ columns for channel in light]) + rng.uniform(0, 0.12)
+    return Image.fromarray((255 * sky.clip(0, 1)).round().astype(np.uint8))
+
+
+def drawn_scenes(rng: Generator, count: int) -> list[np.ndarray]:
+    """8-bit RGB scenes: half of them shapes, a quarter text, a quarter spots."""
+    kinds = (_leaves, _text, _leaves, _spots)
+    return [np.asarray(kinds[i % len(kinds)](rng)) for i in range(count)]

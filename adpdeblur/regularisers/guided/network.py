@@ -1,0 +1,172 @@
+"""The guide network: a few small U-Nets, each followed by an exact Fourier solve that puts the data back."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from adpdeblur.operators.fourier import around_origin, filtered, laplacian, power, transfer
+
+STAGES = 6
+EARLY_EXIT = 2
+FINE, COARSE = 48, 96  # channels at a half and a quarter of the resolution
+ALIGNMENT = 4  # both sides of the grid are multiples of this
+_PLANES = 12  # three opponent channels, 2×2 pixels each
+_FEATURES = 32
+_HIDDEN = 96
+
+
+class Solver(Protocol):
+    """The data of a batch (B, C, H, W) in opponent colours, C = 1 or 3."""
+
+    data: Tensor
+
+    def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
+        """argmin ‖a ∗ x − y‖² + w₁ ‖∇(x − z)‖² + w₂ ‖x − z‖², for weights (B, C, 2). No guide means z = 0."""
+
+
+class Guide(NamedTuple):
+    picture: Tensor  # z
+    weights: Tensor  # (B, C, 2): σ² ρ₁ and σ² ρ₂
+
+
+def describe(kernel: Tensor, noise: Tensor, processed: Tensor, grey: Tensor) -> Tensor:
+    """What the network knows of each problem in a batch; the same at every picture size."""
+    grid = (48, 48)
+    gain = power(transfer(kernel, grid))
+    # What is left of a point after Tikhonov deconvolution. It is symmetric, so half of it tells all.
+    resolution = gain / (gain + 200 * noise[:, None, None] ** 2 * laplacian(grid, noise))
+    left = around_origin(torch.fft.irfft2(resolution, s=grid), (7, 7))[:, 3:].flatten(1)
+    spread = kernel.square().sum((1, 2)).log() / 2 + 1.5
+    return torch.cat([torch.stack([(noise / 0.01).log(), spread, processed, grey], 1), 5 * left], 1)
+
+
+class Convolution(nn.Module):
+    """Keeps its weight as a matrix: the shape that Muon needs, and already in channels-last order."""
+
+    def __init__(self, inputs: int, outputs: int, size: int = 3, stride: int = 1, gain: float = 1.0) -> None:
+        super().__init__()
+        self.size, self.stride = size, stride
+        fan_in = inputs * size * size
+        self.weight = nn.Parameter(torch.empty(outputs, fan_in))
+        self.bias = nn.Parameter(torch.zeros(outputs))
+        self.spread = gain / math.sqrt(fan_in)
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight = self.weight.to(x.dtype).view(len(self.bias), self.size, self.size, -1).permute(0, 3, 1, 2)
+        return functional.conv2d(x, weight, self.bias.to(x.dtype), self.stride, (self.size - 1) // 2)
+
+
+class Block(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.first = Convolution(channels, channels, gain=1.2)
+        self.second = Convolution(channels, channels, gain=0.2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(self.first(x).relu_()).add_(x)
+
+
+class Stage(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.head = Convolution(2 * _PLANES, FINE, gain=0.7)
+        self.down = Convolution(FINE, COARSE, size=2, stride=2, gain=0.7)
+        self.coarse = Block(COARSE)
+        self.up = Convolution(COARSE, 4 * FINE, size=1, gain=0.2)
+        self.fine = Block(FINE)
+        self.tail = Convolution(FINE, _PLANES, gain=0.02)
+
+    def forward(self, planes: Tensor, state: tuple[Tensor, Tensor] | None, bias: Tensor) -> tuple[Tensor, Tensor]:
+        fine = self.head(planes).add_(bias[:, :FINE])
+        if state is not None:
+            fine = fine.add_(state[0])
+        coarse = self.down(fine).add_(bias[:, FINE:])
+        coarse = self.coarse(coarse if state is None else coarse.add_(state[1]))
+        batch, _, height, width = coarse.shape
+        # A pixel shuffle that stays in channels-last order.
+        blocks = self.up(coarse).permute(0, 2, 3, 1).view(batch, height, width, 2, 2 * FINE).transpose(2, 3)
+        merged = fine.permute(0, 2, 3, 1).view(batch, height, 2, width, 2 * FINE) + blocks
+        return self.fine(merged.reshape(batch, 2 * height, 2 * width, FINE).permute(0, 3, 1, 2)), coarse
+
+
+def _packed(x: Tensor) -> Tensor:
+    """(B, C, H, W) to 12 channels-last planes at half the size; grey gets zeros for colour."""
+    planes = functional.pixel_unshuffle(x, 2)
+    if planes.shape[1] < _PLANES:
+        planes = functional.pad(planes, (0, 0, 0, 0, 0, _PLANES - planes.shape[1]))
+    return planes.contiguous(memory_format=torch.channels_last)
+
+
+class GuideNetwork(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.stages = nn.ModuleList(Stage() for _ in range(STAGES))
+        self.early_tail = Convolution(FINE, _PLANES, gain=0.02)
+        # One set of solve weights for the start, one for each stage and one for the early exit.
+        solves = STAGES + 2
+        self.encoder = nn.Sequential(nn.Linear(_FEATURES, _HIDDEN), nn.SiLU(), nn.Linear(_HIDDEN, _HIDDEN), nn.SiLU())
+        self.to_biases = nn.Linear(_HIDDEN, STAGES * (FINE + COARSE))
+        self.to_weights = nn.Linear(_HIDDEN, solves * 6)
+        self.slopes = nn.Parameter(torch.zeros(solves, 1, 1))
+
+    def initialise(self) -> None:
+        """Random convolutions, and solve weights that grow from stage to stage as in half-quadratic splitting."""
+        with torch.no_grad():
+            for module in self.modules():
+                if isinstance(module, Convolution):
+                    module.weight.normal_(0, module.spread)
+            depth = torch.cat([torch.linspace(0, 1, STAGES + 1), torch.ones(1)])
+            weights = torch.stack([0.015 * 4**depth, 0.004 * 30**depth], 1)[:, None].repeat(1, 3, 1)
+            weights[0, :, 1] = 1e-6
+            weights[:, 1:] *= 5
+            self.to_weights.weight.zero_()
+            self.to_weights.bias.copy_(weights.log().flatten() / 3)
+            self.slopes.copy_((1.8 - 0.8 * depth)[:, None, None])
+
+    def solve_weights(self, features: Tensor) -> Tensor:
+        """(B, solves, 3, 2), each a power of σ times a learned factor."""
+        factor = 3 * self.to_weights(self.encoder(features)).view(len(features), -1, 3, 2)
+        return (factor + self.slopes * features[:, 0, None, None, None]).clamp(-20, 5).exp()
+
+    def forward(
+        self, solve: Solver, features: Tensor, exits: tuple[int, ...] = (STAGES,), dtype: torch.dtype = torch.float32
+    ) -> list[Guide]:
+        """The guide at each depth in `exits`, with convolutions in `dtype`. The last solve is left to the caller."""
+        channels = solve.data.shape[1]
+        noise = 0.01 * features[:, 0, None, None, None].exp()
+        unit = noise.sqrt() / 2  # restoration errors grow about as √σ
+        # Only a colour picture may change the colour planes.
+        coloured = (
+            1 - features[:, 3, None, None, None] * (torch.arange(_PLANES, device=noise.device) >= 4)[:, None, None]
+        )
+        weights = self.solve_weights(features)[:, :, :channels]
+        biases = self.to_biases(self.encoder(features)).to(dtype).view(len(features), STAGES, -1, 1, 1)
+
+        start = solve(None, weights[:, 0])
+        # Without its smooth part, a picture fits the 8 bits of bfloat16 and its brightness does not matter.
+        smooth = _packed(filtered(start.detach(), torch.exp(-8 * laplacian(start.shape[-2:], start))))
+        x = _packed(start)
+        change = (_packed(solve.data) - x) / unit
+        state, guides = None, []
+
+        def unpacked(planes: Tensor) -> Tensor:
+            return functional.pixel_shuffle(planes[:, : 4 * channels].contiguous(), 2)
+
+        for depth, stage in enumerate(self.stages[: max(exits)], 1):
+            planes = torch.cat([((x - smooth) / unit).to(dtype), change.to(dtype)], 1)
+            state = stage(planes, state, biases[:, depth - 1])
+            if depth == EARLY_EXIT and depth in exits:
+                early = torch.addcmul(x, self.early_tail(state[0]).float(), coloured * unit / 2)
+                guides.append(Guide(unpacked(early), weights[:, -1]))
+                if depth == max(exits):
+                    break
+            z = torch.addcmul(x, stage.tail(state[0]).float(), coloured * unit / 2)
+            if depth == STAGES:
+                guides.append(Guide(unpacked(z), weights[:, depth]))
+            else:
+                x = _packed(solve(unpacked(z), weights[:, depth]))
+                change = (x - z) / (unit * noise.sqrt().sqrt() * 0.7)
+        return guides

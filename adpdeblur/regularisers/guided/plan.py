@@ -1,0 +1,26 @@
+"""The choices of a training run. The defaults made the shipped weights."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from adpdeblur.errors import InputError
+
+
+@dataclass(frozen=True)
+class TrainingPlan:
+    steps: int = field(default=26_000, metadata={"help": "Optimiser steps; the learning rate falls to 0 over them."})
+    seed: int = field(default=0, metadata={"help": "Seed of the split, the first weights and the examples."})
+    learning_rate: float = field(default=2e-3, metadata={"help": "Peak learning rate."})
+    start: Path | None = field(default=None, metadata={"help": "Weights to start from, instead of random ones."})
+    adapt: bool = field(default=False, metadata={"help": "Start from the shipped weights."})
+    resume: bool = field(default=False, metadata={"help": "Go on from the checkpoint beside the output."})
+    checkpoint_every: int = field(default=500, metadata={"help": "Steps between validations and checkpoints."})
+
+    def __post_init__(self) -> None:
+        for name, least in (("steps", 1), ("seed", 0), ("checkpoint_every", 1)):
+            if getattr(self, name) < least:
+                raise InputError(f"--{name.replace('_', '-')} is {getattr(self, name)}: give {least} or more.")
+        if not 0 < self.learning_rate < 1:
+            raise InputError(f"--learning-rate is {self.learning_rate}: give a number between 0 and 1, such as 0.001.")
+        if self.start and self.adapt:
+            raise InputError("--start and --adapt both name the first weights: give one of them.")

@@ -1,0 +1,149 @@
+"""Trains the guide network, with validation, checkpoints and resume."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adpdeblur.errors import InputError
+from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.regularisers.guided.examples import Batch, random_batch
+from adpdeblur.regularisers.guided.library import LARGEST_PATCH, read_library
+from adpdeblur.regularisers.guided.network import EARLY_EXIT, STAGES, Convolution, GuideNetwork
+from adpdeblur.regularisers.guided.periodic import PeriodicSolver
+from adpdeblur.regularisers.guided.plan import TrainingPlan
+from adpdeblur.regularisers.guided.weights import (
+    SHIPPED,
+    fast_dtype,
+    read_network,
+    read_tensors,
+    save_network,
+    write_tensors,
+)
+
+_CHECKPOINT = "adpdeblur checkpoint"
+
+
+def _errors(network: GuideNetwork, batch: Batch) -> Tensor:
+    """Mean squared error (exit, example) of the restored patches."""
+    solve = PeriodicSolver(batch.blurred, batch.response)
+    guides = network(solve, batch.features, (EARLY_EXIT, STAGES), fast_dtype(batch.blurred.device))
+    return torch.stack([(solve(*guide) - batch.sharp).square().mean((1, 2, 3)) for guide in guides])
+
+
+def _loss(network: GuideNetwork, batch: Batch) -> Tensor:
+    # The logarithm makes this a PSNR; the floor keeps nearly flat patches from ruling it.
+    early, last = (_errors(network, batch) + 0.0015 * batch.noise.sqrt()).log().mean(1)
+    return last + 0.15 * early
+
+
+class _Optimisers:
+    """Muon for the convolutions inside the network, AdamW for the rest."""
+
+    def __init__(self, network: GuideNetwork) -> None:
+        inner = {
+            f"{name}.weight" for name, m in network.named_modules() if isinstance(m, Convolution) and "tail" not in name
+        }
+        self.parameters = dict(network.named_parameters())
+        self.all = (
+            torch.optim.Muon(
+                [p for name, p in self.parameters.items() if name in inner],
+                weight_decay=0.05,
+                adjust_lr_fn="match_rms_adamw",
+            ),
+            torch.optim.AdamW(
+                [p for name, p in self.parameters.items() if name not in inner], betas=(0.9, 0.99), weight_decay=0
+            ),
+        )
+
+    def step(self, loss: Tensor, rate: float) -> None:
+        loss.backward()
+        finite = torch.nn.utils.clip_grad_norm_(self.parameters.values(), 1.0).isfinite()
+        for optimiser, share in zip(self.all, (1, 0.5), strict=True):
+            optimiser.param_groups[0]["lr"] = rate * share
+            if finite:
+                optimiser.step()
+            optimiser.zero_grad()
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The weights and the moments, by "parameter/what"."""
+        tensors = {f"{name}/value": parameter.detach() for name, parameter in self.parameters.items()}
+        for name, parameter in self.parameters.items():
+            for optimiser in self.all:
+                tensors |= {f"{name}/{key}": value for key, value in optimiser.state.get(parameter, {}).items()}
+        return tensors
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        for label, value in tensors.items():
+            name, key = label.split("/")
+            parameter = self.parameters[name]
+            if key == "value":
+                parameter.detach().copy_(value)
+            else:
+                self.all[key != "momentum_buffer"].state[parameter][key] = value.clone()
+
+
+def _first_network(plan: TrainingPlan) -> GuideNetwork:
+    if plan.start or plan.adapt:
+        return read_network(plan.start or SHIPPED)
+    with torch.random.fork_rng():
+        torch.manual_seed(plan.seed)
+        network = GuideNetwork()
+        network.initialise()
+    return network
+
+
+def _batch_shape(progress: float) -> tuple[int, int]:
+    """Many small patches teach fastest; large ones at the end teach what is far from any border."""
+    return (8, 64) if progress < 0.6 else (5, 96) if progress < 0.88 else (4, LARGEST_PATCH)
+
+
+def checkpoint_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.checkpoint")
+
+
+def train(folder: Path, output: Path, plan: TrainingPlan, report: Report = silent) -> dict[str, Any]:
+    """Writes the weights to `output` at every checkpoint, and returns a record of the run."""
+    started = time.perf_counter()
+    network = _first_network(plan)
+    optimisers = _Optimisers(network)
+    recipe = json.dumps({"steps": plan.steps, "seed": plan.seed, "learning_rate": plan.learning_rate})
+    history: list[dict[str, float]] = []
+    if plan.resume and checkpoint_path(output).exists():
+        tensors, notes = read_tensors(checkpoint_path(output), _CHECKPOINT)
+        if notes["recipe"] != recipe:
+            raise InputError(f"{checkpoint_path(output)}: made with {notes['recipe']}; give these, or drop --resume.")
+        optimisers.restore(tensors)
+        history = json.loads(notes["history"])
+
+    warnings: list[str] = []
+    rng = np.random.default_rng(plan.seed)
+    scenes, held_out = read_library(folder, rng, report, warnings)
+    validation = [random_batch(held_out, rng, 4, 96) for _ in range(min(16, plan.steps))]
+    for step in range(int(history[-1]["step"]) + 1 if history else 1, plan.steps + 1):
+        progress = (step - 1) / plan.steps
+        # Each step has its own seed, so that a resumed run sees the same examples.
+        batch = random_batch(scenes, np.random.default_rng([plan.seed, step]), *_batch_shape(progress))
+        loss = _loss(network, batch)
+        optimisers.step(loss, plan.learning_rate * min(1, step / min(100, plan.steps / 10), (1 - progress) / 0.8))
+        report(Progress("training", step, plan.steps, loss=loss.item()))
+        if step % plan.checkpoint_every == 0 or step == plan.steps:
+            with torch.no_grad():
+                early, last = (-10 * torch.cat([_errors(network, b) for b in validation], 1).log10().mean(1)).tolist()
+            history.append({"step": step, "validation_psnr": last, "validation_psnr_fast": early})
+            notes = {"recipe": recipe, "history": json.dumps(history)}
+            save_network(network, output, notes)
+            write_tensors(checkpoint_path(output), _CHECKPOINT, optimisers.tensors(), notes)
+    checkpoint_path(output).unlink(missing_ok=True)
+    return {
+        "output": str(output),
+        "steps": plan.steps,
+        "validation_psnr": history[-1]["validation_psnr"],
+        "history": history,
+        "warnings": warnings,
+        "seconds": time.perf_counter() - started,
+    }

@@ -1,0 +1,128 @@
+"""Every choice that shapes a restoration, and how text becomes such a choice. Imports no torch."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import Field, asdict, dataclass, field, fields
+from typing import Any
+
+from adpdeblur.errors import InputError
+from adpdeblur.restore.presets import PRESETS
+
+REGULARISERS = ("guided", "colour-tv", "tv", "elastic-net")
+METHODS = ("maid", "ift", "lista", "fixed")
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+
+
+def _number(default: float | None, low: float, high: float, help: str, kind: type = float) -> Any:
+    return field(default=default, metadata={"help": help, "kind": kind, "range": (low, high)})
+
+
+def _choice(default: str | None, choices: Iterable[str], help: str) -> Any:
+    return field(default=default, metadata={"help": help, "kind": str, "choices": tuple(choices)})
+
+
+def _switch(default: bool, help: str) -> Any:
+    return field(default=default, metadata={"help": help, "kind": bool})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None stands for a value that follows from the picture or from the other settings."""
+
+    preset: str = _choice("default", PRESETS, "A bundle of settings.")
+    noise: float | None = _number(None, 0, 1e30, "Standard deviation of the noise, full scale = 1. Default: estimated.")
+    smooth: float = _number(1.0, 1e-3, 1e3, "Multiplies the automatic regularisation.")
+    amount: float = _number(1.0, 0, 1, "Blend from the input (0) to the result (1).")
+    regulariser: str | None = _choice(None, REGULARISERS, "The prior. Default: guided for pictures, tv for signals.")
+    method: str = _choice("maid", METHODS, "How the kernel is adapted; fixed keeps it.")
+    upper_kernel: str | None = _choice(
+        None, ("given", "learned"), "The kernel in the upper loss. Default: learned with guided, else given."
+    )
+    linear: bool = _switch(False, "Undo the sRGB curve before solving.")
+    weights: str | None = field(default=None, metadata={"help": "Guide weights from `adpdeblur train`.", "kind": str})
+    kernel_size: int | None = _number(None, 3, 1025, "The largest blur that semiblind looks for, in pixels.", int)
+    device: str = _choice("auto", ("auto", "cpu", "cuda", "mps"), "Where to compute.")
+    threads: int | None = _number(None, 1, 1024, "CPU threads. Default: one a core.", int)
+
+    alpha: float | None = _number(None, 1e-12, 1e6, "Weight α of the regulariser. Default: from the noise.")
+    beta: float | None = _number(None, 0, 1e12, "Weight β that holds the kernel near the given one.")
+    nu: float = _number(0.01, 1e-8, 10, "Smoothing ν of TV.")
+    max_steps: int = _number(8, 0, 10**6, "Most upper steps in a round.", int)
+    rounds: int = _number(3, 1, 100, "Most times that the guide is made anew from the learned kernel.", int)
+    step: float | None = _number(None, 1e-15, 1e6, "First upper step size. Default: 1 if whitened, else 0.1.")
+    accuracy: float = _number(0.01, 1e-14, 1, "First lower-level accuracy ε, as root mean square.")
+    min_accuracy: float = _number(1e-9, 1e-15, 1, "Stop when a step would need a finer ε than this.")
+    tolerance: float = _number(1e-3, 0, 1, "Stop when a step lowers the upper loss by less than this share.")
+    whiten: bool = _switch(True, "Descend in coordinates where the upper loss is round.")
+    upper_loss: str = _choice("scaled", ("scaled", "plain"), "Misfit divided by N σ², or the plain sum of squares.")
+    per_channel: bool = _switch(False, "Learn one kernel for each channel.")
+    lower_solver: str = _choice("cg", ("cg", "fista", "proximal"), "Preconditioned conjugate or proximal gradients.")
+    max_lower_iterations: int = _number(2000, 1, 10**7, "Most iterations of one lower solve.", int)
+    window: int | None = _number(None, 0, 10**7, "Side of the windows that the kernel is learned on; 0: all.", int)
+    search: bool = _switch(True, "Let semiblind search for the blur before it adapts the kernel.")
+    highlights: bool = _switch(True, "Let clipped areas be brighter than white underneath.")
+    guide: str = _choice("deep", ("deep", "shallow"), "Run all stages of the guide network, or the first two.")
+    views: int = _number(1, 1, 8, "Flips and turns of the picture whose guides are averaged.", int)
+    precision: str = _choice("auto", ("auto", "float32"), "Of the guide network; auto: bfloat16 where it is faster.")
+    tile: int | None = _number(None, 64, 10**7, "Side of the tiles that large pictures are restored in.", int)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+_FIELDS = {spec.name: spec for spec in fields(Settings)}
+
+
+def normal_key(key: object) -> str:
+    return (
+        str(key).strip().lower().lstrip("-").replace("-", "_").replace(" ", "_").replace("regularizer", "regulariser")
+    )
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(word, known, 1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}."
+
+
+def _parsed_number(flag: str, value: object, kind: type, low: float, high: float) -> float:
+    try:
+        number = math.nan if isinstance(value, bool) else float(str(value).replace("−", "-"))
+    except ValueError:
+        number = math.nan
+    if not low <= number <= high or (kind is int and number != int(number)):
+        wanted = f"{low:g} or more" if high >= 1e6 and number < high else f"from {low:g} to {high:g}"
+        hint = ", with a decimal point" if "," in str(value) else ""
+        raise InputError(f"{flag} is '{value}': give a {'whole ' * (kind is int)}number, {wanted}{hint}.")
+    return kind(number)
+
+
+def _parsed(spec: Field[Any], value: object) -> object:
+    flag, facts = "--" + spec.name.replace("_", "-"), spec.metadata
+    if "range" in facts:
+        return _parsed_number(flag, value, facts["kind"], *facts["range"])
+    word = str(value).strip().lower()
+    if facts["kind"] is bool:
+        if word not in _TRUTH:
+            raise InputError(f"{flag} is '{value}': give true or false.")
+        return _TRUTH[word]
+    if "choices" not in facts:
+        return str(value)
+    word = word.replace("_", "-").replace(" ", "-").replace("color", "colour")
+    if word not in facts["choices"]:
+        raise InputError(f"{flag} '{value}' is unknown: {suggestion(word, facts['choices'])}")
+    return word
+
+
+def resolve(options: Mapping[str, object], also_known: Iterable[str] = ()) -> Settings:
+    """Checks the options and lays them over their preset. None means not given; keys in `also_known` are passed over."""
+    others = set(also_known)
+    given: dict[str, Any] = {}
+    for key, value in options.items():
+        name = normal_key(key)
+        if name not in _FIELDS and name not in others:
+            raise InputError(f"The setting '{key}' is unknown: {suggestion(name, [*_FIELDS, *sorted(others)])}")
+        if name in _FIELDS and value is not None:
+            given[name] = _parsed(_FIELDS[name], value)
+    return Settings(**PRESETS[given.get("preset", "default")] | given)

@@ -1,0 +1,1 @@
+"""Solvers of the lower level and of linear systems."""
