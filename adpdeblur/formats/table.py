@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from adpdeblur.formats.errors import Refusal
 
-_COMMENT_MARKS = ("#", "%", "//")
+_CELL_ERROR = r"#(?:N/A|NV|[A-Z/0]{3,}[!?])"  # a spreadsheet's, such as #DIV/0!
+_COMMENT = re.compile(rf"""^[\s"]*(?!{_CELL_ERROR})(?:#|%|//).*|\s(?!{_CELL_ERROR})(?:#|//|% *[^\W\d]).*""")
 _PADDING = " \t,;|\"'\xa0"
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
+_MISSING = re.compile(rf"|na|n/a|nan|null|{_CELL_ERROR}", re.IGNORECASE)
+_FULL_WIDTH = {code + 0xFEE0: code for code in b"0123456789+-.,;"}
 _GROUP_MARKS = str.maketrans({" ": "", "\xa0": "", "\u202f": "", "'": "", "’": "", "−": "-"})
 _STARTS_AS_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?%?|[-+]?(nan|inf)", re.IGNORECASE)
 _COMMA_NUMBER = re.compile(r"[-+−]?\d+(,\d+)?([eE][-+]?\d+)?|nan", re.IGNORECASE)
@@ -65,7 +68,7 @@ class Table:
             if "." in joined or self.delimiter == ",":
                 raise ValueError
             rows = joined.replace(",", ".").split("\n")
-        labels = dict.fromkeys(range(first_column), len)
+        labels: dict[int | str, Callable[[str], int]] = dict.fromkeys(range(first_column), len)
         values = np.loadtxt(rows, delimiter=self.delimiter, ndmin=2, comments=None, quotechar='"', converters=labels)
         return values[:, first_column:]
 
@@ -77,7 +80,7 @@ class Table:
                 raise Refusal(f"{self._line(index)} has {len(row)} values and the first row has {width}; even them out")
             for column, cell in enumerate(row[first_column:]):
                 if (value := to_number(cell, self.decimal)) is None:
-                    if not (allow_gaps and cell.lower() in _MISSING):
+                    if not (allow_gaps and _MISSING.fullmatch(cell)):
                         fault = f"{cell[:20]!r} is not a number" if cell else "a value is missing"
                         raise Refusal(f"{self._line(index)}: {fault}; correct it, or start the line with #")
                     value = np.nan
@@ -90,14 +93,15 @@ class Table:
 
 
 def parse_table(text: str, *, is_signal: bool) -> Table:
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
     lines = _without_brackets(text).split("\n")
     first = next((index for index, line in enumerate(lines) if _is_data(line)), None)
     if first is None:
-        raise Refusal("it is neither a picture nor rows of numbers; check that it is the file meant")
+        raise Refusal("it is no picture, and no line of it ends in a number; put the values in the last column")
     rows = lines[first:]
     body = "\n".join(rows)
-    if "#" in body or "% " in body or "\n%" in body or "//" in body:
-        rows = [re.sub(r"(^\s*\"?|\s+)(#(?![A-Z/]{3,})|//|%(?= *[^\W\d])|^%).*", "", row) for row in rows]
+    if any(mark in body for mark in ("#", "%", "//")):
+        rows = [_COMMENT.sub("", row) for row in rows]
     rows = [row.strip(" ") for row in rows if row.strip(_PADDING)]
     heading = [line for line in lines[:first] if line.strip(_PADDING)]
     delimiter = _delimiter(rows, heading, is_signal)
@@ -107,8 +111,12 @@ def parse_table(text: str, *, is_signal: bool) -> Table:
     usual = split(rows[max(len(rows) // 2, min(len(rows) - 1, 8))], delimiter)
     titles = next((index for index, row in enumerate(rows) if not _is_title(split(row, delimiter), usual)), 0)
     heading, rows = heading + rows[:titles], rows[titles:]
-    if heading and _is_mistyped_row(heading[-1], delimiter, len(usual)):
-        rows.insert(0, heading.pop())  # to be refused by its line, not dropped unseen
+    names = split(heading[-1], delimiter) if heading and not _COMMENT.match(heading[-1]) else []
+    if len(names) == len(usual) and all(names):
+        if _is_mistyped_row(names):
+            rows.insert(0, heading.pop())  # to be refused by its line, not dropped unseen
+        elif not any(split(row, delimiter)[-1] for row in _sample(rows)):
+            raise Refusal(f"the column {names[-1][:20]!r} has no values; fill it or remove it")
     return Table(text, heading, rows, delimiter)
 
 
@@ -152,15 +160,15 @@ def _without_brackets(text: str) -> str:
 
 def _is_data(line: str) -> bool:
     """Whether a line ends in a number, and is no comment."""
-    plain = re.sub(r"\s(#|//|% ).*", "", line).replace('"', " ").strip(_PADDING)
-    if not plain or plain.startswith(_COMMENT_MARKS):
+    plain = _COMMENT.sub("", line).replace('"', " ").strip(_PADDING)
+    if not plain:
         return False
     last = re.split(r"[\s;|,]+", plain)[-1]
-    return bool(_STARTS_AS_NUMBER.fullmatch(last) or re.fullmatch(r"\d+/\d+", last))
+    return bool(_STARTS_AS_NUMBER.fullmatch(last) or re.fullmatch(r"\d+/\d+", last) or _MISSING.fullmatch(plain))
 
 
 def _is_word(cell: str) -> bool:
-    return cell.lower() not in _MISSING and to_number(cell, ".") is None and to_number(cell, ",") is None
+    return not _MISSING.fullmatch(cell) and to_number(cell, ".") is None and to_number(cell, ",") is None
 
 
 def _is_title(cells: list[str], usual: list[str]) -> bool:
@@ -174,10 +182,11 @@ def _counts(length: int) -> list[list[str]]:
     return [[str(start + index) for index in range(length)] for start in (0, 1)]
 
 
-def _is_mistyped_row(line: str, delimiter: str | None, width: int) -> bool:
-    cells = split(line, delimiter)
-    is_mostly_numbers = 0 < sum(map(_is_word, cells)) < width / 2 and all(cells)
-    return len(cells) == width and is_mostly_numbers and not line.lstrip(_PADDING).startswith(_COMMENT_MARKS)
+def _is_mistyped_row(cells: list[str]) -> bool:
+    """Column names are words or whole numbers, and mostly words."""
+    words = sum(map(_is_word, cells))
+    has_fraction = any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in cells)
+    return words > 0 and len(cells) > 1 and (has_fraction or words < len(cells) / 2)
 
 
 def _is_footer(row: str) -> bool:
@@ -206,13 +215,13 @@ def _commas_are_decimal(rows: list[str], heading: list[str], is_signal: bool) ->
     pairs = [row.split(",") for row in rows]
     if any(len(pair) == 1 or re.match(r"0\d|\d+[eE]", pair[1]) or pair[0] == "-0" for pair in pairs):
         return True
-    if heading and not heading[-1].lstrip().startswith(_COMMENT_MARKS) and len(split(heading[-1], ",")) == 2:
+    if heading and not _COMMENT.match(heading[-1]) and len(split(heading[-1], ",")) == 2:
         return False
     firsts = [int(pair[0].replace("−", "-")) for pair in pairs[: _SAMPLE_ROWS // 2]]
     if not any(firsts):
         return True
-    steps = set(np.diff(firsts))
-    return is_signal and (len(steps) > 1 or steps == {0}) and min(steps) <= 0
+    steps = set(np.diff(firsts).tolist())
+    return is_signal and bool(steps) and steps != {-1} and min(steps) <= 0
 
 
 def _sample(rows: list[str]) -> list[str]:

@@ -1,6 +1,5 @@
 """From what a user gives as a kernel to an array that sums to 1."""
 
-import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -57,15 +56,17 @@ def _from_term(term: str, dimensions: int, warn: Warn) -> np.ndarray:
         return trim(np.atleast_2d(specs.named_kernel(term, dimensions))[..., None])
     if not _exists(term):
         raise specs.unknown_kernel(term)
-    return _from_file(Path(term), dimensions, warn)
+    return _from_file(Path(term).expanduser(), dimensions, warn)
 
 
 def _exists(path: str) -> bool:
-    return os.path.exists(os.path.expanduser(path))  # noqa: PTH110, PTH111 (Path raises on text that is no path)
+    try:
+        return bool(path) and Path(path).expanduser().exists()
+    except (OSError, RuntimeError, ValueError):  # text that cannot be a path
+        return False
 
 
 def _from_file(path: Path, dimensions: int, warn: Warn) -> np.ndarray:
-    path = Path(os.path.expanduser(path))  # noqa: PTH111
     values = read_kernel_file(path, dimensions, warn)
     return _from_values(values, str(path), dimensions, warn)
 

@@ -44,7 +44,7 @@ def warn_if_off_centre(kernel: np.ndarray, warn: Callable[[str], None]) -> None:
 
 
 def _is_centred_on_corners(grey: np.ndarray) -> bool:
-    light = np.maximum(grey - max(np.median(grey), 0), 0) if grey.min() > 0 else np.maximum(grey, 0)
+    light = np.maximum(grey - max(np.median(grey), 0), 0)
     bright = light > 0.05 * light.max()
     wraps = any(
         side >= 5 and bright.take(0, axis).any() and bright.take(-1, axis).any() for axis, side in enumerate(grey.shape)
@@ -71,7 +71,7 @@ def _flat_background(grey: np.ndarray) -> _Background | None:
 
 def _is_dark_on_light(grey: np.ndarray, background: _Background) -> bool:
     depth = background.level - grey.min()
-    if grey.min() < 0 or depth <= max(10 * background.noise, 3 * (grey.max() - background.level)):
+    if grey.min() < -0.01 * depth or depth <= max(10 * background.noise, 3 * (grey.max() - background.level)):
         return False
     dark = grey < background.level - depth / 2
     # A disk that fills its square is dark too, but in the corners.

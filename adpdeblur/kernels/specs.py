@@ -70,7 +70,7 @@ FAMILIES = {
 _OTHER_NAMES = {"gauss": "gaussian", "disc": "disk", "defocus": "disk"}
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)(?:px|deg|°)?")
 # A plus joins two kernels unless it is the sign of a number or of its exponent.
-_JOIN = re.compile(r"\+(?!\s*[\d.]+\s*(?:$|[+@,°]|deg|px))")
+_JOIN = re.compile(r"\+(?!\s*[\d.]+(?:e[+-]?\d+)?\s*(?:$|[+@,°]|deg|px))", re.IGNORECASE)
 
 
 def split_terms(spec: str) -> list[str]:

@@ -1,5 +1,8 @@
 """OpenEXR, through the `exr` extra. The colour of the first part is restored, and its other channels are copied."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -24,7 +27,7 @@ class Source:
 
 def read(path: Path, limit: int) -> Picture:
     exr = import_extra("OpenEXR", "exr")
-    with path.open("rb") as file:
+    with path.open("rb") as file, _nothing_printed():
         for part in exr.File(file, header_only=True).parts:
             first, last = part.header["dataWindow"]
             check_size(int(last[0]) - int(first[0]) + 1, int(last[1]) - int(first[1]) + 1, limit)
@@ -66,3 +69,18 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     header |= {"compression": exr.ZIP_COMPRESSION, "type": exr.scanlineimage}
     exr.File(header, {name: np.ascontiguousarray(plane) for name, plane in planes.items()}).write(file)
     return []
+
+
+@contextmanager
+def _nothing_printed() -> Iterator[None]:
+    """OpenEXR reports damage from C++ straight to stdout, where it would break a stream of JSON lines."""
+    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            for descriptor in saved:
+                os.dup2(nowhere.fileno(), descriptor)
+        yield
+    finally:
+        for descriptor, copy in saved.items():
+            os.dup2(copy, descriptor)
+            os.close(copy)

@@ -57,24 +57,25 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     file.write(_SIGNATURE)
     for kind, body in [*chunks, *(metadata.native or ())]:
         _write_chunk(file, kind, body)
-    packed = memoryview(imagecodecs.deflate_encode(_filtered(samples).data, level=1))
+    packed = memoryview(imagecodecs.deflate_encode(_filtered(samples), level=1))
     for start in range(0, len(packed), 1 << 20):
         _write_chunk(file, b"IDAT", packed[start : start + (1 << 20)])
     _write_chunk(file, b"IEND", b"")
     return []
 
 
-def _filtered(samples: np.ndarray) -> np.ndarray:
-    """Every row less its left neighbour. Trying all five filters takes most of an encoder's time and gains little."""
+def _filtered(samples: np.ndarray) -> bytearray:
+    """Every pixel less its left neighbour. Trying all five filters takes most of an encoder's time and gains little."""
     step = samples.shape[2] * samples.itemsize
-    lines = np.empty((len(samples), 1 + samples.shape[1] * step), np.uint8)
+    buffer = bytearray(len(samples) + samples.nbytes)
+    lines = np.frombuffer(buffer, np.uint8).reshape(len(samples), -1)
     lines[:, 0] = _SUB_FILTER
     for rows in strips(samples):
         raw = samples[rows].astype(samples.dtype.newbyteorder(">"), copy=False)
         raw = raw.reshape(len(raw), -1).view(np.uint8)
         lines[rows, 1 : 1 + step] = raw[:, :step]
         np.subtract(raw[:, step:], raw[:, :-step], out=lines[rows, 1 + step :])
-    return lines.ravel()
+    return buffer
 
 
 def _chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:

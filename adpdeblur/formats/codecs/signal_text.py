@@ -1,5 +1,6 @@
 """A 1D signal in text: one row, one column, or a last column with times or labels before it."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -31,7 +32,7 @@ def read(path: Path, limit: int) -> Picture:
     else:
         labels = _label_columns(table)
         values = table.numbers(labels, allow_gaps=True)[:, 0]
-        prefixes = _prefixes(table) if labels else None
+        prefixes = _prefixes(table, labels) if labels else None
     if np.isfinite(values).sum() < 2:
         raise Refusal("it is neither a picture nor a signal of two or more numbers; check that it is the file meant")
     layout = Layout(tuple(table.heading), prefixes, separator, table.decimal)
@@ -57,23 +58,25 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
 
 def _label_columns(table: Table) -> int:
     """How many columns stand before the signal. They must be times, positions or words, or it is not one signal."""
-    rows = [split(row, table.delimiter) for row in table.rows[:1000]]
+    sample = table.rows[:1000] + table.rows[1000:][-1:]  # a total would be in the last row
+    rows = [split(row, table.delimiter) for row in sample]
     width = max(index + 1 for row in rows for index, cell in enumerate(row) if cell)
     for column in range(width - 1):
-        numbers = [to_number(row[column], table.decimal) for row in rows if column < len(row)]
-        if None in numbers and numbers.count(None) < len(numbers) / 2:
-            row = table.rows[numbers.index(None)]
-            raise Refusal(f"the row {row[:30]!r} is unlike the others; correct it, or start the line with #")
+        cells = [row[column] if column < len(row) else "" for row in rows]
+        numbers = [to_number(cell, table.decimal) for cell in cells]
+        for odd in ([number is None for number in numbers], [not re.search(r"\d", cell) for cell in cells]):
+            if 0 < sum(odd) < len(odd) / 2:
+                row = sample[odd.index(True)]
+                raise Refusal(f"the row {row[:30]!r} is unlike the others; correct it, or start the line with #")
         if None not in numbers and not is_monotonic(np.array(numbers)):
             raise Refusal(f"it has {width} columns; keep just the signal, with its times before it if you like")
     return width - 1
 
 
-def _prefixes(table: Table) -> list[str]:
+def _prefixes(table: Table, width: int) -> list[str]:
     delimiter = table.delimiter
     if delimiter is None:
         return [row[: -len(row.rsplit(None, 1)[-1])] for row in table.rows]
-    width = _label_columns(table)
     if all('"' not in row for row in table.rows):
         return [row[: len(row) - len(row.split(delimiter, width)[-1])] for row in table.rows]
     return ["".join(_quoted(cell, delimiter) + delimiter for cell in row[:width]) for row in table.cells]

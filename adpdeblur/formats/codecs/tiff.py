@@ -17,7 +17,7 @@ from adpdeblur.formats.picture import Page, Picture
 from adpdeblur.formats.samples import premultiplied, straightened
 
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
-_FOREIGN = {PHOTOMETRIC.SEPARATED: "CMYK", PHOTOMETRIC.CIELAB: "Lab"}
+_FOREIGN: dict[int, str] = {PHOTOMETRIC.SEPARATED: "CMYK", PHOTOMETRIC.CIELAB: "Lab"}
 _JPEG = (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
 _CLASSIC_BYTES = 2**32 - 2**26  # past this, offsets need BigTIFF
 
@@ -152,7 +152,7 @@ def _stored(page: Page, source: Source, warnings: list[str]) -> tuple[np.ndarray
     extras = ["unspecified"] * (pixels.shape[2] - (3 if is_rgb else 1))
     if page.alpha is not None:
         extras.append("assocalpha" if source.is_premultiplied else "unassalpha")
-    options = {"photometric": "rgb" if is_rgb else "miniswhite" if is_inverted else "minisblack"}
+    options: dict[str, Any] = {"photometric": "rgb" if is_rgb else "miniswhite" if is_inverted else "minisblack"}
     samples = replace(page, pixels=pixels).samples
     if samples.shape[2] == 1:
         return samples[..., 0], options

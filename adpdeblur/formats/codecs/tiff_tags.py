@@ -70,7 +70,7 @@ def read_metadata(page: tifffile.TiffPage) -> Metadata:
 def tag_options(
     metadata: Metadata, source: Source, intact: bool, writer: tifffile.TiffWriter, is_big: bool, warnings: list[str]
 ) -> dict[str, Any]:
-    """Arguments for `writer.write`. `intact` says that the picture has the shape and the pages that it was read with."""
+    """Arguments for `writer.write`. `intact` says that the shape and the pages are as they were read."""
     tags = [tag for tag in source.tags if intact or tag[0] not in _WHOLE_PICTURE_TAGS]
     states_shape = source.description.startswith((b"ImageJ=", b'{"shape"')) or b"<OME" in source.description
     description = b"" if states_shape and not intact else source.description
@@ -85,12 +85,12 @@ def tag_options(
             tags += _write_exif(metadata.exif, writer, source.byte_order)
         except (ValueError, TypeError, SyntaxError, struct.error):
             warnings.append("the EXIF data is damaged and could not be kept in TIFF")
-    options = {"description": description or None, "software": source.software or False, "extratags": tags}
+    options: dict[str, Any] = {"description": description or None, "software": source.software or False}
     if source.resolution:
         options |= {"resolution": source.resolution[:2], "resolutionunit": source.resolution[2]}
     elif metadata.dpi:
         options |= {"resolution": metadata.dpi, "resolutionunit": "inch"}
-    return {**options, "iccprofile": metadata.icc}
+    return {**options, "iccprofile": metadata.icc, "extratags": tags}
 
 
 def _raw(page: tifffile.TiffPage, code: int) -> bytes:

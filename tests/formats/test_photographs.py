@@ -1,0 +1,105 @@
+"""PNG against pypng, and JPEG and its kin against Pillow."""
+
+import numpy as np
+import pillow_heif
+import png
+import pytest
+from PIL import Image, ImageOps, PngImagePlugin
+
+from adpdeblur.formats import read_picture, write_picture
+
+RNG = np.random.default_rng(0)
+RAMP = (np.indices((16, 24)).transpose(1, 2, 0) @ [[9, 0, 3], [0, 7, 3]]).astype(np.uint8)
+
+
+@pytest.mark.parametrize("interlace", [False, True])
+@pytest.mark.parametrize(
+    ("depth", "planes"), [(1, 1), (2, 1), (4, 1), *((d, p) for d in (8, 16) for p in (1, 2, 3, 4))]
+)
+def test_png_of_every_depth_and_colour_type(tmp_path, capfd, depth, planes, interlace):
+    values = RNG.integers(0, 2**depth, (5, 7 * planes))
+    with (tmp_path / "a").open("wb") as file:
+        writer = png.Writer(7, 5, greyscale=planes < 3, alpha=planes in (2, 4), bitdepth=depth, interlace=interlace)
+        writer.write(file, values.tolist())
+    picture = read_picture(tmp_path / "a")
+    write_picture(picture, tmp_path / "b", "png")
+    _, _, rows, info = png.Reader(bytes=(tmp_path / "b").read_bytes()).read()
+    assert (info["bitdepth"], bool(picture.warnings)) == (max(depth, 8), depth < 8)
+    np.testing.assert_allclose(np.array(list(rows)) / (2 ** info["bitdepth"] - 1), values / (2**depth - 1))
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("suffix", ["png", "gif"])
+def test_a_transparent_palette_entry_is_masked(tmp_path, suffix):
+    image = Image.frombytes("P", (2, 1), b"\0\1")
+    image.putpalette([9, 9, 9, 10, 20, 30])
+    image.save(tmp_path / f"a.{suffix}", transparency=0)
+    (page,) = read_picture(tmp_path / f"a.{suffix}").pages
+    assert (page.mask.tolist(), page.pixels[0, 1].tolist()) == ([[False, True]], [10, 20, 30])
+
+
+def test_png_keeps_text_gamma_and_xmp(tmp_path):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add_text("Author", "Ann")
+    chunks.add_itxt("XML:com.adobe.xmp", "<x:xmpmeta/>", zip=True)
+    chunks.add(b"gAMA", (100_000).to_bytes(4))
+    Image.fromarray(RAMP).save(tmp_path / "a.png", pnginfo=chunks)
+    picture = read_picture(tmp_path / "a.png")
+    assert write_picture(picture, tmp_path / "b", "png") == []
+    info = Image.open(tmp_path / "b").info
+    assert (info["Author"], info["gamma"], info["xmp"]) == ("Ann", 1, b"<x:xmpmeta/>")
+    assert "colour chunks" in write_picture(picture, tmp_path / "b", "jpg")[0]
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "png", "tif", "webp"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_orientation_is_applied_once(tmp_path, suffix, orientation):
+    exif = Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(RAMP).save(tmp_path / f"a.{suffix}", exif=exif)
+    with (tmp_path / f"a.{suffix}").open("rb") as file:
+        shown = np.asarray(ImageOps.exif_transpose(Image.open(file)))
+    picture = read_picture(tmp_path / f"a.{suffix}")
+    np.testing.assert_array_equal(picture.pages[0].pixels, shown)
+    write_picture(picture, tmp_path / "b", suffix)
+    again = np.asarray(ImageOps.exif_transpose(Image.open(tmp_path / "b")), float)
+    assert abs(again - shown).mean() < 2.5
+
+
+def test_jpeg_keeps_fine_colour_and_comments(tmp_path):
+    stripes = np.tile(np.array([[200, 40, 40], [40, 40, 200]], np.uint8), (16, 8, 1))
+    Image.fromarray(stripes).save(tmp_path / "a.jpg", quality=100, subsampling=0, comment=b"hello", xmp=b"<x/>")
+    write_picture(read_picture(tmp_path / "a.jpg"), tmp_path / "b", "jpg")
+    result = Image.open(tmp_path / "b")
+    assert (result.info["comment"], result.info["xmp"]) == (b"hello", b"<x/>")
+    assert abs(np.asarray(result, float) - stripes).max() < 5
+
+
+def test_damaged_exif_does_not_stop_a_picture(tmp_path):
+    Image.fromarray(RAMP).save(tmp_path / "a.jpg", exif=b"Exif\0\0II*\0\xff\xff\0\0")
+    picture = read_picture(tmp_path / "a.jpg")
+    for name in ("jpg", "tif"):
+        write_picture(picture, tmp_path / "b", name)
+        assert Image.open(tmp_path / "b").size == (24, 16)
+
+
+def test_heic_is_upright_and_deep(tmp_path):
+    deep = np.repeat(RAMP[..., :1], 3, 2).astype(np.uint16) * 257
+    exif = Image.Exif()
+    exif[274] = 6
+    pillow_heif.from_bytes("RGB;16", (24, 16), deep.tobytes()).save(
+        tmp_path / "a.heic", quality=-1, exif=exif.tobytes()
+    )
+    picture = read_picture(tmp_path / "a.heic")
+    assert abs(picture.pages[0].pixels - np.rot90(deep, -1).astype(float)).max() < 256
+    write_picture(picture, tmp_path / "b", "png")
+    assert ImageOps.exif_transpose(Image.open(tmp_path / "b")).size == (16, 24)
+
+
+def test_avif_and_deep_pgm_are_read(tmp_path):
+    Image.fromarray(RAMP).save(tmp_path / "a.avif", quality=100, subsampling="4:4:4")
+    assert abs(read_picture(tmp_path / "a.avif").pages[0].pixels - RAMP.astype(float)).max() < 4
+    (tmp_path / "a.pgm").write_bytes(b"P5 2 1 65535\n\x01\x02\xff\xff")
+    np.testing.assert_array_equal(
+        read_picture(tmp_path / "a.pgm").pages[0].pixels.ravel(), np.uint16([258, 65535]), strict=True
+    )
