@@ -1,0 +1,25 @@
+"""The `adpdeblur` command. Nothing here imports NumPy or torch until a command has work for them."""
+
+import os
+import sys
+from contextlib import suppress
+from typing import NoReturn
+
+from adpdeblur.cli.stopping import Stopped, stop_on_signals
+from adpdeblur.jobs.process import keep_freed_memory
+
+
+def main() -> NoReturn:
+    """The whole life of the process. `app.run` is the same command for a process that goes on afterwards."""
+    try:
+        stop_on_signals()
+        keep_freed_memory()
+        from adpdeblur.cli.app import run
+
+        status = run()
+    except Stopped as stop:  # during the import, or a second Ctrl-C
+        status = stop.status
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, AttributeError):  # full, closed, or never open
+            stream.flush()
+    os._exit(status)  # every file is closed by now, and taking torch's modules apart would add half a second

@@ -1,0 +1,100 @@
+"""The display on a terminal: a few lines that change in place and are gone at the end."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from rich import progress as bars
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.table import Column, Table
+from rich.text import Text
+
+from adpdeblur.cli.display import Display, is_counting, solver_figures
+from adpdeblur.cli.streams import printable
+from adpdeblur.progress import Progress
+
+
+class LiveDisplay(Display):
+    def __init__(self, sources: Sequence[Path], *, as_json: bool) -> None:
+        super().__init__(sources, as_json=as_json, quiet=False)
+        self._running: dict[int, _Running] = {}
+        self._files = _Counter("files", len(sources))
+        self._spinner = Spinner("dots", style="cyan")
+        self._live = Live(
+            console=Console(stderr=True),
+            get_renderable=self._render,
+            transient=True,
+            refresh_per_second=6,
+            redirect_stdout=False,
+        )
+
+    def __enter__(self) -> Self:
+        self._live.start(refresh=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._live.stop()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        was_shown = self._live.is_started
+        self._live.stop()
+        yield
+        if was_shown:
+            self._live.start(refresh=True)
+
+    def progress(self, index: int, progress: Progress) -> None:
+        if index not in self._running:
+            self._running[index] = _Running(self.sources[index].name)
+        self._running[index].update(progress)
+
+    def finished(self, index: int) -> None:
+        self._running.pop(index, None)
+        self._files.advance(self._files.task)
+
+    def _render(self) -> RenderableType:
+        lines = [line for job in list(self._running.values()) for line in job.lines(self._spinner)]
+        return Group(*lines, self._files) if len(self.sources) > 1 or not lines else Group(*lines)
+
+
+class _Counter(bars.Progress):
+    """One bar, with the count and the time left."""
+
+    def __init__(self, label: str, total: int) -> None:
+        columns = bars.BarColumn(36), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(compact=True), "left"
+        super().__init__(label, *columns, speed_estimate_period=3600)
+        self.task = self.add_task(label, total=total)
+
+
+@dataclass
+class _Running:
+    """The lines of one job."""
+
+    name: str
+    stage: str = ""
+    figures: str = ""
+    counter: _Counter | None = None
+    clock: bars.Progress = field(default_factory=lambda: bars.Progress(bars.TimeElapsedColumn()))
+
+    def __post_init__(self) -> None:
+        self.clock.add_task("", total=None)
+
+    def update(self, progress: Progress) -> None:
+        if progress.stage != self.stage:
+            self.stage, self.counter = progress.stage, None
+        self.figures = solver_figures(progress) or self.figures
+        if progress.total and is_counting(progress):
+            self.counter = self.counter or _Counter(" ", progress.total)
+            self.counter.update(self.counter.task, completed=progress.done, total=progress.total)
+
+    def lines(self, spinner: Spinner) -> list[RenderableType]:
+        name = Text(printable(self.name), "bold")  # a Text, so that brackets in it are not read as markup
+        name.truncate(32, overflow="ellipsis")
+        head = Table.grid(Column(), Column(no_wrap=True), Column(no_wrap=True), padding=(0, 1))
+        head.add_row(spinner, Text.assemble(name, "  ", self.stage, " "), self.clock)
+        figures = Text(f"  {self.figures}", "dim", no_wrap=True, overflow="ellipsis") if self.figures else None
+        return [line for line in (head, figures, self.counter) if line is not None]

@@ -1,0 +1,66 @@
+"""What `deblur` and `semiblind` both do with their options."""
+
+from collections import Counter
+from contextlib import closing
+
+import click
+
+from adpdeblur.cli.display import open_display
+from adpdeblur.cli.help import Option
+from adpdeblur.cli.options import PATH, reporting_options
+from adpdeblur.cli.restore_options import batch_options, combine_options, restore_options
+from adpdeblur.errors import InputError
+from adpdeblur.jobs.record import Record
+
+
+def parameters(kernel: Option) -> list[click.Parameter]:
+    inputs = click.Argument(["inputs"], nargs=-1, required=True, type=PATH, metavar="INPUT...")
+    return [inputs, kernel, *restore_options(), *batch_options(), *reporting_options()]
+
+
+def restore_files(context: click.Context, *, needs_kernel: bool) -> int:
+    """Returns the exit status: 1 if any input failed."""
+    from adpdeblur.jobs.batch import run_batch
+    from adpdeblur.jobs.plan import plan_jobs
+    from adpdeblur.jobs.region import parse_region
+    from adpdeblur.jobs.request import Destination, Request
+
+    settings, options = combine_options(context)
+    if needs_kernel and options["kernel"] is None:
+        raise InputError("--kernel is missing; name the blur, as in --kernel motion5, or let `semiblind` find it")
+    region = None if options["region"] is None else parse_region(options["region"])
+    request = Request(
+        str(context.command.name), settings, options["kernel"], region, options["format"], options["reference"]
+    )
+    destination = Destination(
+        options["output"], options["out_dir"], options["recursive"], options["skip_existing"], options["force"]
+    )
+    jobs = plan_jobs(options["inputs"], request, destination)
+
+    statuses: Counter[str] = Counter()
+    with open_display([job.paths.source for job in jobs], as_json=options["as_json"], quiet=options["quiet"]) as shown:
+        with closing(run_batch(jobs, shown, workers=options["workers"], scheduler=options["scheduler"])) as records:
+            for record in records:
+                shown.result(record, _summary)
+                statuses[record["status"]] += 1
+        if len(jobs) > 1:
+            shown.note(f"{statuses['ok']} restored, {statuses['skipped']} skipped, {statuses['error']} failed")
+    return 1 if statuses["error"] else 0
+
+
+def _summary(record: Record) -> list[str]:
+    if record["status"] == "skipped":
+        return [f"{record['input']}: skipped, as {record['output']} exists"]
+    lines = [f"{record['input']} → {record['output']}  ({record['seconds']:.1f} s)"]
+    if found := record.get("found"):
+        lines.append(f"  found {found['words']}" + (f": --kernel {found['spec']}" if found.get("spec") else ""))
+    lines.append(f"  noise {record['noise']:.2g}, upper steps {record['upper_steps']}: {record['stop_reason']}")
+    if "psnr" in record:
+        psnr, ssim = _change(record, "psnr", ".2f"), _change(record, "ssim", ".3f")
+        lines.append(f"  PSNR {psnr} dB, SSIM {ssim}")
+    return lines
+
+
+def _change(record: Record, score: str, form: str) -> str:
+    values = record.get(f"{score}_input"), record.get(score)
+    return " → ".join("n/a" if value is None else format(value, form) for value in values)

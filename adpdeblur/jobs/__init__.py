@@ -1,0 +1,1 @@
+"""Files in, files out: result paths, batches and the metrics record."""

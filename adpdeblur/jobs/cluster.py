@@ -1,0 +1,87 @@
+"""Running jobs on a Dask cluster whose workers see the same files under the same paths."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Generator
+from concurrent.futures import CancelledError
+from contextlib import chdir
+from typing import TYPE_CHECKING
+
+from adpdeblur import __version__
+from adpdeblur.errors import InputError
+from adpdeblur.jobs.failures import explain
+from adpdeblur.jobs.plan import Job
+from adpdeblur.jobs.record import Record, error_record
+from adpdeblur.jobs.restore_file import run_job
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+# The working folder and torch's thread count belong to the process, so a worker restores one file at a time.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def run_on_cluster(
+    jobs: list[Job], address: str, warn: Callable[[str], None]
+) -> Generator[tuple[int, Record], None, None]:
+    """Each job's index and record, as they finish. The scheduler runs a lost worker's jobs again elsewhere."""
+    with _connect(address) as client:
+        from distributed import as_completed
+
+        if not client.nthreads():
+            warn(f"{address} has no workers yet; waiting for one")
+        futures = client.map(_run_on_worker, jobs, version=__version__, pure=False)
+        indices = {future.key: index for index, future in enumerate(futures)}
+        completed = as_completed(futures)
+        del futures  # the scheduler would compute a result again if it were still wanted when its worker dies
+        for future in completed:
+            index = indices[future.key]
+            record = _outcome(future, jobs[index])
+            future.release()
+            yield index, record
+
+
+def _connect(address: str) -> Client:
+    try:
+        import dask
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("--scheduler needs Dask: install adpdeblur with its extra [cluster]") from error
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # each failure gets its own line here
+    if not address.strip():  # Dask would start a cluster of its own
+        raise InputError("--scheduler is empty; give the address that `dask scheduler` prints")
+    try:
+        return Client(address, timeout=dask.config.get("distributed.comm.timeouts.connect"), set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"--scheduler {address}: no Dask scheduler answers there; give the address that `dask scheduler` prints"
+        ) from error
+
+
+def _outcome(future: Future, job: Job) -> Record:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker:
+        message = "every worker that tried it died, perhaps for lack of memory; raise their --memory-limit"
+    except CancelledError:
+        message = "the cluster dropped the job; check the scheduler and rerun with --skip-existing"
+    except Exception as error:
+        message = f"on the cluster: {explain(error)}"
+    return error_record(job.request.command, job.paths.source, message)
+
+
+def _run_on_worker(job: Job, version: str) -> Record:
+    from distributed import get_worker
+
+    if version != __version__:
+        raise InputError(f"a worker has adpdeblur {__version__} and this call {version}; install the same on both")
+    if not os.path.isdir(job.working_folder):
+        raise InputError(f"a worker does not see {job.working_folder}; run from a folder that the cluster shares")
+    threads = job.request.settings.threads or get_worker().state.nthreads
+    with _ONE_AT_A_TIME, chdir(job.working_folder):
+        return run_job(job.with_threads(threads))

@@ -1,0 +1,103 @@
+"""Reading `--config`: a YAML file of options, or the metrics file of an earlier run."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from adpdeblur.errors import InputError
+from adpdeblur.formats.text import read_text
+from adpdeblur.jobs.record import SCHEMA_VERSION
+from adpdeblur.restore.settings import normal_key
+
+if TYPE_CHECKING:
+    import yaml
+
+CONFIG_VERSION = 1
+CONFIG_LIMIT_BYTES = 1 << 20
+METRICS_LIMIT_BYTES = 256 << 20  # the history of a stack with thousands of pages
+_FILE_KEYS = ("kernel", "weights", "reference")
+
+Options = dict[str, object]
+
+
+def read_config(path: Path) -> Options:
+    """The options in a file, under names such as `max_steps`. Their values are checked by whoever uses them."""
+    if path.suffix.lower() == ".json":
+        options = _from_json(path, read_text(path, METRICS_LIMIT_BYTES))
+    else:
+        options = _from_yaml(path, read_text(path, CONFIG_LIMIT_BYTES))
+    _check_version(path, options.pop("schema_version", CONFIG_VERSION), CONFIG_VERSION)
+    for key in _FILE_KEYS:
+        value = options.get(key)
+        # A config travels with the files that it names. os.path is calm about text that is no path at all.
+        if isinstance(value, str) and os.path.isfile(path.parent / value):
+            options[key] = str(path.parent / value)
+    return options
+
+
+def _from_json(path: Path, text: str) -> Options:
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error}); mend it or write the options as YAML") from error
+    if isinstance(content, dict) and "settings" in content:
+        _check_version(path, content.get("schema_version", SCHEMA_VERSION), SCHEMA_VERSION)
+        content = content["settings"]
+    if not isinstance(content, dict):
+        raise InputError(f'{path}: holds no options; write them as {{"kernel": "motion5"}}')
+    return _collect(path, content.items())
+
+
+def _from_yaml(path: Path, text: str) -> Options:
+    import yaml
+
+    try:
+        # Composing stops at the syntax tree: no tag is run, no alias is expanded, and `1e-3` or `010` stay text.
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        where = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{where}: {error.problem}; write one `key: value` a line, with no tabs") from error
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"{path}: not a YAML file; write one `key: value` a line") from error
+    if root is None:
+        return {}
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError(f"{path}: holds no options; write one `key: value` a line, with a space after the colon")
+    return _collect(path, ((_text(path, key), _yaml_value(path, value)) for key, value in root.value))
+
+
+def _yaml_value(path: Path, node: yaml.Node) -> object:
+    if node.tag.endswith(":null"):
+        return None
+    return [_text(path, item) for item in node.value] if node.tag.endswith(":seq") else _text(path, node)
+
+
+def _text(path: Path, node: yaml.Node) -> str:
+    if not isinstance(node.value, str) or not re.fullmatch(r"tag:yaml\.org,2002:\w+", node.tag):
+        line = node.start_mark.line + 1
+        raise InputError(f"{path}, line {line}: expected a plain value; write one `key: value` a line, unindented")
+    return node.value.strip()
+
+
+def _collect(path: Path, items: Iterable[tuple[str, object]]) -> Options:
+    options: Options = {}
+    for key, value in items:
+        name = normal_key(key)
+        if name in options:
+            raise InputError(f"{path}: {key} is given twice; keep one")
+        if isinstance(value, list) and name == "region":
+            value = ",".join(map(str, value))
+        if isinstance(value, list | dict):
+            raise InputError(f"{path}: {key} takes one value, not a list")
+        options[name] = value
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _check_version(path: Path, found: object, known: int) -> None:
+    if str(found) != str(known):
+        raise InputError(f"{path}: has schema_version {found}, and this release reads {known}; upgrade adpdeblur")

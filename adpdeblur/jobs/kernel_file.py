@@ -1,0 +1,59 @@
+"""What the `kernel` command shows and saves."""
+
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from adpdeblur.errors import InputError
+from adpdeblur.formats import Picture, write_picture
+from adpdeblur.jobs.atomic import StagedFiles
+from adpdeblur.jobs.given_kernel import GivenKernel
+from adpdeblur.jobs.overwriting import Guard
+from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.request import kernel_files
+from adpdeblur.kernels import describe, kernel_picture
+
+KERNEL_SUFFIXES = (".npy", ".csv", ".txt", ".tif", ".tiff", ".png")
+
+
+def save_kernel(kernel: np.ndarray, spec: str, output: Path, *, force: bool) -> None:
+    """A PNG is the enlarged 8-bit picture, a TIFF holds float32, and the other formats are exact."""
+    suffix = output.suffix.lower()
+    if suffix not in KERNEL_SUFFIXES:
+        raise InputError(f"-o {output}: a kernel is saved as {', '.join(KERNEL_SUFFIXES)}; use one of these")
+    if suffix in (".csv", ".txt") and kernel.ndim == 3:
+        raise InputError(f"-o {output}: text holds one plane, and this kernel has one for each channel; use .npy")
+    Guard.for_folder(output.parent, kernel_files(spec), force).check([output])
+    with StagedFiles() as staged, staged.open(output) as file:
+        _write(kernel, file, suffix)
+
+
+def kernel_record(kernel: GivenKernel, spec: str, output: Path | None) -> Record:
+    saved = None if output is None else str(output)
+    return new_record("kernel", spec) | {
+        "warnings": kernel.warnings,
+        "output": saved,
+        "kernel": describe(kernel.values),
+    }
+
+
+def thumbnail(kernel: np.ndarray, side: int) -> np.ndarray:
+    """The kernel in grey levels 0 to 255, enlarged by a whole factor or shrunk to at most `side` cells each way."""
+    grey = np.atleast_3d(kernel_picture(kernel, enlarge=False)).max(2)
+    shrink = -(-max(grey.shape) // side)
+    for axis in (0, 1):  # the brightest of each block, so that a thin streak stays whole
+        grey = np.maximum.reduceat(grey, np.arange(0, grey.shape[axis], shrink), axis)
+    zoom = max(1, side // 3 // max(grey.shape))
+    return grey.repeat(zoom, 0).repeat(zoom, 1)
+
+
+def _write(kernel: np.ndarray, file: BinaryIO, suffix: str) -> None:
+    if suffix == ".npy":
+        np.save(file, kernel, allow_pickle=False)
+    elif suffix in (".csv", ".txt"):
+        np.savetxt(file, kernel, fmt="%.17g", delimiter="," if suffix == ".csv" else " ")
+    elif suffix == ".png":
+        write_picture(Picture.from_array(kernel_picture(kernel)), file, "png")
+    else:
+        write_picture(Picture.from_array(np.atleast_2d(kernel).astype(np.float32)), file, "tif")

@@ -1,0 +1,58 @@
+"""Reading a job's pictures, and loading the engine meanwhile."""
+
+import sys
+import threading
+from concurrent.futures import Future
+from dataclasses import replace
+from pathlib import Path
+
+from adpdeblur.errors import InputError
+from adpdeblur.formats import Picture, read_picture
+from adpdeblur.jobs.process import import_torch
+from adpdeblur.jobs.region import Region
+
+# A smaller file is decoded first, so that a bad one is refused without the wait for torch.
+_WORTH_A_THREAD_BYTES = 2 << 20
+
+
+def read_and_load_engine(path: Path) -> Picture:
+    if "torch" in sys.modules or not path.is_file() or path.stat().st_size < _WORTH_A_THREAD_BYTES:
+        picture = read_picture(path)
+        import_torch()
+        return picture
+
+    reading: Future[Picture] = Future()
+
+    def read() -> None:
+        try:
+            reading.set_result(read_picture(path))
+        except Exception as error:
+            reading.set_exception(error)
+
+    threading.Thread(target=read, daemon=True).start()  # no pool: Ctrl-C must not wait for the decoder
+    import_torch()
+    return reading.result()
+
+
+def read_reference(path: Path, picture: Picture) -> Picture:
+    """The sharp picture that the result is scored against."""
+    reference = read_picture(path)
+    if _sizes(reference) != _sizes(picture):
+        raise InputError(
+            f"--reference {path} is {_size_in_words(reference)} and the input {_size_in_words(picture)}; "
+            "give the sharp picture at the same size"
+        )
+    return reference
+
+
+def cropped(picture: Picture, region: Region | None) -> Picture:
+    return picture if region is None else replace(picture, pages=[page.cropped(*region) for page in picture.pages])
+
+
+def _sizes(picture: Picture) -> list[tuple[int, ...]]:
+    return [page.pixels.shape[:2] for page in picture.pages]
+
+
+def _size_in_words(picture: Picture) -> str:
+    size = "×".join(map(str, reversed(_sizes(picture)[0])))
+    return size if len(picture.pages) == 1 else f"{len(picture.pages)} pages of {size}"
