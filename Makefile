@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+TORCH := $(shell grep '^torch==' constraints.txt)
+# Each stamp says that a set of packages is installed.
+RUNTIME := $(VENV)/.runtime
+TOOLS := $(VENV)/.tools
+
+.PHONY: demo test lint check-wheel
+
+demo: $(RUNTIME)
+	$(BIN)/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --reference sample_images/chelsea.png
+
+test: lint
+	$(BIN)/python -m pytest -q
+
+lint: $(TOOLS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+check-wheel: $(RUNTIME)
+	bash .ci/check-wheel $(BIN)/python
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# On Linux, plain torch brings several GB of CUDA libraries. So try the CPU build first: from the indexes that pip
+# already has, then from PyTorch's own. If neither has it, or there is one build only (macOS), the next line decides.
+$(RUNTIME): pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing adpdeblur and torch in $(VENV); the first time takes a few minutes."
+	@$(BIN)/python -m pip show --quiet torch 2>/dev/null \
+		|| $(PIP) '$(TORCH)+cpu' 2>/dev/null \
+		|| $(PIP) --no-deps --retries 1 --index-url https://download.pytorch.org/whl/cpu '$(TORCH)+cpu' 2>/dev/null \
+		|| true
+	$(PIP) --editable .
+	@touch $@
+
+$(TOOLS): $(RUNTIME)
+	$(PIP) --editable '.[dev]'
+	@touch $@
