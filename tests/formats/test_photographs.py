@@ -1,5 +1,7 @@
 """PNG against pypng, and JPEG and its kin against Pillow."""
 
+import struct
+
 import numpy as np
 import pillow_heif
 import png
@@ -103,3 +105,23 @@ def test_avif_and_deep_pgm_are_read(tmp_path):
     np.testing.assert_array_equal(
         read_picture(tmp_path / "a.pgm").pages[0].pixels.ravel(), np.uint16([258, 65535]), strict=True
     )
+
+
+def press_profile():
+    """A minimal ICC profile of a press: paper is white, cyan alone is Lab (55, -20, -25), the rest is black."""
+    corners = np.tile(np.uint8([0, 128, 128]), (2, 2, 2, 2, 1))
+    corners[0, 0, 0, 0], corners[1, 0, 0, 0] = (255, 128, 128), (140, 108, 103)
+    matrix, curve = (np.eye(3) * 65536).astype(">i4").tobytes(), bytes(range(256))
+    table = b"mft1" + bytes([0, 0, 0, 0, 4, 3, 2, 0]) + matrix + 4 * curve + corners.tobytes() + 3 * curve
+    header = struct.pack(">I4xI12s12x4s88x", 144 + len(table), 0x02100000, b"prtrCMYKLab ", b"acsp")
+    return header + struct.pack(">I4sII", 1, b"A2B0", 144, len(table)) + table
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "tif"])
+@pytest.mark.parametrize(("ink", "shown"), [((0, 0, 0, 0), (255, 255, 255)), ((255, 0, 0, 0), (52, 143, 174))])
+def test_cmyk_is_converted_through_its_profile(tmp_path, suffix, ink, shown):
+    Image.new("CMYK", (8, 8), ink).save(tmp_path / f"a.{suffix}", icc_profile=press_profile())
+    picture = read_picture(tmp_path / f"a.{suffix}")
+    assert "CMYK" in picture.warnings[0]
+    assert picture.pages[0].metadata.icc[16:20] == b"RGB "
+    np.testing.assert_allclose(picture.pages[0].pixels[0, 0], shown, atol=6)

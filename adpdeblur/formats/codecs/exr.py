@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -73,14 +73,12 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
 
 @contextmanager
 def _nothing_printed() -> Iterator[None]:
-    """OpenEXR reports damage from C++ straight to stdout, where it would break a stream of JSON lines."""
-    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+    """OpenEXR reports damage itself: on Python's stdout, among the JSON lines, and on C's stderr."""
+    stderr = os.dup(2)
     try:
-        with Path(os.devnull).open("wb") as nowhere:
-            for descriptor in saved:
-                os.dup2(nowhere.fileno(), descriptor)
-        yield
+        with Path(os.devnull).open("w") as nowhere, redirect_stdout(nowhere):
+            os.dup2(nowhere.fileno(), 2)
+            yield
     finally:
-        for descriptor, copy in saved.items():
-            os.dup2(copy, descriptor)
-            os.close(copy)
+        os.dup2(stderr, 2)
+        os.close(stderr)
