@@ -21,7 +21,8 @@ _HIDDEN = 96
 class Solver(Protocol):
     """The data of a batch (B, C, H, W) in opponent colours, C = 1 or 3."""
 
-    data: Tensor
+    @property
+    def data(self) -> Tensor: ...
 
     def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
         """argmin ‖a ∗ x − y‖² + w₁ ‖∇(x − z)‖² + w₂ ‖x − z‖², for weights (B, C, 2). No guide means z = 0."""

@@ -8,7 +8,7 @@ from adpdeblur.errors import InputError
 
 @dataclass(frozen=True)
 class TrainingPlan:
-    steps: int = field(default=26_000, metadata={"help": "Optimiser steps; the learning rate falls to 0 over them."})
+    steps: int = field(default=21_000, metadata={"help": "Optimiser steps; the learning rate falls to 0 over them."})
     seed: int = field(default=0, metadata={"help": "Seed of the split, the first weights and the examples."})
     learning_rate: float = field(default=2e-3, metadata={"help": "Peak learning rate."})
     start: Path | None = field(default=None, metadata={"help": "Weights to start from, instead of random ones."})

@@ -1,0 +1,98 @@
+"""Makes the guide for a picture."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from adpdeblur.operators.fourier import transfer
+from adpdeblur.regularisers.guided.masked import MaskedSolver
+from adpdeblur.regularisers.guided.network import STAGES, describe
+from adpdeblur.regularisers.guided.periodic import PeriodicSolver
+from adpdeblur.regularisers.guided.regulariser import Guided
+from adpdeblur.regularisers.guided.weights import fast_dtype, load_network
+
+_LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
+_FILL_TOLERANCE = 0.03  # in σ
+_FILL_ITERATIONS = 25
+
+
+@dataclass(frozen=True)
+class GuideSettings:
+    weights: Path | None = None
+    depth: int = STAGES
+    views: int = 1
+    float32: bool = False
+
+
+class _View:
+    """A solver seen flipped, turned and shifted. The network errs differently on each view, so their mean errs less."""
+
+    def __init__(self, solver: PeriodicSolver, number: int, shifted: bool) -> None:
+        self.solver = solver
+        self.flips = ((), (-2, -1), (-2,), (-1,))[number % 4]
+        self.turned = number in (1, 2, 4, 7)
+        self.shift = (number % 4, (number + number // 2) % 4) if shifted else (0, 0)
+
+    def oriented(self, x: Tensor) -> Tensor:
+        return x.flip(self.flips).mT if self.turned else x.flip(self.flips)
+
+    def _seen(self, x: Tensor) -> Tensor:
+        return self.oriented(x.roll(self.shift, (-2, -1))).contiguous()
+
+    def unseen(self, x: Tensor) -> Tensor:
+        return (x.mT if self.turned else x).flip(self.flips).roll((-self.shift[0], -self.shift[1]), (-2, -1))
+
+    @property
+    def data(self) -> Tensor:
+        return self._seen(self.solver.data)
+
+    def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
+        return self._seen(self.solver(None if guide is None else self.unseen(guide), weights))
+
+
+def make_guide(
+    data: Tensor,
+    mask: Tensor | None,
+    kernel: Tensor,
+    sigma: float,
+    processed: bool,
+    opponent: bool,
+    settings: GuideSettings,
+) -> tuple[Guided, Tensor]:
+    """The regulariser, and the lower level's solution with it.
+
+    `data` is (B, C, H, W) on a periodic grid, with a first guess wherever the mask is 0. Unless they are opponent
+    colours, its channels are grey pictures of their own.
+    """
+    shape, original = data.shape, data.dtype
+    if not opponent:
+        kernel = kernel.expand(shape[1], -1, -1).repeat(shape[0], 1, 1)
+        data = data.flatten(0, 1)[:, None]
+        mask = None if mask is None else mask.expand(shape).flatten(0, 1)[:, None].float()
+    # A grey picture is the luminance of a colour one, which is √3 times as large. Very noisy pictures are dimmed.
+    factor = min(1 if opponent else 3**0.5, _MOST_NOISE / sigma)
+    sigma = max(sigma * factor, _LEAST_NOISE)
+    data, kernel = (data if factor == 1 else data * factor).float(), kernel.float()
+    response = transfer(kernel, (shape[-2], shape[-1]))[:, None]
+    solver = (
+        PeriodicSolver(data, response)
+        if mask is None
+        else MaskedSolver(data, response, mask.float(), _FILL_TOLERANCE * sigma, _FILL_ITERATIONS)
+    )
+
+    dtype = torch.float32 if settings.float32 else fast_dtype(data.device)
+    network = load_network(settings.weights, data.device, dtype)
+    facts = data.new_tensor([[sigma], [processed], [not opponent]]).expand(3, len(kernel))
+    [(guide, weights)] = network(solver, describe(kernel, *facts), (settings.depth,), dtype)
+    for number in range(1, settings.views):
+        view = _View(solver, number, shifted=not processed)  # a shift would hide JPEG's blocks
+        [other] = network(view, describe(view.oriented(kernel), *facts), (settings.depth,), dtype)
+        guide = guide.lerp(view.unseen(other.picture), 1 / (number + 1))
+    x = solver(guide, weights)
+    if factor != 1:
+        guide, x = guide / factor, x / factor
+    return Guided(guide.view(shape).to(original), weights.reshape(-1, shape[1], 2).to(original)), x.view(shape).to(
+        original
+    )

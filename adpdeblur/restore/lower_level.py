@@ -1,0 +1,98 @@
+"""Sets up the lower level for a batch of crops, with the regulariser that the settings name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
+
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.noise import Noise
+from adpdeblur.operators.colour import from_opponent, to_opponent
+from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.regularisers.base import Regulariser
+from adpdeblur.regularisers.colour_tv import ColourTotalVariation
+from adpdeblur.regularisers.guided.guide import GuideSettings, make_guide
+from adpdeblur.regularisers.guided.network import ALIGNMENT, EARLY_EXIT, STAGES
+from adpdeblur.regularisers.tv import TotalVariation
+from adpdeblur.restore.settings import Settings
+from adpdeblur.solvers.lower import LowerProblem, LowerSolver
+from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+
+LOWER_SOLVERS: dict[str, LowerSolver] = {"cg": nonlinear_cg}
+
+
+class Observation(NamedTuple):
+    """What a regulariser may be made from."""
+
+    data: Tensor  # on the periodic grid, with a first guess at what is unknown
+    mask: Tensor | None  # None: take the guess for data
+    kernel: Tensor
+    noise: Noise
+    opponent: bool
+
+
+def _alpha(automatic: float, settings: Settings) -> float:
+    return settings.smooth * (settings.alpha or automatic)
+
+
+def _tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
+    return TotalVariation(_alpha(7 * seen.noise.sigma**2, settings), settings.nu), seen.data
+
+
+def _colour_tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
+    if not seen.opponent:
+        return _tv(seen, settings)
+    return ColourTotalVariation(_alpha(12 * seen.noise.sigma**2, settings), settings.nu), seen.data
+
+
+def _guided(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
+    sigma = _alpha(seen.noise.sigma**2, settings) ** 0.5
+    guide = GuideSettings(
+        Path(settings.weights) if settings.weights else None,
+        STAGES if settings.guide == "deep" else EARLY_EXIT,
+        settings.views,
+        settings.precision == "float32",
+    )
+    return make_guide(seen.data, seen.mask, seen.kernel, sigma, seen.noise.processed, seen.opponent, guide)
+
+
+# Each gives the regulariser and a start for the lower solve.
+REGULARISERS: dict[str | None, Callable[[Observation, Settings], tuple[Regulariser, Tensor]]] = {
+    "guided": _guided,
+    "colour-tv": _colour_tv,
+    "tv": _tv,
+}
+
+
+@dataclass(frozen=True)
+class LowerLevel:
+    problem: LowerProblem
+    start: Tensor  # with `guided`, already the solution
+    frame: Frame
+    opponent: bool
+
+    def picture(self, x: Tensor) -> Tensor:
+        """The part of x that was in view, in the crops' own colours."""
+        return self.frame.crop(from_opponent(x) if self.opponent else x)
+
+
+def lower_level(
+    values: Tensor, mask: Tensor, kernel: Tensor, noise: Noise, settings: Settings, rough_borders: bool = False
+) -> LowerLevel:
+    """For crops (B, C, h, w), their masks (B, 1, h, w) and a kernel (1 or C, h, w).
+
+    `rough_borders` spares the guide the work of inferring what lies outside, for crops whose margin is thrown away.
+    """
+    guided = settings.regulariser == "guided"
+    frame = Frame.around(
+        (values.shape[-2], values.shape[-1]), (kernel.shape[-2], kernel.shape[-1]), ALIGNMENT if guided else 1
+    )
+    # A change of colours commutes with the blur only if all channels share one kernel.
+    opponent = (guided or settings.regulariser == "colour-tv") and values.shape[1] == 3 and len(kernel) == 1
+    data = frame.extend(filled(to_opponent(values) if opponent else values, mask))
+    mask = frame.embed(mask)
+    seen = Observation(data, None if rough_borders else mask, kernel, noise, opponent)
+    regulariser, start = REGULARISERS[settings.regulariser](seen, settings)
+    return LowerLevel(LowerProblem(Convolution(kernel, frame.grid), data, mask, regulariser), start, frame, opponent)

@@ -1,0 +1,13 @@
+"""What a restoration returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Result:
+    """`image` has the input's shape and type. It and `kernel` are tensors if the input was one, else NumPy arrays."""
+
+    image: Any
+    kernel: Any
+    metrics: dict[str, Any]

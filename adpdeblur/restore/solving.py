@@ -1,0 +1,69 @@
+"""Restores the whole picture with one kernel, tile by tile."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adpdeblur.estimate.levels import as_type
+from adpdeblur.estimate.noise import Noise
+from adpdeblur.estimate.scene import Box, Scene
+from adpdeblur.progress import Progress, Report
+from adpdeblur.restore.highlights import Highlights
+from adpdeblur.restore.lower_level import LOWER_SOLVERS, lower_level
+from adpdeblur.restore.settings import Settings
+from adpdeblur.restore.tiles import Tile, plan_tiles
+
+_MOST_AT_ONCE = 8  # tiles; each takes a few hundred MB
+S = dict(acc=1e-3, rough=True)
+
+
+def finished(scene: Scene, box: Box, restored: Tensor, amount: float) -> np.ndarray:
+    """Working values (C, h, w) as the file's own pixels. What was not observed stays as it was."""
+    before = scene.pixels[box.slices]
+    after = scene.scale.from_unit(restored.cpu().numpy()).transpose(1, 2, 0)
+    if scene.scale.white is not None and before.dtype.kind != "f":
+        np.minimum(after, scene.scale.white, out=after)
+    seen = scene.observed(box)[..., None]
+    if amount < 1:
+        after = amount * after + (1 - amount) * np.where(seen, before, 0)
+    pixels = as_type(after, before.dtype)
+    return pixels if seen.all() else np.where(seen, pixels, before)
+
+
+def restore_tiles(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings, report: Report) -> np.ndarray:
+    """`kernel` is float32, on the device to use."""
+    guided = settings.regulariser == "guided"
+    tiles = plan_tiles(scene.box, (kernel.shape[1], kernel.shape[2]), settings.tile, thin_frame=guided)
+    highlights = Highlights(scene, kernel, noise.sigma)
+    result = np.empty(scene.pixels.shape, scene.pixels.dtype)
+
+    def restore_tile(tile: Tile) -> None:
+        values, mask = (part.to(kernel) for part in scene.crop(tile.read))
+        excess = highlights.apply(tile.read, values) if settings.highlights else None
+        at_border = any(a == b for a, b in zip(tile.kept, scene.box, strict=True))
+        rough = S["rough"] and not at_border and bool(mask.all())
+        level = lower_level(values[None], mask[None], kernel, noise, settings, rough)
+        x = level.start
+        if not guided:
+            tolerance = S["acc"] * level.problem.regulariser.convexity
+            x = LOWER_SOLVERS[settings.lower_solver](level.problem, x, tolerance, settings.max_lower_iterations).x
+        restored = level.picture(x)[0] if excess is None else level.picture(x)[0] + excess
+        result[tile.kept.slices] = finished(
+            scene, tile.kept, restored[:, *tile.kept.inside(tile.read)], settings.amount
+        )
+
+    threads = torch.get_num_threads()
+    at_once = min(threads, len(tiles), _MOST_AT_ONCE) if kernel.device.type == "cpu" else 1
+    report(Progress("restoring", 0, len(tiles)))
+    # A tile for each core beats all cores on one tile: small operations do not spread well.
+    pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))
+    try:
+        for done, _ in enumerate((pool.map if at_once > 1 else map)(restore_tile, tiles), 1):
+            report(Progress("restoring", done, len(tiles)))
+            highlights.forget_above(tiles[min(done, len(tiles) - 1)].read.top)
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+    return result
