@@ -58,8 +58,8 @@ def test_pixels_come_back_exactly(tmp_path_factory, name, data, height, width):
 def test_an_open_file_gets_the_same_bytes_as_a_path(tmp_path, name):
     picture = Picture.from_array(noise((5, 6, 3), "uint8"))
     write_picture(picture, tmp_path / "by path", name)
-    with tempfile.TemporaryFile() as nameless, io.BytesIO() as in_memory:
-        for file in (nameless, in_memory):
+    with tempfile.TemporaryFile() as nameless, io.BytesIO() as in_memory, (tmp_path / "new").open("x+b") as new:
+        for file in (nameless, in_memory, new):
             write_picture(picture, file, name)
             file.seek(0)
             assert file.read() == (tmp_path / "by path").read_bytes()

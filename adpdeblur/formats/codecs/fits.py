@@ -1,5 +1,6 @@
 """FITS, through the `fits` extra. The first image is restored, and the other units are copied."""
 
+import io
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,7 +58,9 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     data = np.ascontiguousarray(data[..., ::-1, :]) if source.is_bottom_up else data
     image = (fits.ImageHDU if source.index else fits.PrimaryHDU)(data, header)
     units = fits.HDUList([*source.units[: source.index], image, *source.units[source.index :]])
-    units.writeto(file, output_verify="silentfix+ignore", checksum="CHECKSUM" in header or "DATASUM" in header)
+    written = io.BytesIO()  # astropy fails on files opened in a mode that it does not know, such as "x+b"
+    units.writeto(written, output_verify="silentfix+ignore", checksum="CHECKSUM" in header or "DATASUM" in header)
+    file.write(written.getbuffer())
     return []
 
 
