@@ -11,6 +11,7 @@ from adpdeblur.cli.streams import print_result, wants_json
 from adpdeblur.jobs.record import Record
 
 _MOST_CELLS = 60
+_GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
 
 
 @click.command(
@@ -36,7 +37,7 @@ def kernel(spec: str, output: Path | None, signal: bool, force: bool, as_json: b
     if output:
         save_kernel(given.values, spec, output, force=force)
     if not (quiet or wants_json(as_json)):
-        print_result(_drawing(thumbnail(given.values, _MOST_CELLS).tolist()))
+        print_result(_drawing(thumbnail(given.values, _MOST_CELLS, len(_GREYS)).tolist()))
     Display([Path(spec)], as_json=as_json, quiet=quiet).result(kernel_record(given, spec, output), _summary)
 
 
@@ -44,10 +45,13 @@ def _drawing(rows: list[list[int]]) -> str:
     """Two rows to a line of half blocks, which makes the cells square."""
     black = [0] * len(rows[0])
     framed = [[0, *row, 0] for row in (black, *rows, black, black)]
-    return "\n".join(
-        "".join(click.style("▀", fg=(top,) * 3, bg=(low,) * 3) for top, low in zip(upper, lower, strict=True))
-        for upper, lower in zip(framed[::2], framed[1::2], strict=False)
-    )
+    return "\n".join("".join(map(_cell, upper, lower)) for upper, lower in zip(framed[::2], framed[1::2], strict=False))
+
+
+def _cell(upper: int, lower: int) -> str:
+    """The ink is on the brighter half, so the shape survives where colours do not."""
+    block = " " if not (upper or lower) else "▀" if upper >= lower else "▄"
+    return click.style(block, fg=_GREYS[max(upper, lower)], bg=_GREYS[min(upper, lower)])
 
 
 def _summary(record: Record) -> list[str]:

@@ -24,28 +24,33 @@ class LiveDisplay(Display):
         self._running: dict[int, _Running] = {}
         self._files = _Counter("files", len(sources))
         self._spinner = Spinner("dots", style="cyan")
+        self._console = Console(stderr=True)
+        self._live: Live | None = None
+
+    def __enter__(self) -> Self:
+        # A Live that is started again erases as many lines as it last had, and those are results by now.
         self._live = Live(
-            console=Console(stderr=True),
+            console=self._console,
             get_renderable=self._render,
             transient=True,
             refresh_per_second=6,
             redirect_stdout=False,
         )
-
-    def __enter__(self) -> Self:
         self._live.start(refresh=True)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._live.stop()
+        if self._live:
+            self._live.stop()
+        self._live = None
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        was_shown = self._live.is_started
-        self._live.stop()
+        was_shown = self._live is not None
+        self.__exit__()
         yield
         if was_shown:
-            self._live.start(refresh=True)
+            self.__enter__()
 
     def progress(self, index: int, progress: Progress) -> None:
         if index not in self._running:

@@ -8,7 +8,6 @@ from typing import TextIO
 import click
 
 from adpdeblur.cli.stopping import SIGPIPE, Stopped
-from adpdeblur.errors import InputError
 
 # Control codes would steer the terminal, and the undecodable bytes of a file name cannot be printed.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -33,7 +32,7 @@ def print_result(text: str) -> None:
     except BrokenPipeError as error:
         raise Stopped(SIGPIPE) from error
     except OSError as error:
-        raise InputError(f"standard output cannot be written ({error.strerror}); send it elsewhere") from error
+        raise OSError(error.errno, error.strerror, "standard output") from error
 
 
 def print_note(text: str, label: str = "", colour: str | None = None) -> None:

@@ -10,6 +10,7 @@ from typing import BinaryIO, Self
 
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.failures import writing
+from adpdeblur.jobs.paths import SIDE_LABELS
 from adpdeblur.jobs.process import uninterrupted
 
 
@@ -80,5 +81,7 @@ def check_writable_folder(folder: Path) -> None:
 
 
 def _partial_prefix(path: Path) -> str:
-    # Shared by a picture and its side files, and short enough for a name that is already near the length limit.
-    return f".adpdeblur-{zlib.crc32(os.fsencode(path.name.partition('.')[0])):08x}"
+    """Shared by a picture and its side files, and short enough for a name that is already near the length limit."""
+    stem = Path(path.stem)
+    shared = stem.stem if stem.suffix in SIDE_LABELS else stem.name
+    return f".adpdeblur-{zlib.crc32(os.fsencode(shared)):08x}"

@@ -35,7 +35,7 @@ def run_on_cluster(
             warn(f"{address} has no workers yet; waiting for one")
         futures = client.map(_run_on_worker, jobs, version=__version__, pure=False)
         indices = {future.key: index for index, future in enumerate(futures)}
-        completed = as_completed(futures)
+        completed = as_completed(futures, loop=client.loop)
         del futures  # the scheduler would compute a result again if it were still wanted when its worker dies
         for future in completed:
             index = indices[future.key]
@@ -50,7 +50,8 @@ def _connect(address: str) -> Client:
         from distributed import Client
     except ImportError as error:
         raise InputError("--scheduler needs Dask: install adpdeblur with its extra [cluster]") from error
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # each failure gets its own line here
+    for name in ("distributed", "distributed.client"):  # they add tracebacks to failures that get a line here
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     if not address.strip():  # Dask would start a cluster of its own
         raise InputError("--scheduler is empty; give the address that `dask scheduler` prints")
     try:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 CONFIG_VERSION = 1
 CONFIG_LIMIT_BYTES = 1 << 20
 METRICS_LIMIT_BYTES = 256 << 20  # the history of a stack with thousands of pages
+_ODD_SPACES = re.compile("[\t\u00a0\u202f]")  # from spreadsheets and web pages; YAML takes none of them for a space
 _FILE_KEYS = ("kernel", "weights", "reference")
 
 Options = dict[str, object]
@@ -58,10 +59,10 @@ def _from_yaml(path: Path, text: str) -> Options:
 
     try:
         # Composing stops at the syntax tree: no tag is run, no alias is expanded, and `1e-3` or `010` stay text.
-        root = yaml.compose(text, yaml.SafeLoader)
+        root = yaml.compose(_ODD_SPACES.sub(" ", text), yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         where = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{where}: {error.problem}; write one `key: value` a line, with no tabs") from error
+        raise InputError(f"{path}{where}: {error.problem}; write one `key: value` a line") from error
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{path}: not a YAML file; write one `key: value` a line") from error
     if root is None:
@@ -74,7 +75,7 @@ def _from_yaml(path: Path, text: str) -> Options:
 def _yaml_value(path: Path, node: yaml.Node) -> object:
     if node.tag.endswith(":null"):
         return None
-    return [_text(path, item) for item in node.value] if node.tag.endswith(":seq") else _text(path, node)
+    return [_text(path, item) for item in node.value] if node.tag == "tag:yaml.org,2002:seq" else _text(path, node)
 
 
 def _text(path: Path, node: yaml.Node) -> str:

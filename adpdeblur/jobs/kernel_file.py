@@ -38,14 +38,14 @@ def kernel_record(kernel: GivenKernel, spec: str, output: Path | None) -> Record
     }
 
 
-def thumbnail(kernel: np.ndarray, side: int) -> np.ndarray:
-    """The kernel in grey levels 0 to 255, enlarged by a whole factor or shrunk to at most `side` cells each way."""
+def thumbnail(kernel: np.ndarray, side: int, levels: int) -> np.ndarray:
+    """The kernel in so many grey levels, enlarged by a whole factor or shrunk to at most `side` cells each way."""
     grey = np.atleast_3d(kernel_picture(kernel, enlarge=False)).max(2)
     shrink = -(-max(grey.shape) // side)
     for axis in (0, 1):  # the brightest of each block, so that a thin streak stays whole
         grey = np.maximum.reduceat(grey, np.arange(0, grey.shape[axis], shrink), axis)
     zoom = max(1, side // 3 // max(grey.shape))
-    return grey.repeat(zoom, 0).repeat(zoom, 1)
+    return np.rint(grey * ((levels - 1) / 255)).astype(int).repeat(zoom, 0).repeat(zoom, 1)
 
 
 def _write(kernel: np.ndarray, file: BinaryIO, suffix: str) -> None:
