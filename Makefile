@@ -1,18 +1,24 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 TORCH := $(shell grep '^torch==' constraints.txt)
 # Each stamp says that a set of packages is installed.
 RUNTIME := $(VENV)/.runtime
 TOOLS := $(VENV)/.tools
 
-.PHONY: demo test lint check-wheel
+# pip compiles every module on one core, which is most of its time. Here the runtime is compiled on all cores, and the
+# tools when they are first imported.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test pytest lint check-wheel
 
 demo: $(RUNTIME)
 	$(BIN)/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --reference sample_images/chelsea.png
 
-test: lint
+test: lint pytest
+
+pytest: $(TOOLS)
 	$(BIN)/python -m pytest -q
 
 lint: $(TOOLS)
@@ -20,7 +26,7 @@ lint: $(TOOLS)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-check-wheel: $(RUNTIME)
+check-wheel: $(TOOLS)
 	bash .ci/check-wheel $(BIN)/python
 
 $(BIN)/python:
@@ -35,6 +41,7 @@ $(RUNTIME): pyproject.toml constraints.txt | $(BIN)/python
 		|| $(PIP) --no-deps --retries 1 --index-url https://download.pytorch.org/whl/cpu '$(TORCH)+cpu' 2>/dev/null \
 		|| true
 	$(PIP) --editable .
+	@$(BIN)/python -W ignore -m compileall -qq -j 0 $(VENV)/lib adpdeblur || true  # torch ships files for newer Pythons
 	@touch $@
 
 $(TOOLS): $(RUNTIME)

@@ -100,5 +100,5 @@ def _collect(path: Path, items: Iterable[tuple[str, object]]) -> Options:
 
 
 def _check_version(path: Path, found: object, known: int) -> None:
-    if str(found) != str(known):
+    if str(found).removesuffix(".0") != str(known):
         raise InputError(f"{path}: has schema_version {found}, and this release reads {known}; upgrade adpdeblur")
