@@ -15,6 +15,7 @@ class Stop(StrEnum):
     ACCURACY = "min_accuracy"
     MAX_STEPS = "max_steps"
     LOWER_LIMIT = "max_lower_iterations"
+    NO_DESCENT = "no_descent"  # IFT or LISTA overshoots with every step size
     FIXED = "fixed"
     NO_DETAIL = "no_detail"  # the picture is too small or too flat to learn from
 

@@ -23,7 +23,7 @@ class Operator(Protocol):
 
     @property
     def squared_norm(self) -> float:
-        """The largest eigenvalue of BᵀB."""
+        """The largest eigenvalue of BᵀB, or a bound above it."""
 
     @property
     def gain(self) -> Tensor | None:

@@ -101,5 +101,5 @@ def _run(
     if colour is not pixels:
         result = replace(result, image=np.dstack([result.image, pixels[..., 3]]))
     if isinstance(image, torch.Tensor):
-        return Result(torch.from_numpy(result.image).to(image), torch.from_numpy(result.kernel), result.metrics)
+        return replace(result, image=torch.from_numpy(result.image).to(image), kernel=torch.from_numpy(result.kernel))
     return result

@@ -27,6 +27,6 @@ def kernel_planes(kernel: np.ndarray, channels: int) -> Tensor:
 
 
 def kernel_array(planes: Tensor, signal: bool) -> np.ndarray:
-    """As users see it: (n,), (h, w) or (h, w, C)."""
+    """As users see it: (n,), (h, w) or (h, w, C). A signal's matrix is (N, N)."""
     kernel = np.ascontiguousarray(planes.cpu().numpy().transpose(1, 2, 0))
-    return kernel[0, :, 0] if signal else kernel[..., 0] if len(planes) == 1 else kernel
+    return kernel[0, :, 0] if signal and len(kernel) == 1 else kernel[..., 0] if len(planes) == 1 else kernel

@@ -16,7 +16,8 @@ from adpdeblur.estimate.clipping import clipped_areas, dilated
 from adpdeblur.estimate.noise import Noise
 from adpdeblur.estimate.scene import Box, Scene
 from adpdeblur.estimate.windows import textured_windows
-from adpdeblur.restore.lower_level import LOWER_SOLVERS, LowerLevel, lower_level
+from adpdeblur.restore.lower_level import LOWER_SOLVERS, LowerLevel, lower_level, lower_solver
+from adpdeblur.restore.rivals import run_ift, run_lista
 from adpdeblur.restore.settings import Settings
 
 _RIM = 2  # pixels by which a learned kernel may outgrow the given one
@@ -32,7 +33,7 @@ class Learned(NamedTuple):
 
 
 def _maid(problem: AdpProblem, theta: Tensor, x: Tensor, settings: Settings, history: History) -> Outcome:
-    step = settings.step or (1.0 if settings.whiten else 0.1)
+    step = settings.first_step
     plan = MaidSettings(step, settings.accuracy, settings.min_accuracy, settings.max_steps, settings.tolerance)
     return maid(problem, theta, x, plan, history)
 
@@ -48,6 +49,8 @@ def _fixed(problem: AdpProblem, theta: Tensor, x: Tensor, settings: Settings, hi
 
 METHODS: dict[str, Callable[[AdpProblem, Tensor, Tensor, Settings, History], Outcome]] = {
     "maid": _maid,
+    "ift": run_ift,
+    "lista": run_lista,
     "fixed": _fixed,
 }
 
@@ -85,7 +88,7 @@ def upper_level(level: LowerLevel, given: Tensor, sigma: float, settings: Settin
         weight=1 / (samples * sigma**2) if settings.upper_loss == "scaled" else 1.0,
         beta=(T["beta"] if learned else 3.0) if settings.beta is None else settings.beta,
         learned=learned,
-        solver=LOWER_SOLVERS[settings.lower_solver],
+        solver=lower_solver(settings),
         max_iterations=settings.max_lower_iterations,
     )
     if not settings.whiten or settings.method == "fixed":
@@ -122,7 +125,8 @@ def learn_kernel(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings,
         if not guided and settings.whiten:
             level = _warmed(level, history)
         problem = upper_level(level, given, noise.sigma, settings)
-        theta, x, stop = METHODS[settings.method](problem, torch.zeros_like(given), level.start, settings, history)
+        plan = settings.with_rms_accuracies(level.start.numel())
+        theta, x, stop = METHODS[settings.method](problem, torch.zeros_like(given), level.start, plan, history)
         current = problem.parameter(theta)
         T["gains"].append((history.entries[-1]["loss"], current))
         if stop == Stop.FIXED:

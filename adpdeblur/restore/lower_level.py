@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,14 +14,22 @@ from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.regularisers.base import Regulariser
 from adpdeblur.regularisers.colour_tv import ColourTotalVariation
+from adpdeblur.regularisers.elastic_net import ElasticNet
 from adpdeblur.regularisers.guided.guide import GuideSettings, make_guide
 from adpdeblur.regularisers.guided.network import ALIGNMENT, EARLY_EXIT, STAGES
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.restore.settings import Settings
-from adpdeblur.solvers.lower import LowerProblem, LowerSolver
+from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Solution
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+from adpdeblur.solvers.proximal import fista, proximal_gradient
 
-LOWER_SOLVERS: dict[str, LowerSolver] = {"cg": nonlinear_cg}
+LOWER_SOLVERS: dict[str, LowerSolver] = {"cg": nonlinear_cg, "fista": fista, "proximal": proximal_gradient}
+_NU = 0.01
+
+
+def lower_solver(settings: Settings) -> LowerSolver:
+    solver: Callable[..., Solution] = LOWER_SOLVERS[settings.lower_solver]
+    return solver if settings.lower_solver == "cg" else partial(solver, step=settings.lower_step)
 
 
 class Observation(NamedTuple):
@@ -38,13 +47,20 @@ def _alpha(automatic: float, settings: Settings) -> float:
 
 
 def _tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
-    return TotalVariation(_alpha(7 * seen.noise.sigma**2, settings), settings.nu), seen.data
+    return TotalVariation(_alpha(7 * seen.noise.sigma**2, settings), settings.nu or _NU), seen.data
 
 
 def _colour_tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
     if not seen.opponent:
         return _tv(seen, settings)
-    return ColourTotalVariation(_alpha(12 * seen.noise.sigma**2, settings), settings.nu), seen.data
+    return ColourTotalVariation(_alpha(12 * seen.noise.sigma**2, settings), settings.nu or _NU), seen.data
+
+
+def _elastic_net(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
+    # σ ‖b‖ is the noise in Bᵀy, which the threshold α₁ must hold back.
+    threshold = seen.noise.sigma * float(seen.kernel.norm()) / len(seen.kernel) ** 0.5
+    alpha2 = settings.smooth * (settings.alpha2 or threshold / 2)
+    return ElasticNet(_alpha(threshold, settings), alpha2), seen.data
 
 
 def _guided(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
@@ -63,6 +79,7 @@ REGULARISERS: dict[str | None, Callable[[Observation, Settings], tuple[Regularis
     "guided": _guided,
     "colour-tv": _colour_tv,
     "tv": _tv,
+    "elastic-net": _elastic_net,
 }
 
 

@@ -22,6 +22,7 @@ from adpdeblur.restore.scores import psnr_and_ssim
 from adpdeblur.restore.search import Search, search_kernel
 from adpdeblur.restore.settings import Settings
 from adpdeblur.restore.solving import finished, restore_tiles
+from adpdeblur.restore.whole_matrix import first_matrix, learn_matrix
 
 _LEAST_NOISE = 2e-4  # no kernel is known better than this
 
@@ -38,6 +39,8 @@ def _completed(settings: Settings, signal: bool) -> Settings:
     regulariser = settings.regulariser or ("tv" if signal else "guided")
     if signal and regulariser == "guided":
         raise InputError("--regulariser guided needs a picture: use tv or elastic-net for a 1D signal.")
+    if regulariser == "elastic-net" and settings.lower_solver == "cg":  # which needs a smooth regulariser
+        settings = replace(settings, lower_solver="fista")
     upper_kernel = settings.upper_kernel or ("learned" if regulariser == "guided" else "given")
     return replace(
         settings, regulariser=regulariser, upper_kernel=upper_kernel, highlights=settings.highlights and not signal
@@ -86,6 +89,8 @@ def restore(
     grey = _is_grey(picture) and (kernel is None or kernel.ndim < 3)
     # A given α refers to the picture's own scale.
     scale = Scale.of(picture, settings.linear, stretch=settings.alpha is None)
+    if settings.regulariser == "elastic-net":  # it shrinks towards zero, so zero must stay where it is
+        scale = replace(scale, offset=0.0)
     scene = Scene(picture[..., :1] if grey else picture, scale, mask)
 
     with using_threads(settings.threads), torch.no_grad():
@@ -98,9 +103,12 @@ def restore(
         report(Progress("estimating the noise"))
         noise = _noise(scene, found.kernel, settings, found.noise_factor)
         given = kernel_planes(found.kernel, scene.pixels.shape[2]).to(float64_device(device))
+        if settings.operator == "matrix":
+            given = first_matrix(given, pixels.shape, settings)
         report(Progress("learning the kernel"))
         history = History(report)
-        learned = learn_kernel(scene, given, noise, settings, history)
+        learn = learn_matrix if settings.operator == "matrix" else learn_kernel
+        learned = learn(scene, given, noise, settings, history)
         if settings.amount == 0:
             image = scene.pixels.copy()
         elif learned.picture is not None:
@@ -124,7 +132,9 @@ def restore(
         if reference is not None:
             metrics["psnr"], metrics["ssim"] = psnr_and_ssim(image, reference)
             metrics["psnr_input"], metrics["ssim_input"] = psnr_and_ssim(picture, reference)
-    return Result(image.reshape(pixels.shape), kernel_array(learned.kernel, signal), metrics)
+    return Result(
+        image.reshape(pixels.shape), kernel_array(learned.kernel, signal), metrics, kernel_array(given, signal)
+    )
 
 
 def _kernel_facts(given: torch.Tensor, learned: torch.Tensor) -> dict[str, Any]:

@@ -7,8 +7,19 @@ _PAPER: dict[str, object] = {
     "window": 0,
     "tolerance": 0.0,
     "min_accuracy": 1e-6,
+    "accuracy_norm": "euclidean",
     "search": False,
     "highlights": False,
+}
+
+_PAPER_1D = _PAPER | {
+    "operator": "matrix",
+    "regulariser": "elastic-net",
+    "beta": 0.0,
+    "lower_solver": "proximal",
+    "lower_step": 0.1,
+    "max_lower_iterations": 50_000,
+    "max_steps": 50,
 }
 
 PRESETS: dict[str, dict[str, object]] = {
@@ -24,4 +35,7 @@ PRESETS: dict[str, dict[str, object]] = {
         "lower_solver": "fista",
         "max_steps": 100,
     },
+    "paper-1d": _PAPER_1D | {"alpha": 1.2e-3, "alpha2": 4e-3},  # the weights in the paper's text
+    # Those in its authors' code, where α₂ = 0.027 multiplies ½ ‖x‖².
+    "paper-1d-code": _PAPER_1D | {"alpha": 0.108, "alpha2": 0.027 / 2},
 }

@@ -11,3 +11,4 @@ class Result:
     image: Any
     kernel: Any
     metrics: dict[str, Any]
+    first_kernel: Any = None  # what the learning started from, as a NumPy array

@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import Field, asdict, dataclass, field, fields
+from dataclasses import Field, asdict, dataclass, field, fields, replace
 from typing import Any
 
 from adpdeblur.errors import InputError
@@ -46,18 +46,23 @@ class Settings:
     threads: int | None = _number(None, 1, 1024, "CPU threads. Default: one a core.", int)
 
     alpha: float | None = _number(None, 1e-12, 1e6, "Weight α of the regulariser. Default: from the noise.")
+    alpha2: float | None = _number(None, 1e-12, 1e6, "Weight α₂ of the elastic net's square. Default: from the noise.")
     beta: float | None = _number(None, 0, 1e12, "Weight β that holds the kernel near the given one.")
-    nu: float = _number(0.01, 1e-8, 10, "Smoothing ν of TV.")
+    nu: float | None = _number(None, 1e-8, 10, "Smoothing ν of TV. Default: 0.01, or chosen for a signal.")
     max_steps: int = _number(8, 0, 10**6, "Most upper steps in a round.", int)
     rounds: int = _number(3, 1, 100, "Most times that the guide is made anew from the learned kernel.", int)
     step: float | None = _number(None, 1e-15, 1e6, "First upper step size. Default: 1 if whitened, else 0.1.")
     accuracy: float = _number(0.01, 1e-14, 1, "First lower-level accuracy ε, as root mean square.")
     min_accuracy: float = _number(1e-9, 1e-15, 1, "Stop when a step would need a finer ε than this.")
+    accuracy_norm: str = _choice("rms", ("rms", "euclidean"), "The norm of --accuracy and --min-accuracy.")
     tolerance: float = _number(1e-3, 0, 1, "Stop when a step lowers the upper loss by less than this share.")
     whiten: bool = _switch(True, "Descend in coordinates where the upper loss is round.")
     upper_loss: str = _choice("scaled", ("scaled", "plain"), "Misfit divided by N σ², or the plain sum of squares.")
     per_channel: bool = _switch(False, "Learn one kernel for each channel.")
+    operator: str = _choice("kernel", ("kernel", "matrix"), "Learn a kernel, or the whole matrix for a 1D signal.")
     lower_solver: str = _choice("cg", ("cg", "fista", "proximal"), "Preconditioned conjugate or proximal gradients.")
+    lower_step: float | None = _number(None, 1e-15, 1e6, "Step size of fista and proximal. Default and most: 1/L.")
+    fixed_iterations: int | None = _number(None, 1, 10**5, "Of a lower solve. Default: 500 in ift, 50 in lista.", int)
     max_lower_iterations: int = _number(2000, 1, 10**7, "Most iterations of one lower solve.", int)
     window: int | None = _number(None, 0, 10**7, "Side of the windows that the kernel is learned on; 0: all.", int)
     search: bool = _switch(True, "Let semiblind search for the blur before it adapts the kernel.")
@@ -69,6 +74,15 @@ class Settings:
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    @property
+    def first_step(self) -> float:
+        return self.step or (1.0 if self.whiten else 0.1)
+
+    def with_rms_accuracies(self, unknowns: int) -> "Settings":
+        """The solvers measure in root mean square, and the paper in the Euclidean norm, which is √n times as large."""
+        root = unknowns**0.5 if self.accuracy_norm == "euclidean" else 1
+        return replace(self, accuracy=self.accuracy / root, min_accuracy=self.min_accuracy / root, accuracy_norm="rms")
 
 
 _FIELDS = {spec.name: spec for spec in fields(Settings)}

@@ -14,7 +14,7 @@ from adpdeblur.regularisers.base import Expansion, LinearMap, Regulariser
 class Solution(NamedTuple):
     x: Tensor
     iterations: int
-    residual: float  # root mean square of the gradient at x, or of b − Ax; computed afresh, not by recurrence
+    residual: float  # root mean square of the gradient at x, or of b − Ax; true or a bound, never a recurrence
 
 
 @dataclass(frozen=True)

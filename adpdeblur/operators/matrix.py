@@ -1,0 +1,43 @@
+"""A dense matrix acting on a 1D signal, in which every entry can be learned."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+class Matrix:
+    """x ↦ B x along the last axis. Signals are (..., N), and the parameter is (1, N, N)."""
+
+    gain = None
+
+    def __init__(self, parameter: Tensor) -> None:
+        self.parameter = parameter
+        self._matrix = parameter[0]
+        self._transposed = self._matrix.T
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x @ self._transposed
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y @ self._matrix
+
+    def with_parameter(self, parameter: Tensor) -> "Matrix":
+        return Matrix(parameter)
+
+    def parameter_gradient(self, x: Tensor, y: Tensor) -> Tensor:
+        return (y.flatten(0, -2).T @ x.flatten(0, -2))[None]
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """The bound ‖B‖₂² ≤ ‖B‖₁ ‖B‖∞. It is tight for a blur, and a singular value would cost more than a solve."""
+        sizes = self._matrix.detach().abs()
+        return float(sizes.sum(0).max() * sizes.sum(1).max())
+
+
+def convolution_matrix(kernel: Tensor, length: int) -> Tensor:
+    """The square matrix of x ↦ kernel ∗ x for a signal that is mirrored at its ends. The origin is `size // 2`."""
+    offsets = torch.arange(len(kernel), device=kernel.device) - len(kernel) // 2
+    sources = (torch.arange(length, device=kernel.device)[:, None] - offsets) % (2 * length)
+    mirrored = torch.minimum(sources, 2 * length - 1 - sources)
+    return kernel.new_zeros(length, length).scatter_add(1, mirrored, kernel.expand(length, -1))

@@ -1,0 +1,54 @@
+"""Proximal gradient descent, plain and accelerated. Autograd can differentiate through both."""
+
+import math
+
+from torch import Tensor
+
+from adpdeblur.operators.norms import rms
+from adpdeblur.solvers.lower import LowerProblem, Solution
+
+
+def _step_size(problem: LowerProblem, wanted: float | None) -> float:
+    return min(wanted or math.inf, 1 / problem.smoothness)
+
+
+def _advance(problem: LowerProblem, y: Tensor, step: float) -> tuple[Tensor, float]:
+    """x = prox(y − t ∇f(y)), and the size of the gradient mapping G = (y − x) / t.
+
+    G + ∇f(x) − ∇f(y) is a subgradient of h at x, and for t ≤ 1/L it is no longer than G. So ‖x − x̂‖ ≤ ‖G‖ / μ,
+    without a second gradient.
+    """
+    gradient = problem.gradient(y)
+    descended = y.add(gradient, alpha=-step)
+    x = problem.regulariser.prox(descended, step)
+    # Written from the gradient, so that a step too short to change y in floating point does not pass for G = 0.
+    return x, rms(gradient if x is descended else gradient.detach().add((descended - x).detach(), alpha=1 / step))
+
+
+def proximal_gradient(
+    problem: LowerProblem, start: Tensor, tolerance: float, max_iterations: int, step: float | None = None
+) -> Solution:
+    """ISTA. The step is `step`, but at most 1/L."""
+    step = _step_size(problem, step)
+    x, iterations, residual = start, 0, math.inf
+    while residual > tolerance and iterations < max_iterations:
+        x, residual = _advance(problem, x, step)
+        iterations += 1
+    return Solution(x, iterations, residual)
+
+
+def fista(
+    problem: LowerProblem, start: Tensor, tolerance: float, max_iterations: int, step: float | None = None
+) -> Solution:
+    """FISTA for strongly convex problems (Chambolle and Pock 2016, Algorithm 5). With μ = 0 it is Nesterov's method."""
+    step = _step_size(problem, step)
+    q = min(step * problem.regulariser.convexity, 0.99)
+    x = y = start
+    t, iterations, residual = 1.0, 0, math.inf
+    while residual > tolerance and iterations < max_iterations:
+        last_x, last_t = x, t
+        x, residual = _advance(problem, y, step)
+        t = (1 - q * t**2 + math.sqrt((1 - q * t**2) ** 2 + 4 * t**2)) / 2
+        y = x.lerp(last_x, -(last_t - 1) / t * (1 - t * q) / (1 - q))
+        iterations += 1
+    return Solution(x, iterations, residual)
