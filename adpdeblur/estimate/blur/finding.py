@@ -1,0 +1,17 @@
+"""What the search hands back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Finding:
+    kernel: np.ndarray  # float64, sum 1; the guess itself if that was right, [[1]] for a sharp picture
+    words: str
+    spec: str | None  # gives `kernel` back; None for the guess and for a free-form kernel
+    kind: str  # the name of the chosen candidate
+    candidates: list[dict[str, Any]] = field(default_factory=list)  # best first
+    noise_factor: float = 1.0  # the kernel's error acts as more noise
+    warnings: list[str] = field(default_factory=list)

@@ -1,0 +1,63 @@
+"""Small operations on a square, odd, non-negative kernel."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def smoothed(kernel: Tensor, side: float = 0.25) -> Tensor:
+    """Blurred by [side, 1 − 2 side, side] in both directions."""
+    padded = functional.pad(kernel, (1, 1, 1, 1))
+    rows = (1 - 2 * side) * padded[1:-1] + side * (padded[2:] + padded[:-2])
+    return (1 - 2 * side) * rows[:, 1:-1] + side * (rows[:, 2:] + rows[:, :-2])
+
+
+def centroid(kernel: Tensor) -> Tensor:
+    offsets = torch.arange(len(kernel), dtype=kernel.dtype) - len(kernel) // 2
+    return torch.stack([kernel.sum(1), kernel.sum(0)]) @ offsets / kernel.sum()
+
+
+def width(kernel: Tensor) -> int:
+    """The side of the least centred square that holds every weight."""
+    return 2 * int((kernel.nonzero() - len(kernel) // 2).abs().max()) + 1
+
+
+def framed(kernel: Tensor, size: int) -> Tensor:
+    """Padded or cut to this size."""
+    return functional.pad(kernel, ((size - len(kernel)) // 2,) * 4)
+
+
+def centred(kernel: Tensor, limit: int) -> Tensor:
+    """Moved by whole pixels to bring its centroid to the origin, in the least frame of at most `limit`."""
+    moved = framed(kernel, 2 * len(kernel) + 1).roll((-centroid(kernel).round().long()).tolist(), (0, 1))
+    cut = framed(moved, min(width(moved), limit))
+    return cut / cut.sum() if cut.any() else kernel
+
+
+def enlarged(kernel: Tensor, factor: float, size: int) -> Tensor:
+    """Magnified about its centroid, which lands on the origin."""
+    old, new = torch.arange(len(kernel)) - len(kernel) // 2, (torch.arange(size) - size // 2) / factor
+    rows, columns = ((1 - (new[:, None] + shift - old).abs()).clamp(min=0) for shift in centroid(kernel))
+    large = rows @ kernel @ columns.T
+    return large / large.sum() if large.any() else framed(torch.ones(1, 1), size)
+
+
+def pruned(kernel: Tensor, faint: float = 0.03, speck: float = 0.03) -> Tensor:
+    """Without weights below `faint` of the peak, and without islands that hold less than `speck` of the light."""
+    level = smoothed(kernel, 0.2)
+    weights = kernel.numpy()
+    unseen = {(row, column) for row, column in (level > faint * level.max()).nonzero().tolist()}
+    islands = []
+    while unseen:
+        island = [unseen.pop()]
+        for row, column in island:
+            touching = {(row + i, column + j) for i in (-1, 0, 1) for j in (-1, 0, 1)} & unseen
+            unseen -= touching
+            island.extend(touching)
+        islands.append(tuple(zip(*island, strict=True)))
+    masses = [weights[island].sum() for island in islands]
+    kept = torch.zeros_like(kernel)
+    for island, mass in zip(islands, masses, strict=True):
+        if mass >= min(speck * sum(masses), max(masses)):
+            kept.numpy()[island] = weights[island]
+    return kept / kept.sum()
