@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.bilevel.sobolev import h1_map
-from adpdeblur.operators.fourier import Grid, around_origin, fast_length, filtered, laplacian, transfer
+from adpdeblur.operators.fourier import Grid, around_origin, fast_length, filtered, laplacian, power, transfer
 
 _MOST_DENSE = 1400  # kernel entries up to which a Cholesky factor is quick
 
@@ -29,16 +29,17 @@ class Plain:
     pull_back = change
 
 
-class ZeroSum:
-    """Other coordinates, restricted to the θ that keep the sum of each plane of b."""
+class Restricted:
+    """Other coordinates, restricted to the changes of each plane of b that are orthogonal to some directions."""
 
-    def __init__(self, inner: Coordinates, like: Tensor) -> None:
+    def __init__(self, inner: Coordinates, directions: list[Tensor]) -> None:
         self.inner = inner
-        normal = inner.pull_back(torch.ones_like(like))
-        self.normal = normal / normal.norm(dim=(-2, -1), keepdim=True)
+        normals = torch.stack([inner.pull_back(direction).flatten(1) for direction in directions], 2)
+        basis, sizes, _ = torch.linalg.svd(functional.normalize(normals, dim=1, eps=1e-300), full_matrices=False)
+        self.basis = basis * (sizes > 1e-12)[:, None]
 
     def _projected(self, theta: Tensor) -> Tensor:
-        return theta - self.normal * (self.normal * theta).sum((-2, -1), keepdim=True)
+        return theta - (self.basis @ (self.basis.mT @ theta.flatten(1)[..., None])).view(theta.shape)
 
     def change(self, theta: Tensor) -> Tensor:
         return self.inner.change(self._projected(theta))
@@ -85,6 +86,21 @@ class _FourierWhitening:
         return filtered(padded, self.response)[..., : self.shape[0], : self.shape[1]]
 
     pull_back = change
+
+
+def sharpening_directions(kernel: Tensor, sigma: float) -> list[Tensor]:
+    """∇_b of Σ log(|B|² + λ |D|²), for pictures of low to high contrast.
+
+    A restored picture is smoother than the truth, so its misfit always asks for a kernel that blurs less. The
+    marginal likelihood cancels that with a log-determinant of this form. Holding it still cancels it too.
+    """
+    grid = (fast_length(4 * kernel.shape[1] + 16), fast_length(4 * kernel.shape[2] + 16))
+    response, steepness = transfer(kernel, grid), laplacian(grid, kernel)
+    spectra = [response * steepness**p / (power(response) + sigma**2 * c * steepness) for c in K['c'] for p in K['p']]
+    return [around_origin(torch.fft.irfft2(s, s=grid), (kernel.shape[1], kernel.shape[2])) for s in spectra]
+
+
+K = dict(c=(100, 1000, 10000), p=(0,))
 
 
 def whitened(correlation: Tensor, beta: float, shape: Grid) -> Coordinates:

@@ -14,7 +14,7 @@ from adpdeblur.operators.fourier import laplacian, power, transfer
 _SAMPLES = 600_000  # pixels looked at, at the most
 _UNREADABLE = 0.01  # for a picture of a few pixels
 _LOWER_BAND = 2.2  # |D|² below which JPEG, demosaicing and denoising leave the noise about as it was
-DEBUG: list = []
+_MODEL_ERROR = 0.005  # what the error of a measured kernel, or a mild JPEG, typically adds to a clean picture
 
 
 class Noise(NamedTuple):
@@ -52,7 +52,7 @@ def _expected_signal(kernel: np.ndarray, taper: Tensor) -> Tensor:
 def _weakest(signal: Tensor, among: Tensor, share: float) -> Tensor:
     """The indices of the frequencies in `among` with the least signal: this share of all."""
     count = min(max(4, round(share * signal.numel())), int(among.sum()))
-    return torch.where(among, signal, torch.inf).flatten().topk(count, largest=False).indices
+    return torch.where(among, signal, torch.inf).topk(count, largest=False).indices
 
 
 def _floor(observed: Tensor, signal: Tensor) -> float:
@@ -63,36 +63,57 @@ def _floor(observed: Tensor, signal: Tensor) -> float:
     return float(levels[(levels.log() + shapes.log().mean(1)).argmin()])
 
 
+class _Readings(NamedTuple):
+    """Standard deviations, each a floor under the picture's own signal."""
+
+    white: float  # of luminance, at the emptiest frequencies
+    colour: float  # of the colour differences, there
+    lower: float  # at the emptiest lower frequencies, over all windows
+    calm: float  # there, mostly from the calm windows
+    leak: float  # |A|² there: near 1, the blur has emptied nothing and the last two tell little
+
+
+def _readings(windows: Tensor, kernel: np.ndarray) -> _Readings:
+    shape = (windows.shape[2], windows.shape[3])
+    taper = _taper(shape)
+    planes = to_opponent(windows) if windows.shape[1] == 3 else windows.flatten(0, 1)[:, None]
+    spectra = power(torch.fft.rfft2(planes * taper)).flatten(2) + 1e-20
+    light = spectra[:, 0]
+    signal, steepness = _expected_signal(kernel, taper).flatten(), laplacian(shape, taper).flatten()
+    lower_band = (steepness > 0.1) & (steepness < _LOWER_BAND)
+    upper, lower = _weakest(signal, steepness > 0, 0.1), _weakest(signal, lower_band, 0.06)
+
+    # How much signal leaks into a band depends on the window's texture, which other frequencies tell without bias.
+    texture = light[:, lower_band.index_fill(0, torch.cat([upper, lower]), False)].sum(1) + 1e-12
+    groups = texture.argsort().chunk(8)
+    by_window = light[:, upper].mean(1)
+    by_group = torch.stack([light[group][:, lower].mean(0) for group in groups])
+    leaks = torch.stack([texture[group].mean() for group in groups])[:, None] * signal[lower]
+    # With few windows the fit is loose, so it may correct the calmest ones only so far.
+    white = max(_floor(by_window, texture), 0.7 * float(by_window[groups[0]].mean()))
+    colour = float(spectra[:, 1:, upper].mean()) if spectra.shape[1] > 1 else white
+    floors = white, colour, _floor(by_group.mean(0), signal[lower]), _floor(by_group.flatten(), leaks.flatten())
+    return _Readings._make([*(floor**0.5 for floor in floors), float((signal * steepness)[lower].quantile(0.2))])
+
+
 def estimate_noise(scene: Scene, kernel: np.ndarray) -> Noise:
+    """White noise shows best at the emptiest frequencies. Processing removes it there, so lower ones are read too."""
     height, width = scene.box.shape
     side = 512 if height == 1 else min(max(64, -(-3 * max(kernel.shape[:2]) // 16) * 16), 256)
     shape = (min(side, height), min(side, width))
     if shape[0] * shape[1] < 36:
         return Noise(_UNREADABLE)
-    windows = _usable_windows(scene, shape)
-    taper = _taper(shape)
-    planes = to_opponent(windows) if windows.shape[1] == 3 else windows.flatten(0, 1)[:, None]
-    spectra = power(torch.fft.rfft2(planes * taper)).flatten(2)
-    light = spectra[:, 0]
+    white, colour, lower, calm, leak = _readings(_usable_windows(scene, shape), kernel)
+    if height == 1:
+        return Noise(white)
 
-    signal, steepness = _expected_signal(kernel, taper), laplacian(shape, taper)
-    upper = _weakest(signal, steepness > 0, 0.1)
-    lower_band = (steepness > 0.1) & (steepness < _LOWER_BAND)
-    lower = _weakest(signal, lower_band, 0.06)
-    # How much signal leaks into a band depends on the window's texture, which other frequencies tell without bias.
-    others = (steepness > 0.1).flatten().index_fill(0, torch.cat([upper, lower]), False)
-    signal = signal.flatten()
-    texture = (light * (others & lower_band.flatten())).sum(1) + 1e-12
-    if not len(lower):
-        return Noise(float(light[:, upper].mean().sqrt()))
-    white = _floor(light[:, upper].mean(1), texture)
-    groups = texture.argsort().chunk(8)
-    by_group = torch.stack([light[group][:, lower].mean(0) for group in groups])
-    leak = torch.stack([texture[group].mean() for group in groups])[:, None] * signal[lower]
-    coarse = _floor(by_group.flatten(), leak.flatten())
-    overall = _floor(by_group.mean(0), signal[lower])
-    colour = float(spectra[:, 1:, upper].mean()) if spectra.shape[1] > 1 else white
-    lowest = _weakest(signal.view(steepness.shape), lower_band, 0.01)
-    DEBUG[:] = [v**0.5 for v in (white, coarse, _floor(light[:, lowest].mean(1), texture), overall, colour)]
-    processed = coarse > 1.4**2 * white or colour < 0.6**2 * white
-    return Noise((max(white, coarse, min(overall, 9 * coarse)) if processed else white) ** 0.5, processed)
+    bound = max(white, _MODEL_ERROR)
+    lower = min(lower, 2 * calm)
+    if lower > bound:
+        lower = bound * (lower / bound) ** (1 / (1 + (leak / 0.08) ** 2))
+    modelled = min(calm, _MODEL_ERROR)
+    if colour < 0.6 * white or min(lower, calm) > 1.4 * white:
+        return Noise(max(white, lower, modelled), processed=True)
+    # A clean picture whose lower frequencies are far less empty than the kernel says: the kernel is a little off.
+    doubt = min(max(calm / white - 2, 0), 1)
+    return Noise(max(white, white + doubt * (modelled - white)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.bilevel.adp import AdpProblem
-from adpdeblur.bilevel.coordinates import Plain, ZeroSum
+from adpdeblur.bilevel.coordinates import Plain, Restricted, sharpening_directions
 from adpdeblur.bilevel.maid import MaidSettings, maid
 from adpdeblur.bilevel.outcome import History, Outcome, Stop
 from adpdeblur.estimate.clipping import clipped_areas, dilated
@@ -91,9 +91,11 @@ def upper_level(level: LowerLevel, given: Tensor, sigma: float, settings: Settin
         solver=lower_solver(settings),
         max_iterations=settings.max_lower_iterations,
     )
-    if not settings.whiten or settings.method == "fixed":
-        return replace(problem, coordinates=ZeroSum(Plain(), given))
-    return replace(problem, coordinates=ZeroSum(problem.whitening(level.start), given))
+    held = [torch.ones_like(given)]  # sum(b) = 1
+    if learned:
+        held += sharpening_directions(lower.operator.parameter, sigma)
+    plain = not settings.whiten or settings.method == "fixed"
+    return replace(problem, coordinates=Restricted(Plain() if plain else problem.whitening(level.start), held))
 
 
 def learn_kernel(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings, history: History) -> Learned:
