@@ -5,7 +5,7 @@ from torch import Tensor
 
 from adpdeblur.bilevel.adp import AdpProblem
 
-_RIDGE = 0.01  # of the largest curvature; it stands for the terms that the residual brings in
+_RIDGE = 0.1  # of the largest curvature; it stands for the terms that the residual brings in
 
 
 class MatrixWhitening:

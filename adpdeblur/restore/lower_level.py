@@ -47,7 +47,10 @@ def _alpha(automatic: float, settings: Settings) -> float:
 
 
 def _tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
-    return TotalVariation(_alpha(7 * seen.noise.sigma**2, settings), settings.nu or _NU), seen.data
+    regulariser = TotalVariation(_alpha(7 * seen.noise.sigma**2, settings), settings.nu or _NU)
+    if seen.data.shape[-2] == 1:  # a signal's α can be so large that the working μ would end a solve far too early
+        regulariser.convexity = min(regulariser.convexity, max(2 * seen.noise.sigma, 1e-3))
+    return regulariser, seen.data
 
 
 def _colour_tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:

@@ -21,6 +21,7 @@ from adpdeblur.restore.result import Result
 from adpdeblur.restore.scores import psnr_and_ssim
 from adpdeblur.restore.search import Search, search_kernel
 from adpdeblur.restore.settings import Settings
+from adpdeblur.restore.signals import tuned_for_signal
 from adpdeblur.restore.solving import finished, restore_tiles
 from adpdeblur.restore.whole_matrix import first_matrix, learn_matrix
 
@@ -103,6 +104,8 @@ def restore(
         report(Progress("estimating the noise"))
         noise = _noise(scene, found.kernel, settings, found.noise_factor)
         given = kernel_planes(found.kernel, scene.pixels.shape[2]).to(float64_device(device))
+        if signal:
+            settings = tuned_for_signal(scene, given, noise, settings)
         if settings.operator == "matrix":
             given = first_matrix(given, pixels.shape, settings)
         report(Progress("learning the kernel"))
