@@ -91,7 +91,7 @@ class AdpProblem:
         total = 2 * self.weight * data_term + 2 * self.beta * h1_map(operator.parameter - self.given.parameter)
         return Hypergradient(self.coordinates.pull_back(total), adjoint)
 
-    def whitening(self, x: Tensor) -> Coordinates:
+    def whitening(self, x: Tensor, support: Tensor | None = None) -> Coordinates:
         """Coordinates in which the Gauss-Newton matrix of ℓ near x is about the identity. For convolutions."""
         lower, grid = self.first, (x.shape[-2], x.shape[-1])
         gain, stiffness = lower.operator.gain, lower.regulariser.around(x).response()
@@ -102,5 +102,7 @@ class AdpProblem:
         # Of a change in b ∗ x, the lower level takes back the share |B|² / (|B|² + Q).
         spectrum *= ((stiffness if self.learned else gain) / (gain + stiffness)).square()
         planes, height, width = lower.operator.parameter.shape
+        if support is None:
+            support = torch.ones(height, width, dtype=torch.bool, device=x.device)
         correlation = torch.fft.irfft2(spectrum.flatten(0, 1).unflatten(0, (-1, planes)).sum(0), s=grid)
-        return whitened(2 * self.weight * correlation, 2 * self.beta, (height, width))
+        return whitened(2 * self.weight * correlation, 2 * self.beta, support)

@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.bilevel.sobolev import h1_map
-from adpdeblur.operators.fourier import Grid, around_origin, fast_length, filtered, laplacian, power, transfer
+from adpdeblur.operators.fourier import around_origin, fast_length, filtered, laplacian, power, transfer
 
-_MOST_DENSE = 1400  # kernel entries up to which a Cholesky factor is quick
+_MOST_DENSE = 900  # kernel entries up to which a Cholesky factor is quick
 
 
 class Coordinates(Protocol):
@@ -51,29 +51,34 @@ class Restricted:
 class _DenseWhitening:
     """S = L⁻ᵀ for G = L Lᵀ. Descent gives the same kernels for every square root of G."""
 
-    def __init__(self, correlation: Tensor, beta: float, shape: Grid) -> None:
-        height, width = shape
-        rows, columns = (torch.arange(n, device=correlation.device) for n in shape)
-        by_row = correlation[:, (rows[:, None] - rows) % correlation.shape[-2]]
-        matrix = by_row[..., (columns[:, None] - columns) % correlation.shape[-1]].transpose(2, 3)
-        identity = torch.eye(height * width, dtype=correlation.dtype, device=correlation.device)
-        matrix = matrix.reshape(-1, *identity.shape) + beta * h1_map(identity.view(-1, *shape)).flatten(1)
+    def __init__(self, correlation: Tensor, beta: float, support: Tensor) -> None:
+        self.free = support.flatten().nonzero()[:, 0]
+        rows, columns = support.nonzero().T
+        matrix = correlation[
+            :, (rows[:, None] - rows) % correlation.shape[-2], (columns[:, None] - columns) % correlation.shape[-1]
+        ]
+        identity = torch.eye(len(rows), dtype=correlation.dtype, device=correlation.device)
+        units = identity.new_zeros(len(rows), support.numel()).index_copy(1, self.free, identity)
+        matrix = matrix + beta * h1_map(units.view(-1, *support.shape)).flatten(1)[:, self.free]
         self.factor = torch.linalg.cholesky(matrix + 1e-9 * (matrix[:, :1, :1] + 1e-9) * identity)
 
+    def _solved(self, factor: Tensor, values: Tensor, upper: bool) -> Tensor:
+        flat = values.flatten(1)
+        solved = torch.linalg.solve_triangular(factor, flat[:, self.free, None], upper=upper)[..., 0]
+        return torch.zeros_like(flat).index_copy(1, self.free, solved).view(values.shape)
+
     def change(self, theta: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor.mT, theta.flatten(1)[..., None], upper=True).view(theta.shape)
+        return self._solved(self.factor.mT, theta, upper=True)
 
     def pull_back(self, gradient: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor, gradient.flatten(1)[..., None], upper=False).view(
-            gradient.shape
-        )
+        return self._solved(self.factor, gradient, upper=False)
 
 
 class _FourierWhitening:
     """S = G^(−1/2), with G taken as a convolution."""
 
-    def __init__(self, correlation: Tensor, beta: float, shape: Grid) -> None:
-        self.shape = shape
+    def __init__(self, correlation: Tensor, beta: float, support: Tensor) -> None:
+        self.support, shape = support, support.shape
         self.grid = (fast_length(2 * shape[0] - 1), fast_length(2 * shape[1] - 1))
         # The triangular window keeps the spectrum positive.
         rows, columns = (torch.bartlett_window(2 * n + 1, False)[1:-1].to(correlation) for n in shape)
@@ -81,11 +86,16 @@ class _FourierWhitening:
         response = transfer(lags, self.grid).real.clamp(min=0) + beta * (1 + laplacian(self.grid, lags))
         self.response = (response + 1e-9 * (response.max() + 1e-9)).rsqrt()
 
-    def change(self, theta: Tensor) -> Tensor:
-        padded = functional.pad(theta, (0, self.grid[1] - self.shape[1], 0, self.grid[0] - self.shape[0]))
-        return filtered(padded, self.response)[..., : self.shape[0], : self.shape[1]]
+    def _filtered(self, values: Tensor) -> Tensor:
+        height, width = self.support.shape
+        padded = functional.pad(values, (0, self.grid[1] - width, 0, self.grid[0] - height))
+        return filtered(padded, self.response)[..., :height, :width]
 
-    pull_back = change
+    def change(self, theta: Tensor) -> Tensor:
+        return self.support * self._filtered(theta)
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        return self._filtered(self.support * gradient)
 
 
 def sharpening_directions(kernel: Tensor, sigma: float) -> list[Tensor]:
@@ -96,14 +106,11 @@ def sharpening_directions(kernel: Tensor, sigma: float) -> list[Tensor]:
     """
     grid = (fast_length(4 * kernel.shape[1] + 16), fast_length(4 * kernel.shape[2] + 16))
     response, steepness = transfer(kernel, grid), laplacian(grid, kernel)
-    spectra = [response * steepness**p / (power(response) + sigma**2 * c * steepness) for c in K['c'] for p in K['p']]
+    spectra = [response / (power(response) + sigma**2 * weight * steepness) for weight in (1e2, 1e3, 1e4)]
     return [around_origin(torch.fft.irfft2(s, s=grid), (kernel.shape[1], kernel.shape[2])) for s in spectra]
 
 
-K = dict(c=(100, 1000, 10000), p=(0,))
-
-
-def whitened(correlation: Tensor, beta: float, shape: Grid) -> Coordinates:
-    """Coordinates in which G = the Toeplitz matrix of `correlation` + β H¹ is the identity."""
-    kind = _DenseWhitening if shape[0] * shape[1] <= _MOST_DENSE else _FourierWhitening
-    return kind(correlation, beta, shape)
+def whitened(correlation: Tensor, beta: float, support: Tensor) -> Coordinates:
+    """Coordinates on `support` (h, w) in which G = the Toeplitz matrix of `correlation` + β H¹ is the identity."""
+    kind = _DenseWhitening if support.sum() <= _MOST_DENSE else _FourierWhitening
+    return kind(correlation, beta, support)

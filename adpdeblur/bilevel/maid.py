@@ -95,7 +95,7 @@ class _Descent:
         while (there := self.backtrack(tries)) is None:
             if self.here.error > self.accuracy:
                 return Stop.LOWER_LIMIT
-            negligible = self.settings.tolerance * self.here.loss / 30
+            negligible = self.settings.tolerance * self.here.loss / 300
             if max(self.expected_decrease, uncertainty(self.here, self.here)) <= negligible:
                 return Stop.SETTLED
             self.tighten()

@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -25,10 +25,13 @@ class History:
     """One entry for the start and one for each upper step; iterations and seconds count from the start."""
 
     report: Report = silent
-    entries: list[dict[str, float | None]] = field(default_factory=list)
+    entries: list[dict[str, Any]] = field(default_factory=list)
     lower_iterations: int = 0
     cg_iterations: int = 0
     started: float = field(default_factory=time.perf_counter)
+
+    def loss(self, index: int) -> float:
+        return self.entries[index]["loss"]
 
     def record(self, loss: float, accuracy: float | None, step: float, gradient_norm: float | None) -> None:
         self.report(

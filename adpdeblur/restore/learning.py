@@ -22,7 +22,9 @@ from adpdeblur.restore.settings import Settings
 
 _RIM = 2  # pixels by which a learned kernel may outgrow the given one
 _SAMPLES_PER_ENTRY = 8  # with fewer, the kernel would fit the noise
-T = dict(guide=2.0, beta=30.0, first=0.0, later=0.0, side=256)
+_BRIGHT = 0.05  # of the kernel's peak. A round changes only such entries and their neighbours: the rest would fit noise
+_GUIDE_NOISE = 2.5  # a guide made for more noise leans less on the kernel's errors, so it shows them better
+_WORTH_A_ROUND = 0.01  # the share of the loss that a round must remove for another to follow
 
 
 class Learned(NamedTuple):
@@ -59,9 +61,8 @@ def _windows(scene: Scene, kernel: Tensor, settings: Settings) -> list[Box]:
     if settings.window == 0:
         return [scene.box]
     height, width = scene.box.shape
-    side = settings.window or min(
-        max(T["side"] if settings.regulariser == "guided" else 96, 5 * max(kernel.shape[1:])), 512
-    )
+    least = 256 if settings.regulariser == "guided" else 96  # a TV solve costs several guided ones
+    side = settings.window or min(max(least, 5 * max(kernel.shape[1:])), 512)
     if height == 1:
         return textured_windows(scene, (1, settings.window or max(4096, 20 * kernel.shape[2])), 4)
     return textured_windows(scene, (side, side), 2 if height * width > 16 * side**2 else 1)
@@ -74,7 +75,7 @@ def _observations(scene: Scene, kernel: Tensor, settings: Settings) -> tuple[Ten
     if settings.highlights:
         lamps = torch.stack([clipped_areas(scene, box).amax(0, keepdim=True) for box in boxes])
         unlit = masks * (1 - dilated(lamps, kernel.shape[1] // 2, kernel.shape[2] // 2))
-        masks = unlit if unlit.sum() > 0.2 * masks.sum() else masks
+        masks = unlit if unlit.sum() > 0.2 * masks.sum() else masks * (1 - lamps)
     return values.to(kernel), masks.to(kernel)
 
 
@@ -86,16 +87,19 @@ def upper_level(level: LowerLevel, given: Tensor, sigma: float, settings: Settin
         lower,
         lower.operator.with_parameter(given),
         weight=1 / (samples * sigma**2) if settings.upper_loss == "scaled" else 1.0,
-        beta=(T["beta"] if learned else 3.0) if settings.beta is None else settings.beta,
+        beta=(30.0 if learned else 3.0) if settings.beta is None else settings.beta,
         learned=learned,
         solver=lower_solver(settings),
         max_iterations=settings.max_lower_iterations,
     )
     held = [torch.ones_like(given)]  # sum(b) = 1
+    support = None
     if learned:
+        bright = lower.operator.parameter.amax(0, keepdim=True)
+        support = dilated((bright > _BRIGHT * bright.max()).float(), 1, 1)[0] > 0
         held += sharpening_directions(lower.operator.parameter, sigma)
     plain = not settings.whiten or settings.method == "fixed"
-    return replace(problem, coordinates=Restricted(Plain() if plain else problem.whitening(level.start), held))
+    return replace(problem, coordinates=Restricted(Plain() if plain else problem.whitening(level.start, support), held))
 
 
 def learn_kernel(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings, history: History) -> Learned:
@@ -117,24 +121,35 @@ def learn_kernel(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings,
             stop=Stop.NO_DETAIL
         )
 
-    # A guide made for more noise leans less on the kernel's errors, so it shows them better.
-    guide_noise = noise._replace(
-        sigma=noise.sigma * (T["guide"] if guided and settings.upper_kernel == "learned" else 1)
-    )
-    current, T["gains"] = given, []
-    for number in range(settings.rounds if guided and settings.upper_kernel == "learned" else 1):
-        level = lower_level(values, masks, current, guide_noise, replace(settings, views=1))
+    def one_round(current: Tensor, guide_factor: float) -> Learned:
+        assumed = noise._replace(sigma=noise.sigma * guide_factor)
+        level = lower_level(values, masks, current, assumed, replace(settings, views=1))
         if not guided and settings.whiten:
             level = _warmed(level, history)
         problem = upper_level(level, given, noise.sigma, settings)
         plan = settings.with_rms_accuracies(level.start.numel())
         theta, x, stop = METHODS[settings.method](problem, torch.zeros_like(given), level.start, plan, history)
-        current = problem.parameter(theta)
-        T["gains"].append((history.entries[-1]["loss"], current))
-        if stop == Stop.FIXED:
+        whole = level.picture(x)[0] if settings.window == 0 and not guided else None
+        return Learned(problem.parameter(theta), stop, level.problem.regulariser.certified, whole)
+
+    if not guided or settings.upper_kernel == "given":
+        return one_round(given, 1)
+    return _in_rounds(lambda current: one_round(current, _GUIDE_NOISE), given, settings.rounds, history)
+
+
+def _in_rounds(one_round: Callable[[Tensor], Learned], given: Tensor, rounds: int, history: History) -> Learned:
+    """Makes the guide again from the learned kernel, for as long as that clearly lowers the loss."""
+    learned, done = one_round(given), 1
+    for _ in range(rounds - 1):
+        if history.loss(-1) >= (1 - _WORTH_A_ROUND) * history.loss(done - 1):
             break
-    whole = level.picture(x)[0] if settings.window == 0 and not guided else None
-    return Learned(current, stop, level.problem.regulariser.certified, whole)
+        done = len(history.entries)
+        again = one_round(learned.kernel)
+        if len(history.entries) == done or history.loss(done) >= history.loss(done - 1):
+            del history.entries[done:]  # the kernel has begun to drift
+            break
+        learned = again
+    return learned
 
 
 def _warmed(level: LowerLevel, history: History) -> LowerLevel:

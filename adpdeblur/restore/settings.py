@@ -55,7 +55,7 @@ class Settings:
     accuracy: float = _number(0.01, 1e-14, 1, "First lower-level accuracy ε, as root mean square.")
     min_accuracy: float = _number(1e-9, 1e-15, 1, "Stop when a step would need a finer ε than this.")
     accuracy_norm: str = _choice("rms", ("rms", "euclidean"), "The norm of --accuracy and --min-accuracy.")
-    tolerance: float = _number(1e-3, 0, 1, "Stop when a step lowers the upper loss by less than this share.")
+    tolerance: float = _number(0.01, 0, 1, "Stop when a step lowers the upper loss by less than this share.")
     whiten: bool = _switch(True, "Descend in coordinates where the upper loss is round.")
     upper_loss: str = _choice("scaled", ("scaled", "plain"), "Misfit divided by N σ², or the plain sum of squares.")
     per_channel: bool = _switch(False, "Learn one kernel for each channel.")
