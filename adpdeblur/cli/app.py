@@ -7,6 +7,7 @@ import click
 
 from adpdeblur import __version__
 from adpdeblur.cli.blur import blur
+from adpdeblur.cli.compare import compare
 from adpdeblur.cli.completion import completion
 from adpdeblur.cli.deblur import deblur
 from adpdeblur.cli.help import Group
@@ -24,7 +25,7 @@ WRONG_CALL = 2
 
 @click.group(
     cls=Group,
-    commands=[deblur, semiblind, blur, kernel, train, completion],
+    commands=[deblur, semiblind, compare, blur, kernel, train, completion],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""
     adpdeblur deblur photo.png --kernel motion5

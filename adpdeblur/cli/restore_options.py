@@ -33,6 +33,7 @@ def restore_options() -> list[Option]:
         _file_option("--config", "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
         _file_option("--reference", "The sharp picture: adds PSNR and SSIM, before and after."),
         *destination_options("deblurred"),
+        Option("--plots", is_flag=True, panel=FILES_PANEL, help="Also draw before and after, kernels and convergence."),
         *(option for option in settings if option.panel != MAIN_PANEL),
     ]
 
@@ -57,6 +58,8 @@ def combine_options(context: click.Context) -> tuple[Settings, dict[str, Any]]:
         return resolve(flags), others
 
     from_file = _read_config(others["config"])
+    if others.get("output"):  # its suffix is a format on the command line
+        from_file.pop("format", None)
     resolve(flags)  # so that a fault found below is the file's
     try:
         for parameter in context.command.params:

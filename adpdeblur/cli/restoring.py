@@ -30,7 +30,13 @@ def restore_files(context: click.Context, *, needs_kernel: bool) -> int:
         raise InputError("--kernel is missing; name the blur, as in --kernel motion5, or let `semiblind` find it")
     region = None if options["region"] is None else parse_region(options["region"])
     request = Request(
-        str(context.command.name), settings, options["kernel"], region, options["format"], options["reference"]
+        str(context.command.name),
+        settings,
+        options["kernel"],
+        region,
+        options["format"],
+        options["reference"],
+        options["plots"],
     )
     destination = Destination(
         options["output"], options["out_dir"], options["recursive"], options["skip_existing"], options["force"]

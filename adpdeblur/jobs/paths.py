@@ -34,6 +34,10 @@ class ResultPaths:
         return self.file(".kernel.png")
 
     @property
+    def plots(self) -> Path:
+        return self.file(".plots.png")
+
+    @property
     def side_files(self) -> list[Path]:
         return [self.metrics, self.kernel, self.kernel_picture]
 

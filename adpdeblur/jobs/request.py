@@ -19,6 +19,7 @@ class Request:
     region: Region | None = None
     format: str | None = None
     reference: Path | None = None
+    plots: bool = False
 
     @property
     def aids(self) -> list[Path]:

@@ -13,6 +13,7 @@ from adpdeblur.jobs.given_kernel import read_kernel
 from adpdeblur.jobs.loading import cropped, read_and_load_engine, read_reference
 from adpdeblur.jobs.output import picture_suffix
 from adpdeblur.jobs.plan import Job
+from adpdeblur.jobs.plots import restoration_bands, stage_figure, subject_of
 from adpdeblur.jobs.record import Record, error_record, new_record, without_history
 from adpdeblur.jobs.saving import claim, stage_kernel, stage_metrics
 from adpdeblur.progress import Progress, Report, silent
@@ -50,7 +51,7 @@ def _restore_file(job: Job, report: Report) -> Record:
     started = time.perf_counter()
     written_format = output_format(picture, request.format)
     output = paths.file(picture_suffix(paths.source, request.format, written_format))
-    files = claim([output, *paths.side_files], paths, job.guard)
+    files = claim([output, *paths.side_files, *[paths.plots] * request.plots], paths, job.guard)
 
     given = None if picture.is_signal else job.kernel
     if given is None and request.kernel is not None:
@@ -58,6 +59,7 @@ def _restore_file(job: Job, report: Report) -> Record:
     reference = cropped(read_reference(request.reference, picture), request.region) if request.reference else None
     picture = cropped(picture, request.region)
     results = _restore_pages(job, picture, given.values if given else None, reference, report)
+    subject = subject_of(picture, reference) if request.plots else None
     pages = [replace(page, pixels=result.image) for page, result in zip(picture.pages, results, strict=True)]
     picture = replace(picture, pages=pages)
 
@@ -66,6 +68,9 @@ def _restore_file(job: Job, report: Report) -> Record:
         with staged.open(output) as file:
             lost = write_picture(picture, file, written_format)
         stage_kernel(staged, results[0].kernel, paths)
+        if subject:
+            bands = restoration_bands(subject, request, results[0], given.values if given else None)
+            stage_figure(staged, paths.plots, paths.source, request, bands)
         metrics = _metrics([result.metrics for result in results])
         warnings = [*job.warnings, *picture.warnings, *(given.warnings if given else []), *metrics["warnings"], *lost]
         record = new_record(request.command, paths.source) | {

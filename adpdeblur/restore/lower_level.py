@@ -62,7 +62,7 @@ def _colour_tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tens
 def _elastic_net(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
     # σ ‖b‖ is the noise in Bᵀy, which the threshold α₁ must hold back.
     threshold = seen.noise.sigma * float(seen.kernel.norm()) / len(seen.kernel) ** 0.5
-    alpha2 = settings.smooth * (settings.alpha2 or threshold / 2)
+    alpha2 = settings.smooth * (settings.alpha2 or seen.noise.sigma)
     return ElasticNet(_alpha(threshold, settings), alpha2), seen.data
 
 

@@ -20,9 +20,11 @@ from adpdeblur.restore.learning import learn_kernel
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.scores import psnr_and_ssim
 from adpdeblur.restore.search import Search, search_kernel
+from adpdeblur.restore.segments import restore_segments
 from adpdeblur.restore.settings import Settings
 from adpdeblur.restore.signals import tuned_for_signal
 from adpdeblur.restore.solving import finished, restore_tiles
+from adpdeblur.restore.sparse import on_background, with_alpha2
 from adpdeblur.restore.whole_matrix import first_matrix, learn_matrix
 
 _LEAST_NOISE = 2e-4  # no kernel is known better than this
@@ -55,14 +57,14 @@ def _is_grey(picture: np.ndarray) -> bool:
     )
 
 
-def _noise(scene: Scene, kernel: np.ndarray, settings: Settings, factor: float) -> Noise:
+def noise_of(scene: Scene, kernel: np.ndarray, settings: Settings, factor: float) -> Noise:
     noise = estimate_noise(scene, kernel)
     sigma = noise.sigma if settings.noise is None else settings.noise / scene.scale.span
     rounding = min(scene.scale.quantum, 0.02) / 12**0.5
     return Noise(min(max(sigma, rounding, _LEAST_NOISE) * factor, 100), noise.processed)
 
 
-def _checked_reference(reference: np.ndarray, picture: np.ndarray) -> np.ndarray:
+def checked_reference(reference: np.ndarray, picture: np.ndarray) -> np.ndarray:
     reference = as_planes(reference, "--reference")
     if reference.shape[:2] != picture.shape[:2] or reference.shape[2] not in (1, picture.shape[2]):
         sizes = ["×".join(map(str, (a.shape[1], a.shape[0], a.shape[2]))) for a in (reference, picture)]
@@ -86,12 +88,12 @@ def restore(
     picture, signal = as_planes(pixels), pixels.ndim == 1
     settings, device = _completed(settings, signal), choose_device(settings.device)
     if reference is not None:
-        reference = _checked_reference(reference, picture)
+        reference = checked_reference(reference, picture)
     grey = _is_grey(picture) and (kernel is None or kernel.ndim < 3)
     # A given α refers to the picture's own scale.
     scale = Scale.of(picture, settings.linear, stretch=settings.alpha is None)
-    if settings.regulariser == "elastic-net":  # it shrinks towards zero, so zero must stay where it is
-        scale = replace(scale, offset=0.0)
+    if settings.regulariser == "elastic-net" and settings.alpha is None:  # it shrinks towards the working zero
+        scale = on_background(scale, picture)
     scene = Scene(picture[..., :1] if grey else picture, scale, mask)
 
     with using_threads(settings.threads), torch.no_grad():
@@ -102,9 +104,11 @@ def restore(
         else:
             found = Search(kernel, 1.0, [], {})
         report(Progress("estimating the noise"))
-        noise = _noise(scene, found.kernel, settings, found.noise_factor)
+        noise = noise_of(scene, found.kernel, settings, found.noise_factor)
         given = kernel_planes(found.kernel, scene.pixels.shape[2]).to(float64_device(device))
-        if signal:
+        if settings.regulariser == "elastic-net":
+            settings = with_alpha2(scene, noise, settings)
+        elif signal:
             settings = tuned_for_signal(scene, given, noise, settings)
         if settings.operator == "matrix":
             given = first_matrix(given, pixels.shape, settings)
@@ -117,7 +121,8 @@ def restore(
         elif learned.picture is not None:
             image = finished(scene, scene.box, learned.picture, settings.amount)
         else:
-            image = restore_tiles(scene, learned.kernel.float().to(device), noise, settings, report)
+            solve = restore_segments if signal else restore_tiles
+            image = solve(scene, learned.kernel.float().to(device), noise, settings, report)
         image = image.repeat(3, 2) if grey else image
 
         metrics: dict[str, Any] = {

@@ -62,7 +62,7 @@ def _best_alpha(level: LowerLevel, sigma: float, nu: float) -> _Trial:
 
 def tuned_for_signal(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings) -> Settings:
     """Fills in what the user left open. A given α switches the search off."""
-    if settings.regulariser == "elastic-net" or settings.alpha is not None:
+    if settings.alpha is not None:
         return settings
     width = max(_SAMPLES // 4, 8 * kernel.shape[-1])
     boxes = [scene.box] if scene.box.shape[1] <= _SAMPLES else spread_windows(scene.box, (1, width), 4)

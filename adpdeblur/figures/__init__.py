@@ -1,0 +1,1 @@
+"""Sheets and plots. This is the only package that imports matplotlib, and it is imported only to draw."""

@@ -1,0 +1,51 @@
+"""The figures that the commands write."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from adpdeblur.figures.canvas import Band, colour, label
+from adpdeblur.figures.convergence import convergence_band
+from adpdeblur.figures.kernels import kernels_band
+from adpdeblur.figures.panel import Panel, scored
+from adpdeblur.figures.pictures import pictures_band
+from adpdeblur.figures.signals import signals_band
+from adpdeblur.restore.result import Result
+from adpdeblur.restore.settings import METHODS
+
+
+class Subject(NamedTuple):
+    """What was restored."""
+
+    pixels: np.ndarray
+    reference: np.ndarray | None = None
+
+
+def side_by_side(subject: Subject, results: Mapping[str, Result]) -> Band:
+    panels = [
+        Panel(scored(label(name), result.metrics), result.image, colour(name)) for name, result in results.items()
+    ]
+    blurred = Panel(scored("input", next(iter(results.values())).metrics, "_input"), subject.pixels)
+    if subject.pixels.ndim == 1:
+        return signals_band(panels, blurred, subject.reference)
+    truth = [] if subject.reference is None else [Panel("reference", subject.reference)]
+    return pictures_band([*truth, blurred, *panels], subject.pixels)
+
+
+def kernel_change(name: str, result: Result, guess: np.ndarray | None = None) -> Band:
+    is_matrix = result.image.ndim == 1 and result.kernel.ndim == 2
+    return kernels_band(label(name), result.first_kernel, result.kernel, colour(name), guess, "B" if is_matrix else "b")
+
+
+def learning_plots(results: Mapping[str, Result]) -> list[Band]:
+    """Convergence and kernels of the ADP methods. Nothing, if none of the results learns a kernel."""
+    histories = {name: result.metrics["history"] for name, result in results.items() if name in METHODS}
+    kernels = [kernel_change(name, results[name]) for name in histories if name != "fixed"]
+    return [convergence_band(histories), *kernels] if kernels else []
+
+
+def restoration_sheet(subject: Subject, method: str, result: Result, guess: np.ndarray | None) -> list[Band]:
+    """For `--plots`: before and after, the kernels, and the convergence."""
+    bands = [side_by_side(subject, {method: result}), kernel_change(method, result, guess)]
+    return [*bands, convergence_band({method: result.metrics["history"]})] if result.metrics["upper_steps"] else bands

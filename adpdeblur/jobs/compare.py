@@ -1,0 +1,105 @@
+"""One input, through several methods, to their results, a sheet and plots."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from adpdeblur.errors import InputError
+from adpdeblur.formats import Picture, output_format, read_picture, write_picture
+from adpdeblur.jobs.atomic import StagedFiles, check_writable_folder, remove_partials
+from adpdeblur.jobs.given_kernel import read_kernel
+from adpdeblur.jobs.loading import cropped, read_reference
+from adpdeblur.jobs.output import picture_suffix, requested_format
+from adpdeblur.jobs.overwriting import Guard
+from adpdeblur.jobs.paths import ResultPaths
+from adpdeblur.jobs.plots import stage_figure, subject_of
+from adpdeblur.jobs.process import import_torch
+from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.request import Destination, Request
+from adpdeblur.jobs.saving import claim, stage_metrics
+from adpdeblur.progress import Progress, Report
+from adpdeblur.restore.contenders import contender_settings, default_contenders, parse_contenders
+from adpdeblur.restore.settings import METHODS
+
+if TYPE_CHECKING:
+    from adpdeblur.restore.result import Result
+
+DEFAULT_FOLDER = Path("compared")
+
+
+def compare_file(
+    source: Path, request: Request, methods: str | None, destination: Destination, report: Report
+) -> Record:
+    """Everything that can be refused is refused before the first method runs."""
+    names = None if methods is None else parse_contenders(methods)
+    request = replace(request, format=requested_format(None, request.format))
+    picture, reference = _read(source, request)
+    kernel = read_kernel(str(request.kernel), for_signal=picture.is_signal)
+    names = names or default_contenders(request.settings, picture.is_signal)
+
+    folder, written_format = destination.out_dir or DEFAULT_FOLDER, output_format(picture, request.format)
+    suffix, paths = picture_suffix(source, request.format, written_format), ResultPaths(source, folder, source.stem)
+    outputs = {name: paths.file(f".{name}{suffix}") for name in names}
+    kernels = {name: paths.file(f".{name}.kernel.npy") for name in names if name in METHODS and name != "fixed"}
+    paths = replace(
+        paths, stem=f"{source.stem}.compare"
+    )  # apart from the files of `deblur`, should they share a folder
+    sheet, plots = paths.file(".png"), paths.plots if kernels else None
+    wanted = [sheet, *([plots] if plots else []), *outputs.values(), *kernels.values(), paths.metrics]
+    check_writable_folder(folder)
+    files = claim(wanted, paths, Guard.for_folder(folder, [source, *request.aids], destination.force))
+    remove_partials(wanted)
+
+    import_torch()
+    from adpdeblur.restore.compare import compare
+
+    started, page, subject = time.perf_counter(), picture.pages[0], subject_of(picture, reference)
+    results = compare(
+        page.pixels, kernel.values, request.settings, names, mask=page.mask, reference=subject.reference, report=report
+    )
+
+    report(Progress("writing"))
+    from adpdeblur.figures.sheets import learning_plots, side_by_side
+
+    warnings = [*picture.warnings, *kernel.warnings]
+    with StagedFiles() as staged:
+        stage_figure(staged, sheet, source, request, [side_by_side(subject, results)])
+        if plots:
+            stage_figure(staged, plots, source, request, learning_plots(results))
+        for name, path in outputs.items():
+            restored = replace(picture, pages=[replace(page, pixels=results[name].image)])
+            with staged.open(path) as file:
+                warnings += [*results[name].metrics["warnings"], *write_picture(restored, file, written_format)]
+        for name, path in kernels.items():
+            with staged.open(path) as file:
+                np.save(file, results[name].kernel, allow_pickle=False)
+        record = new_record(request.command, source) | {
+            "warnings": list(dict.fromkeys(warnings)),
+            "output": str(sheet),
+            "plots": plots and str(plots),
+            "files": files,
+            "input_from_results": paths.route_to_source,
+            "settings": request.recorded_settings() | {"methods": ",".join(names)},
+            "seconds": round(time.perf_counter() - started, 3),
+            "methods": {name: _method_record(name, results[name], source, outputs[name], request) for name in names},
+        }
+        stage_metrics(staged, record, paths)
+    return record
+
+
+def _read(source: Path, request: Request) -> tuple[Picture, Picture | None]:
+    picture = read_picture(source)
+    if len(picture.pages) > 1:
+        raise InputError(f"{source}: has {len(picture.pages)} pages, and compare takes one; save a page on its own")
+    reference = cropped(read_reference(request.reference, picture), request.region) if request.reference else None
+    return cropped(picture, request.region), reference
+
+
+def _method_record(name: str, result: Result, source: Path, output: Path, request: Request) -> Record:
+    settings = replace(request, settings=contender_settings(name, request.settings)).recorded_settings()
+    return new_record(request.command, source) | {"output": str(output), "settings": settings} | result.metrics

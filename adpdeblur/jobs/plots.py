@@ -1,0 +1,39 @@
+"""Putting figures on disk. matplotlib is loaded only when one is drawn."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from adpdeblur.formats import Picture
+from adpdeblur.jobs.atomic import StagedFiles
+from adpdeblur.jobs.request import Request
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from adpdeblur.figures.canvas import Band
+    from adpdeblur.figures.sheets import Subject
+    from adpdeblur.restore.result import Result
+
+
+def subject_of(picture: Picture, reference: Picture | None) -> Subject:
+    """The first page."""
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # its import remarks on its font cache
+    from adpdeblur.figures.sheets import Subject
+
+    return Subject(picture.pages[0].pixels, reference.pages[0].pixels if reference else None)
+
+
+def stage_figure(staged: StagedFiles, path: Path, source: Path, request: Request, bands: list[Band]) -> None:
+    from adpdeblur.figures.canvas import write_figure
+
+    with staged.open(path) as file:
+        write_figure(file, f"{source.name}, kernel {request.kernel}" if request.kernel else source.name, bands)
+
+
+def restoration_bands(subject: Subject, request: Request, result: Result, given: np.ndarray | None) -> list[Band]:
+    from adpdeblur.figures.sheets import restoration_sheet
+
+    return restoration_sheet(subject, request.settings.method, result, given if "found" in result.metrics else None)
