@@ -1,5 +1,6 @@
 """The `adpdeblur` command. Nothing here imports NumPy or torch until a command has work for them."""
 
+import io
 import os
 import sys
 from contextlib import suppress
@@ -14,6 +15,8 @@ def main() -> NoReturn:
     try:
         stop_on_signals()
         keep_freed_memory()
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")  # a legacy code page has no β
         from adpdeblur.cli.app import run
 
         status = run()

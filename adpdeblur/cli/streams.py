@@ -26,9 +26,8 @@ def wants_json(flag: bool) -> bool:
 
 
 def print_result(text: str) -> None:
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
-        click.echo(text.encode(encoding, "replace").decode(encoding))
+        click.echo(text)
     except BrokenPipeError as error:
         raise Stopped(SIGPIPE) from error
     except OSError as error:

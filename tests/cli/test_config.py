@@ -22,6 +22,11 @@ def test_flag_beats_file_beats_preset(deblur, picture):
     assert outcome.stderr == ""
 
 
+def test_the_suffix_of_the_output_beats_the_files_format(deblur, picture):
+    Path("c.yaml").write_text("format: tif")
+    assert deblur(picture("a.png"), "--config", "c.yaml", "-o", "b.jpg").record["settings"]["format"] == "jpg"
+
+
 def test_metrics_repeat_the_run_from_another_folder(adpdeblur, deblur, picture, snapshot, monkeypatch):
     np.save("psf.npy", np.eye(3))
     first = deblur(picture("a.png"), "-k", "psf.npy", "--smooth", 2, "--region", "0,0,20,20", "--format", "tif")

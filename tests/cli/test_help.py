@@ -1,3 +1,4 @@
+import os
 import re
 import shlex
 import subprocess
@@ -49,6 +50,11 @@ def test_help_imports_nothing_heavy():
     modules = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
     assert "click" in modules
     assert not modules & {"torch", "numpy", "rich", "yaml", "PIL"}
+
+
+def test_help_survives_a_legacy_code_page(start):
+    process = start("--help", env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert "MAID-ADP-?" in process.communicate()[0]
 
 
 def test_version(adpdeblur):
