@@ -18,7 +18,7 @@ _SCENE_SOFTEST = 0.55
 _SCENE_VARIANCE = 0.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     kind: str
     kernel: np.ndarray
@@ -63,7 +63,8 @@ def from_families(spectra: Spectra, guess: np.ndarray | None) -> list[Candidate]
             kind, load_kernel(spec), fit, spectra.misfit(load_kernel(term or "identity"), fit), spec, sigma
         )
 
-    gaussian, disk = families.fit_gaussian(spectra), families.fit_disk(spectra)
+    gaussian = families.fit_gaussian(spectra)
+    disk = families.fit_disk(spectra, gaussian)
     found = [named("gaussian", None, gaussian), named("disk", f"disk:{round(disk.shape[0], 2):g}", disk)]
     for streak in families.fit_streaks(spectra, gaussian, guess):
         length, angle = (round(number, 1) for number in streak.shape)

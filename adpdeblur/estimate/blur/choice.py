@@ -15,14 +15,30 @@ from adpdeblur.estimate.blur.candidates import Candidate
 _PRICES = {"guess": 0.06, "softened guess": 0.08, "gaussian": 0.08, "disk": 0.10, "streak": 0.11, "free-form": 0.15}
 _OVERRULING = 0.11  # the price of "none" when the user has said that there is blur
 _AREA_PRICE = 1 / 1500  # for each pixel that a free-form kernel covers
+_DEFOCUS_PRICE = 0.25  # more for a free-form kernel, once defocus is evident
 
 
-def score(candidate: Candidate, guessed: bool) -> float:
-    """Lower is better."""
-    if candidate.kind == "none":
-        return math.log(candidate.misfit) + _OVERRULING * guessed
-    price = _PRICES[candidate.kind]
-    if candidate.kind == "free-form":
-        # A wide haze can mimic the scene's own patterns, and a near point the lens and sharpening of a sharp picture.
-        price += _AREA_PRICE * float(np.sqrt(candidate.kernel).sum()) ** 2 + 0.15 * (candidate.kernel.max() > 0.2)
-    return math.log(candidate.misfit) + float(price)
+def ranked(candidates: list[Candidate], scale: float = 1) -> list[tuple[float, Candidate]]:
+    """With their scores, the lowest and best first. `scale` is that of the picture they were judged on."""
+    prices = {**_PRICES, "none": _OVERRULING * any(each.kind == "guess" for each in candidates)}
+    if _shows_defocus(candidates):
+        prices["free-form"] += _DEFOCUS_PRICE
+    scores = [math.log(each.misfit) + prices[each.kind] + _shape_price(each, scale) for each in candidates]
+    return sorted(zip(scores, candidates, strict=True), key=lambda pair: pair[0])
+
+
+def _shows_defocus(candidates: list[Candidate]) -> bool:
+    """Rings of zeros do not arise by chance. With them, a free-form kernel is most often a disk full of noise."""
+    disk = min((each.misfit for each in candidates if each.kind == "disk"), default=math.inf)
+    return all(disk < 0.9 * each.misfit for each in candidates if each.kind in ("none", "gaussian"))
+
+
+def _shape_price(candidate: Candidate, scale: float) -> float:
+    """For shapes that a scene can feign."""
+    if candidate.kind == "streak":  # a stub is often just the scene's grain
+        return 0.06 if candidate.fit.shape[0] < 4.5 else 0.0
+    if candidate.kind != "free-form":
+        return 0.0
+    # A wide haze can mimic the scene's own patterns, and a near point the lens of a sharp picture.
+    area = (float(np.sqrt(candidate.kernel).sum()) / scale) ** 2
+    return _AREA_PRICE * area + (0.15 if candidate.kernel.max() * scale**2 > 0.2 else 0.0)

@@ -8,41 +8,50 @@ edges that keep the kernel from shrinking to a point.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from adpdeblur.estimate.blur import tidy
-from adpdeblur.estimate.blur.patches import Patches
+from adpdeblur.estimate.blur.patches import Patches, box_mean
 from adpdeblur.operators.differences import gradient, gradient_adjoint
 from adpdeblur.operators.fourier import around_origin, fast_length, laplacian, power, transfer
 
 _ZOOM = math.sqrt(2)
 _ROUNDS = 6  # at each scale
-_LAST_PRICE = 0.1
+# A price is λ over the scene's mean squared gradient. It falls from round to round, which lets more edges in.
+_HALF_SIZE_PRICE, _LAST_PRICE = 0.25, 0.1
 _RIDGE = 0.01
 
 
 class Recipe(NamedTuple):
-    size: int
-    first_price: float  # λ over the scene's mean squared gradient. It then falls, and lets more edges in.
-    faint: float  # weights below this share of the peak are dropped
+    size: int  # of the kernel at full scale
+    first_price: float = 1.5
+    faint: float = 0.04  # weights below this share of the peak are dropped
+    tolerance: float = 0.2  # places count half where the squared residual is this many times its mean
 
 
-def kernel_from_edges(patches: Patches, recipe: Recipe, noise: float) -> Tensor:
-    """A kernel of `size` × `size`, starting from a point at the scale where that is about 5 px."""
-    size, first_price, faint = recipe
-    count = 1 + max(0, math.ceil(math.log(size / 6, _ZOOM)))
-    prices = torch.logspace(math.log10(first_price), math.log10(_LAST_PRICE), count * _ROUNDS).view(count, -1)
-    kernel = torch.ones(1, 1)
-    for level in range(count):
-        factor = _ZOOM ** (level + 1 - count)
-        side = 2 * round(size * factor / 2) + 1 if factor < 1 else size
-        kernel = tidy.enlarged(kernel, _ZOOM, side) if level else tidy.framed(kernel, side)
-        # A price below the noise would turn the noise into edges.
-        kernel = _alternate(
-            patches.shrunk(factor).periodic(side + 2), kernel, prices[level].tolist(), 10 * (noise * factor) ** 2, faint
-        )
+def half_size_kernel(patches: Patches, recipe: Recipe, noise: float) -> Tensor:
+    """The kernel of the picture at half its size, grown from a point at the scale where it spans about 5 px."""
+    coarsest = max(2, math.ceil(math.log(recipe.size / 6, _ZOOM)))
+    prices = (recipe.first_price, _HALF_SIZE_PRICE)
+    return _climb(patches, torch.ones(1, 1), range(coarsest, 1, -1), prices, recipe, noise)
+
+
+def full_size_kernel(patches: Patches, half_size: Tensor, recipe: Recipe, noise: float) -> Tensor:
+    return _climb(patches, half_size, range(1, -1, -1), (_HALF_SIZE_PRICE, _LAST_PRICE), recipe, noise)
+
+
+def _climb(
+    patches: Patches, kernel: Tensor, levels: range, prices: tuple[float, float], recipe: Recipe, noise: float
+) -> Tensor:
+    schedule = np.geomspace(*prices, len(levels) * _ROUNDS).reshape(-1, _ROUNDS).tolist()
+    for level, level_prices in zip(levels, schedule, strict=True):
+        factor = 0.5 ** (level / 2)
+        side = 2 * round(recipe.size * factor / 2) + 1 if level else recipe.size
+        kernel = tidy.enlarged(kernel, _ZOOM, side) if len(kernel) > 1 else tidy.framed(kernel, side)
+        kernel = _alternate(patches.shrunk(factor).periodic(side + 2), kernel, level_prices, recipe, noise * factor)
     return kernel
 
 
@@ -51,24 +60,39 @@ def _steeper_than(x: Tensor, squared: float) -> Tensor:
     return g.mul_(g[0].square().addcmul_(g[1], g[1]).gt_(squared))
 
 
-def _alternate(patches: Patches, kernel: Tensor, prices: list[float], least_price: float, faint: float) -> Tensor:
+def _alternate(patches: Patches, kernel: Tensor, prices: list[float], recipe: Recipe, noise: float) -> Tensor:
     roughness = laplacian(patches.shape, kernel)
     data, response = rfft2(patches.values), transfer(kernel, patches.shape)
     sharpened = irfft2(data * (response.conj() / (power(response) + 0.02 * roughness)))
     energy = float((gradient(sharpened).square() * patches.valid).sum() / (patches.valid.sum() + 1)) + 1e-12
     for relative in prices:
-        price = max(relative * energy, least_price)
+        price = max(relative * energy, 10 * noise**2)  # any lower would turn the noise into edges
         response = transfer(kernel, patches.shape)
         cartoon = _cartoon(data, response, roughness, price, coupling=0.05 * price / energy)
         # What was not observed is taken from the model.
-        data = rfft2(torch.lerp(irfft2(response * cartoon), patches.values, patches.valid))
+        values = torch.lerp(irfft2(response * cartoon), patches.values, patches.valid)
+        data = rfft2(values)
         edges = _steeper_than(irfft2(cartoon), price / 4).mul_(patches.valid)
-        edge_power = power(rfft2(edges)).sum((0, 1))
-        cross = (rfft2(gradient_adjoint(edges)).conj() * data).sum(0)
+        edge_power, cross = _normal_equations(edges, gradient(values), response, len(kernel), recipe.tolerance)
         solved = _least_squares(edge_power + _RIDGE * (1 + roughness) * edge_power.mean(), cross, kernel)
         if solved.max() > 0:  # not so without edges
-            kernel = tidy.pruned(solved, faint)
+            kernel = tidy.pruned(solved, recipe.faint)
     return kernel
+
+
+def _normal_equations(
+    edges: Tensor, slopes: Tensor, response: Tensor, size: int, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """The spectra of A and b for  min Σ w (k ∗ edges − slopes)², with w low where texture or glare spoils the cartoon.
+
+    w varies slowly, so A is nearly Toeplitz. b is chosen so that the gradient at the present kernel is exact.
+    """
+    spectrum = rfft2(edges)
+    residual = slopes - irfft2(response * spectrum)
+    local = box_mean(residual.square().flatten(0, 1), max(2, size // 4)).clamp_(min=0).view_as(residual)
+    weight = local.div_(tolerance * local.mean() + 1e-20).add_(1).reciprocal_()
+    edge_power = power(rfft2(edges * weight.sqrt())).sum((0, 1))
+    return edge_power, edge_power * response + (spectrum.conj() * rfft2(weight * residual)).sum((0, 1))
 
 
 def _cartoon(data: Tensor, response: Tensor, roughness: Tensor, price: float, coupling: float) -> Tensor:
@@ -91,7 +115,7 @@ def _least_squares(edge_power: Tensor, cross: Tensor, kernel: Tensor) -> Tensor:
     norm = matrix.max().clamp(min=1e-20)
     matrix, target = matrix / norm, around_origin(irfft2(cross), (size, size)) / norm
     ahead = kernel
-    for step in range(40):
+    for step in range(25):
         new = (ahead + target).sub_(irfft2(matrix * rfft2(ahead, s=grid))[:size, :size]).clamp_(min=0)
         ahead, kernel = torch.lerp(new, kernel, -step / (step + 3)), new
     return kernel

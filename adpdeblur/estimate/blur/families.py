@@ -20,9 +20,9 @@ def point() -> np.ndarray:
 class Spectra:
     """The likelihood at several resolutions: a wide kernel needs a fine one, and a narrow one is quicker without."""
 
-    def __init__(self, patches: Patches, limit: int) -> None:
+    def __init__(self, patches: Patches, limit: int, resolution: int = 128) -> None:
         self.limit = limit
-        finest = 32 * math.ceil(max(1.5 * limit, min(128, min(patches.shape) / 2)) / 32)
+        finest = 32 * math.ceil(max(1.5 * limit, min(resolution, min(patches.shape) / 2)) / 32)
         correlation = autocorrelation(patches, finest)
         self._coarser = [Whittle(Periodogram(correlation, reach)) for reach in (32, 64) if reach < finest]
         self.finest = Whittle(Periodogram(correlation, finest))
@@ -47,10 +47,10 @@ def fit_gaussian(spectra: Spectra) -> Fit:
     return spectra.finest.fit(point, softness=best.softness, softest=spectra.limit / 6, levels=best.levels)
 
 
-def fit_disk(spectra: Spectra) -> Fit:
-    # The rings of zeros make many local minima, each about 20% wide.
-    count = max(1, math.ceil(math.log(spectra.limit / 3, 1.17)))
-    return _best(spectra, shapes.disk, [(1.5 * 1.17**i,) for i in range(count)], width_per_size=2)
+def fit_disk(spectra: Spectra, gaussian: Fit) -> Fit:
+    # Rings of zeros make many local minima. A small disk shows no ring, and then acts as a Gaussian of σ = radius / 2.
+    radii = [1.7, 2.5, 1.8 * gaussian.softness, *_cepstral_rings(spectra, gaussian)]
+    return _best(spectra, shapes.disk, [(radius,) for radius in radii], width_per_size=2)
 
 
 def fit_streaks(spectra: Spectra, gaussian: Fit, guess: np.ndarray | None) -> list[Fit]:
@@ -84,6 +84,16 @@ def _best(spectra: Spectra, draw: Callable[..., np.ndarray], starts: list, width
     # Misfits compare only at one resolution.
     leaders = sorted((improve(spectra.finest, fit, 1) for fit in rough), key=merit)[:2]
     return min((improve(spectra.finest, fit, 10) for fit in leaders), key=merit)
+
+
+def _cepstral_rings(spectra: Spectra, gaussian: Fit, count: int = 4) -> list[float]:
+    """Radii: a disk makes a ring-shaped trough in the cepstrum just inside its diameter."""
+    lags = spectra.finest.periodogram.lags
+    ring = np.rint(np.hypot(lags[:, None], lags)).astype(int).ravel()
+    # Sums, not means, since a wide ring is shallow.
+    depth = np.bincount(ring, spectra.finest.cepstrum(point(), gaussian).ravel())
+    dips = [i for i in range(4, min(spectra.limit + 1, len(depth) - 1)) if depth[i] <= min(depth[i - 1], depth[i + 1])]
+    return [(diameter + 0.5) / 2 for diameter in sorted(dips, key=lambda i: depth[i])[:count]]
 
 
 def _cepstral_troughs(spectra: Spectra, gaussian: Fit, count: int = 6) -> list[tuple[float, float]]:

@@ -10,8 +10,8 @@ from adpdeblur.estimate.blur.patches import Patches, box_mean
 from adpdeblur.kernels.shapes import gaussian_line
 from adpdeblur.operators.fourier import fast_length, power, transfer
 
-_FAVOURED = 0.25  # cycles a pixel: above this, compression and aliasing make the model less trustworthy
-_LEVELLING = 0.35
+_FAVOURED = 0.2  # cycles a pixel: above this, compression and aliasing make the model less trustworthy
+_LEVELLING = 0.35  # 0.5 would give busy and calm areas an equal say
 
 
 def autocorrelation(patches: Patches, reach: int) -> np.ndarray:
@@ -51,9 +51,11 @@ class Periodogram:
         # Neighbours are nearly alike, so away from the centre one in four will do.
         counts = np.where(np.maximum(np.abs(rows), columns) < 32, 1.0, 4.0 * ((rows % 2 == 0) & (columns % 2 == 0)))
         counts[:, [0, -1]] /= 2  # these columns hold their own mirror images
-        self.too_low = np.hypot(rows, columns) < max(2, reach / 24)  # the layout of the scene rules these
-        counts[self.too_low] = 0
-        counts /= 1 + (np.hypot(rows, columns) / (2 * reach * _FAVOURED)) ** 2
+        radius = np.hypot(rows, columns)
+        # The layout of the scene rules the lowest frequencies.
+        trust = (radius >= max(2, reach / 24)) / (1 + (radius / (2 * reach * _FAVOURED)) ** 2)
+        self.trust = trust / trust.mean()
+        counts *= trust
         kept = np.flatnonzero(counts)
         self._kept = torch.from_numpy(kept)
         self._rows, self._columns = rows.ravel()[kept], columns.ravel()[kept]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from adpdeblur.estimate.blur.candidates import Candidate
-from adpdeblur.estimate.blur.choice import score
+from adpdeblur.estimate.blur.choice import ranked
 from adpdeblur.estimate.blur.finding import Finding
 from adpdeblur.kernels import describe
 
@@ -23,13 +23,13 @@ def unsearched(guess: np.ndarray | None, reason: str) -> Finding:
 
 
 def verdict(candidates: list[Candidate], guessed: bool) -> Finding:
-    ranked = sorted(candidates, key=lambda each: score(each, guessed))
-    best, sharp = ranked[0], next(each for each in ranked if each.kind == "none")
+    ranking = ranked(candidates)
+    (lowest, best), sharp = ranking[0], next(each for each in candidates if each.kind == "none")
     evidence = math.log(sharp.misfit / best.misfit)
     noise_factor, warnings = _NOISE_FACTORS.get(best.kind, 1.0), []
     if best is sharp and guessed:
         warnings.append("the picture shows neither the guessed blur nor another; to apply the guess anyway, use deblur")
-    elif best is sharp and min(each.misfit for each in ranked) < 0.9 * sharp.misfit:
+    elif best is sharp and min(each.misfit for each in candidates) < 0.9 * sharp.misfit:
         warnings.append(
             "no blur was convincing, so none is undone; try --region on a detailed part, or a --kernel guess"
         )
@@ -42,9 +42,9 @@ def verdict(candidates: list[Candidate], guessed: bool) -> Finding:
             "spec": each.spec,
             "size": list(each.kernel.shape),
             "misfit": round(each.misfit, 4),
-            "score": round(score(each, guessed) - score(best, guessed), 3),
+            "score": round(score - lowest, 3),
         }
-        for each in ranked
+        for score, each in ranking
     ]
     return Finding(best.kernel, _words(best), best.spec, best.kind, table, noise_factor, warnings)
 

@@ -133,8 +133,7 @@ class Whittle:
         gain = data.plane_gain(torch.from_numpy(kernel).float()).numpy()
         line = data.gaussian_line_gain(fit.softness)
         residual = np.log(data.plane / (gain * np.outer(line[np.abs(data.lags)], line) * scene + noise))
-        residual[data.too_low] = 0
-        return np.fft.irfft2(residual)
+        return np.fft.irfft2(residual * np.sqrt(data.trust))
 
     def ripple(self, kernel: np.ndarray, fit: Fit) -> float:
         """The part of the misfit that varies quickly with frequency.
