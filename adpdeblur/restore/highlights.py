@@ -16,13 +16,22 @@ from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.solvers.lower import LowerProblem
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 
-H = dict(rounds=8, its=20, gate=1.3, a=7.0, steep=1.0, nu=0.02)
+_WEIGHT, _NU = 20.0, 0.03  # α / σ² and ν: stronger than for a picture, since only the lamps are kept
+_ITERATIONS = 10  # between updates of the weights and of the bounds that are met
+_LAMP = 1.3  # times white: a dimmer area is merely white, and does not ring
 
 
 class Lamps(NamedTuple):
     box: Box
     change: Tensor  # to add to the blurred picture: the unclipped values, less the blurred excess
     excess: Tensor  # to add to the restored one
+
+
+class _Unclipped(NamedTuple):
+    frame: Frame
+    blur: Convolution
+    x: Tensor
+    white: float
 
 
 @dataclass
@@ -78,13 +87,15 @@ class Highlights:
         box = box.grown(reach + 8, reach + 8).within(whole)
         values, mask = (part.to(self.kernel) for part in self.scene.crop(box))
         clipped = clipped_areas(self.scene, box).to(self.kernel)
+        if float(clipped.mean()) > 0.99:  # blown sky, with no edge to learn from
+            return None
         solved = _brighter_than_white(values[None], mask[None], clipped[None], self.kernel, self.sigma)
         if solved is None:
             return None
-        frame, blur, x = solved
+        frame, blur, x, white = solved
         # Neighbouring blocks share a lamp by weights that sum to 1, applied before the blur so that the parts stay exact.
         share = self._share(box, own).to(x)
-        excess = frame.extend(share) * (x - values[clipped > 0].max()).clamp(min=0)
+        excess = frame.extend(share) * (x - white).clamp(min=0)
         change = share * clipped * (frame.crop(blur(x)) - values).clamp(min=0) - frame.crop(blur(excess))
         return Lamps(box, change[0], frame.crop(excess)[0])
 
@@ -101,17 +112,19 @@ class Highlights:
 
 def _brighter_than_white(
     values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float
-) -> tuple[Frame, Convolution, Tensor] | None:
-    """TV that gives way at very steep edges, and takes clipped pixels only as lower bounds. None if all is merely white."""
+) -> _Unclipped | None:
+    """TV that gives way at very steep edges, and takes clipped pixels only as lower bounds. None if there is no lamp."""
     frame = Frame.around((values.shape[-2], values.shape[-1]), (kernel.shape[-2], kernel.shape[-1]))
     blur, white = Convolution(kernel, frame.grid), float(values[clipped > 0].max())
     x = data = frame.extend(filled(values, mask))
     clipped, mask = frame.embed(clipped), frame.embed(mask)
-    for number in range(H["rounds"]):
-        alpha = H["a"] * sigma**2 / (1 + H["steep"] * gradient(x).square().sum(0, keepdim=True).sqrt())
+    # A point whose whole blur is clipped is seen by no data; it can only be white or brighter.
+    least = torch.where(blur.adjoint(1 - clipped) < 0.05, white, -torch.inf)
+    for number in range(min(max(*kernel.shape[1:], 6), 20)):  # a longer blur takes longer to gather
+        alpha = _WEIGHT * sigma**2 / (1 + 2 * gradient(x).square().sum(0, keepdim=True).sqrt())
         free = clipped * (blur(x) >= data - 2 * sigma) if number else clipped
-        problem = LowerProblem(blur, data, mask * (1 - free), TotalVariation(alpha, H["nu"]))
-        x = nonlinear_cg(problem, x, 0.0, H["its"]).x
-        if number == 0 and float((x * clipped).max()) < H["gate"] * white:
+        problem = LowerProblem(blur, data, mask * (1 - free), TotalVariation(alpha, _NU))
+        x = nonlinear_cg(problem, x, 0.0, _ITERATIONS).x.maximum(least)
+        if number <= 1 and float((x * clipped).max()) < _LAMP * white:
             return None
-    return frame, blur, x
+    return _Unclipped(frame, blur, x, white)

@@ -46,8 +46,13 @@ def _alpha(automatic: float, settings: Settings) -> float:
     return settings.smooth * (settings.alpha or automatic)
 
 
+def _tv_unit(noise: Noise) -> float:
+    """The best α grows a little more slowly than σ²."""
+    return noise.sigma**2 * (0.015 / noise.sigma) ** 0.25
+
+
 def _tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
-    regulariser = TotalVariation(_alpha(7 * seen.noise.sigma**2, settings), settings.nu or _NU)
+    regulariser = TotalVariation(_alpha(7 * _tv_unit(seen.noise), settings), settings.nu or _NU)
     if seen.data.shape[-2] == 1:  # a signal's α can be so large that the working μ would end a solve far too early
         regulariser.convexity = min(regulariser.convexity, max(2 * seen.noise.sigma, 1e-3))
     return regulariser, seen.data
@@ -56,7 +61,7 @@ def _tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
 def _colour_tv(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
     if not seen.opponent:
         return _tv(seen, settings)
-    return ColourTotalVariation(_alpha(12 * seen.noise.sigma**2, settings), settings.nu or _NU), seen.data
+    return ColourTotalVariation(_alpha(12 * _tv_unit(seen.noise), settings), settings.nu or _NU), seen.data
 
 
 def _elastic_net(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:

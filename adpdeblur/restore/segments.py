@@ -42,6 +42,6 @@ def restore_segments(scene: Scene, kernel: Tensor, noise: Noise, settings: Setti
         level = lower_level(values, masks, kernel, noise, settings)
         tolerance = _ACCURACY * level.problem.regulariser.convexity
         x = LOWER_SOLVERS[settings.lower_solver](level.problem, level.start, tolerance, settings.max_lower_iterations).x
-        for (kept, read), restored in zip(batch, level.picture(x), strict=True):
+        for (kept, read, _), restored in zip(batch, level.picture(x), strict=True):
             result[kept.slices] = finished(scene, kept, restored[:, *kept.inside(read)], settings.amount)
     return result

@@ -11,12 +11,12 @@ from adpdeblur.estimate.noise import Noise
 from adpdeblur.estimate.scene import Box, Scene
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.highlights import Highlights
-from adpdeblur.restore.lower_level import LOWER_SOLVERS, lower_level
+from adpdeblur.restore.lower_level import lower_level, lower_solver
 from adpdeblur.restore.settings import Settings
 from adpdeblur.restore.tiles import Tile, plan_tiles
 
-_MOST_AT_ONCE = 8  # tiles; each takes a few hundred MB
-S = dict(acc=1e-3, rough=True)
+_MOST_AT_ONCE = 4_500_000  # pixels in the tiles that are being solved; each takes about 300 bytes
+_ACCURACY = 3e-3  # ε of the last solve; a finer one changes the result by hundredths of a dB
 
 
 def finished(scene: Scene, box: Box, restored: Tensor, amount: float) -> np.ndarray:
@@ -35,27 +35,26 @@ def finished(scene: Scene, box: Box, restored: Tensor, amount: float) -> np.ndar
 def restore_tiles(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings, report: Report) -> np.ndarray:
     """`kernel` is float32, on the device to use."""
     guided = settings.regulariser == "guided"
-    tiles = plan_tiles(scene.box, (kernel.shape[1], kernel.shape[2]), settings.tile, thin_frame=guided)
+    tiles = plan_tiles(scene.box, kernel, noise.sigma, settings.tile, allow_rough=guided)
     highlights = Highlights(scene, kernel, noise.sigma)
     result = np.empty(scene.pixels.shape, scene.pixels.dtype)
 
     def restore_tile(tile: Tile) -> None:
         values, mask = (part.to(kernel) for part in scene.crop(tile.read))
         excess = highlights.apply(tile.read, values) if settings.highlights else None
-        at_border = any(a == b for a, b in zip(tile.kept, scene.box, strict=True))
-        rough = S["rough"] and not at_border and bool(mask.all())
-        level = lower_level(values[None], mask[None], kernel, noise, settings, rough)
+        level = lower_level(values[None], mask[None], kernel, noise, settings, tile.rough and bool(mask.all()))
         x = level.start
         if not guided:
-            tolerance = S["acc"] * level.problem.regulariser.convexity
-            x = LOWER_SOLVERS[settings.lower_solver](level.problem, x, tolerance, settings.max_lower_iterations).x
+            tolerance = _ACCURACY * level.problem.regulariser.convexity
+            x = lower_solver(settings)(level.problem, x, tolerance, settings.max_lower_iterations).x
         restored = level.picture(x)[0] if excess is None else level.picture(x)[0] + excess
         result[tile.kept.slices] = finished(
             scene, tile.kept, restored[:, *tile.kept.inside(tile.read)], settings.amount
         )
 
     threads = torch.get_num_threads()
-    at_once = min(threads, len(tiles), _MOST_AT_ONCE) if kernel.device.type == "cpu" else 1
+    largest = max(tile.read.shape[0] * tile.read.shape[1] for tile in tiles)
+    at_once = min(threads, len(tiles), max(1, _MOST_AT_ONCE // largest)) if kernel.device.type == "cpu" else 1
     report(Progress("restoring", 0, len(tiles)))
     # A tile for each core beats all cores on one tile: small operations do not spread well.
     pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))

@@ -3,14 +3,23 @@
 from itertools import pairwise
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from adpdeblur.estimate.scene import Box
+from adpdeblur.operators.fourier import fast_length, laplacian, power, transfer
 
 _GRID = 8  # tiles start on JPEG's blocks, which is also where the network's own blocks start
+_SIDE = 640
+# The energy of the deconvolution filter beyond the margin:
+_SILENT = 1e-6  # below this even a crude cut is not heard in the tile
+_LOUD = 1e-2  # above this even a masked cut is
 
 
 class Tile(NamedTuple):
     kept: Box
     read: Box  # with the margin that is thrown away
+    rough: bool = False  # whether what lies beyond `read` may be guessed crudely
 
 
 def _up(length: float) -> int:
@@ -18,8 +27,20 @@ def _up(length: float) -> int:
 
 
 def margin(kernel_size: int) -> int:
-    """How far a cut disturbs the result."""
+    """The least margin for a kernel."""
     return _up(20 + 2 * kernel_size)
+
+
+def _margins(kernel: Tensor, sigma: float) -> tuple[list[int], bool]:
+    """How far a cut disturbs the result, down and across, and whether it may be crude. Long, clean blurs ring far."""
+    rows, columns = margins = [margin(size) for size in kernel.shape[1:]]
+    grid = (fast_length(5 * rows), fast_length(5 * columns))
+    response = transfer(kernel.mean(0), grid)
+    inverse = torch.fft.irfft2(response.conj() / (power(response) + 300 * sigma**2 * laplacian(grid, kernel)), s=grid)
+    inverse = inverse.roll((rows, columns), (0, 1))
+    inverse[: 2 * rows, : 2 * columns] = 0
+    tail = float(inverse.square().sum())
+    return [m * (2 if tail > _LOUD else 1) for m in margins], tail < _SILENT
 
 
 def _cuts(length: int, side: int, border: int) -> list[int]:
@@ -31,13 +52,23 @@ def _cuts(length: int, side: int, border: int) -> list[int]:
     return sorted({0, *(border + _up(i * (end - border) / parts) for i in range(parts)), end, length})
 
 
-def plan_tiles(whole: Box, kernel_shape: tuple[int, int], side: int | None, thin_frame: bool) -> list[Tile]:
-    """In rows from the top. A thin frame of tiles keeps the picture's borders, which cost more, from the large ones."""
-    margins = [margin(size) for size in kernel_shape]
+def plan_tiles(whole: Box, kernel: Tensor, sigma: float, side: int | None, allow_rough: bool) -> list[Tile]:
+    """In rows from the top. Where rough cuts will do, a thin frame of tiles takes the picture's own, costlier borders."""
     height, width = whole.shape
-    side = side or (2**19 if height == 1 else max(640, 6 * max(margins)))
-    if height * width <= 1.5 * side * (1 if height == 1 else side):
+
+    def fits(side: int) -> bool:
+        return width <= side if height == 1 else height * width <= 1.5 * side**2
+
+    if fits(side or _SIDE):
         return [Tile(whole, whole)]
-    rows, columns = (_cuts(n, side, m * thin_frame) for n, m in zip(whole.shape, margins, strict=True))
+    margins, rough = _margins(kernel, sigma)
+    rough = rough and allow_rough
+    side = side or (2**19 if height == 1 else max(_SIDE, 4 * max(margins)))
+    if fits(side):
+        return [Tile(whole, whole)]
+    rows, columns = (_cuts(n, side, m * rough) for n, m in zip(whole.shape, margins, strict=True))
     boxes = (Box(top, left, bottom, right) for top, bottom in pairwise(rows) for left, right in pairwise(columns))
-    return [Tile(box, box.grown(*margins).within(whole)) for box in boxes]
+    return [
+        Tile(box, box.grown(*margins).within(whole), rough and all(a != b for a, b in zip(box, whole, strict=True)))
+        for box in boxes
+    ]

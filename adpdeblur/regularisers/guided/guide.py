@@ -15,7 +15,7 @@ from adpdeblur.regularisers.guided.weights import fast_dtype, load_network
 
 _LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
 _FILL_TOLERANCE = 0.03  # in σ
-_FILL_ITERATIONS = 25
+_FILL_ITERATIONS = 80
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ class MaskedSolver(PeriodicSolver):
     def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
         penalty = self.penalty(weights)
         left = penalty / (self.gain + penalty)
-        # W is nearly zero at the lowest frequencies; its plain inverse would overshoot there.
-        inverse = (left + 1e-3).reciprocal()
+        # W is all but zero at the lowest frequencies, where float32 could not bear its plain inverse.
+        inverse = (left + 1e-5).reciprocal()
         unexplained = torch.fft.rfft2(self.data)
         if guide is not None:
             unexplained -= self.response * torch.fft.rfft2(guide)
