@@ -26,6 +26,7 @@ _COLOURS = {"maid": "#0072b2", "ift": "#d55e00", "lista": "#009e73", "fixed": "#
 _OTHER_COLOUR = "#cc79a7"
 _LABELS = {
     "maid": "MAID",
+    "maid, whitened": "MAID, whitened",
     "ift": "IFT",
     "lista": "LISTA",
     "fixed": "fixed kernel",

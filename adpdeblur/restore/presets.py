@@ -33,7 +33,7 @@ PRESETS: dict[str, dict[str, object]] = {
         "beta": 0.3,
         "per_channel": True,
         "lower_solver": "fista",
-        "max_steps": 100,
+        "max_steps": 20,
     },
     "paper-1d": _PAPER_1D | {"alpha": 1.2e-3, "alpha2": 4e-3},  # the weights in the paper's text
     # Those in its authors' code, where α₂ = 0.027 multiplies ½ ‖x‖².

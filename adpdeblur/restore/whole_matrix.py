@@ -43,7 +43,8 @@ def learn_matrix(scene: Scene, matrix: Tensor, noise: Noise, settings: Settings,
     unpadded = Frame(scene.box.shape, scene.box.shape, (0, 0))
     level = LowerLevel(LowerProblem(Matrix(matrix), data, mask, regulariser), start, unpadded, opponent=False)
 
-    problem = upper_level(level, matrix, noise.sigma, replace(settings, whiten=False))
+    problem = upper_level(level, matrix, noise.sigma, replace(settings, whiten=False, upper_kernel="given"))
+    problem = replace(problem, learned=settings.upper_kernel == "learned")
     whiten = settings.whiten and settings.method != "fixed"
     problem = replace(problem, coordinates=MatrixWhitening(problem, start) if whiten else Plain())
     plan = replace(settings, window=0).with_rms_accuracies(start.numel())

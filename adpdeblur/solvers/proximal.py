@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from adpdeblur.operators.norms import rms
+from adpdeblur.operators.norms import dot, rms
 from adpdeblur.solvers.lower import LowerProblem, Solution
 
 
@@ -40,15 +40,20 @@ def proximal_gradient(
 def fista(
     problem: LowerProblem, start: Tensor, tolerance: float, max_iterations: int, step: float | None = None
 ) -> Solution:
-    """FISTA for strongly convex problems (Chambolle and Pock 2016, Algorithm 5). With μ = 0 it is Nesterov's method."""
+    """FISTA for strongly convex problems (Chambolle and Pock 2016, Algorithm 5), with adaptive restarts.
+
+    TV's working μ is left out: it would damp the momentum, and take four times the iterations.
+    """
     step = _step_size(problem, step)
-    q = min(step * problem.regulariser.convexity, 0.99)
+    q = min(step * problem.regulariser.convexity, 0.99) if problem.regulariser.certified else 0.0
     x = y = start
     t, iterations, residual = 1.0, 0, math.inf
     while residual > tolerance and iterations < max_iterations:
-        last_x, last_t = x, t
+        last_x = x
         x, residual = _advance(problem, y, step)
-        t = (1 - q * t**2 + math.sqrt((1 - q * t**2) ** 2 + 4 * t**2)) / 2
-        y = x.lerp(last_x, -(last_t - 1) / t * (1 - t * q) / (1 - q))
+        move = x - last_x
+        last_t = 1.0 if dot((y - x).detach(), move.detach()) > 0 else t  # the momentum has led uphill
+        t = (1 - q * last_t**2 + math.sqrt((1 - q * last_t**2) ** 2 + 4 * last_t**2)) / 2
+        y = x.add(move, alpha=(last_t - 1) / t * (1 - t * q) / (1 - q))
         iterations += 1
     return Solution(x, iterations, residual)
