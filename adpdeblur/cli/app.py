@@ -1,64 +1,88 @@
 """The commands under one name, and the exit status for each way of ending."""
 
 import signal
+import sys
 from collections.abc import Sequence
+from contextlib import redirect_stdout
+from typing import Annotated
 
-import click
+import typer
 
 from adpdeblur import __version__
-from adpdeblur.cli.blur import blur
-from adpdeblur.cli.compare import compare
-from adpdeblur.cli.completion import completion
-from adpdeblur.cli.deblur import deblur
-from adpdeblur.cli.help import Group
-from adpdeblur.cli.kernel import kernel
-from adpdeblur.cli.semiblind import semiblind
+from adpdeblur.cli import blur, compare, completion, deblur, kernel, semiblind, train
+from adpdeblur.cli.options import option
 from adpdeblur.cli.stopping import SIGPIPE, Stopped
-from adpdeblur.cli.streams import print_error, print_note
-from adpdeblur.cli.train import train
+from adpdeblur.cli.streams import print_error, print_note, print_result
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.failures import explain
 
 FAILED = 1
 WRONG_CALL = 2
 
+EXAMPLES = """
+Examples:
+  adpdeblur deblur photo.png --kernel motion5
+  adpdeblur semiblind photo.jpg
+  adpdeblur deblur --help
+"""
 
-@click.group(
-    cls=Group,
-    commands=[deblur, semiblind, compare, blur, kernel, train, completion],
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog="""
-    adpdeblur deblur photo.png --kernel motion5
-    adpdeblur semiblind photo.jpg
-    adpdeblur deblur --help
-    """,
-)
-@click.version_option(__version__, message="adpdeblur %(version)s")
-def app() -> None:
+app = typer.Typer(add_completion=False, epilog=EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
+for module in (deblur, semiblind, compare, blur, kernel, train, completion):  # by importance, as the help lists them
+    app.add_typer(module.app)
+
+
+def _show_version(context: typer.Context, wanted: bool) -> None:
+    if wanted and not context.resilient_parsing:
+        print_result(f"adpdeblur {__version__}")
+        raise typer.Exit
+
+
+def _show_help(context: typer.Context, wanted: bool) -> None:
+    if wanted and not context.resilient_parsing:
+        typer.echo(context.get_help())
+        raise typer.Exit
+
+
+# Typer's own --help loads pydantic when it is absent, as it is here on the way to a command's help.
+@app.callback(invoke_without_command=True, add_help_option=False, subcommand_metavar="COMMAND [ARGS]...")
+def _before_any_command(
+    context: typer.Context,
+    version: Annotated[bool, option("--version", callback=_show_version, help="Show the version and exit.")] = False,
+    help: Annotated[bool, option("-h", "--help", callback=_show_help, help="Show this message and exit.")] = False,
+) -> None:
     """Sharpen blurred pictures with MAID-ADP-β, a method that learns the blur kernel while it restores."""
+    if context.invoked_subcommand is None:
+        with redirect_stdout(sys.stderr):  # typer's `no_args_is_help` would print it among the results
+            typer.echo(context.get_help())
+        raise typer.Exit(WRONG_CALL)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. The arguments default to those of the process."""
     try:
-        return app.main(arguments, prog_name="adpdeblur", standalone_mode=False) or 0
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        return WRONG_CALL
-    except click.UsageError as error:
-        command = error.ctx.command_path if error.ctx else "adpdeblur"
-        print_error(f"{error.format_message()} See `{command} --help`.")
+        completion.prepare_for_tab()
+        return app(arguments, prog_name="adpdeblur", standalone_mode=False) or 0
+    except typer.TyperException as error:
+        print_error(_usage_line(error))
         return WRONG_CALL
     except InputError as error:
         print_error(str(error))
         return WRONG_CALL
-    except click.Abort:
+    except typer.Abort:
         return _stopped(Stopped(signal.SIGINT))
     except Stopped as stop:
         return _stopped(stop)
     except Exception as error:
         print_error(explain(error))
         return FAILED
+
+
+def _usage_line(error: typer.TyperException) -> str:
+    """Typer lists choices on lines of their own, and ends only some messages with a stop."""
+    message = " ".join(error.format_message().split())
+    context = getattr(error, "ctx", None)
+    stop = "" if message.endswith((".", "?")) else "."
+    return f"{message}{stop} See `{context.command_path if context else 'adpdeblur'} --help`."
 
 
 def _stopped(stop: Stopped) -> int:

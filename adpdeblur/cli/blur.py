@@ -1,40 +1,36 @@
 """`adpdeblur blur`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-import click
+import typer
 
 from adpdeblur.cli.display import Display
-from adpdeblur.cli.help import Command, Option
-from adpdeblur.cli.options import PATH, destination_options, kernel_option, reporting_options
+from adpdeblur.cli.options import AsJson, Quiet, destination_options, kernel_option, option, path_argument
+from adpdeblur.cli.signatures import with_options
 
+EXAMPLES = """
+Examples:
+  adpdeblur blur sharp.png --kernel motion5 --noise 0.02 -o test.png
+  adpdeblur deblur test.png --kernel motion5 --reference sharp.png
+"""
 _PANEL = "Degradation"
+_NOISE = "Standard deviation of Gaussian noise, where full scale is 1. Default: 0."
+
+app = typer.Typer()
 
 
-@click.command(
-    cls=Command,
-    params=[
-        click.Argument(["source"], type=PATH, metavar="INPUT"),
-        kernel_option("The blur", required=True, panel=_PANEL),
-        Option(
-            "--noise",
-            type=float,
-            default=0.0,
-            metavar="S",
-            panel=_PANEL,
-            help="Standard deviation of Gaussian noise, where full scale is 1. Default: 0.",
-        ),
-        Option("--seed", type=int, default=0, metavar="N", panel=_PANEL, help="Seed of the noise. Default: 0."),
-        *destination_options("blurred"),
-        *reporting_options(),
-    ],
-    epilog="""
-    adpdeblur blur sharp.png --kernel motion5 --noise 0.02 -o test.png
-    adpdeblur deblur test.png --kernel motion5 --reference sharp.png
-    """,
-)
-def blur(source: Path, kernel: str, noise: float, seed: int, as_json: bool, quiet: bool, **files: Any) -> None:
+@app.command(epilog=EXAMPLES)
+@with_options(*destination_options("blurred"))
+def blur(
+    source: Annotated[Path, path_argument("INPUT", "A sharp picture or 1D signal.")],
+    kernel: Annotated[str, kernel_option("The blur", _PANEL)],
+    noise: Annotated[float, option(metavar="S", panel=_PANEL, help=_NOISE)] = 0.0,
+    seed: Annotated[int, option(metavar="N", panel=_PANEL, help="Seed of the noise. Default: 0.")] = 0,
+    as_json: AsJson = False,
+    quiet: Quiet = False,
+    **files: Any,
+) -> None:
     """Blur a sharp picture, to make a test whose truth is known."""
     from adpdeblur.jobs.blur_file import Degradation, blur_file
     from adpdeblur.jobs.request import Destination

@@ -2,18 +2,32 @@
 
 import sys
 from functools import partial
+from pathlib import Path
+from typing import Annotated
 
-import click
+import typer
 
+from adpdeblur.cli.combining import combine_options
 from adpdeblur.cli.display import open_display
-from adpdeblur.cli.help import Command, Option
-from adpdeblur.cli.options import FILES_PANEL, PATH, kernel_option, reporting_options
-from adpdeblur.cli.restore_options import MAIN_PANEL, combine_options, restore_options
+from adpdeblur.cli.options import REPORTING_OPTIONS, kernel_option, option, out_dir_option, path_argument
+from adpdeblur.cli.restore_options import MAIN_PANEL, RESTORE_OPTIONS
+from adpdeblur.cli.signatures import with_options
 from adpdeblur.cli.streams import is_terminal, wants_json
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.record import Record
 from adpdeblur.restore.contenders import CONTENDERS
 
+EXAMPLES = """
+Examples:
+  adpdeblur compare test.png --kernel motion5 --reference sharp.png
+  adpdeblur compare photo.jpg -k disk:3 --methods guided,colour-tv,wiener
+  adpdeblur compare photo.jpg -k disk:3 --region 800,600,400,300
+  adpdeblur compare a.csv -k gaussian:5 --preset paper-1d --methods maid,ift
+"""
+_METHODS = (
+    f"Any of {', '.join(CONTENDERS)}. A regulariser's name runs it with a fixed kernel. Default: maid, fixed, tv and "
+    "the last two; for a signal, ift and lista in place of tv."
+)
 _NOT_FOR_COMPARING = ("method", "output", "out_dir", "kernel_size", "search", "plots")
 # A column's heading, its key in a method's record, and its format.
 _COLUMNS = (
@@ -25,42 +39,31 @@ _COLUMNS = (
     ("seconds", "seconds", ".2f"),
 )
 
+app = typer.Typer()
 
-@click.command(
-    cls=Command,
-    params=[
-        click.Argument(["input"], type=PATH, metavar="INPUT"),
-        kernel_option("The blur", panel=MAIN_PANEL),
-        Option(
-            "--methods",
-            metavar="A,B,...",
-            panel=MAIN_PANEL,
-            help=f"Any of {', '.join(CONTENDERS)}. A regulariser's name runs it with a fixed kernel. Default: maid, "
-            "fixed, tv and the last two; for a signal, ift and lista in place of tv.",
-        ),
-        *(option for option in restore_options() if option.name not in _NOT_FOR_COMPARING),
-        Option(
-            "--out-dir", type=PATH, metavar="DIR", panel=FILES_PANEL, help="The folder for results. Default: compared."
-        ),
-        *reporting_options(),
-    ],
-    epilog="""
-    adpdeblur compare test.png --kernel motion5 --reference sharp.png
-    adpdeblur compare photo.jpg --kernel disk:3 --methods guided,colour-tv,wiener --region 800,600,400,300
-    adpdeblur compare signal.csv --kernel gaussian:5 --preset paper-1d --methods maid,ift,lista
-    """,
+
+@app.command(epilog=EXAMPLES)
+@with_options(
+    *(shared for shared in RESTORE_OPTIONS if shared.name not in _NOT_FOR_COMPARING),
+    out_dir_option("compared"),
+    *REPORTING_OPTIONS,
 )
-def compare(**_: object) -> None:
+def compare(
+    context: typer.Context,
+    input: Annotated[Path, path_argument("INPUT", "A picture or a 1D signal.")],
+    kernel: Annotated[str | None, kernel_option("The blur", MAIN_PANEL)] = None,
+    methods: Annotated[str | None, option(metavar="A,B,...", panel=MAIN_PANEL, help=_METHODS)] = None,
+    **_: object,
+) -> None:
     """Run several methods on one picture or 1D signal, and set them side by side.
 
-    It prints a table, and writes each method's result, a sheet with enlarged crops and the convergence plots to the
-    folder `compared`.
+    It prints a table, and writes each method's result, a sheet of crops and the convergence plots to `compared`.
     """
     from adpdeblur.jobs.compare import compare_file
     from adpdeblur.jobs.region import parse_region
     from adpdeblur.jobs.request import Destination, Request
 
-    settings, options = combine_options(click.get_current_context())
+    settings, options = combine_options(context)
     if options["kernel"] is None:
         raise InputError("--kernel is missing; name the blur, as in --kernel motion5")
     region = None if options["region"] is None else parse_region(options["region"])

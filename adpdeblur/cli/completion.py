@@ -1,25 +1,40 @@
 """`adpdeblur completion`."""
 
-import click
+import os
+from typing import Annotated, Literal
 
-from adpdeblur.cli.help import Command
-from adpdeblur.cli.streams import print_result
+import typer
+
+EXAMPLES = """
+Examples:
+  eval "$(adpdeblur completion bash)"    # in ~/.bashrc
+  eval "$(adpdeblur completion zsh)"     # in ~/.zshrc, after compinit
+  adpdeblur completion fish | source     # in ~/.config/fish/config.fish
+"""
+_REQUEST = "_ADPDEBLUR_COMPLETE"
+
+app = typer.Typer()
 
 
-@click.command(
-    cls=Command,
-    epilog="""
-    eval "$(adpdeblur completion bash)"    # in ~/.bashrc
-    eval "$(adpdeblur completion zsh)"     # in ~/.zshrc, after compinit
-    adpdeblur completion fish | source     # in ~/.config/fish/config.fish
-    """,
-)
-@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"], case_sensitive=False))
-def completion(shell: str) -> None:
+@app.command(epilog=EXAMPLES)
+def completion(
+    shell: Annotated[Literal["bash", "zsh", "fish"], typer.Argument(metavar="SHELL", case_sensitive=False)],
+) -> None:
     """Print the script for Tab completion in a shell."""
-    from click.shell_completion import BashComplete, FishComplete, ZshComplete
+    # Typer's --show-completion guesses the shell. Its completion variable is the way to name one.
+    os.environ[_REQUEST] = f"source_{shell}"
+    try:
+        app([], prog_name="adpdeblur")
+    except SystemExit as end:
+        raise typer.Exit(int(end.code or 0)) from None
+    finally:
+        del os.environ[_REQUEST]
 
-    completer = {"bash": BashComplete, "zsh": ZshComplete, "fish": FishComplete}[shell]
-    print_result(
-        completer(click.get_current_context().find_root().command, {}, "adpdeblur", "_ADPDEBLUR_COMPLETE").source()
-    )
+
+def prepare_for_tab() -> None:
+    """Typer sets up its shells when it builds an app with completion flags, as this module's is.
+
+    The main app has none, because parsing them loads pydantic, which would make --help a third slower.
+    """
+    if _REQUEST in os.environ:
+        typer.main.get_command(app)

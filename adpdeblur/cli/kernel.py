@@ -1,35 +1,38 @@
 """`adpdeblur kernel`."""
 
 from pathlib import Path
+from typing import Annotated
 
-import click
+import typer
 
 from adpdeblur.cli.display import Display
-from adpdeblur.cli.help import Command, Option
-from adpdeblur.cli.options import KERNEL_SPECS, PATH, force_option, reporting_options
+from adpdeblur.cli.options import KERNEL_SPECS, AsJson, Force, Quiet, option, path_option
 from adpdeblur.cli.streams import print_result, wants_json
 from adpdeblur.jobs.record import Record
 
+EXAMPLES = """
+Examples:
+  adpdeblur kernel motion:22@45
+  adpdeblur kernel star.tif -o psf.npy
+"""
 _MOST_CELLS = 60
 _GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
 
+app = typer.Typer()
 
-@click.command(
-    cls=Command,
-    params=[
-        click.Argument(["spec"]),
-        Option("-o", "--output", type=PATH, metavar="FILE", help="Save it as .npy, .csv, .txt, .tif or .png."),
-        Option("--signal", is_flag=True, help="Take the spec in its 1D meaning."),
-        force_option(),
-        *reporting_options(),
-    ],
-    help=f"Show a kernel, describe it, and save it.\n\nSPEC is {KERNEL_SPECS}.",
-    epilog="""
-    adpdeblur kernel motion:22@45
-    adpdeblur kernel star.tif -o psf.npy
-    """,
-)
-def kernel(spec: str, output: Path | None, signal: bool, force: bool, as_json: bool, quiet: bool) -> None:
+
+@app.command(epilog=EXAMPLES)
+def kernel(
+    spec: Annotated[str, typer.Argument(metavar="SPEC", help=f"{KERNEL_SPECS}.")],
+    output: Annotated[
+        Path | None, path_option("-o", "--output", help="Save it as .npy, .csv, .txt, .tif or .png.")
+    ] = None,
+    signal: Annotated[bool, option("--signal", help="Take the spec in its 1D meaning.")] = False,
+    force: Force = False,
+    as_json: AsJson = False,
+    quiet: Quiet = False,
+) -> None:
+    """Show a kernel, describe it, and save it."""
     from adpdeblur.jobs.given_kernel import read_kernel
     from adpdeblur.jobs.kernel_file import kernel_record, save_kernel, thumbnail
 
@@ -51,7 +54,7 @@ def _drawing(rows: list[list[int]]) -> str:
 def _cell(upper: int, lower: int) -> str:
     """The ink is on the brighter half, so the shape survives where colours do not."""
     block = " " if not (upper or lower) else "▀" if upper >= lower else "▄"
-    return click.style(block, fg=_GREYS[max(upper, lower)], bg=_GREYS[min(upper, lower)])
+    return typer.style(block, fg=_GREYS[max(upper, lower)], bg=_GREYS[min(upper, lower)])
 
 
 def _summary(record: Record) -> list[str]:

@@ -1,11 +1,12 @@
-"""Options that several commands share. Each function makes new ones, for a command's `params`."""
+"""Options that several commands share."""
 
+from inspect import Parameter
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-import click
+import typer
 
-from adpdeblur.cli.help import Option
+from adpdeblur.cli.signatures import keyword
 
 KERNEL_SPECS = (
     "motion5, gaussian5, disk5, motion:LENGTH@ANGLE, gaussian:SIGMA, disk:RADIUS, moffat:FWHM,BETA, airy:RADIUS, "
@@ -13,32 +14,47 @@ KERNEL_SPECS = (
 )
 FILES_PANEL = "Files"
 
-# Whoever opens a path reports on it, so that one unreadable input does not end a batch.
-PATH = click.Path(path_type=Path, readable=False)
+
+def option(*flags: str, help: str, metavar: str = "", panel: str | None = None, **attributes: Any) -> Any:
+    """The help states the default in words, since many follow from the picture. A switch shows no `<bool>`."""
+    return typer.Option(*flags, help=help, metavar=metavar, rich_help_panel=panel, show_default=False, **attributes)
 
 
-def kernel_option(purpose: str, **attributes: Any) -> Option:
-    return Option("-k", "--kernel", metavar="SPEC", help=f"{purpose}: {KERNEL_SPECS}.", **attributes)
+def path_option(*flags: str, metavar: str = "FILE", **attributes: Any) -> Any:
+    """Typer's own check of paths is left out: whoever opens one reports on it."""
+    return option(*flags, parser=Path, metavar=metavar, **attributes)
 
 
-def destination_options(default_folder: str) -> list[Option]:
-    def option(*names: str, **attributes: Any) -> Option:
-        return Option(*names, panel=FILES_PANEL, **attributes)
+def path_argument(metavar: str, help: str) -> Any:
+    """Unchecked too, so that one unreadable input does not end a batch."""
+    return typer.Argument(parser=Path, metavar=metavar, help=help)
 
+
+def kernel_option(purpose: str, panel: str) -> Any:
+    return option("-k", "--kernel", metavar="SPEC", panel=panel, help=f"{purpose}: {KERNEL_SPECS}.")
+
+
+def force_option(panel: str | None = None) -> Any:
+    return option("--force", panel=panel, help="Replace existing files, though never an input.")
+
+
+def out_dir_option(default_folder: str) -> Parameter:
+    text = f"The folder for results. Default: {default_folder}."
+    return keyword("out_dir", Annotated[Path | None, path_option(metavar="DIR", panel=FILES_PANEL, help=text)])
+
+
+def destination_options(default_folder: str) -> list[Parameter]:
+    output = path_option("-o", "--output", panel=FILES_PANEL, help="The result of a single input.")
+    suffix = option(metavar="EXT", panel=FILES_PANEL, help="png, jpg, tif, webp, npy and so on. Default: the input's.")
     return [
-        option("-o", "--output", type=PATH, metavar="FILE", help="The result of a single input."),
-        option("--out-dir", type=PATH, metavar="DIR", help=f"The folder for results. Default: {default_folder}."),
-        option("--format", metavar="EXT", help="png, jpg, tif, webp, npy and so on. Default: the input's."),
-        force_option(panel=FILES_PANEL),
+        keyword("output", Annotated[Path | None, output]),
+        out_dir_option(default_folder),
+        keyword("format", Annotated[str | None, suffix]),
+        keyword("force", Annotated[bool, force_option(FILES_PANEL)], False),
     ]
 
 
-def force_option(**attributes: Any) -> Option:
-    return Option("--force", is_flag=True, help="Replace existing files, though never an input.", **attributes)
-
-
-def reporting_options() -> list[Option]:
-    return [
-        Option("--json", "as_json", is_flag=True, help="Print JSON lines on a terminal too."),
-        Option("-q", "--quiet", is_flag=True, help="No progress, summary or warnings; errors and JSON remain."),
-    ]
+Force = Annotated[bool, force_option()]
+AsJson = Annotated[bool, option("--json", help="Print JSON lines on a terminal too.")]
+Quiet = Annotated[bool, option("-q", "--quiet", help="No progress, summary or warnings; errors and JSON remain.")]
+REPORTING_OPTIONS = keyword("as_json", AsJson, False), keyword("quiet", Quiet, False)

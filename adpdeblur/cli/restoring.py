@@ -3,22 +3,19 @@
 from collections import Counter
 from contextlib import closing
 
-import click
+import typer
 
+from adpdeblur.cli.combining import combine_options
 from adpdeblur.cli.display import open_display
-from adpdeblur.cli.help import Option
-from adpdeblur.cli.options import PATH, reporting_options
-from adpdeblur.cli.restore_options import batch_options, combine_options, restore_options
+from adpdeblur.cli.options import REPORTING_OPTIONS
+from adpdeblur.cli.restore_options import BATCH_OPTIONS, RESTORE_OPTIONS
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.record import Record
 
-
-def parameters(kernel: Option) -> list[click.Parameter]:
-    inputs = click.Argument(["inputs"], nargs=-1, required=True, type=PATH, metavar="INPUT...")
-    return [inputs, kernel, *restore_options(), *batch_options(), *reporting_options()]
+OPTIONS = *RESTORE_OPTIONS, *BATCH_OPTIONS, *REPORTING_OPTIONS
 
 
-def restore_files(context: click.Context, *, needs_kernel: bool) -> int:
+def restore_files(context: typer.Context, *, needs_kernel: bool) -> int:
     """Returns the exit status: 1 if any input failed."""
     from adpdeblur.jobs.batch import run_batch
     from adpdeblur.jobs.plan import plan_jobs

@@ -1,25 +1,34 @@
 """`adpdeblur semiblind`."""
 
-import click
+from pathlib import Path
+from typing import Annotated
 
-from adpdeblur.cli.help import Command
-from adpdeblur.cli.options import kernel_option
+import typer
+
+from adpdeblur.cli.options import kernel_option, path_argument
 from adpdeblur.cli.restore_options import MAIN_PANEL
-from adpdeblur.cli.restoring import parameters, restore_files
+from adpdeblur.cli.restoring import OPTIONS, restore_files
+from adpdeblur.cli.signatures import with_options
+
+EXAMPLES = """
+Examples:
+  adpdeblur semiblind photo.jpg
+  adpdeblur semiblind photo.jpg --kernel motion:10@40
+"""
+
+app = typer.Typer()
 
 
-@click.command(
-    cls=Command,
-    params=parameters(kernel_option("A guess at the blur, if you have one", panel=MAIN_PANEL)),
-    epilog="""
-    adpdeblur semiblind photo.jpg
-    adpdeblur semiblind photo.jpg --kernel motion:10@40
-    """,
-)
-def semiblind(**_: object) -> int:
+@app.command(epilog=EXAMPLES)
+@with_options(*OPTIONS)
+def semiblind(
+    context: typer.Context,
+    inputs: Annotated[list[Path], path_argument("INPUT", "Pictures, or folders of them.")],
+    kernel: Annotated[str | None, kernel_option("A guess at the blur, if you have one", MAIN_PANEL)] = None,
+    **_: object,
+) -> int:
     """Find the blur, from a guess or from none, and restore.
 
-    INPUT is a picture or a folder of pictures. The results are those of `deblur`, and the kernel that is saved
-    works with `deblur` on the rest of a series.
+    The results are those of `deblur`, and the kernel that is saved works with `deblur` on the rest of a series.
     """
-    return restore_files(click.get_current_context(), needs_kernel=False)
+    return restore_files(context, needs_kernel=False)

@@ -5,7 +5,7 @@ import sys
 from contextlib import suppress
 from typing import TextIO
 
-import click
+import typer
 
 from adpdeblur.cli.stopping import SIGPIPE, Stopped
 
@@ -27,7 +27,7 @@ def wants_json(flag: bool) -> bool:
 
 def print_result(text: str) -> None:
     try:
-        click.echo(text)
+        typer.echo(text)
     except BrokenPipeError as error:
         raise Stopped(SIGPIPE) from error
     except OSError as error:
@@ -35,9 +35,9 @@ def print_result(text: str) -> None:
 
 
 def print_note(text: str, label: str = "", colour: str | None = None) -> None:
-    prefix = click.style(f"{label}: ", fg=colour, bold=True) if label else ""
+    prefix = typer.style(f"{label}: ", fg=colour, bold=True) if label else ""
     with suppress(OSError):  # the work matters more than the commentary
-        click.echo(prefix + printable(text), err=True)
+        typer.echo(prefix + printable(text), err=True)
 
 
 def print_error(text: str) -> None:

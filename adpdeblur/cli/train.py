@@ -2,43 +2,50 @@
 
 import dataclasses
 from functools import partial
+from inspect import Parameter
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-import click
+import typer
 
 from adpdeblur.cli.display import open_display
-from adpdeblur.cli.help import Command, Option
-from adpdeblur.cli.options import PATH, force_option, reporting_options
+from adpdeblur.cli.options import AsJson, Force, Quiet, option, path_argument, path_option
+from adpdeblur.cli.signatures import keyword, with_options
 from adpdeblur.jobs.record import Record
 from adpdeblur.regularisers.guided.plan import TrainingPlan
 
+EXAMPLES = """
+Examples:
+  adpdeblur train sharp_scans --adapt --steps 2000 -o lab.safetensors
+  adpdeblur deblur scan.tif --kernel psf.npy --weights lab.safetensors
+"""
+_PANEL = "Training"
 
-def _plan_option(field: dataclasses.Field[Any]) -> Option:
+app = typer.Typer()
+
+
+def _plan_option(field: dataclasses.Field[Any]) -> Parameter:
     flag, text, default = f"--{field.name.replace('_', '-')}", field.metadata["help"], field.default
     if isinstance(default, bool):
-        return Option(flag, is_flag=True, help=text)
-    if default is None:
-        return Option(flag, type=PATH, metavar="FILE", help=text)
-    metavar = "N" if isinstance(default, int) else "X"
-    return Option(flag, default=default, metavar=metavar, help=f"{text} Default: {default}.")
+        declared = option(flag, panel=_PANEL, help=text)
+    elif default is None:
+        declared = path_option(flag, panel=_PANEL, help=text)
+    else:
+        metavar = "N" if isinstance(default, int) else "X"
+        declared = option(flag, metavar=metavar, panel=_PANEL, help=f"{text} Default: {default}.")
+    return keyword(field.name, Annotated[field.type, declared], default)
 
 
-@click.command(
-    cls=Command,
-    params=[
-        click.Argument(["folder"], type=PATH),
-        Option("-o", "--output", type=PATH, required=True, metavar="FILE", help="The weights, as .safetensors."),
-        *map(_plan_option, dataclasses.fields(TrainingPlan)),
-        force_option(),
-        *reporting_options(),
-    ],
-    epilog="""
-    adpdeblur train sharp_scans --adapt --steps 2000 -o lab.safetensors
-    adpdeblur deblur scan.tif --kernel psf.npy --weights lab.safetensors
-    """,
-)
-def train(folder: Path, output: Path, force: bool, as_json: bool, quiet: bool, **choices: Any) -> None:
+@app.command(epilog=EXAMPLES)
+@with_options(*map(_plan_option, dataclasses.fields(TrainingPlan)))
+def train(
+    folder: Annotated[Path, path_argument("FOLDER", "A folder of sharp pictures.")],
+    output: Annotated[Path, path_option("-o", "--output", help="The weights, as .safetensors.")],
+    force: Force = False,
+    as_json: AsJson = False,
+    quiet: Quiet = False,
+    **choices: Any,
+) -> None:
     """Train the guide network on your own sharp pictures.
 
     The weights are saved at every checkpoint. After an interruption, give the same command with --resume.

@@ -5,51 +5,62 @@ import subprocess
 import sys
 from pathlib import Path
 
-import click
 import pytest
+import typer
 
 from adpdeblur import __version__
 from adpdeblur.cli.app import app
 
 REFERENCE = (Path(__file__).parents[2] / "docs/commands.md").read_text(encoding="utf-8")
+PROGRAM = typer.main.get_command(app)
 
 
 def flags(command):
-    options = [parameter for parameter in command.params if isinstance(parameter, click.Option)]
-    return {flag for option in options for flag in option.opts}
+    return {flag for parameter in command.params for flag in parameter.opts if flag.startswith("-")}
 
 
-@pytest.mark.parametrize("name", app.commands)
+def imported_by(*words):
+    command = [sys.executable, "-X", "importtime", "-m", "adpdeblur", *words]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    return {line.rpartition("|")[2].strip() for line in imports.splitlines()}
+
+
+@pytest.mark.parametrize("name", PROGRAM.commands)
 def test_every_command_and_flag_is_documented(name):
     assert f"adpdeblur {name}" in REFERENCE
     documented = set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", REFERENCE))
-    assert flags(app.commands[name]) - documented == set()
+    assert flags(PROGRAM.commands[name]) - documented == set()
 
 
 def test_the_tables_of_options_name_no_flag_that_is_gone():
     listed = {
         flag for cell in re.findall(r"^\| (`-[^|]*)", REFERENCE, re.M) for flag in re.findall(r"`(-[\w-]+)", cell)
     }
-    existing = set().union(*map(flags, [app, *app.commands.values()]))
+    existing = set().union(*map(flags, [PROGRAM, *PROGRAM.commands.values()]))
     assert listed - existing == set()
 
 
-@pytest.mark.parametrize("name", app.commands)
-def test_help_shows_examples_that_parse(adpdeblur, name):
+@pytest.mark.parametrize("name", PROGRAM.commands)
+def test_help_shows_examples_that_parse(adpdeblur, name, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
     outcome = adpdeblur(name, "--help")
     examples = re.findall(r"^  .*?adpdeblur (\w+ [^|)#\n]*)", outcome.stdout, re.M)
     assert outcome.status == 0
+    assert "…" not in outcome.stdout  # no flag is cut short
+    assert all("adpdeblur" in line for line in outcome.stdout.partition("Examples:")[2].strip().splitlines())
     assert any(example.startswith(name) for example in examples)
     for command, *words in map(shlex.split, examples):
-        app.commands[command].make_context(command, words)
+        PROGRAM.commands[command].make_context(command, words)
 
 
 def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "adpdeblur", "deblur", "--help"]
-    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    modules = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
-    assert "click" in modules
-    assert not modules & {"torch", "numpy", "rich", "yaml", "PIL"}
+    modules = imported_by("deblur", "--help")
+    assert "typer" in modules
+    assert not modules & {"torch", "numpy", "pydantic", "yaml", "PIL"}
+
+
+def test_a_piped_run_does_not_import_rich():
+    assert "rich" not in imported_by("kernel", "motion5")
 
 
 def test_help_survives_a_legacy_code_page(start):
@@ -77,5 +88,5 @@ def test_bash_completes(typed, expected):
         _adpdeblur_completion adpdeblur
         echo "${{COMPREPLY[@]}}"
     """
-    environment = {"PATH": f"{Path(sys.executable).parent}:/usr/bin:/bin"}
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:/usr/bin:/bin"}
     assert subprocess.check_output(["bash", "-c", script], env=environment, text=True).strip() == expected
