@@ -10,7 +10,7 @@ from adpdeblur.bilevel.problem import Hypergradient, Point
 from adpdeblur.bilevel.sobolev import h1_map
 from adpdeblur.operators.base import Operator
 from adpdeblur.operators.differences import gradient
-from adpdeblur.operators.fourier import laplacian, power
+from adpdeblur.operators.fourier import grid_of, laplacian, power
 from adpdeblur.operators.norms import dot, rms
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver
@@ -93,12 +93,14 @@ class AdpProblem:
 
     def whitening(self, x: Tensor, support: Tensor | None = None) -> Coordinates:
         """Coordinates in which the Gauss-Newton matrix of ℓ near x is about the identity. For convolutions."""
-        lower, grid = self.first, (x.shape[-2], x.shape[-1])
+        lower, grid = self.first, grid_of(x)
         gain, stiffness = lower.operator.gain, lower.regulariser.around(x).response()
         assert gain is not None
         # Masking the differences rather than x keeps the mask's own edges out of the spectrum.
         spectrum = power(torch.fft.rfft2(lower.mask * gradient(x))).sum(0) / laplacian(grid, x).clamp(min=1e-30)
         spectrum[..., 0, 0] = 0
+        if not (self.learned or lower.regulariser.certified) and grid[0] > 1:
+            stiffness = stiffness / 20  # the detail lies at edges, where TV is far softer than on average
         # Of a change in b ∗ x, the lower level takes back the share |B|² / (|B|² + Q).
         spectrum *= ((stiffness if self.learned else gain) / (gain + stiffness)).square()
         planes, height, width = lower.operator.parameter.shape

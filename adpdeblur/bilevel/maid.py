@@ -69,13 +69,14 @@ class _Descent:
 
     def backtrack(self, tries: int) -> Point | None:
         for _ in range(tries):
-            if uncertainty(self.here, self.here) > self.expected_decrease:
+            if uncertainty(self.here, self.here) > self.expected_decrease / 2:
                 break  # no step this short could pass: it is ε that must fall
             there = self.solve(self.here.theta - self.step * self.direction, self.here.x)
             if psi(self.here, there, self.settings.sufficient * self.step * self.squared_norm) <= 0:
                 return there
-            if there.loss < self.here.loss - self.expected_decrease / 2:
-                break  # a good step that this ε cannot confirm
+            doubt = uncertainty(self.here, there)
+            if there.error <= self.accuracy and doubt > max(self.expected_decrease / 2, there.loss - self.here.loss):
+                break  # at this ε a good step cannot be told from a bad one
             self.step *= self.settings.step_down
         return None
 
@@ -84,7 +85,7 @@ class _Descent:
         self.accuracy *= self.settings.accuracy_down
         for _ in range(3):  # the expectation rests on an inexact z, so go only so far on it
             if (
-                2 * self.here.slope * self.accuracy > self.expected_decrease
+                4 * self.here.slope * self.accuracy > self.expected_decrease
                 and self.accuracy > 2 * self.settings.min_accuracy
             ):
                 self.accuracy *= self.settings.accuracy_down

@@ -46,7 +46,7 @@ def _srgb(light: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Scale:
-    """working value = (v − offset) / span, where v is the file's number over its full scale, in linear light if asked."""
+    """working value = (v − offset) / span. v is the file's number over full scale, in linear light if asked."""
 
     dtype: np.dtype
     offset: float = 0.0
@@ -82,7 +82,7 @@ class Scale:
         return np.float32 if np.can_cast(self.dtype, np.float32) else np.float64
 
     def to_unit(self, crop: np.ndarray) -> np.ndarray:
-        values = crop.astype(self._exact_type, order="C")
+        values: np.ndarray = crop.astype(self._exact_type, order="C")
         values /= full_scale(self.dtype)
         if self.linear:
             values = _light(values)
@@ -92,7 +92,7 @@ class Scale:
 
     def from_unit(self, working: np.ndarray) -> np.ndarray:
         """In the file's numbers, not yet rounded."""
-        values = working.astype(self._exact_type, copy=False)
+        values: np.ndarray = working.astype(self._exact_type, copy=False)
         if (self.offset, self.span) != (0, 1):
             values = values * self.span + self.offset
         return (_srgb(values) if self.linear else values) * full_scale(self.dtype)

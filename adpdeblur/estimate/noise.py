@@ -81,7 +81,9 @@ def _readings(windows: Tensor, kernel: np.ndarray) -> _Readings:
     light = spectra[:, 0]
     signal, steepness = _expected_signal(kernel, taper).flatten(), laplacian(shape, taper).flatten()
     lower_band = (steepness > 0.1) & (steepness < _LOWER_BAND)
-    upper, lower = _weakest(signal, steepness > 0, 0.1), _weakest(signal, lower_band, 0.06)
+    # A signal has few frequencies, so all that the blur has emptied are read.
+    share = max(0.1, float((signal < 1e-5).float().mean())) if shape[0] == 1 else 0.1
+    upper, lower = _weakest(signal, steepness > 0, share), _weakest(signal, lower_band, 0.06)
 
     # How much signal leaks into a band depends on the window's texture, which other frequencies tell without bias.
     texture = light[:, lower_band.index_fill(0, torch.cat([upper, lower]), False)].sum(1) + 1e-12

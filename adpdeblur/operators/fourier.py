@@ -8,6 +8,10 @@ from torch import Tensor
 Grid = tuple[int, int]
 
 
+def grid_of(x: Tensor) -> Grid:
+    return x.shape[-2], x.shape[-1]
+
+
 def fast_length(length: int, multiple: int = 1) -> int:
     """The least multiple of `multiple` from `length` up that has no prime factor above 7."""
     candidate = -(-length // multiple) * multiple
@@ -48,6 +52,11 @@ def laplacian(grid: Grid, like: Tensor) -> Tensor:
 def power(spectrum: Tensor) -> Tensor:
     """|spectrum|², without the square root that `abs` would take."""
     return spectrum.real.square() + spectrum.imag.square()
+
+
+def as_complex(response: Tensor) -> Tensor:
+    """For a real response that is applied many times: torch would convert it in every product."""
+    return response.to(response.dtype.to_complex())
 
 
 def filtered(x: Tensor, response: Tensor) -> Tensor:

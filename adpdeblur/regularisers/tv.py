@@ -5,7 +5,7 @@ from functools import cache
 from torch import Tensor
 
 from adpdeblur.operators.differences import gradient, gradient_adjoint
-from adpdeblur.operators.fourier import laplacian
+from adpdeblur.operators.fourier import grid_of, laplacian
 from adpdeblur.operators.norms import dot
 from adpdeblur.regularisers.base import Expansion, Regulariser
 
@@ -51,6 +51,6 @@ class TotalVariation(Regulariser):
             return dot(stiffness * change, change)
 
         def response() -> Tensor:
-            return stiffness[0].mean((-2, -1), keepdim=True) * laplacian((x.shape[-2], x.shape[-1]), x)
+            return stiffness[0].mean((-2, -1), keepdim=True) * laplacian(grid_of(x), x)
 
         return Expansion(gradient_adjoint(flux), hessian, curvature, response)

@@ -12,6 +12,7 @@ from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.scene import Box, Scene
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.differences import gradient
+from adpdeblur.operators.fourier import grid_of
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.solvers.lower import LowerProblem
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
@@ -93,7 +94,7 @@ class Highlights:
         if solved is None:
             return None
         frame, blur, x, white = solved
-        # Neighbouring blocks share a lamp by weights that sum to 1, applied before the blur so that the parts stay exact.
+        # Neighbouring blocks share a lamp by weights that sum to 1, applied before the blur to keep the sum exact.
         share = self._share(box, own).to(x)
         excess = frame.extend(share) * (x - white).clamp(min=0)
         change = share * clipped * (frame.crop(blur(x)) - values).clamp(min=0) - frame.crop(blur(excess))
@@ -113,8 +114,8 @@ class Highlights:
 def _brighter_than_white(
     values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float
 ) -> _Unclipped | None:
-    """TV that gives way at very steep edges, and takes clipped pixels only as lower bounds. None if there is no lamp."""
-    frame = Frame.around((values.shape[-2], values.shape[-1]), (kernel.shape[-2], kernel.shape[-1]))
+    """TV that gives way at very steep edges, and takes clipped pixels as lower bounds. None without a lamp."""
+    frame = Frame.around(grid_of(values), grid_of(kernel))
     blur, white = Convolution(kernel, frame.grid), float(values[clipped > 0].max())
     x = data = frame.extend(filled(values, mask))
     clipped, mask = frame.embed(clipped), frame.embed(mask)

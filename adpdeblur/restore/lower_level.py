@@ -12,6 +12,7 @@ from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.noise import Noise
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.fourier import grid_of
 from adpdeblur.regularisers.base import Regulariser
 from adpdeblur.regularisers.colour_tv import ColourTotalVariation
 from adpdeblur.regularisers.elastic_net import ElasticNet
@@ -111,9 +112,7 @@ def lower_level(
     `rough_borders` spares the guide the work of inferring what lies outside, for crops whose margin is thrown away.
     """
     guided = settings.regulariser == "guided"
-    frame = Frame.around(
-        (values.shape[-2], values.shape[-1]), (kernel.shape[-2], kernel.shape[-1]), ALIGNMENT if guided else 1
-    )
+    frame = Frame.around(grid_of(values), grid_of(kernel), ALIGNMENT if guided else 1)
     # A change of colours commutes with the blur only if all channels share one kernel.
     opponent = (guided or settings.regulariser == "colour-tv") and values.shape[1] == 3 and len(kernel) == 1
     data = frame.extend(filled(to_opponent(values) if opponent else values, mask))

@@ -57,6 +57,11 @@ def _is_grey(picture: np.ndarray) -> bool:
     )
 
 
+def _is_flat(picture: np.ndarray) -> bool:
+    """One colour is its own sharp picture."""
+    return all((part == picture[0, 0]).all() for part in (thinned(picture), picture))
+
+
 def noise_of(scene: Scene, kernel: np.ndarray, settings: Settings, factor: float) -> Noise:
     noise = estimate_noise(scene, kernel)
     sigma = noise.sigma if settings.noise is None else settings.noise / scene.scale.span
@@ -84,7 +89,7 @@ def restore(
     reference: np.ndarray | None = None,
     report: Report = silent,
 ) -> Result:
-    """Restores a picture or a signal. With `search` the kernel is a guess or None. `mask` is False where nothing is seen."""
+    """Restores a picture or a signal. With `search` the kernel is a guess or None. `mask` marks what is seen."""
     picture, signal = as_planes(pixels), pixels.ndim == 1
     settings, device = _completed(settings, signal), choose_device(settings.device)
     if reference is not None:
@@ -116,7 +121,7 @@ def restore(
         history = History(report)
         learn = learn_matrix if settings.operator == "matrix" else learn_kernel
         learned = learn(scene, given, noise, settings, history)
-        if settings.amount == 0:
+        if settings.amount == 0 or _is_flat(scene.pixels):
             image = scene.pixels.copy()
         elif learned.picture is not None:
             image = finished(scene, scene.box, learned.picture, settings.amount)

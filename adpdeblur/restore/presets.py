@@ -1,6 +1,8 @@
 """Named bundles of settings. A flag or a config file overrides any of them."""
 
-_PAPER: dict[str, object] = {
+from typing import Any
+
+_PAPER: dict[str, Any] = {
     "upper_kernel": "given",
     "upper_loss": "plain",
     "whiten": False,
@@ -22,9 +24,9 @@ _PAPER_1D = _PAPER | {
     "max_steps": 50,
 }
 
-PRESETS: dict[str, dict[str, object]] = {
+PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "fast": {"guide": "shallow"},
+    "fast": {"guide": "shallow", "rounds": 1},
     "best": {"views": 4},
     "paper": _PAPER
     | {

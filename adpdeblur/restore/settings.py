@@ -130,7 +130,7 @@ def _parsed(spec: Field[Any], value: object) -> object:
 
 
 def resolve(options: Mapping[str, object], also_known: Iterable[str] = ()) -> Settings:
-    """Checks the options and lays them over their preset. None means not given; keys in `also_known` are passed over."""
+    """Checks the options and lays them over their preset. None means not given; `also_known` keys are skipped."""
     others = set(also_known)
     given: dict[str, Any] = {}
     for key, value in options.items():
@@ -139,4 +139,5 @@ def resolve(options: Mapping[str, object], also_known: Iterable[str] = ()) -> Se
             raise InputError(f"The setting '{key}' is unknown: {suggestion(name, [*_FIELDS, *sorted(others)])}")
         if name in _FIELDS and value is not None:
             given[name] = _parsed(_FIELDS[name], value)
-    return Settings(**PRESETS[given.get("preset", "default")] | given)
+    given = PRESETS[given.get("preset", "default")] | given
+    return Settings(**given)

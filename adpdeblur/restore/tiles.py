@@ -53,7 +53,7 @@ def _cuts(length: int, side: int, border: int) -> list[int]:
 
 
 def plan_tiles(whole: Box, kernel: Tensor, sigma: float, side: int | None, allow_rough: bool) -> list[Tile]:
-    """In rows from the top. Where rough cuts will do, a thin frame of tiles takes the picture's own, costlier borders."""
+    """In rows from the top. Where rough cuts will do, a thin frame of tiles takes the costlier true borders."""
     height, width = whole.shape
 
     def fits(side: int) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from adpdeblur.operators.base import Operator
-from adpdeblur.operators.fourier import filtered
+from adpdeblur.operators.fourier import as_complex, filtered
 from adpdeblur.operators.norms import dot
 from adpdeblur.regularisers.base import Expansion, LinearMap, Regulariser
 
@@ -44,7 +44,7 @@ class LowerProblem:
         """The inverse of the nearest convolution to the Hessian."""
         if self.operator.gain is None:
             return lambda gradient: gradient
-        inverse = (self.operator.gain + around.response()).reciprocal().detach()
+        inverse = as_complex((self.operator.gain + around.response()).reciprocal().detach())
         return lambda gradient: filtered(gradient, inverse)
 
     @property

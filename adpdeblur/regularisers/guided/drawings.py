@@ -34,7 +34,8 @@ def _leaves(rng: Generator) -> Image.Image:
 
 
 def _text(rng: Generator) -> Image.Image:
-    paper, ink = ((int(rng.uniform(190, 256)),) * 3, (int(rng.uniform(0, 70)),) * 3)
+    paper: tuple[int, ...] = (int(rng.uniform(190, 256)),) * 3
+    ink: tuple[int, ...] = (int(rng.uniform(0, 70)),) * 3
     if rng.random() < 0.4:
         paper, ink = _colour(rng), _colour(rng)
     image = Image.new("RGB", (2 * _SIDE, 2 * _SIDE), paper)

@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from adpdeblur.operators.colour import from_opponent, to_opponent
-from adpdeblur.operators.fourier import filtered, laplacian, power, transfer
+from adpdeblur.operators.fourier import filtered, grid_of, laplacian, power, transfer
 from adpdeblur.regularisers.guided.network import describe
 from adpdeblur.regularisers.guided.random_kernels import log_uniform, random_kernel, slightly_wrong
 
@@ -42,7 +42,7 @@ class Scenes:
 
 
 def _varied(patch: np.ndarray, rng: Generator) -> np.ndarray:
-    patch = np.rot90(patch[:: rng.choice([-1, 1])], rng.integers(4))
+    patch = np.rot90(patch[:: rng.choice([-1, 1])], int(rng.integers(4)))
     if rng.random() < 0.25:
         patch = patch[..., rng.permutation(3)]
     if rng.random() < 0.3:
@@ -68,13 +68,13 @@ def _camera_noise(white: Tensor, light: Tensor, rng: Generator) -> Tensor:
     """Noise after demosaicing or denoising: smoother than white, and of another strength in colour."""
     width = torch.tensor([rng.uniform(0, 0.5), *[rng.uniform(0, 1.5)] * 2], dtype=torch.float32)[:, None, None]
     strength = torch.tensor([1, *[rng.uniform(0.2, 1.3)] * 2], dtype=torch.float32)[:, None, None]
-    noise = from_opponent(filtered(white, strength * torch.exp(-width * laplacian(white.shape[-2:], white) / 2)))
+    noise = from_opponent(filtered(white, strength * torch.exp(-width * laplacian(grid_of(white), white) / 2)))
     return noise * (0.3 + 1.4 * light.clamp(0, 1)).sqrt() if rng.random() < 0.5 else noise
 
 
 def _effective_noise(error: Tensor, response: Tensor) -> float:
     """The luminance error where the noise estimate looks for it: at the weakest of the lower frequencies."""
-    steepness = laplacian(error.shape[-2:], error)
+    steepness = laplacian(grid_of(error), error)
     signal = torch.where(steepness < 2.2, power(response) / steepness, torch.inf)
     weakest = signal.flatten().topk(signal.numel() // 20, largest=False).indices
     return float(power(torch.fft.rfft2(error.sum(0) / 3**0.5, norm="ortho")).flatten()[weakest].mean().sqrt())

@@ -14,8 +14,6 @@ from adpdeblur.regularisers.guided.regulariser import Guided
 from adpdeblur.regularisers.guided.weights import fast_dtype, load_network
 
 _LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
-_FILL_TOLERANCE = 0.03  # in σ
-_FILL_ITERATIONS = 80
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ def make_guide(
     solver = (
         PeriodicSolver(data, response)
         if mask is None
-        else MaskedSolver(data, response, mask.float(), _FILL_TOLERANCE * sigma, _FILL_ITERATIONS)
+        else MaskedSolver(data, response, mask.float(), sigma, max(kernel.shape[1:]))
     )
 
     dtype = torch.float32 if settings.float32 else fast_dtype(data.device)

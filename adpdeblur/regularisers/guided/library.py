@@ -32,7 +32,9 @@ def _levels(path: Path) -> list[np.ndarray]:
     for factor in factors:
         size = (round(pixels.shape[1] / factor), round(pixels.shape[0] / factor))
         if min(size) >= LARGEST_PATCH and high > low:
-            level = np.dstack([image.resize(size, Image.Resampling.LANCZOS, reducing_gap=1.7) for image in images])
+            level = np.dstack(
+                [np.asarray(image.resize(size, Image.Resampling.LANCZOS, reducing_gap=1.7)) for image in images]
+            )
             level = ((level - low) * (65535 / (high - low))).clip(0, 65535).round().astype(np.uint16)
             levels.append(np.broadcast_to(level, (*level.shape[:2], 3)))
     return levels

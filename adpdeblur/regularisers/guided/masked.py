@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
-from adpdeblur.operators.fourier import filtered
+from adpdeblur.operators.fourier import as_complex, filtered
 from adpdeblur.operators.norms import rms
 from adpdeblur.regularisers.guided.periodic import PeriodicSolver
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
+
+_TOLERANCE = 0.03  # in σ, for each unknown sample
+_MAX_ITERATIONS = 80
 
 
 class MaskedSolver(PeriodicSolver):
@@ -16,18 +19,17 @@ class MaskedSolver(PeriodicSolver):
     off the mask gives the masked minimiser. Each solve starts from the last one's fill.
     """
 
-    def __init__(self, data: Tensor, response: Tensor, mask: Tensor, tolerance: float, max_iterations: int) -> None:
+    def __init__(self, data: Tensor, response: Tensor, mask: Tensor, sigma: float, kernel_size: int) -> None:
         super().__init__(data, response)
         self.response, self.unknown = response, 1 - mask
-        self.tolerance = tolerance * rms(self.unknown)  # meant for each unknown sample
-        self.max_iterations = max_iterations
-        self.iterations = 0
+        self.tolerance = _TOLERANCE * sigma * rms(self.unknown)
+        # W is all but zero at the lowest frequencies. Only a long blur leaves a border wide enough for them to matter.
+        self.floor = min(max(0.25 / kernel_size**2.5, 1e-5), 1e-3)
 
     def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
         penalty = self.penalty(weights)
         left = penalty / (self.gain + penalty)
-        # W is all but zero at the lowest frequencies, where float32 could not bear its plain inverse.
-        inverse = (left + 1e-5).reciprocal()
+        left, inverse = as_complex(left), as_complex((left + self.floor).reciprocal())
         unexplained = torch.fft.rfft2(self.data)
         if guide is not None:
             unexplained -= self.response * torch.fft.rfft2(guide)
@@ -37,10 +39,9 @@ class MaskedSolver(PeriodicSolver):
             None,
             lambda misfit: self.unknown * filtered(misfit, inverse),
             self.tolerance,
-            self.max_iterations,
+            _MAX_ITERATIONS,
             confirm=False,
         )
-        self.iterations += fill.iterations
         if fill.iterations:
             self.data = self.data + fill.x
             self.projected = self.response.conj() * torch.fft.rfft2(self.data)

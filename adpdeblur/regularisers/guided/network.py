@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from adpdeblur.operators.fourier import around_origin, filtered, laplacian, power, transfer
+from adpdeblur.operators.fourier import around_origin, filtered, grid_of, laplacian, power, transfer
 
 STAGES = 6
 EARLY_EXIT = 2
@@ -55,9 +55,14 @@ class Convolution(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
         self.spread = gain / math.sqrt(fan_in)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, shift: Tensor | None = None) -> Tensor:
+        """`shift` (1 or B, outputs) is a further bias, for the whole batch or for each picture."""
         weight = self.weight.to(x.dtype).view(len(self.bias), self.size, self.size, -1).permute(0, 3, 1, 2)
-        return functional.conv2d(x, weight, self.bias.to(x.dtype), self.stride, (self.size - 1) // 2)
+        bias = self.bias.to(x.dtype)
+        if shift is not None and len(shift) == 1:  # spares a pass over the result
+            bias, shift = bias + shift[0], None
+        result = functional.conv2d(x, weight, bias, self.stride, (self.size - 1) // 2)
+        return result if shift is None else result.add_(shift[..., None, None])
 
 
 class Block(nn.Module):
@@ -81,10 +86,10 @@ class Stage(nn.Module):
         self.tail = Convolution(FINE, _PLANES, gain=0.02)
 
     def forward(self, planes: Tensor, state: tuple[Tensor, Tensor] | None, bias: Tensor) -> tuple[Tensor, Tensor]:
-        fine = self.head(planes).add_(bias[:, :FINE])
+        fine = self.head(planes, bias[:, :FINE])
         if state is not None:
             fine = fine.add_(state[0])
-        coarse = self.down(fine).add_(bias[:, FINE:])
+        coarse = self.down(fine, bias[:, FINE:])
         coarse = self.coarse(coarse if state is None else coarse.add_(state[1]))
         batch, _, height, width = coarse.shape
         # A pixel shuffle that stays in channels-last order.
@@ -95,10 +100,19 @@ class Stage(nn.Module):
 
 def _packed(x: Tensor) -> Tensor:
     """(B, C, H, W) to 12 channels-last planes at half the size; grey gets zeros for colour."""
-    planes = functional.pixel_unshuffle(x, 2)
+    batch, channels, height, width = x.shape
+    # Here and in `_unpacked`, a permuted copy is two to three times as fast as torch's own pixel shuffles.
+    blocks = x.reshape(batch, channels, height // 2, 2, width // 2, 2).permute(0, 1, 3, 5, 2, 4)
+    planes = blocks.reshape(batch, 4 * channels, height // 2, width // 2)
     if planes.shape[1] < _PLANES:
         planes = functional.pad(planes, (0, 0, 0, 0, 0, _PLANES - planes.shape[1]))
     return planes.contiguous(memory_format=torch.channels_last)
+
+
+def _unpacked(planes: Tensor, channels: int) -> Tensor:
+    batch, _, height, width = planes.shape
+    blocks = planes[:, : 4 * channels].unflatten(1, (channels, 2, 2)).permute(0, 1, 4, 2, 5, 3)
+    return blocks.reshape(batch, channels, 2 * height, 2 * width)
 
 
 class GuideNetwork(nn.Module):
@@ -139,35 +153,32 @@ class GuideNetwork(nn.Module):
         channels = solve.data.shape[1]
         noise = 0.01 * features[:, 0, None, None, None].exp()
         unit = noise.sqrt() / 2  # restoration errors grow about as √σ
-        # Only a colour picture may change the colour planes.
-        coloured = (
-            1 - features[:, 3, None, None, None] * (torch.arange(_PLANES, device=noise.device) >= 4)[:, None, None]
-        )
+        stride, grey = unit / 2, features[:, 3, None, None, None]
+        if grey.any():  # only a colour picture may change the colour planes
+            stride = stride * (1 - grey * (torch.arange(_PLANES, device=grey.device) >= 4)[:, None, None])
         weights = self.solve_weights(features)[:, :, :channels]
-        biases = self.to_biases(self.encoder(features)).to(dtype).view(len(features), STAGES, -1, 1, 1)
+        biases = self.to_biases(self.encoder(features)).to(dtype).view(len(features), STAGES, -1)
 
         start = solve(None, weights[:, 0])
         # Without its smooth part, a picture fits the 8 bits of bfloat16 and its brightness does not matter.
-        smooth = _packed(filtered(start.detach(), torch.exp(-8 * laplacian(start.shape[-2:], start))))
+        smooth = _packed(filtered(start.detach(), torch.exp(-8 * laplacian(grid_of(start), start))))
         x = _packed(start)
         change = (_packed(solve.data) - x) / unit
         state, guides = None, []
 
-        def unpacked(planes: Tensor) -> Tensor:
-            return functional.pixel_shuffle(planes[:, : 4 * channels].contiguous(), 2)
-
         for depth, stage in enumerate(self.stages[: max(exits)], 1):
+            assert isinstance(stage, Stage)
             planes = torch.cat([((x - smooth) / unit).to(dtype), change.to(dtype)], 1)
             state = stage(planes, state, biases[:, depth - 1])
             if depth == EARLY_EXIT and depth in exits:
-                early = torch.addcmul(x, self.early_tail(state[0]).float(), coloured * unit / 2)
-                guides.append(Guide(unpacked(early), weights[:, -1]))
+                early = torch.addcmul(x, self.early_tail(state[0]).float(), stride)
+                guides.append(Guide(_unpacked(early, channels), weights[:, -1]))
                 if depth == max(exits):
                     break
-            z = torch.addcmul(x, stage.tail(state[0]).float(), coloured * unit / 2)
+            z = torch.addcmul(x, stage.tail(state[0]).float(), stride)
             if depth == STAGES:
-                guides.append(Guide(unpacked(z), weights[:, depth]))
+                guides.append(Guide(_unpacked(z, channels), weights[:, depth]))
             else:
-                x = _packed(solve(unpacked(z), weights[:, depth]))
+                x = _packed(solve(_unpacked(z, channels), weights[:, depth]))
                 change = (x - z) / (unit * noise.sqrt().sqrt() * 0.7)
         return guides

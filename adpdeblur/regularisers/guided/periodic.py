@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from adpdeblur.operators.fourier import laplacian, power
+from adpdeblur.operators.fourier import grid_of, laplacian, power
 
 
 class PeriodicSolver:
@@ -11,7 +11,7 @@ class PeriodicSolver:
 
     def __init__(self, data: Tensor, response: Tensor) -> None:
         self.data = data
-        self.grid = (data.shape[-2], data.shape[-1])
+        self.grid = grid_of(data)
         self.gain = power(response)
         self.laplacian = laplacian(self.grid, data)
         self.projected = response.conj() * torch.fft.rfft2(data)

@@ -54,7 +54,7 @@ def random_kernel(rng: Generator) -> np.ndarray:
         kernel = _padded(streak(log_uniform(rng, 3, 33), rng.uniform(0, 180)))
     elif family == "line":
         length = round(log_uniform(rng, 2.6, 13))
-        kernel = _padded(np.rot90(np.eye(length) if rng.random() < 0.8 else np.ones((1, length)), rng.integers(2)))
+        kernel = _padded(np.rot90(np.eye(length) if rng.random() < 0.8 else np.ones((1, length)), int(rng.integers(2))))
     else:
         kernel = _shake(rng) if family == "shake" else _padded(np.ones((1, 1)))
     return softened(kernel, rng.uniform(0.3, 0.9)) if rng.random() < 0.2 else kernel / kernel.sum()

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from adpdeblur.operators.differences import gradient, gradient_adjoint
-from adpdeblur.operators.fourier import laplacian
+from adpdeblur.operators.fourier import grid_of, laplacian
 from adpdeblur.operators.norms import dot
 from adpdeblur.regularisers.base import Expansion, Regulariser
 
@@ -26,7 +26,7 @@ class Guided(Regulariser):
         return dot(direction, self._hessian(direction))
 
     def _response(self) -> Tensor:
-        return self.on_edges * laplacian((self.guide.shape[-2], self.guide.shape[-1]), self.guide) + self.on_values
+        return self.on_edges * laplacian(grid_of(self.guide), self.guide) + self.on_values
 
     def value(self, x: Tensor) -> Tensor:
         return self._curvature(x - self.guide) / 2

@@ -1,0 +1,74 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from adpdeblur.bilevel import coordinates
+from adpdeblur.bilevel.sobolev import h1_map
+from adpdeblur.estimate.noise import Noise
+from adpdeblur.operators.norms import dot, rms
+from adpdeblur.restore.learning import upper_level
+from adpdeblur.restore.lower_level import lower_level
+from adpdeblur.restore.settings import resolve
+
+SIGMA = 0.03
+
+
+def build(photograph, planes=1, **options):
+    values = torch.tensor(photograph(noise=SIGMA, shape=(14, 16))[1]).permute(2, 0, 1)[None]
+    mask = torch.ones(1, 1, 14, 16).double()
+    mask[..., 3:5, 6] = 0
+    kernel = (
+        torch.tensor([[0.3, 0.1, 0, 0.02], [0.05, 0.3, 0.03, 0], [0, 0.05, 0.1, 0.05]]).double().repeat(planes, 1, 1)
+    )
+    settings = resolve({"nu": 0.05, **options})
+    level = lower_level(values, mask, kernel, Noise(SIGMA), settings)
+    return upper_level(level, kernel, SIGMA, settings), level.start
+
+
+@pytest.mark.parametrize("upper_kernel", ["given", "learned"])
+@pytest.mark.parametrize(
+    ("regulariser", "planes", "whiten"),
+    [("tv", 3, False), ("colour-tv", 1, True), ("guided", 1, True), ("guided", 3, True)],
+)
+def test_hypergradient_agrees_with_finite_differences(photograph, regulariser, planes, whiten, upper_kernel):
+    problem, start = build(photograph, planes, regulariser=regulariser, upper_kernel=upper_kernel, whiten=whiten)
+    theta, direction = 0.01 * torch.from_numpy(np.random.default_rng(0).standard_normal((2, planes, 3, 4)))
+    point = problem.solve_lower(theta, start, 1e-11)
+    slope = dot(problem.hypergradient(point, None, 1e-12).direction, direction)
+    ahead, behind = (problem.solve_lower(theta + h * direction, point.x, 1e-11).loss for h in (1e-2, -1e-2))
+    assert float(slope) == pytest.approx((ahead - behind) / 2e-2, rel=1e-3)
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-4, 1e-7])
+def test_guided_accuracy_and_loss_bounds_hold(photograph, accuracy):
+    problem, start = build(photograph, regulariser="guided", upper_kernel="learned")
+    theta = torch.zeros(1, 3, 4).double()
+    exact = problem.solve_lower(theta, start, 1e-12)
+    rough = problem.solve_lower(theta, torch.zeros_like(start), accuracy)
+    assert rms(rough.x - exact.x) <= rough.error <= accuracy
+    first_order = rough.slope * rough.error
+    assert -first_order <= exact.loss - rough.loss <= first_order + rough.smoothness * rough.error**2 / 2
+
+
+@pytest.mark.parametrize("most_dense", [0, 900])
+def test_coordinates_keep_the_sum_and_have_their_adjoint(photograph, monkeypatch, most_dense):
+    monkeypatch.setattr(coordinates, "_MOST_DENSE", most_dense)
+    axes = build(photograph, 3, regulariser="tv", upper_kernel="learned")[0].coordinates
+    theta, other = torch.from_numpy(np.random.default_rng(1).standard_normal((2, 3, 3, 4)))
+    assert axes.change(theta).sum((1, 2)).abs().max() < 1e-12 < axes.change(theta).abs().max()
+    assert dot(axes.change(theta), other) == pytest.approx(dot(theta, axes.pull_back(other)))
+
+
+def test_whitening_turns_the_penalty_into_the_identity(photograph):
+    problem, start = build(photograph, regulariser="tv", beta=7)
+    axes = replace(problem, weight=0.0).whitening(start)
+    theta = torch.from_numpy(np.random.default_rng(2).standard_normal((1, 3, 4)))
+    assert torch.allclose(axes.pull_back(2 * 7 * h1_map(axes.change(theta))), theta)
+
+
+def test_h1_norm():
+    d = np.random.default_rng(3).standard_normal((4, 6))
+    norm = (d**2).sum() + (np.diff(d, axis=0) ** 2).sum() + (np.diff(d, axis=1) ** 2).sum()
+    assert float(dot(torch.tensor(d), h1_map(torch.tensor(d)))) == pytest.approx(norm)

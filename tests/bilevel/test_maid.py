@@ -1,0 +1,88 @@
+"""MAID on a quadratic problem with a closed form: h = ½ xᵀAx − xᵀCθ and ℓ = ½ ‖x − t‖² + ½ β ‖θ‖²."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import torch
+
+from adpdeblur.bilevel.maid import MaidSettings, maid, psi
+from adpdeblur.bilevel.outcome import History, Stop
+from adpdeblur.bilevel.problem import Hypergradient, Point
+from adpdeblur.solvers.lower import Solution
+
+
+class Quadratic:
+    """Solves by plain gradient descent, so that its solutions are as inexact as they are allowed to be."""
+
+    beta = 0.1
+
+    def __init__(self, seed, most=10_000):
+        rng = np.random.default_rng(seed)
+        turn = np.linalg.qr(rng.standard_normal((8, 8)))[0]
+        self.a = torch.tensor(turn @ np.diag(np.linspace(1, 4, 8)) @ turn.T)  # μ = 1, L = 4
+        self.c, self.target = torch.tensor(rng.standard_normal((8, 3))), torch.tensor(rng.standard_normal(8))
+        self.most, self.solves, self.visited = most, [], []
+
+    def exact_x(self, theta):
+        return torch.linalg.solve(self.a, self.c @ theta)
+
+    def loss(self, x, theta):
+        return float((x - self.target).square().sum() + self.beta * theta.square().sum()) / 2
+
+    def minimiser(self):
+        jacobian = torch.linalg.solve(self.a, self.c)
+        return torch.linalg.solve(jacobian.T @ jacobian + self.beta * torch.eye(3), jacobian.T @ self.target)
+
+    def descend(self, right, x, accuracy):
+        count = 0
+        while (residual := float((self.a @ x - right).norm())) > accuracy and count < self.most:
+            x, count = x - (self.a @ x - right) / 4, count + 1
+        return Solution(x, count, residual)
+
+    def solve_lower(self, theta, start, accuracy):
+        x, count, residual = self.descend(self.c @ theta, start, accuracy)
+        self.solves.append((float((x - self.exact_x(theta)).norm()), accuracy))
+        return Point(theta, x, count, residual, self.loss(x, theta), float((x - self.target).norm()), 1.0)
+
+    def hypergradient(self, point, start, accuracy):
+        if not self.visited or not torch.equal(self.visited[-1], point.theta):
+            self.visited.append(point.theta)
+        adjoint = self.descend(point.x - self.target, torch.zeros(8).double() if start is None else start, accuracy)
+        return Hypergradient(self.c.T @ adjoint.x + self.beta * point.theta, adjoint)
+
+
+def run(problem, start=0.0, **settings):
+    history = History()
+    theta, x = torch.zeros(3).double(), torch.full((8,), start).double()
+    return maid(problem, theta, x, MaidSettings(**settings), history), history
+
+
+@pytest.mark.parametrize("first_step", [0.1, 50])
+@pytest.mark.parametrize("seed", range(3))
+def test_converges_by_certified_descent(seed, first_step):
+    problem = Quadratic(seed)
+    outcome, history = run(problem, step=first_step, accuracy=1, min_accuracy=1e-11, max_steps=1000)
+    assert outcome.stop == Stop.ACCURACY
+    assert torch.allclose(outcome.theta, problem.minimiser(), atol=1e-4)
+    exact = [problem.loss(problem.exact_x(theta), theta) for theta in problem.visited]
+    assert len(exact) == len(history.entries) > 5
+    assert all(after < before for before, after in pairwise(exact))
+    assert all(error <= accuracy for error, accuracy in problem.solves)
+
+
+def test_psi_has_every_term():
+    here, there = Point(None, None, 0, 0.1, 5.0, 2.0, 6.0), Point(None, None, 0, 0.2, 4.0, 3.0, 6.0)
+    assert psi(here, there, 0.01) == pytest.approx(4 + 3 * 0.2 + 6 / 2 * 0.2**2 - 5 + 2 * 0.2 + 0.01)
+
+
+def test_step_and_accuracy_grow_after_a_success():
+    _, history = run(Quadratic(0), step=0.01, accuracy=1e-8, min_accuracy=1e-12, max_steps=3)
+    assert [entry["step"] for entry in history.entries[1:]] == pytest.approx([0.01, 0.011, 0.0121])
+    assert [entry["accuracy"] * 1e8 for entry in history.entries[1:]] == pytest.approx([1, 1.25, 1.5625])
+
+
+def test_says_why_it_stopped():
+    assert run(Quadratic(0), max_steps=2)[0].stop == Stop.MAX_STEPS
+    assert run(Quadratic(0), tolerance=0.01)[0].stop == Stop.SETTLED
+    assert run(Quadratic(0, most=1), start=1.0, accuracy=1e-5)[0].stop == Stop.LOWER_LIMIT

@@ -1,0 +1,37 @@
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from scipy.signal import fftconvolve
+from skimage import data
+
+from adpdeblur.kernels import load_kernel
+
+torch.set_num_threads(1)  # the problems here are too small to share
+
+
+@cache
+def _scene(name):
+    return getattr(data, name)() / 255
+
+
+@pytest.fixture(scope="session")
+def photograph():
+    """Makes (sharp, blurred) as a camera would: the blur reaches in from outside the frame. No product code blurs."""
+
+    def make(kernel="motion5", noise=0.01, shape=(96, 96), scene="chelsea", corner=(60, 110)):
+        kernel = load_kernel(kernel)
+        scene = np.atleast_3d(_scene(scene) if isinstance(scene, str) else scene)
+        (top, left), (rows, columns) = corner, (size // 2 for size in kernel.shape[:2])
+        wide = scene[top : top + shape[0] + 2 * rows, left : left + shape[1] + 2 * columns]
+        blurred = fftconvolve(wide, np.atleast_3d(kernel), "valid", axes=(0, 1))
+        blurred += noise * np.random.default_rng(0).standard_normal(blurred.shape)
+        return wide[rows : rows + shape[0], columns : columns + shape[1]], blurred
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def psnr():
+    return lambda picture, truth: -10 * np.log10(np.mean((np.clip(picture, 0, 1) - np.clip(truth, 0, 1)) ** 2))

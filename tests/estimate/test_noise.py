@@ -1,0 +1,38 @@
+import io
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from adpdeblur.estimate.levels import Scale
+from adpdeblur.estimate.noise import estimate_noise
+from adpdeblur.estimate.scene import Scene
+from adpdeblur.kernels import load_kernel
+
+
+def estimate(pixels, kernel):
+    return estimate_noise(Scene(pixels, Scale.of(pixels, stretch=False)), load_kernel(kernel))
+
+
+@pytest.mark.parametrize("sigma", [0.005, 0.04])
+@pytest.mark.parametrize("kernel", ["motion5", "gaussian:1.5", "disk:4"])
+def test_white_noise(photograph, kernel, sigma):
+    noise = estimate(photograph(kernel, sigma, (192, 192))[1], kernel)
+    assert noise.sigma == pytest.approx(sigma, rel=0.15)
+    assert not noise.processed
+
+
+@pytest.mark.parametrize("channels", [slice(None), 1])
+def test_jpeg_does_not_hide_the_noise(photograph, channels):
+    blurred, file = photograph("gaussian:1.5", 0.01, (192, 192))[1], io.BytesIO()
+    Image.fromarray((255 * blurred[..., channels].clip(0, 1)).round().astype(np.uint8)).save(file, "JPEG", quality=80)
+    noise = estimate(np.atleast_3d(np.asarray(Image.open(file))), "gaussian:1.5")
+    assert noise.processed
+    assert 0.007 < noise.sigma < 0.02
+
+
+def test_clipped_flat_and_missing_areas_are_passed_over(photograph):
+    blurred = photograph("disk:3", 0.01, (200, 256))[1].clip(0, 1)
+    blurred[:70, :90], blurred[130:, :90], blurred[:60, 200:] = 1, 0.3, np.nan
+    blurred[150:158, 200:205] = 1
+    assert estimate(blurred, "disk:3").sigma == pytest.approx(0.01, rel=0.15)

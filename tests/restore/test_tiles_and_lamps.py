@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+from skimage import data
+
+import adpdeblur
+from adpdeblur.estimate.scene import Box
+from adpdeblur.restore.tiles import plan_tiles
+
+
+def with_lamps(*places):
+    scene = data.coffee() / 255
+    rows, columns = np.ogrid[:400, :600]
+    for row, column in places:
+        scene[np.hypot(rows - row, columns - column) < 3.5] = 8
+    return scene
+
+
+@pytest.mark.parametrize("sigma", [0.002, 0.03])
+@pytest.mark.parametrize("shape", [(1, 5000), (9, 70_000), (701, 1003), (4000, 6000)])
+def test_tiles_cover_each_pixel_once(shape, sigma):
+    covered = np.zeros(shape, np.uint8)
+    for kept, read, _ in plan_tiles(Box(0, 0, *shape), torch.eye(5)[None] / 5, sigma, 300, True):
+        covered[kept.slices] += 1
+        assert kept.within(read) == kept
+        assert max(read.shape) < 450
+    assert (covered == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("kernel", "noise", "regulariser"),
+    [("gaussian:1", 0.01, "guided"), ("motion:9@30", 0.01, "guided"), ("motion5", 0.02, "tv")],
+)
+def test_tiled_matches_untiled_with_a_lamp_on_the_seam(photograph, psnr, kernel, noise, regulariser):
+    scene = with_lamps((80, 150), (60, 260))[..., 1]
+    blurred = photograph(kernel, noise, (200, 300), scene, (0, 0))[1].clip(0, 1)
+    options = {"method": "fixed", "regulariser": regulariser}
+    whole, tiled = (adpdeblur.deblur(blurred, kernel, tile=side, **options).image for side in (1000, 152))
+    assert not np.array_equal(whole, tiled)
+    assert psnr(tiled, whole) > 50
+
+
+@pytest.mark.parametrize("column", [200, 260])  # the second is on the boundary of two blocks
+def test_lamps_do_not_ring(photograph, psnr, column):
+    sharp, blurred = photograph("motion:11@30", 0.01, (64, 320), with_lamps((36, column)), (0, 0))
+    near = np.s_[:, column - 40 : column + 40]
+    plain, careful = (
+        psnr(
+            adpdeblur.deblur(blurred.clip(0, 1), "motion:11@30", highlights=flag, method="fixed").image[near],
+            sharp[near],
+        )
+        for flag in (False, True)
+    )
+    assert careful > max(plain + 4, 28)
