@@ -78,6 +78,13 @@ def test_no_arguments_show_the_commands(adpdeblur):
     assert "semiblind" in outcome.stderr
 
 
+@pytest.mark.parametrize("shell", ["zsh", "fish"])
+def test_the_completion_script_is_for_the_shell_that_is_named(adpdeblur, shell):
+    outcome = adpdeblur("completion", shell)
+    assert (outcome.status, f"complete_{shell}" in outcome.stdout) == (0, True)
+    assert adpdeblur("--version").stdout.startswith("adpdeblur")
+
+
 @pytest.mark.parametrize(
     ("typed", "expected"), [("semi", "semiblind"), ("deblur --skip", "--skip-existing"), ("deblur --method l", "lista")]
 )
