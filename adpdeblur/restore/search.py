@@ -31,5 +31,7 @@ def search_kernel(scene: Scene, guess: np.ndarray | None, settings: Settings, re
         scale=scene.scale,
         report=report,
     )
-    metrics = {"found": {"words": found.words, "spec": found.spec}, "candidates": found.candidates}
-    return Search(found.kernel, found.noise_factor, list(found.warnings), metrics)
+    metrics = {"found": {"kind": found.kind, "words": found.words, "spec": found.spec}, "candidates": found.candidates}
+    # The search sees only grey, so a guess that was right keeps its own plane for each channel.
+    kernel = guess if guess is not None and found.kind == "guess" else found.kernel
+    return Search(kernel, found.noise_factor if settings.noise is None else 1.0, list(found.warnings), metrics)

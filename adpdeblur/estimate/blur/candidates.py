@@ -16,6 +16,7 @@ from adpdeblur.kernels.support import compose
 # Sharp photographs fit a Gaussian of about 0.5 px. That much belongs to the scene and is not undone.
 _SCENE_SOFTEST = 0.55
 _SCENE_VARIANCE = 0.1
+_LENS_SOFTEST = 0.75  # a free-form kernel is the bare path of the shake, and leaves out more
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,9 @@ def fixed(kind: str, kernel: np.ndarray, spectra: Spectra, spec: str | None = No
 
 def free_form(kernel: Tensor, spectra: Spectra) -> Candidate:
     weights = tidy.centred(kernel, spectra.limit).double().numpy()
-    return fixed("free-form", weights / weights.sum(), spectra)
+    weights /= weights.sum()
+    fit = spectra.finest.fit(weights.copy, softest=_LENS_SOFTEST)
+    return Candidate("free-form", weights, fit, spectra.misfit(weights, fit))
 
 
 def from_guess(guess: np.ndarray, spectra: Spectra) -> list[Candidate]:

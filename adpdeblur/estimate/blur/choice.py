@@ -11,6 +11,8 @@ import math
 import numpy as np
 
 from adpdeblur.estimate.blur.candidates import Candidate
+from adpdeblur.estimate.blur.patches import Patches
+from adpdeblur.estimate.blur.ringing import ringing
 
 _PRICES = {"guess": 0.06, "softened guess": 0.08, "gaussian": 0.08, "disk": 0.10, "streak": 0.11, "free-form": 0.15}
 _OVERRULING = 0.11  # the price of "none" when the user has said that there is blur
@@ -25,6 +27,21 @@ def ranked(candidates: list[Candidate], scale: float = 1) -> list[tuple[float, C
         prices["free-form"] += _DEFOCUS_PRICE
     scores = [math.log(each.misfit) + prices[each.kind] + _shape_price(each, scale) for each in candidates]
     return sorted(zip(scores, candidates, strict=True), key=lambda pair: pair[0])
+
+
+def evidence(candidate: Candidate, candidates: list[Candidate]) -> float:
+    """The fall in log(misfit) from that of no blur."""
+    return math.log(next(each.misfit for each in candidates if each.kind == "none") / candidate.misfit)
+
+
+def choose(candidates: list[Candidate], patches: Patches) -> Candidate:
+    """The best that does not ring. The less evidence a kernel has, the less ringing it is forgiven."""
+    return next(
+        each
+        for _, each in ranked(candidates)
+        if each.kind in ("none", "guess")
+        or ringing(patches, each.square) < np.clip(0.7 * evidence(each, candidates), 0.1, 0.45)
+    )
 
 
 def _shows_defocus(candidates: list[Candidate]) -> bool:

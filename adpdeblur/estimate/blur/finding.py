@@ -12,6 +12,6 @@ class Finding:
     words: str
     spec: str | None  # gives `kernel` back; None for the guess and for a free-form kernel
     kind: str  # the name of the chosen candidate
-    candidates: list[dict[str, Any]] = field(default_factory=list)  # best first
+    candidates: list[dict[str, Any]] = field(default_factory=list)  # by score; any ahead of the chosen one rang
     noise_factor: float = 1.0  # the kernel's error acts as more noise
     warnings: list[str] = field(default_factory=list)

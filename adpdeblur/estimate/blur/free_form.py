@@ -47,15 +47,16 @@ def free_forms(
     found = []
     for place, (kernel, recipe) in enumerate(_leaders(starts, patches, spectra.limit)[:places]):
         report(Progress(STAGE, 1 + len(recipes) + place, total))
-        rough = candidates.free_form(full_size_kernel(patches, kernel, recipe, noise), spectra)
-        found += [rough, candidates.free_form(polished(rough.square, patches, spectra), spectra)]
+        rough = tidy.centred(full_size_kernel(patches, kernel, recipe, noise), spectra.limit)
+        found.append(candidates.free_form(polished(rough, patches, spectra), spectra))
     report(Progress(STAGE, total, total))
     return found
 
 
 def _recipes(guess: Candidate | None, limit: int) -> list[Recipe]:
     if guess is None:
-        recipes = [*_BLIND_RECIPES, Recipe(limit, first_price=3, faint=0.03, tolerance=1)]
+        recipes = [recipe for recipe in _BLIND_RECIPES if recipe.size < 1.5 * limit]
+        recipes += [Recipe(limit, 2.5, 0.03, tolerance=1), Recipe(limit, 5, 0.02, tolerance=10)]
     else:
         size = max(21, round(1.4 * describe(guess.kernel)["extent"][0])) | 1
         recipes = [Recipe(size), Recipe(size + 12, first_price=2.5), Recipe(size + 26, faint=0.03, tolerance=1)]

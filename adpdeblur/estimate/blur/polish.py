@@ -10,10 +10,8 @@ from adpdeblur.estimate.blur.patches import Patches
 from adpdeblur.estimate.blur.sparsity import Sparsity
 from adpdeblur.estimate.blur.whittle import SCENE_TERMS, STIFFNESS, USUAL, deviance
 
-_SCENE_SOFTNESS = 0.45  # σ of what even sharp photographs have
-_PHASE = 6.0
-_COMPACT = 0.004
-_SMOOTH = 0.04
+_SCENE_SOFTNESS = 0.65  # σ of the lens's and the scene's own softness, which the kernel should not take on
+_PHASE, _COMPACT, _SMOOTH = 6.0, 0.006, 0.02  # the weights of the loss's terms, beside Whittle's misfit
 _EVALUATIONS = 40
 
 
@@ -59,4 +57,5 @@ def polished(kernel: Tensor, patches: Patches, spectra: Spectra) -> Tensor:
     # A weight of zero would stay zero, so the start is spread a little.
     spread = torch.lerp(kernel, tidy.smoothed(tidy.smoothed(kernel)), 0.2)
     start = torch.cat([torch.zeros_like(usual), spread.sqrt().flatten()])
-    return tidy.pruned(kernel_at(minimise(loss, start, _EVALUATIONS, first_step=0.05)), faint=0.005, speck=0.005)
+    best = kernel_at(minimise(loss, start, _EVALUATIONS, first_step=0.05))
+    return tidy.pruned(tidy.thinned(best), faint=0.005, speck=0.005)

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 
 from adpdeblur.estimate.blur import candidates
+from adpdeblur.estimate.blur.choice import choose
 from adpdeblur.estimate.blur.families import Spectra
 from adpdeblur.estimate.blur.finding import Finding
 from adpdeblur.estimate.blur.free_form import STAGE, free_forms
 from adpdeblur.estimate.blur.patches import choose_patches
 from adpdeblur.estimate.blur.verdict import unsearched, verdict
-from adpdeblur.estimate.blur.whittle import SCENE_TERMS
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.scene import Scene
 from adpdeblur.kernels import describe
@@ -53,9 +53,8 @@ def find_blur(
         if guess is not None:
             found += candidates.from_guess(guess, spectra)
         if noise is None:
-            levels = min(found, key=lambda each: each.misfit).fit.levels
-            noise = min(0.02, math.exp(levels[SCENE_TERMS] / 2))  # fine texture can pass for more
+            noise = min(0.02, min(found, key=lambda each: each.misfit).fit.noise)  # fine texture can pass for more
         else:
             noise /= math.sqrt(pixels.shape[2])
         found += free_forms(patches, spectra, found, noise, report)
-    return verdict(found, guessed=guess is not None)
+        return verdict(choose(found, patches), found)

@@ -12,6 +12,14 @@ def smoothed(kernel: Tensor, side: float = 0.25) -> Tensor:
     return (1 - 2 * side) * rows[:, 1:-1] + side * (rows[:, 2:] + rows[:, :-2])
 
 
+def thinned(kernel: Tensor, side: float = 0.05) -> Tensor:
+    """Undoes `smoothed` by Richardson-Lucy. Estimates come out a little fat, and a fat kernel rings."""
+    thin = kernel
+    for _ in range(10):
+        thin = thin * smoothed(kernel / (smoothed(thin, side) + 1e-9), side)
+    return thin
+
+
 def centroid(kernel: Tensor) -> Tensor:
     offsets = torch.arange(len(kernel), dtype=kernel.dtype) - len(kernel) // 2
     return torch.stack([kernel.sum(1), kernel.sum(0)]) @ offsets / kernel.sum()

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from adpdeblur.estimate.blur import choice
 from adpdeblur.estimate.blur.candidates import Candidate
-from adpdeblur.estimate.blur.choice import ranked
 from adpdeblur.estimate.blur.finding import Finding
 from adpdeblur.kernels import describe
 
-_CONVINCING = 0.25  # the fall in log(misfit) from that of no blur
-_NOISE_FACTORS = {"none": 1.0, "guess": 1.0, "free-form": 1.2}
+_HINT, _CONVINCING = 0.08, 0.25  # levels of evidence
+_KERNEL_ERROR = 0.004  # as noise, for a kernel 20 px long whose evidence is 1
 
 
 def unsearched(guess: np.ndarray | None, reason: str) -> Finding:
@@ -22,31 +22,43 @@ def unsearched(guess: np.ndarray | None, reason: str) -> Finding:
     )
 
 
-def verdict(candidates: list[Candidate], guessed: bool) -> Finding:
-    ranking = ranked(candidates)
-    (lowest, best), sharp = ranking[0], next(each for each in candidates if each.kind == "none")
-    evidence = math.log(sharp.misfit / best.misfit)
-    noise_factor, warnings = _NOISE_FACTORS.get(best.kind, 1.0), []
-    if best is sharp and guessed:
-        warnings.append("the picture shows neither the guessed blur nor another; to apply the guess anyway, use deblur")
-    elif best is sharp and min(each.misfit for each in candidates) < 0.9 * sharp.misfit:
-        warnings.append(
-            "no blur was convincing, so none is undone; try --region on a detailed part, or a --kernel guess"
-        )
-    elif best.kind not in ("none", "guess") and evidence < _CONVINCING and max(best.kernel.shape) > 9:
-        warnings.append("the blur is uncertain, so the picture is restored gently; try --region on a detailed part")
-        noise_factor *= 1.5
+def verdict(best: Candidate, candidates: list[Candidate]) -> Finding:
+    ranking = choice.ranked(candidates)
+    place = [each for _, each in ranking].index(best)
     table = [
         {
             "kind": each.kind,
             "spec": each.spec,
             "size": list(each.kernel.shape),
             "misfit": round(each.misfit, 4),
-            "score": round(score - lowest, 3),
+            "score": round(score - ranking[place][0], 3),
+            "chosen": each is best,
         }
         for score, each in ranking
     ]
-    return Finding(best.kernel, _words(best), best.spec, best.kind, table, noise_factor, warnings)
+    noise_factor = _noise_factor(best, choice.evidence(best, candidates))
+    return Finding(best.kernel, _words(best), best.spec, best.kind, table, noise_factor, _warnings(best, candidates))
+
+
+def _warnings(best: Candidate, candidates: list[Candidate]) -> list[str]:
+    if best.kind == "none":
+        if any(each.kind == "guess" for each in candidates):
+            return ["the picture shows neither the guessed blur nor another; to apply the guess anyway, use deblur"]
+        if max(choice.evidence(each, candidates) for each in candidates) > _HINT:
+            return ["no blur was convincing, so none is undone; try --region on a detailed part, or a --kernel guess"]
+    elif best.kind != "guess" and choice.evidence(best, candidates) < _CONVINCING and max(best.kernel.shape) > 9:
+        return ["the blur is uncertain, so check the result; try --region on a detailed part"]
+    return []
+
+
+def _noise_factor(candidate: Candidate, evidence: float) -> float:
+    """The kernel's error adds to the noise. It grows with the kernel's length and shrinks with the evidence."""
+    length = describe(candidate.kernel)["extent"][0]
+    # The few numbers of a preset are known well, but a long real blur is seldom exactly of its shape.
+    if candidate.kind in ("none", "guess") or not (candidate.kind == "free-form" or length > 25):
+        return 1.0
+    error = _KERNEL_ERROR * math.sqrt(length / 20) / max(evidence, 0.1)
+    return min(3.0, math.hypot(1, error / candidate.fit.noise))
 
 
 def _words(candidate: Candidate) -> str:
@@ -65,4 +77,10 @@ def _words(candidate: Candidate) -> str:
             return f"defocus of radius {shape[0]:.1f} px{softened}"
         case "streak":
             return f"a streak {shape[0]:.1f} px long at {round(shape[1]) % 180}°{softened}"
-    return f"camera shake or another irregular blur: {describe(candidate.kernel)['phrase'].removeprefix('a blur of ')}"
+    return f"camera shake or another irregular blur, {_outline(candidate.kernel)}"
+
+
+def _outline(kernel: np.ndarray) -> str:
+    described = describe(kernel)
+    (along, across), angle = described["extent"], described["angle"]
+    return f"about {along:.0f} × {across:.0f} px" + ("" if angle is None else f" at {round(angle) % 180}°")

@@ -1,9 +1,9 @@
 """Whittle's likelihood: how well a kernel explains the picture's power spectrum.
 
-    misfit = mean over frequencies of  log P + I / P,      P = |K|² |G|² S + N
+    misfit = mean over frequencies of  log(P / I) + I / P − 1,      P = |K|² |G|² S + N
 
 I is the periodogram, K the kernel, G a Gaussian for extra softness, S the sharp scene (a power law that varies with
-direction) and N the noise. This is −2 log p(picture | kernel) a pixel with a Gaussian scene integrated out. log P is
+direction) and N the noise. Up to a constant this is −2 log p(picture | kernel) a pixel with a Gaussian scene integrated out. log P is
 the volume term that a plain data misfit lacks, and without which no blur would always win.
 """
 
@@ -21,7 +21,7 @@ Values = TypeVar("Values", np.ndarray, torch.Tensor)
 
 NO_SOFTNESS = 0.3  # a Gaussian this narrow leaves 98% of the light in one pixel
 SCENE_TERMS = 10
-TAIL = 2.0
+_TAIL = 2.0  # larger is nearer to the plain likelihood
 # The prior on the coefficients. log S: level, slope, six waves over direction, and a ridge along each axis.
 # log N: level, and three terms for the fall-off that compression and demosaicing cause.
 USUAL = np.array([0, -0.5] + [0] * 12)
@@ -31,7 +31,7 @@ _LOWEST = np.array([-np.inf] * SCENE_TERMS + [-30, 0, -np.inf, -np.inf])
 
 def deviance(ratio: Values, log: Callable[[Values], Values]) -> Values:
     """About r − 1 − log r for r = I / P, but with a heavy tail, since regular patterns put peaks in the spectrum."""
-    return (TAIL + 1) / TAIL * ((TAIL + 1) * log((TAIL + ratio) / (TAIL + 1)) - log(ratio))
+    return (_TAIL + 1) / _TAIL * ((_TAIL + 1) * log((_TAIL + ratio) / (_TAIL + 1)) - log(ratio))
 
 
 class Terms:
@@ -60,6 +60,11 @@ class Fit:
     shape: tuple[float, ...]  # the kernel's size, then its angle, as far as it has them
     softness: float  # σ of G
     levels: np.ndarray  # the coefficients of log S and log N
+
+    @property
+    def noise(self) -> float:
+        """The noise's σ, as the low frequencies show it."""
+        return float(np.exp(self.levels[SCENE_TERMS] / 2))
 
 
 class Whittle:
@@ -108,7 +113,9 @@ class Whittle:
             moved = [(gain(point + h * np.eye(len(point))[i]) / base - 1) / h for i, h in enumerate(nudges)]
             slopes = np.vstack([np.array(moved) * share, self.terms.scene.T * share, self.terms.noise.T * (1 - share)])
             ratio = data.power / total
-            gradient = slopes @ (data.weights * (TAIL + 1) * (1 - ratio) / (TAIL + ratio)) + stiffness * (point - usual)
+            gradient = slopes @ (data.weights * (_TAIL + 1) * (1 - ratio) / (_TAIL + ratio)) + stiffness * (
+                point - usual
+            )
             curvature = (slopes * data.weights) @ slopes.T + np.diag(stiffness + 1e-6)
             free = np.where(gradient > 0, point > lowest, point < highest)
             step = np.zeros_like(point)
