@@ -11,7 +11,7 @@ TOOLS := $(VENV)/.tools
 # tools when they are first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest lint check-wheel
+.PHONY: bench quality paper demo test pytest lint check-wheel
 
 demo: $(RUNTIME)
 	$(BIN)/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --reference sample_images/chelsea.png
@@ -20,6 +20,15 @@ test: lint pytest
 
 pytest: $(TOOLS)
 	$(BIN)/python -m pytest -q
+
+paper: $(RUNTIME)
+	$(BIN)/python -m benchmarks.paper
+
+bench: $(TOOLS)
+	$(BIN)/python -m benchmarks.speed
+
+quality: $(TOOLS)
+	$(BIN)/python -m benchmarks.quality
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from adpdeblur.figures.canvas import Band, colour, label
 
@@ -32,7 +32,8 @@ def _fit_scale(axes: Axes, direction: str, values: Sequence[float], least_ratio:
         few_decades = max(positive) < 30 * min(positive)
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,), numticks=7))
         axis.set_minor_formatter(NullFormatter())
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
+    is_large = min(positive, default=0) >= 1 and max(positive) > 5000
+    axis.set_major_formatter(EngFormatter(sep="") if is_large else FuncFormatter(lambda value, _: f"{value:.6g}"))
 
 
 def _plot(axes: Axes, histories: Mapping[str, History], across: str | None, up: str) -> None:
