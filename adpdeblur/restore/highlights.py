@@ -8,31 +8,14 @@ import torch
 from torch import Tensor
 
 from adpdeblur.estimate.clipping import clipped_areas
-from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.scene import Box, Scene
-from adpdeblur.operators.convolution import Convolution, Frame
-from adpdeblur.operators.differences import gradient
-from adpdeblur.operators.fourier import grid_of
-from adpdeblur.regularisers.tv import TotalVariation
-from adpdeblur.solvers.lower import LowerProblem
-from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
-
-_WEIGHT, _NU = 20.0, 0.03  # α / σ² and ν: stronger than for a picture, since only the lamps are kept
-_ITERATIONS = 10  # between updates of the weights and of the bounds that are met
-_LAMP = 1.3  # times white: a dimmer area is merely white, and does not ring
+from adpdeblur.restore.unclipping import unclip
 
 
 class Lamps(NamedTuple):
     box: Box
     change: Tensor  # to add to the blurred picture: the unclipped values, less the blurred excess
     excess: Tensor  # to add to the restored one
-
-
-class _Unclipped(NamedTuple):
-    frame: Frame
-    blur: Convolution
-    x: Tensor
-    white: float
 
 
 @dataclass
@@ -90,14 +73,15 @@ class Highlights:
         clipped = clipped_areas(self.scene, box).to(self.kernel)
         if float(clipped.mean()) > 0.99:  # blown sky, with no edge to learn from
             return None
-        solved = _brighter_than_white(values[None], mask[None], clipped[None], self.kernel, self.sigma)
+        black = min(-self.scene.scale.offset / self.scene.scale.span, float(values.min()))
+        solved = unclip(values[None], mask[None], clipped[None], self.kernel, self.sigma, black)
         if solved is None:
             return None
-        frame, blur, x, white = solved
+        frame, blur, x, white, replaced = solved
         # Neighbouring blocks share a lamp by weights that sum to 1, applied before the blur to keep the sum exact.
         share = self._share(box, own).to(x)
         excess = frame.extend(share) * (x - white).clamp(min=0)
-        change = share * clipped * (frame.crop(blur(x)) - values).clamp(min=0) - frame.crop(blur(excess))
+        change = share * replaced * (frame.crop(blur(x)) - values) - frame.crop(blur(excess))
         return Lamps(box, change[0], frame.crop(excess)[0])
 
     def _share(self, box: Box, own: Box) -> Tensor:
@@ -109,23 +93,3 @@ class Highlights:
             last = own[axis + 2] == self.scene.box[axis + 2]
             ramps.append(rise if last else rise - ((place - own[axis + 2]) / self._reach + 0.5).clamp(0, 1))
         return ramps[0][:, None] * ramps[1]
-
-
-def _brighter_than_white(
-    values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float
-) -> _Unclipped | None:
-    """TV that gives way at very steep edges, and takes clipped pixels as lower bounds. None without a lamp."""
-    frame = Frame.around(grid_of(values), grid_of(kernel))
-    blur, white = Convolution(kernel, frame.grid), float(values[clipped > 0].max())
-    x = data = frame.extend(filled(values, mask))
-    clipped, mask = frame.embed(clipped), frame.embed(mask)
-    # A point whose whole blur is clipped is seen by no data; it can only be white or brighter.
-    least = torch.where(blur.adjoint(1 - clipped) < 0.05, white, -torch.inf)
-    for number in range(min(max(*kernel.shape[1:], 6), 20)):  # a longer blur takes longer to gather
-        alpha = _WEIGHT * sigma**2 / (1 + 2 * gradient(x).square().sum(0, keepdim=True).sqrt())
-        free = clipped * (blur(x) >= data - 2 * sigma) if number else clipped
-        problem = LowerProblem(blur, data, mask * (1 - free), TotalVariation(alpha, _NU))
-        x = nonlinear_cg(problem, x, 0.0, _ITERATIONS).x.maximum(least)
-        if number <= 1 and float((x * clipped).max()) < _LAMP * white:
-            return None
-    return _Unclipped(frame, blur, x, white)

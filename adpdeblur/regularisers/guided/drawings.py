@@ -33,6 +33,18 @@ def _leaves(rng: Generator) -> Image.Image:
     return image.resize((_SIDE, _SIDE), Image.Resampling.BICUBIC)
 
 
+def _panels(rng: Generator) -> Image.Image:
+    """Flat, strong colours with hard edges, as in charts and screenshots."""
+    colours = [tuple(colour) for colour in rng.integers(256, size=(60, 3)).tolist()]
+    image = Image.new("RGB", (_SIDE, _SIDE), colours[0])
+    pen = ImageDraw.Draw(image)
+    for colour in colours[: rng.integers(15, 60)]:
+        corner = rng.integers(-40, _SIDE, 2)
+        box = [*corner.tolist(), *(corner + rng.integers(3, 130, 2)).tolist()]
+        (pen.rectangle if rng.random() < 0.75 else pen.ellipse)(box, colour)
+    return image
+
+
 def _text(rng: Generator) -> Image.Image:
     paper: tuple[int, ...] = (int(rng.uniform(190, 256)),) * 3
     ink: tuple[int, ...] = (int(rng.uniform(0, 70)),) * 3
@@ -58,6 +70,6 @@ def _spots(rng: Generator) -> Image.Image:
 
 
 def drawn_scenes(rng: Generator, count: int) -> list[np.ndarray]:
-    """8-bit RGB scenes: half of them shapes, a quarter text, a quarter spots."""
-    kinds = (_leaves, _text, _leaves, _spots)
+    """8-bit RGB scenes of each kind in turn."""
+    kinds = (_leaves, _panels, _text, _panels, _spots)
     return [np.asarray(kinds[i % len(kinds)](rng)) for i in range(count)]

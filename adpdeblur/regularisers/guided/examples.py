@@ -32,7 +32,7 @@ class Scenes:
     drawings: list[np.ndarray]
 
     def patch(self, rng: Generator, side: int) -> np.ndarray:
-        pool = self.drawings if self.drawings and rng.random() < 0.12 else self.photographs
+        pool = self.drawings if self.drawings and rng.random() < 0.16 else self.photographs
         crops = []
         for _ in range(rng.integers(1, 5)):  # the most textured of a few, since sky teaches little
             scene = pool[rng.integers(len(pool))]

@@ -1,0 +1,55 @@
+"""Infers how bright clipped lamps really were."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from adpdeblur.estimate.clipping import dilated
+from adpdeblur.estimate.holes import filled
+from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.differences import gradient
+from adpdeblur.operators.fourier import grid_of
+from adpdeblur.regularisers.tv import TotalVariation
+from adpdeblur.solvers.lower import LowerProblem
+from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+
+_WEIGHT, _NU = 20.0, 0.03  # α / σ² and ν: stronger than for a picture, since only the lamps are kept
+_ITERATIONS = 10  # between updates of the weights and of the bounds that are met
+_LAMP = 1.3  # times white: a dimmer area is merely white, and does not ring
+
+
+class Unclipped(NamedTuple):
+    frame: Frame
+    blur: Convolution
+    x: Tensor
+    white: float
+    replaced: Tensor  # ones where the blur of x is more to be trusted than the picture
+
+
+def unclip(
+    values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float, black: float
+) -> Unclipped | None:
+    """TV that gives way at very steep edges, and takes clipped pixels as lower bounds. None without a lamp."""
+    frame = Frame.around(grid_of(values), grid_of(kernel))
+    blur, white = Convolution(kernel, frame.grid), float(values[clipped > 0].max())
+    x = data = frame.extend(filled(values, mask))
+    clipped, mask = frame.embed(clipped), frame.embed(mask)
+    # A point whose whole blur is clipped is seen by no data; it can only be white or brighter.
+    least = torch.where(blur.adjoint(1 - clipped) < 0.05, white, black)
+    rounds = min(max(*kernel.shape[1:], 6), 20)  # a longer blur takes longer to gather
+    trusted, lit = mask, None
+    for number in range(rounds):
+        alpha = _WEIGHT * sigma**2 / (1 + 2 * gradient(x).square().sum(0, keepdim=True).sqrt())
+        misfit = blur(x) - data
+        free = clipped * (misfit >= -2 * sigma) if number else clipped
+        if number >= 0.45 * rounds:
+            # A lamp magnifies the kernel's errors. What only negative light could explain is an outlier.
+            if lit is None:
+                lit = dilated(clipped.amax(1, keepdim=True), kernel.shape[1] // 2, kernel.shape[2] // 2)
+            trusted = mask * (1 - lit * (misfit.abs() > 3 * sigma))
+        problem = LowerProblem(blur, data, trusted * (1 - free), TotalVariation(alpha, _NU))
+        x = nonlinear_cg(problem, x, 0.0, _ITERATIONS).x.maximum(least)
+        if number <= 1 and float((x * clipped).max()) < _LAMP * white:
+            return None
+    return Unclipped(frame, blur, x, white, frame.crop(clipped.maximum(mask - trusted)))
