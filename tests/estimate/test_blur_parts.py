@@ -7,9 +7,10 @@ from skimage import data
 from adpdeblur.estimate.blur import tidy
 from adpdeblur.estimate.blur.families import Spectra, fit_gaussian
 from adpdeblur.estimate.blur.lbfgs import minimise
-from adpdeblur.estimate.blur.patches import Patches, box_mean
+from adpdeblur.estimate.blur.patches import Patches, box_mean, choose_patches
 from adpdeblur.estimate.blur.sparsity import Sparsity
-from adpdeblur.estimate.blur.whittle import SCENE_TERMS
+from adpdeblur.estimate.levels import Scale
+from adpdeblur.estimate.scene import Scene
 
 
 def patches_of(picture):
@@ -21,6 +22,14 @@ def test_box_mean_matches_scipy():
     x = np.random.default_rng(0).random((2, 9, 14))
     expected = ndimage.uniform_filter(x, (1, 7, 7), mode="nearest")
     np.testing.assert_allclose(box_mean(torch.from_numpy(x), 3), expected)
+
+
+def test_patches_of_a_large_picture_are_small_and_hold_its_detail():
+    pixels = np.full((1500, 2000, 1), 128, np.uint8)
+    pixels[900:1412, 1300:1812, 0] = data.camera()
+    patches = choose_patches(Scene(pixels, Scale.of(pixels)), 31)
+    assert patches.values.numel() < pixels.size / 8
+    assert patches.values[0].std() > 0.1
 
 
 def test_lbfgs_reaches_the_minimum_of_rosenbrocks_valley():
@@ -38,7 +47,7 @@ def test_the_spectral_fit_recovers_blur_and_noise_of_a_gaussian_field():
     picture = ndimage.gaussian_filter(field, 1.7) + 0.005 * rng.standard_normal(field.shape)
     fit = fit_gaussian(Spectra(patches_of(picture), 31))
     assert fit.softness == pytest.approx(1.7, abs=0.08)
-    assert np.exp(fit.levels[SCENE_TERMS] / 2) == pytest.approx(0.005, rel=0.1)
+    assert fit.noise == pytest.approx(0.005, rel=0.1)
 
 
 def test_sparsity_tells_a_kernel_from_its_mirror_image_where_the_spectrum_cannot():

@@ -1,7 +1,7 @@
 """The best Gaussian, disk and streak, by their fit to the power spectrum."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -67,7 +67,9 @@ def fit_streaks(spectra: Spectra, gaussian: Fit, guess: np.ndarray | None) -> li
     return [best]
 
 
-def _best(spectra: Spectra, draw: Callable[..., np.ndarray], starts: list, width_per_size: int) -> Fit:
+def _best(
+    spectra: Spectra, draw: Callable[..., np.ndarray], starts: Sequence[tuple[float, ...]], width_per_size: int
+) -> Fit:
     def improve(whittle: Whittle, fit: Fit, steps: int) -> Fit:
         return whittle.fit(
             draw, fit.shape, softness=fit.softness, levels=fit.levels, softest=softest, largest=largest, steps=steps
@@ -106,7 +108,7 @@ def _cepstral_troughs(spectra: Spectra, gaussian: Fit, count: int = 6) -> list[t
     for axis in (0, 1):
         cepstrum = 2 * cepstrum + np.roll(cepstrum, 1, axis) + np.roll(cepstrum, -1, axis)
     depth = cepstrum[:, : data.reach] * length * ((length > 2.5) & (length <= spectra.limit))
-    troughs = []
+    troughs: list[tuple[float, float]] = []
     while len(troughs) < count and depth.min() < 0:
         row, column = np.unravel_index(depth.argmin(), depth.shape)
         troughs.append((float(length[row, column]), math.degrees(math.atan2(-lags[row], column))))

@@ -35,7 +35,7 @@ def free_forms(
     places = 1 if guess else 2
     total = 1 + len(recipes) + places
 
-    starts = []
+    starts: list[tuple[Tensor, Recipe]] = []
     for recipe in recipes:
         report(Progress(STAGE, 1 + len(starts), total))
         starts.append((half_size_kernel(patches, recipe, noise), recipe))

@@ -34,10 +34,8 @@ class Sparsity:
         for _ in range(8):
             values = torch.lerp(irfft2(rfft2(values) * (gain / (gain + 0.03 * roughness))), padded.values, inside)
         # Whitened, this is the Riesz transform: an edge becomes a single ridge.
-        self._slopes = (
-            rfft2(values) * torch.from_numpy(2j * np.stack(np.broadcast_arrays(down, right))[:, None]).cfloat()
-        )
-        self._slopes *= roughness.sqrt() / torch.from_numpy(np.hypot(down, right).clip(1e-6)).float()
+        directions = np.stack(np.broadcast_arrays(down, right))[:, None] / np.hypot(down, right).clip(1e-6)
+        self._slopes = 1j * rfft2(values) * (roughness.sqrt() * torch.from_numpy(directions).float())
 
         signal, noise = self._spectra(kernel, levels)
         lags = [torch.fft.fftfreq(side) * side for side in self.grid]

@@ -65,7 +65,7 @@ def pruned(kernel: Tensor, faint: float = 0.03, speck: float = 0.03) -> Tensor:
         islands.append(tuple(zip(*island, strict=True)))
     masses = [weights[island].sum() for island in islands]
     kept = torch.zeros_like(kernel)
-    for island, mass in zip(islands, masses, strict=True):
+    for places, mass in zip(islands, masses, strict=True):
         if mass >= min(speck * sum(masses), max(masses)):
-            kept.numpy()[island] = weights[island]
+            kept.numpy()[places] = weights[places]
     return kept / kept.sum()

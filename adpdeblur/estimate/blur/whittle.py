@@ -3,8 +3,8 @@
     misfit = mean over frequencies of  log(P / I) + I / P − 1,      P = |K|² |G|² S + N
 
 I is the periodogram, K the kernel, G a Gaussian for extra softness, S the sharp scene (a power law that varies with
-direction) and N the noise. Up to a constant this is −2 log p(picture | kernel) a pixel with a Gaussian scene integrated out. log P is
-the volume term that a plain data misfit lacks, and without which no blur would always win.
+direction) and N the noise. Up to a constant this is −2 log p(picture | kernel) a pixel, with a Gaussian scene
+integrated out. log P is the volume term, without which "no blur" would always win.
 """
 
 from collections.abc import Callable
