@@ -1,4 +1,4 @@
-"""`make bench`: time, peak memory and PSNR of whole processes, beside scikit-image, and the floor that this CPU sets."""
+"""`make bench`: time, peak memory and PSNR of whole processes beside scikit-image, and this CPU's floor."""
 
 import subprocess
 import sys
