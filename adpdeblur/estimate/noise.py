@@ -109,12 +109,18 @@ def estimate_noise(scene: Scene, kernel: np.ndarray) -> Noise:
     if height == 1:
         return Noise(white)
 
-    bound = max(white, _MODEL_ERROR)
     lower = min(lower, 2 * calm)
+    thinned_colour = colour < 0.6 * white
+    suspect = 1.4
+    if scene.pixels.shape[2] == 3 and not thinned_colour and calm > suspect * white:
+        # Processing would have shown in the colours, so this is more likely texture. Less leaks through larger windows.
+        larger = _readings(_usable_windows(scene, (min(2 * side, height), min(2 * side, width))), kernel)
+        lower, calm, suspect = min(lower, larger.lower), min(calm, larger.calm), 2.0
+    bound = max(white, _MODEL_ERROR)
     if lower > bound:
         lower = bound * (lower / bound) ** (1 / (1 + (leak / 0.08) ** 2))
     modelled = min(calm, _MODEL_ERROR)
-    if colour < 0.6 * white or min(lower, calm) > 1.4 * white:
+    if thinned_colour or min(lower, calm) > suspect * white:
         return Noise(max(white, lower, modelled), processed=True)
     # A clean picture whose lower frequencies are far less empty than the kernel says: the kernel is a little off.
     doubt = min(max(calm / white - 2, 0), 1)

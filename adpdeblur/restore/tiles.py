@@ -11,6 +11,7 @@ from adpdeblur.operators.fourier import fast_length, laplacian, power, transfer
 
 _GRID = 8  # tiles start on JPEG's blocks, which is also where the network's own blocks start
 _SIDE = 640
+_WIDEST = 384  # margin, unless the kernel itself is wider: memory grows with its square
 # The energy of the deconvolution filter beyond the margin:
 _SILENT = 1e-6  # below this even a crude cut is not heard in the tile
 _LOUD = 1e-2  # above this even a masked cut is
@@ -28,7 +29,7 @@ def _up(length: float) -> int:
 
 def margin(kernel_size: int) -> int:
     """The least margin for a kernel."""
-    return _up(20 + 2 * kernel_size)
+    return _up(min(20 + 2 * kernel_size, max(_WIDEST, kernel_size)))
 
 
 def _margins(kernel: Tensor, sigma: float) -> tuple[list[int], bool]:
@@ -40,7 +41,7 @@ def _margins(kernel: Tensor, sigma: float) -> tuple[list[int], bool]:
     inverse = inverse.roll((rows, columns), (0, 1))
     inverse[: 2 * rows, : 2 * columns] = 0
     tail = float(inverse.square().sum())
-    return [m * (2 if tail > _LOUD else 1) for m in margins], tail < _SILENT
+    return [max(m, min(2 * m, _WIDEST)) if tail > _LOUD else m for m in margins], tail < _SILENT
 
 
 def _cuts(length: int, side: int, border: int) -> list[int]:
@@ -63,7 +64,7 @@ def plan_tiles(whole: Box, kernel: Tensor, sigma: float, side: int | None, allow
         return [Tile(whole, whole)]
     margins, rough = _margins(kernel, sigma)
     rough = rough and allow_rough
-    side = side or (2**19 if height == 1 else max(_SIDE, 4 * max(margins)))
+    side = side or (2**19 if height == 1 else max(_SIDE, 4 * min(max(margins), _WIDEST)))
     if fits(side):
         return [Tile(whole, whole)]
     rows, columns = (_cuts(n, side, m * rough) for n, m in zip(whole.shape, margins, strict=True))
