@@ -76,4 +76,7 @@ def from_families(spectra: Spectra, guess: np.ndarray | None) -> list[Candidate]
 
 
 def _extra_softness(fit: Fit) -> float:
-    return round(math.sqrt(fit.softness**2 - _SCENE_VARIANCE), 2) if fit.softness > _SCENE_SOFTEST else 0.0
+    if fit.softness <= _SCENE_SOFTEST:
+        return 0.0
+    # A wide Gaussian is measured at low frequencies, where the scene's own softness hardly shows.
+    return round(math.sqrt(fit.softness**2 - _SCENE_VARIANCE * (_SCENE_SOFTEST / fit.softness) ** 2), 2)
