@@ -20,6 +20,7 @@ _MODEL_ERROR = 0.005  # what the error of a measured kernel, or a mild JPEG, typ
 class Noise(NamedTuple):
     sigma: float  # in working values
     processed: bool = False  # not white: compressed, demosaiced or denoised, or mixed with the kernel's own error
+    sensor: float | None = None  # the white part, if the rest can only be the kernel's error
 
 
 def _taper(shape: tuple[int, int]) -> Tensor:
@@ -112,7 +113,8 @@ def estimate_noise(scene: Scene, kernel: np.ndarray) -> Noise:
     lower = min(lower, 2 * calm)
     thinned_colour = colour < 0.6 * white
     suspect = 1.4
-    if scene.pixels.shape[2] == 3 and not thinned_colour and calm > suspect * white:
+    white_colour = scene.pixels.shape[2] == 3 and not thinned_colour
+    if white_colour and calm > suspect * white:
         # Processing would have shown in the colours, so this is more likely texture. Less leaks through larger windows.
         larger = _readings(_usable_windows(scene, (min(2 * side, height), min(2 * side, width))), kernel)
         lower, calm, suspect = min(lower, larger.lower), min(calm, larger.calm), 2.0
@@ -121,7 +123,7 @@ def estimate_noise(scene: Scene, kernel: np.ndarray) -> Noise:
         lower = bound * (lower / bound) ** (1 / (1 + (leak / 0.08) ** 2))
     modelled = min(calm, _MODEL_ERROR)
     if thinned_colour or min(lower, calm) > suspect * white:
-        return Noise(max(white, lower, modelled), processed=True)
+        return Noise(max(white, lower, modelled), True, white if white_colour else None)
     # A clean picture whose lower frequencies are far less empty than the kernel says: the kernel is a little off.
     doubt = min(max(calm / white - 2, 0), 1)
     return Noise(max(white, white + doubt * (modelled - white)))

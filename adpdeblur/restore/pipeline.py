@@ -66,7 +66,9 @@ def noise_of(scene: Scene, kernel: np.ndarray, settings: Settings, factor: float
     noise = estimate_noise(scene, kernel)
     sigma = noise.sigma if settings.noise is None else settings.noise / scene.scale.span
     rounding = min(scene.scale.quantum, 0.02) / 12**0.5
-    return Noise(min(max(sigma, rounding, _LEAST_NOISE) * factor, 100), noise.processed)
+    sigma = min(max(sigma, rounding, _LEAST_NOISE) * factor, 100)
+    sensor = max(noise.sensor, _LEAST_NOISE) * factor if noise.sensor and settings.noise is None else None
+    return Noise(sigma, noise.processed, sensor)
 
 
 def checked_reference(reference: np.ndarray, picture: np.ndarray) -> np.ndarray:
@@ -120,7 +122,12 @@ def restore(
         report(Progress("learning the kernel"))
         history = History(report)
         learn = learn_matrix if settings.operator == "matrix" else learn_kernel
-        learned = learn(scene, given, noise, settings, history)
+        if noise.sensor and settings.upper_kernel == "learned" and settings.method != "fixed":
+            # Counted as noise, the kernel's error would hide itself. Learn without it, then see how much is left.
+            learned = learn(scene, given, Noise(noise.sensor), settings, history)
+            noise = noise_of(scene, kernel_array(learned.kernel, signal), settings, found.noise_factor)
+        else:
+            learned = learn(scene, given, noise, settings, history)
         if settings.amount == 0 or _is_flat(scene.pixels):
             image = scene.pixels.copy()
         elif learned.picture is not None:
