@@ -194,7 +194,7 @@ def _is_footer(row: str) -> bool:
 
 
 def _delimiter(rows: list[str], heading: list[str], is_signal: bool) -> str | None:
-    sample = [re.sub(r'"[^"]*"', "0", row) for row in _sample(rows)]
+    sample = [re.sub(r'"[^"]*"', '"0"', row) for row in _sample(rows)]
     sample = [row for row in sample if not re.search(r"[^\W\d_]{4}", row)] or sample  # titles have no say
     for mark in ";\t|":
         if sum(mark in row.strip() for row in sample) > len(sample) / 2:

@@ -51,9 +51,10 @@ def slopes(problem, evaluate, loss):
 def test_ift_gradient_is_that_of_the_exact_loss(case, learned):
     problem = make_problem(case, learned)
     if case != "tv picture":  # the support must matter
-        assert float(
-            (problem.solve_lower(0 * problem.given.parameter, problem.first.data, 1e-6).x == 0).double().mean()
-        ) > 0.1
+        assert (
+            float((problem.solve_lower(0 * problem.given.parameter, problem.first.data, 1e-6).x == 0).double().mean())
+            > 0.1
+        )
     ours, truth = slopes(
         problem, ift(problem), lambda theta: problem.solve_lower(theta, problem.first.data, 1e-12).loss
     )

@@ -39,6 +39,10 @@ def test_text_in_any_locale(tmp_path_factory, values, marks, number, title, enco
     np.testing.assert_allclose(load_kernel(path), values / values.sum(), rtol=1e-5)
 
 
+def test_a_comma_between_two_quoted_cells_is_no_decimal_mark(tmp_path):
+    np.testing.assert_allclose(from_text(tmp_path, '"1.0","2.0"\n"3.0","4.0"'), [[0.1, 0.2], [0.3, 0.4]])
+
+
 @pytest.mark.parametrize(
     "text",
     [
