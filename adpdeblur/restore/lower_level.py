@@ -37,10 +37,11 @@ class Observation(NamedTuple):
     """What a regulariser may be made from."""
 
     data: Tensor  # on the periodic grid, with a first guess at what is unknown
-    mask: Tensor | None  # None: take the guess for data
+    mask: Tensor
     kernel: Tensor
     noise: Noise
     opponent: bool
+    rough_borders: bool
 
 
 def _alpha(automatic: float, settings: Settings) -> float:
@@ -79,6 +80,7 @@ def _guided(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]
         STAGES if settings.guide == "deep" else EARLY_EXIT,
         settings.views,
         settings.precision == "float32",
+        seen.rough_borders,
     )
     return make_guide(seen.data, seen.mask, seen.kernel, sigma, seen.noise.processed, seen.opponent, guide)
 
@@ -109,7 +111,7 @@ def lower_level(
 ) -> LowerLevel:
     """For crops (B, C, h, w), their masks (B, 1, h, w) and a kernel (1 or C, h, w).
 
-    `rough_borders` spares the guide the work of inferring what lies outside, for crops whose margin is thrown away.
+    `rough_borders` lets the guide infer what lies outside more cheaply, where the blur does not ring far.
     """
     guided = settings.regulariser == "guided"
     frame = Frame.around(grid_of(values), grid_of(kernel), ALIGNMENT if guided else 1)
@@ -117,6 +119,6 @@ def lower_level(
     opponent = (guided or settings.regulariser == "colour-tv") and values.shape[1] == 3 and len(kernel) == 1
     data = frame.extend(filled(to_opponent(values) if opponent else values, mask))
     mask = frame.embed(mask)
-    seen = Observation(data, None if rough_borders else mask, kernel, noise, opponent)
+    seen = Observation(data, mask, kernel, noise, opponent, rough_borders)
     regulariser, start = REGULARISERS[settings.regulariser](seen, settings)
     return LowerLevel(LowerProblem(Convolution(kernel, frame.grid), data, mask, regulariser), start, frame, opponent)

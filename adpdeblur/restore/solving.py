@@ -35,7 +35,7 @@ def finished(scene: Scene, box: Box, restored: Tensor, amount: float) -> np.ndar
 def restore_tiles(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings, report: Report) -> np.ndarray:
     """`kernel` is float32, on the device to use."""
     guided = settings.regulariser == "guided"
-    tiles = plan_tiles(scene.box, kernel, noise.sigma, settings.tile, allow_rough=guided)
+    tiles = plan_tiles(scene.box, kernel, noise.sigma, settings.tile)
     highlights = Highlights(scene, kernel, noise.sigma)
     result = np.empty(scene.pixels.shape, scene.pixels.dtype)
 

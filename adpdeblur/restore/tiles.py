@@ -11,6 +11,7 @@ from adpdeblur.operators.fourier import fast_length, laplacian, power, transfer
 
 _GRID = 8  # tiles start on JPEG's blocks, which is also where the network's own blocks start
 _SIDE = 640
+_ROUGH_FROM = 2_000_000  # pixels; in a smaller picture the borders are too large a share to be inferred crudely
 _WIDEST = 384  # margin, unless the kernel itself is wider: memory grows with its square
 # The energy of the deconvolution filter beyond the margin:
 _SILENT = 1e-6  # below this even a crude cut is not heard in the tile
@@ -44,32 +45,25 @@ def _margins(kernel: Tensor, sigma: float) -> tuple[list[int], bool]:
     return [max(m, min(2 * m, _WIDEST)) if tail > _LOUD else m for m in margins], tail < _SILENT
 
 
-def _cuts(length: int, side: int, border: int) -> list[int]:
-    """Equal parts of at most about `side`, between two thin ones of `border` if that is not 0."""
-    if length <= 2 * border + _GRID:
-        return [0, length]
-    end = (length - border) // _GRID * _GRID if border else length
-    parts = -(-(end - border) // side)
-    return sorted({0, *(border + _up(i * (end - border) / parts) for i in range(parts)), end, length})
+def _cuts(length: int, side: int) -> list[int]:
+    """Equal parts of at most about `side`."""
+    parts = -(-length // side)
+    return sorted({*(min(_up(i * length / parts), length) for i in range(parts)), length})
 
 
-def plan_tiles(whole: Box, kernel: Tensor, sigma: float, side: int | None, allow_rough: bool) -> list[Tile]:
-    """In rows from the top. Where rough cuts will do, a thin frame of tiles takes the costlier true borders."""
-    height, width = whole.shape
+def plan_tiles(whole: Box, kernel: Tensor, sigma: float, side: int | None) -> list[Tile]:
+    """In rows from the top."""
 
     def fits(side: int) -> bool:
-        return width <= side if height == 1 else height * width <= 1.5 * side**2
+        return whole.shape[0] * whole.shape[1] <= 1.5 * side**2
 
     if fits(side or _SIDE):
         return [Tile(whole, whole)]
     margins, rough = _margins(kernel, sigma)
-    rough = rough and allow_rough
-    side = side or (2**19 if height == 1 else max(_SIDE, 4 * min(max(margins), _WIDEST)))
+    side = side or max(_SIDE, 4 * min(max(margins), _WIDEST))
     if fits(side):
         return [Tile(whole, whole)]
-    rows, columns = (_cuts(n, side, m * rough) for n, m in zip(whole.shape, margins, strict=True))
+    rough = rough and whole.shape[0] * whole.shape[1] >= _ROUGH_FROM
+    rows, columns = (_cuts(length, side) for length in whole.shape)
     boxes = (Box(top, left, bottom, right) for top, bottom in pairwise(rows) for left, right in pairwise(columns))
-    return [
-        Tile(box, box.grown(*margins).within(whole), rough and all(a != b for a, b in zip(box, whole, strict=True)))
-        for box in boxes
-    ]
+    return [Tile(box, box.grown(*margins).within(whole), rough) for box in boxes]

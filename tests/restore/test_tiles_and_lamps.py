@@ -5,6 +5,7 @@ from skimage import data
 
 import adpdeblur
 from adpdeblur.estimate.scene import Box
+from adpdeblur.restore import tiles
 from adpdeblur.restore.tiles import plan_tiles
 
 
@@ -17,10 +18,10 @@ def with_lamps(*places):
 
 
 @pytest.mark.parametrize("sigma", [0.002, 0.03])
-@pytest.mark.parametrize("shape", [(1, 5000), (9, 70_000), (701, 1003), (4000, 6000)])
+@pytest.mark.parametrize("shape", [(1, 500_000), (9, 70_000), (701, 1003), (4000, 6000)])
 def test_tiles_cover_each_pixel_once(shape, sigma):
     covered = np.zeros(shape, np.uint8)
-    for kept, read, _ in plan_tiles(Box(0, 0, *shape), torch.eye(5)[None] / 5, sigma, 300, True):
+    for kept, read, _ in plan_tiles(Box(0, 0, *shape), torch.eye(5)[None] / 5, sigma, 300):
         covered[kept.slices] += 1
         assert kept.within(read) == kept
         assert max(read.shape) < 450
@@ -38,6 +39,16 @@ def test_tiled_matches_untiled_with_a_lamp_on_the_seam(photograph, psnr, kernel,
     whole, tiled = (adpdeblur.deblur(blurred, kernel, tile=side, **options).image for side in (1000, 152))
     assert not np.array_equal(whole, tiled)
     assert psnr(tiled, whole) > 50
+
+
+def test_the_cheaper_borders_of_large_pictures_cost_little(photograph, psnr, monkeypatch):
+    sharp, blurred = photograph("gaussian:1", 0.01, (200, 300), "camera")
+    options = {"method": "fixed", "tile": 152}
+    exact = adpdeblur.deblur(blurred, "gaussian:1", **options).image
+    monkeypatch.setattr(tiles, "_ROUGH_FROM", 0)
+    rough = adpdeblur.deblur(blurred, "gaussian:1", **options).image
+    assert not np.array_equal(exact, rough)
+    assert psnr(rough, sharp) == pytest.approx(psnr(exact, sharp), abs=0.1)
 
 
 @pytest.mark.parametrize("column", [200, 260])  # the second is on the boundary of two blocks

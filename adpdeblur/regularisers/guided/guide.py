@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.operators.fourier import transfer
-from adpdeblur.regularisers.guided.masked import MaskedSolver
+from adpdeblur.regularisers.guided.masked import MaskedSolver, with_filled_borders
 from adpdeblur.regularisers.guided.network import STAGES, describe
 from adpdeblur.regularisers.guided.periodic import PeriodicSolver
 from adpdeblur.regularisers.guided.regulariser import Guided
@@ -22,6 +22,7 @@ class GuideSettings:
     depth: int = STAGES
     views: int = 1
     float32: bool = False
+    rough_borders: bool = False  # infer them once, not at every stage; for a mask without holes
 
 
 class _View:
@@ -52,7 +53,7 @@ class _View:
 
 def make_guide(
     data: Tensor,
-    mask: Tensor | None,
+    mask: Tensor,
     kernel: Tensor,
     sigma: float,
     processed: bool,
@@ -68,22 +69,23 @@ def make_guide(
     if not opponent:
         kernel = kernel.expand(shape[1], -1, -1).repeat(shape[0], 1, 1)
         data = data.flatten(0, 1)[:, None]
-        mask = None if mask is None else mask.expand(shape).flatten(0, 1)[:, None].float()
+        mask = mask.expand(shape).flatten(0, 1)[:, None]
     # A grey picture is the luminance of a colour one, which is √3 times as large. Very noisy pictures are dimmed.
     factor = min(1 if opponent else 3**0.5, _MOST_NOISE / sigma)
     sigma = max(sigma * factor, _LEAST_NOISE)
     data, kernel = (data if factor == 1 else data * factor).float(), kernel.float()
-    response = transfer(kernel, (shape[-2], shape[-1]))[:, None]
-    solver = (
-        PeriodicSolver(data, response)
-        if mask is None
-        else MaskedSolver(data, response, mask.float(), sigma, max(kernel.shape[1:]))
-    )
-
     dtype = torch.float32 if settings.float32 else fast_dtype(data.device)
     network = load_network(settings.weights, data.device, dtype)
     facts = data.new_tensor([[sigma], [processed], [not opponent]]).expand(3, len(kernel))
-    [(guide, weights)] = network(solver, describe(kernel, *facts), (settings.depth,), dtype)
+    features = describe(kernel, *facts)
+
+    response = transfer(kernel, (shape[-2], shape[-1]))[:, None]
+    if settings.rough_borders:
+        first_weights = network.solve_weights(features)[:, 0, : data.shape[1]]
+        solver = PeriodicSolver(with_filled_borders(data, mask.float(), kernel, sigma, first_weights), response)
+    else:
+        solver = MaskedSolver(data, response, mask.float(), sigma, max(kernel.shape[1:]))
+    [(guide, weights)] = network(solver, features, (settings.depth,), dtype)
     for number in range(1, settings.views):
         view = _View(solver, number, shifted=not processed)  # a shift would hide JPEG's blocks
         [other] = network(view, describe(view.oriented(kernel), *facts), (settings.depth,), dtype)

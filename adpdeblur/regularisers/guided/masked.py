@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from adpdeblur.operators.fourier import as_complex, filtered
+from adpdeblur.operators.fourier import as_complex, fast_length, filtered, grid_of, transfer
 from adpdeblur.operators.norms import rms
 from adpdeblur.regularisers.guided.periodic import PeriodicSolver
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
@@ -46,3 +46,26 @@ class MaskedSolver(PeriodicSolver):
             self.data = self.data + fill.x
             self.projected = self.response.conj() * torch.fft.rfft2(self.data)
         return super().__call__(guide, weights)
+
+
+def with_filled_borders(data: Tensor, mask: Tensor, kernel: Tensor, sigma: float, weights: Tensor) -> Tensor:
+    """Fills the unknown frame once, from strips along it. That will do where deconvolution does not ring far."""
+    size = max(kernel.shape[1:])
+    data = data.clone()
+    for dim in (-2, -1):
+        length = data.shape[dim]
+        known = mask[0, 0].amax(-3 - dim).nonzero()
+        first, last = int(known[0]), int(known[-1])
+        band = length - 1 - last + first
+        count = min(fast_length(band + 2 * (24 + 2 * size), 2), length)
+        # On the periodic grid, the two opposite borders lie side by side.
+        lines = (last - (count - band) // 2 + torch.arange(1, count + 1, device=data.device)) % length
+        strip = data.index_select(dim, lines)
+        solver = MaskedSolver(
+            strip, transfer(kernel, grid_of(strip))[:, None], mask.index_select(dim, lines), sigma, size
+        )
+        solver(None, weights)
+        # The strip's own cut spoils what it crosses, so only the lines along the border are taken.
+        along = solver.unknown.amin(-3 - dim, keepdim=True)
+        data.index_copy_(dim, lines, strip.lerp(solver.data, along))
+    return data
