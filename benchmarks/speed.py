@@ -62,6 +62,8 @@ def compare(megapixels: str, folder: Path) -> None:
     Image.fromarray(blurred).save(folder / "in.png", compress_level=1)
     print_header(f"{megapixels} MP, input {psnr_and_ssim(blurred, sharp)[0]:.2f} dB", "seconds", "peak MB", "dB")
     for label, arguments in RUNS.items():
+        if megapixels == "24" and "best" in arguments:  # minutes, and it scales as the default does
+            continue
         seconds, megabytes = measure(arguments, folder)
         print_row(
             label,
