@@ -45,6 +45,7 @@ RUNS = {
     "Richardson-Lucy, 4 iterations": ["-c", PEER.format(call="richardson_lucy(y, kernel, 4)")],
     "Richardson-Lucy, its default 50": ["-c", PEER.format(call="richardson_lucy(y, kernel)")],
 }
+SLOW = {"`--preset best`", "Richardson-Lucy, its default 50"}  # these would take minutes at 24 MP
 
 
 def measure(arguments: list[str], folder: Path) -> tuple[float, float]:
@@ -62,7 +63,7 @@ def compare(megapixels: str, folder: Path) -> None:
     Image.fromarray(blurred).save(folder / "in.png", compress_level=1)
     print_header(f"{megapixels} MP, input {psnr_and_ssim(blurred, sharp)[0]:.2f} dB", "seconds", "peak MB", "dB")
     for label, arguments in RUNS.items():
-        if megapixels == "24" and "best" in arguments:  # minutes, and it scales as the default does
+        if megapixels == "24" and label in SLOW:
             continue
         seconds, megabytes = measure(arguments, folder)
         print_row(
