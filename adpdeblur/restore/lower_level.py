@@ -41,7 +41,7 @@ class Observation(NamedTuple):
     kernel: Tensor
     noise: Noise
     opponent: bool
-    rough_borders: bool
+    rough_borders: bool = False
 
 
 def _alpha(automatic: float, settings: Settings) -> float:
