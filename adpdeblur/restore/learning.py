@@ -16,9 +16,10 @@ from adpdeblur.estimate.clipping import clipped_areas, dilated
 from adpdeblur.estimate.noise import Noise
 from adpdeblur.estimate.scene import Box, Scene
 from adpdeblur.estimate.windows import textured_windows
-from adpdeblur.restore.lower_level import LOWER_SOLVERS, LowerLevel, lower_level, lower_solver
+from adpdeblur.restore.lower_level import LowerLevel, lower_level, lower_solver
 from adpdeblur.restore.rivals import run_ift, run_lista
 from adpdeblur.restore.settings import Settings
+from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 
 _RIM = 2  # pixels by which a learned kernel may outgrow the given one
 _SAMPLES_PER_ENTRY = 8  # with fewer, the kernel would fit the noise
@@ -154,6 +155,6 @@ def _in_rounds(one_round: Callable[[Tensor], Learned], given: Tensor, rounds: in
 
 def _warmed(level: LowerLevel, history: History) -> LowerLevel:
     """With a start that is sharp enough to whiten by."""
-    solution = LOWER_SOLVERS["cg"](level.problem, level.start, 0.0, 12)
+    solution = nonlinear_cg(level.problem, level.start, 0.0, 12)
     history.lower_iterations += solution.iterations
     return replace(level, start=solution.x)

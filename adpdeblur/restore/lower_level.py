@@ -105,6 +105,10 @@ class LowerLevel:
         """The part of x that was in view, in the crops' own colours."""
         return self.frame.crop(from_opponent(x) if self.opponent else x)
 
+    def solved(self, solver: LowerSolver, accuracy: float, max_iterations: int) -> Tensor:
+        """x, to ‖∇h‖ ≤ ε μ."""
+        return solver(self.problem, self.start, accuracy * self.problem.regulariser.convexity, max_iterations).x
+
 
 def lower_level(
     values: Tensor, mask: Tensor, kernel: Tensor, noise: Noise, settings: Settings, rough_borders: bool = False

@@ -40,8 +40,7 @@ def restore_segments(scene: Scene, kernel: Tensor, noise: Noise, settings: Setti
         report(Progress("restoring", done, len(batches)))
         values, masks = (part.to(kernel) for part in scene.crops([segment.read for segment in batch]))
         level = lower_level(values, masks, kernel, noise, settings)
-        tolerance = _ACCURACY * level.problem.regulariser.convexity
-        x = LOWER_SOLVERS[settings.lower_solver](level.problem, level.start, tolerance, settings.max_lower_iterations).x
+        x = level.solved(LOWER_SOLVERS[settings.lower_solver], _ACCURACY, settings.max_lower_iterations)
         for (kept, read, _), restored in zip(batch, level.picture(x), strict=True):
             result[kept.slices] = finished(scene, kept, restored[:, *kept.inside(read)], settings.amount)
     return result

@@ -43,10 +43,7 @@ def restore_tiles(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings
         values, mask = (part.to(kernel) for part in scene.crop(tile.read))
         excess = highlights.apply(tile.read, values) if settings.highlights else None
         level = lower_level(values[None], mask[None], kernel, noise, settings, tile.rough and bool(mask.all()))
-        x = level.start
-        if not guided:
-            tolerance = _ACCURACY * level.problem.regulariser.convexity
-            x = lower_solver(settings)(level.problem, x, tolerance, settings.max_lower_iterations).x
+        x = level.start if guided else level.solved(lower_solver(settings), _ACCURACY, settings.max_lower_iterations)
         restored = level.picture(x)[0] if excess is None else level.picture(x)[0] + excess
         result[tile.kept.slices] = finished(
             scene, tile.kept, restored[:, *tile.kept.inside(tile.read)], settings.amount
