@@ -38,7 +38,7 @@ def _errors(network: GuideNetwork, batch: Batch) -> Tensor:
 def _loss(network: GuideNetwork, batch: Batch) -> Tensor:
     # The logarithm makes this a PSNR; the floor keeps nearly flat patches from ruling it.
     early, last = (_errors(network, batch) + 0.0015 * batch.noise.sqrt()).log().mean(1)
-    return last + 0.15 * early
+    return last + 0.6 * early
 
 
 class _Optimisers:
