@@ -53,9 +53,10 @@ class Scene:
 
     def clipped(self, box: Box) -> np.ndarray:
         """C×h×w: True at the white level. JPEG leaves clipped areas a few levels below it."""
-        planes = self.pixels[box.slices].transpose(2, 0, 1)
-        white = self.scale.white
-        return np.zeros(planes.shape, bool) if white is None else np.ascontiguousarray(planes >= white - white // 85)
+        pixels, white = self.pixels[box.slices], self.scale.white
+        if white is None or not (at_white := pixels >= pixels.dtype.type(white - white // 85)).any():
+            return np.zeros((pixels.shape[2], *pixels.shape[:2]), bool)
+        return np.ascontiguousarray(at_white.transpose(2, 0, 1))
 
     def crop(self, box: Box) -> tuple[Tensor, Tensor]:
         """Working values (C, h, w), zero where nothing was observed, and the mask (1, h, w)."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from adpdeblur.estimate.clipping import clipped_areas
+from adpdeblur.estimate.clipping import clipped_areas, clusters
 from adpdeblur.estimate.scene import Box, Scene
 from adpdeblur.restore.unclipping import unclip
 
@@ -25,7 +25,7 @@ class Highlights:
     scene: Scene
     kernel: Tensor
     sigma: float
-    _solved: dict[tuple[int, int], Lamps | None] = field(default_factory=dict)
+    _solved: dict[tuple[int, int], list[Lamps]] = field(default_factory=dict)
     _locks: dict[tuple[int, int], threading.Lock] = field(default_factory=dict)
 
     @property
@@ -36,21 +36,29 @@ class Highlights:
     def _block(self) -> int:
         return max(256, 8 * self._reach)
 
+    @property
+    def held_pixels(self) -> int:
+        return sum(lamps.excess[0].numel() for block in self._solved.values() for lamps in block)
+
     def apply(self, box: Box, values: Tensor) -> Tensor | None:
         """Corrects the crop's values in place, and returns what to add after restoring them."""
         if not self.scene.clipped(box.grown(self._reach, self._reach).within(self.scene.box)).any():
             return None
         reached = box.grown(2 * self._reach, 2 * self._reach).within(self.scene.box)
-        excess = torch.zeros_like(values)
+        found: list[Lamps] = []
         for row in range(reached.top // self._block, (reached.bottom - 1) // self._block + 1):
             for column in range(reached.left // self._block, (reached.right - 1) // self._block + 1):
                 with self._locks.setdefault((row, column), threading.Lock()):
-                    lamps = self._solved[row, column] = (
-                        self._solved[row, column] if (row, column) in self._solved else self._lamps(row, column)
-                    )
-                if lamps and min((shared := lamps.box.within(box)).shape) > 0:
-                    values[:, *shared.inside(box)] += lamps.change[:, *shared.inside(lamps.box)]
-                    excess[:, *shared.inside(box)] += lamps.excess[:, *shared.inside(lamps.box)]
+                    if (row, column) not in self._solved:
+                        self._solved[row, column] = self._block_lamps(row, column)
+                    found += self._solved[row, column]
+        if not found:
+            return None
+        excess = torch.zeros_like(values)
+        for lamps in found:
+            if min((shared := lamps.box.within(box)).shape) > 0:
+                values[:, *shared.inside(box)] += lamps.change[:, *shared.inside(lamps.box)]
+                excess[:, *shared.inside(box)] += lamps.excess[:, *shared.inside(lamps.box)]
         return excess
 
     def forget_above(self, top: int) -> None:
@@ -59,16 +67,15 @@ class Highlights:
             if (row + 1) * self._block + 2 * self._reach < top:
                 del self._solved[row, column]
 
-    def _lamps(self, row: int, column: int) -> Lamps | None:
+    def _block_lamps(self, row: int, column: int) -> list[Lamps]:
         whole, reach, block = self.scene.box, self._reach, self._block
         own = Box(row * block, column * block, (row + 1) * block, (column + 1) * block).within(whole)
         near = own.grown(reach, reach).within(whole)
-        found = clipped_areas(self.scene, near).amax(0).nonzero()
-        if not len(found):
-            return None
-        (top, left), (bottom, right) = found.amin(0).tolist(), (found.amax(0) + 1).tolist()
-        box = Box(near.top + top, near.left + left, near.top + bottom, near.left + right)
-        box = box.grown(reach + 8, reach + 8).within(whole)
+        around = reach + 8
+        groups = clusters(clipped_areas(self.scene, near).amax(0), near, 2 * around)
+        return [lamps for group in groups if (lamps := self._lamps(group.grown(around, around).within(whole), own))]
+
+    def _lamps(self, box: Box, own: Box) -> Lamps | None:
         values, mask = (part.to(self.kernel) for part in self.scene.crop(box))
         clipped = clipped_areas(self.scene, box).to(self.kernel)
         if float(clipped.mean()) > 0.99:  # blown sky, with no edge to learn from

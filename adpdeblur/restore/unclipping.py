@@ -9,7 +9,7 @@ from adpdeblur.estimate.clipping import dilated
 from adpdeblur.estimate.holes import filled
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.differences import gradient
-from adpdeblur.operators.fourier import grid_of
+from adpdeblur.operators.fourier import filtered, grid_of, laplacian
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.solvers.lower import LowerProblem
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
@@ -17,6 +17,9 @@ from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 _WEIGHT, _NU = 20.0, 0.03  # α / σ² and ν: stronger than for a picture, since only the lamps are kept
 _ITERATIONS = 10  # between updates of the weights and of the bounds that are met
 _LAMP = 1.3  # times white: a dimmer area is merely white, and does not ring
+_OVERSHOOT = 1.15  # times white: what a plain deconvolution makes of the dimmest lamp
+# White paper overshoots too. It covers more than this share of its crop, and stays below this many times white:
+_PAPER_SHARE, _PAPER_OVERSHOOT = 0.3, 1.45
 
 
 class Unclipped(NamedTuple):
@@ -27,6 +30,12 @@ class Unclipped(NamedTuple):
     replaced: Tensor  # ones where the blur of x is more to be trusted than the picture
 
 
+def _overshoot(blur: Convolution, data: Tensor, clipped: Tensor, sigma: float) -> float:
+    """The brightest clipped point after a plain deconvolution. A lamp's rim is steeper than the blur allows."""
+    inverse = blur.response.conj() / (blur.gain + 100 * min(sigma, 0.02) ** 2 * laplacian(blur.grid, data))
+    return float((filtered(data, inverse) * clipped).max())
+
+
 def unclip(
     values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float, black: float
 ) -> Unclipped | None:
@@ -35,6 +44,10 @@ def unclip(
     blur, white = Convolution(kernel, frame.grid), float(values[clipped > 0].max())
     x = data = frame.extend(filled(values, mask))
     clipped, mask = frame.embed(clipped), frame.embed(mask)
+    overshoot = _overshoot(blur, data, clipped, sigma) / white
+    if overshoot < _OVERSHOOT:
+        return None
+    may_be_paper = overshoot < _PAPER_OVERSHOOT and float(frame.crop(clipped).mean()) > _PAPER_SHARE
     # A point whose whole blur is clipped is seen by no data; it can only be white or brighter.
     least = torch.where(blur.adjoint(1 - clipped) < 0.05, white, black)
     rounds = min(max(*kernel.shape[1:], 6), 20)  # a longer blur takes longer to gather
@@ -50,6 +63,6 @@ def unclip(
             trusted = mask * (1 - lit * (misfit.abs() > 3 * sigma))
         problem = LowerProblem(blur, data, trusted * (1 - free), TotalVariation(alpha, _NU))
         x = nonlinear_cg(problem, x, 0.0, _ITERATIONS).x.maximum(least)
-        if number <= 1 and float((x * clipped).max()) < _LAMP * white:
+        if number <= 1 and may_be_paper and float((x * clipped).max()) < _LAMP * white:
             return None
     return Unclipped(frame, blur, x, white, frame.crop(clipped.maximum(mask - trusted)))
