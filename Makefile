@@ -11,7 +11,7 @@ TOOLS := $(VENV)/.tools
 # tools when they are first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench quality paper demo test pytest lint check-wheel
+.PHONY: bench quality seams paper demo test pytest lint check-wheel
 
 demo: $(RUNTIME)
 	$(BIN)/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --reference sample_images/chelsea.png
@@ -26,6 +26,9 @@ paper: $(RUNTIME)
 
 bench: $(TOOLS)
 	$(BIN)/python -m benchmarks.speed
+
+seams: $(TOOLS)
+	$(BIN)/python -m benchmarks.seams
 
 quality: $(TOOLS)
 	$(BIN)/python -m benchmarks.quality

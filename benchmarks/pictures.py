@@ -15,6 +15,12 @@ def sample(name: str) -> np.ndarray:
     return np.asarray(Image.open(SAMPLES / f"{name}.png"), np.float32) / 255
 
 
+def mosaic(height: int, width: int) -> np.ndarray:
+    """The three colour samples side by side, mirrored to this size."""
+    scene = np.hstack([sample(name) for name in ("chelsea", "coffee", "rocket")])[:height, :width]
+    return np.pad(scene, [(0, height - len(scene)), (0, width - scene.shape[1]), (0, 0)], "symmetric")
+
+
 def photographed(scene: np.ndarray, spec: str, noise: float, top: int = 255) -> tuple[np.ndarray, np.ndarray]:
     """Sharp and blurred, as whole numbers up to `top`. Both are cropped, so the blur reaches in from outside."""
     kernel = load_kernel(spec).astype(np.float32)

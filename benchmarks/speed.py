@@ -13,7 +13,7 @@ from PIL import Image
 from adpdeblur.regularisers.guided.network import COARSE, FINE, Convolution, GuideNetwork
 from adpdeblur.regularisers.guided.weights import fast_dtype
 from adpdeblur.restore.scores import psnr_and_ssim
-from benchmarks.pictures import photographed, print_header, print_row, sample
+from benchmarks.pictures import mosaic, photographed, print_header, print_row
 
 SIZES = {"0.12": (300, 400), "2.4": (1265, 1897), "24": (4000, 6000)}
 # A child's peak memory starts from its parent's, so a small process stands between them.
@@ -57,9 +57,7 @@ def measure(arguments: list[str], folder: Path) -> tuple[float, float]:
 
 def compare(megapixels: str, folder: Path) -> None:
     height, width = (side + 4 for side in SIZES[megapixels])
-    scene = np.hstack([sample(name) for name in ("chelsea", "coffee", "rocket")])[:, :width]
-    mosaic = np.pad(scene, [(0, height - len(scene)), (0, width - scene.shape[1]), (0, 0)], "symmetric")
-    sharp, blurred = photographed(mosaic, "motion5", 0.02)
+    sharp, blurred = photographed(mosaic(height, width), "motion5", 0.02)
     Image.fromarray(blurred).save(folder / "in.png", compress_level=1)
     print_header(f"{megapixels} MP, input {psnr_and_ssim(blurred, sharp)[0]:.2f} dB", "seconds", "peak MB", "dB")
     for label, arguments in RUNS.items():

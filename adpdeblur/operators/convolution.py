@@ -45,6 +45,12 @@ class Convolution:
         return float(self.gain.detach().max())
 
 
+def ramp(picture: Tensor, dim: int, count: int) -> Tensor:
+    """So many rows (dim = -2) or columns (-1) that lead from the picture's last one to its first."""
+    share = torch.linspace(0, 1, count + 2, dtype=picture.dtype, device=picture.device)[1:-1]
+    return torch.lerp(picture.narrow(dim, -1, 1), picture.narrow(dim, 0, 1), share if dim == -1 else share[:, None])
+
+
 @dataclass(frozen=True)
 class Frame:
     """A picture's place in a periodic grid that is so much larger that no blur wraps from one side to the other."""
@@ -80,11 +86,8 @@ class Frame:
         """With ramps around it that lead from each side to the opposite one."""
         left, right, top, bottom = self._margins
         for dim, before, after in ((-1, left, right), (-2, top, bottom)):
-            share = torch.linspace(0, 1, before + after + 2, dtype=picture.dtype, device=picture.device)[1:-1]
-            ramp = torch.lerp(
-                picture.narrow(dim, -1, 1), picture.narrow(dim, 0, 1), share if dim == -1 else share[:, None]
-            )
-            picture = torch.cat([ramp.narrow(dim, after, before), picture, ramp.narrow(dim, 0, after)], dim)
+            lines = ramp(picture, dim, before + after)
+            picture = torch.cat([lines.narrow(dim, after, before), picture, lines.narrow(dim, 0, after)], dim)
         return picture
 
     def crop(self, x: Tensor) -> Tensor:

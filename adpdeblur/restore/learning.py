@@ -124,7 +124,8 @@ def learn_kernel(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings,
 
     def one_round(current: Tensor, guide_factor: float) -> Learned:
         assumed = noise._replace(sigma=noise.sigma * guide_factor)
-        level = lower_level(values, masks, current, assumed, replace(settings, views=1))
+        # On windows this small the shallow guide saves nothing: its lower level takes several times the iterations.
+        level = lower_level(values, masks, current, assumed, replace(settings, views=1, guide="deep"))
         if not guided and settings.whiten:
             level = _warmed(level, history)
         problem = upper_level(level, given, noise.sigma, settings)

@@ -16,6 +16,7 @@ from adpdeblur.operators.fourier import grid_of
 from adpdeblur.regularisers.base import Regulariser
 from adpdeblur.regularisers.colour_tv import ColourTotalVariation
 from adpdeblur.regularisers.elastic_net import ElasticNet
+from adpdeblur.regularisers.guided.borders import Borders
 from adpdeblur.regularisers.guided.guide import GuideSettings, make_guide
 from adpdeblur.regularisers.guided.network import ALIGNMENT, EARLY_EXIT, STAGES
 from adpdeblur.regularisers.tv import TotalVariation
@@ -41,7 +42,8 @@ class Observation(NamedTuple):
     kernel: Tensor
     noise: Noise
     opponent: bool
-    rough_borders: bool = False
+    borders: Borders = Borders.ALWAYS
+    outline: Tensor | None = None
 
 
 def _alpha(automatic: float, settings: Settings) -> float:
@@ -73,16 +75,23 @@ def _elastic_net(seen: Observation, settings: Settings) -> tuple[Regulariser, Te
     return ElasticNet(_alpha(threshold, settings), alpha2), seen.data
 
 
+def guide_noise(noise: Noise, settings: Settings) -> float:
+    """The σ that the network is told."""
+    return _alpha(noise.sigma**2, settings) ** 0.5
+
+
 def _guided(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]:
-    sigma = _alpha(seen.noise.sigma**2, settings) ** 0.5
+    sigma = guide_noise(seen.noise, settings)
     guide = GuideSettings(
         Path(settings.weights) if settings.weights else None,
         STAGES if settings.guide == "deep" else EARLY_EXIT,
         settings.views,
         settings.precision == "float32",
-        seen.rough_borders,
+        seen.borders,
     )
-    return make_guide(seen.data, seen.mask, seen.kernel, sigma, seen.noise.processed, seen.opponent, guide)
+    return make_guide(
+        seen.data, seen.mask, seen.kernel, sigma, seen.noise.processed, seen.opponent, guide, seen.outline
+    )
 
 
 # Each gives the regulariser and a start for the lower solve.
@@ -111,11 +120,17 @@ class LowerLevel:
 
 
 def lower_level(
-    values: Tensor, mask: Tensor, kernel: Tensor, noise: Noise, settings: Settings, rough_borders: bool = False
+    values: Tensor,
+    mask: Tensor,
+    kernel: Tensor,
+    noise: Noise,
+    settings: Settings,
+    borders: Borders = Borders.ALWAYS,
+    outline: Callable[[Frame], Tensor] | None = None,
 ) -> LowerLevel:
     """For crops (B, C, h, w), their masks (B, 1, h, w) and a kernel (1 or C, h, w).
 
-    `rough_borders` lets the guide infer what lies outside more cheaply, where the blur does not ring far.
+    `borders` and `outline`, a rough restoration over the whole frame, concern the guide alone.
     """
     guided = settings.regulariser == "guided"
     frame = Frame.around(grid_of(values), grid_of(kernel), ALIGNMENT if guided else 1)
@@ -123,6 +138,7 @@ def lower_level(
     opponent = (guided or settings.regulariser == "colour-tv") and values.shape[1] == 3 and len(kernel) == 1
     data = frame.extend(filled(to_opponent(values) if opponent else values, mask))
     mask = frame.embed(mask)
-    seen = Observation(data, mask, kernel, noise, opponent, rough_borders)
+    rough = None if outline is None else (to_opponent(outline(frame)) if opponent else outline(frame)).to(data)
+    seen = Observation(data, mask, kernel, noise, opponent, borders, rough)
     regulariser, start = REGULARISERS[settings.regulariser](seen, settings)
     return LowerLevel(LowerProblem(Convolution(kernel, frame.grid), data, mask, regulariser), start, frame, opponent)

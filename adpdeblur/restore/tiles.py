@@ -7,21 +7,33 @@ import torch
 from torch import Tensor
 
 from adpdeblur.estimate.scene import Box
-from adpdeblur.operators.fourier import fast_length, laplacian, power, transfer
+from adpdeblur.operators.fourier import Grid, laplacian, power, transfer
+from adpdeblur.regularisers.guided.borders import Borders
+from adpdeblur.restore.outline import shrink_factor
 
 _GRID = 8  # tiles start on JPEG's blocks, which is also where the network's own blocks start
-_SIDE = 640
-_ROUGH_FROM = 2_000_000  # pixels; in a smaller picture the borders are too large a share to be inferred crudely
+_SIDE = 800
+_SHORTCUTS_FROM = 2_000_000  # pixels; in a smaller picture the borders are too large a share for them
+_NARROWEST = 24  # margin: what the network itself passes on from a cut
 _WIDEST = 384  # margin, unless the kernel itself is wider: memory grows with its square
-# The energy of the deconvolution filter beyond the margin:
-_SILENT = 1e-6  # below this even a crude cut is not heard in the tile
-_LOUD = 1e-2  # above this even a masked cut is
 
 
 class Tile(NamedTuple):
     kept: Box
     read: Box  # with the margin that is thrown away
-    rough: bool = False  # whether what lies beyond `read` may be guessed crudely
+    borders: Borders = Borders.ALWAYS
+
+
+class _Shortcut(NamedTuple):
+    """A cut keeps a seam at about 55 dB if the deconvolution filter has less energy than `tail` beyond the margin."""
+
+    borders: Borders
+    tail: float
+    widest: int  # margin, beyond which the next way is cheaper
+
+
+_SHORTCUTS = (_Shortcut(Borders.NEVER, 1e-6, 48), _Shortcut(Borders.ONCE, 1e-4, 160))
+_EXACT_TAIL = 3e-3
 
 
 def _up(length: float) -> int:
@@ -29,41 +41,69 @@ def _up(length: float) -> int:
 
 
 def margin(kernel_size: int) -> int:
-    """The least margin for a kernel."""
+    """The margin that a kernel needs even if it does not ring."""
     return _up(min(20 + 2 * kernel_size, max(_WIDEST, kernel_size)))
 
 
-def _margins(kernel: Tensor, sigma: float) -> tuple[list[int], bool]:
-    """How far a cut disturbs the result, down and across, and whether it may be crude. Long, clean blurs ring far."""
-    rows, columns = margins = [margin(size) for size in kernel.shape[1:]]
-    grid = (fast_length(5 * rows), fast_length(5 * columns))
-    response = transfer(kernel.mean(0), grid)
-    inverse = torch.fft.irfft2(response.conj() / (power(response) + 300 * sigma**2 * laplacian(grid, kernel)), s=grid)
-    inverse = inverse.roll((rows, columns), (0, 1))
-    inverse[: 2 * rows, : 2 * columns] = 0
-    tail = float(inverse.square().sum())
-    return [max(m, min(2 * m, _WIDEST)) if tail > _LOUD else m for m in margins], tail < _SILENT
+def _tails(kernel: Tensor, sigma: float) -> list[Tensor]:
+    """The energy of the deconvolution filter beyond each distance, down and across. Long, clean blurs ring far."""
+    side = 1024
+    response = transfer(kernel.mean(0), (side, side))
+    inverse = response.conj() / (power(response) + 300 * sigma**2 * laplacian((side, side), kernel))
+    energy = torch.fft.irfft2(inverse).square()
+    folded = [(line + line.flip(0))[: side // 2] for line in (energy.sum(1), energy.sum(0))]
+    return [line.flip(0).cumsum(0).flip(0) for line in folded]
 
 
-def _cuts(length: int, side: int) -> list[int]:
-    """Equal parts of at most about `side`."""
-    parts = -(-length // side)
-    return sorted({*(min(_up(i * length / parts), length) for i in range(parts)), length})
+def _margins(kernel: Tensor, sigma: float, shortcuts: bool) -> tuple[Grid, Borders]:
+    """Down and across, and how an inner tile may then treat its cuts."""
+    tails, sizes = _tails(kernel, sigma), kernel.shape[1:]
+
+    def fading_to(tail: float, least: list[int]) -> Grid:
+        rows, columns = (_up(max(int((line > tail).sum()), m)) for line, m in zip(tails, least, strict=True))
+        return rows, columns
+
+    plain = [margin(size) for size in sizes]
+    for borders, tail, widest in _SHORTCUTS if shortcuts else ():
+        margins = fading_to(tail, plain if borders is Borders.ONCE else [max(_NARROWEST, size) for size in sizes])
+        if max(margins) <= widest:
+            return margins, borders
+    rows, columns = (
+        min(wanted, max(m, min(3 * m, _WIDEST))) for wanted, m in zip(fading_to(_EXACT_TAIL, plain), plain, strict=True)
+    )
+    return (rows, columns), Borders.ALWAYS
 
 
-def plan_tiles(whole: Box, kernel: Tensor, sigma: float, side: int | None) -> list[Tile]:
+def _cuts(length: int, side: int, rim: int) -> list[int]:
+    """Equal parts of at most about `side`, between two rims of about `rim`."""
+    start, end = (rim, (length - rim) // _GRID * _GRID) if 0 < 4 * rim < length else (0, length)
+    parts = -(-(end - start) // side)
+    return sorted({0, *(min(start + _up(i * (end - start) / parts), end) for i in range(parts + 1)), length})
+
+
+def _tile(kept: Box, wanted: Box, whole: Box, inner: Borders) -> Tile:
+    """No margin hides the picture's own border, so it is treated one degree better than a cut."""
+    read = wanted.within(whole)
+    if inner is not Borders.NEVER:
+        return Tile(kept, read, inner if read == wanted else Borders.ALWAYS)
+    rows = Borders.ROWS if read.shape[0] < wanted.shape[0] else inner
+    columns = Borders.COLUMNS if read.shape[1] < wanted.shape[1] else inner
+    return Tile(kept, read, Borders(rows.value | columns.value))
+
+
+def plan_tiles(whole: Box, kernel: Tensor, sigma: float, side: int | None, guided: bool) -> list[Tile]:
     """In rows from the top."""
-
-    def fits(side: int) -> bool:
-        return whole.shape[0] * whole.shape[1] <= 1.5 * side**2
-
-    if fits(side or _SIDE):
+    pixels = whole.shape[0] * whole.shape[1]
+    if pixels <= 1.5 * (side or _SIDE) ** 2:
         return [Tile(whole, whole)]
-    margins, rough = _margins(kernel, sigma)
+    if guided and shrink_factor(kernel) > 1:  # the outline holds what would ring far
+        margins, inner = (margin(kernel.shape[1]), margin(kernel.shape[2])), Borders.ALWAYS
+    else:
+        margins, inner = _margins(kernel, sigma, guided and pixels >= _SHORTCUTS_FROM)
     side = side or max(_SIDE, 4 * min(max(margins), _WIDEST))
-    if fits(side):
+    if pixels <= 1.5 * side**2:
         return [Tile(whole, whole)]
-    rough = rough and whole.shape[0] * whole.shape[1] >= _ROUGH_FROM
-    rows, columns = (_cuts(length, side) for length in whole.shape)
+    rims = margins if inner is Borders.ONCE else (0, 0)  # there the outer tiles are dear, so they are kept thin
+    rows, columns = (_cuts(length, side, rim) for length, rim in zip(whole.shape, rims, strict=True))
     boxes = (Box(top, left, bottom, right) for top, bottom in pairwise(rows) for left, right in pairwise(columns))
-    return [Tile(box, box.grown(*margins).within(whole), rough) for box in boxes]
+    return [_tile(box, box.grown(*margins), whole, inner) for box in boxes]

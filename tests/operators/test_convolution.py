@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 from scipy.signal import convolve2d
 
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.differences import gradient, gradient_adjoint
-from adpdeblur.operators.fourier import filtered, laplacian
+from adpdeblur.operators.fourier import filtered, from_spectrum, laplacian, smoothed
 from adpdeblur.operators.norms import dot
 
 SHAPES = [(1, 1), (3, 3), (4, 4), (2, 7), (6, 3), (1, 5), (15, 17)]
@@ -50,3 +51,16 @@ def test_extending_keeps_the_picture():
     frame, picture = Frame.around((5, 9), (7, 4), 4), random(1, 2, 5, 9)
     assert frame.extend(picture).shape[-2:] == frame.grid
     assert torch.equal(frame.crop(frame.extend(picture)), picture)
+
+
+def test_smoothing_is_close_to_scipys_gaussian():
+    x = np.random.default_rng(0).random((2, 40, 52))
+    assert (
+        np.abs(smoothed(torch.tensor(x), 16).numpy() - ndimage.gaussian_filter(x, (0, 4, 4), mode="wrap")).max() < 2e-3
+    )
+
+
+@pytest.mark.parametrize("grid", [(6, 7), (560, 561)])
+def test_planes_come_back_from_numpys_spectrum(grid):
+    x = np.random.default_rng(0).random((1, 3, *grid))
+    assert np.allclose(from_spectrum(torch.tensor(np.fft.rfft2(x)), grid), x)

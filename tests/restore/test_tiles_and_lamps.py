@@ -21,10 +21,11 @@ def with_lamps(*places):
 @pytest.mark.parametrize("shape", [(1, 500_000), (9, 70_000), (701, 1003), (4000, 6000)])
 def test_tiles_cover_each_pixel_once(shape, sigma):
     covered = np.zeros(shape, np.uint8)
-    for kept, read, _ in plan_tiles(Box(0, 0, *shape), torch.eye(5)[None] / 5, sigma, 300):
+    for kept, read, _ in plan_tiles(Box(0, 0, *shape), torch.eye(5)[None] / 5, sigma, 300, guided=True):
         covered[kept.slices] += 1
         assert kept.within(read) == kept
-        assert max(read.shape) < 450
+        assert max(read.shape) < 700
+        assert read.top % 8 == read.left % 8 == 0
     assert (covered == 1).all()
 
 
@@ -41,12 +42,23 @@ def test_tiled_matches_untiled_with_a_lamp_on_the_seam(photograph, psnr, kernel,
     assert psnr(tiled, whole) > 50
 
 
-def test_the_cheaper_borders_of_large_pictures_cost_little(photograph, psnr, monkeypatch):
-    sharp, blurred = photograph("gaussian:1", 0.01, (200, 300), "camera")
-    options = {"method": "fixed", "tile": 152}
-    exact = adpdeblur.deblur(blurred, "gaussian:1", **options).image
-    monkeypatch.setattr(tiles, "_ROUGH_FROM", 0)
-    rough = adpdeblur.deblur(blurred, "gaussian:1", **options).image
+@pytest.mark.parametrize("kernel", ["motion:60@20", "disk:30"])
+def test_tiled_matches_untiled_under_a_blur_of_60_pixels(photograph, psnr, kernel):
+    blurred = photograph(kernel, 0.01, (130, 530), with_lamps((90, 295))[..., 1], (0, 0))[1].clip(0, 1)
+    options = {"method": "fixed", "noise": 0.01}
+    whole, tiled = (adpdeblur.deblur(blurred, kernel, tile=side, **options).image for side in (1000, 200))
+    assert not np.array_equal(whole, tiled)
+    assert psnr(tiled, whole) > 50
+
+
+@pytest.mark.parametrize("kernel", ["gaussian:1", "disk:3", "motion:9@10"])
+def test_the_cheaper_borders_of_large_pictures_cost_little(photograph, psnr, monkeypatch, kernel):
+    sharp, blurred = photograph(kernel, 0.01, (310, 330), "camera")
+    options = {"method": "fixed", "noise": 0.01}
+    exact = adpdeblur.deblur(blurred, kernel, **options).image
+    monkeypatch.setattr(tiles, "_SHORTCUTS_FROM", 0)
+    rough = adpdeblur.deblur(blurred, kernel, tile=128, **options).image
+    assert psnr(rough, exact) > 46  # here the borders are five times the share that they are of 2 MP
     assert not np.array_equal(exact, rough)
     assert psnr(rough, sharp) == pytest.approx(psnr(exact, sharp), abs=0.1)
 
@@ -63,3 +75,15 @@ def test_lamps_do_not_ring(photograph, psnr, column):
         for flag in (False, True)
     )
     assert careful > max(plain + 4, 28)
+
+
+def test_a_lone_large_lamp_is_not_taken_for_white_paper(photograph, psnr):
+    scene = data.coffee()[..., 1] / 400
+    rows, columns = np.ogrid[:400, :600]
+    scene[np.hypot(rows - 50, columns - 50) < 12] = 10
+    sharp, blurred = photograph("motion5", 0.02, (96, 96), scene, (0, 0))
+    plain, careful = (
+        psnr(adpdeblur.deblur(blurred.clip(0, 1), "motion5", noise=0.02, highlights=flag, method="fixed").image, sharp)
+        for flag in (False, True)
+    )
+    assert careful > plain + 3

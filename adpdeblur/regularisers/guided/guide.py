@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from adpdeblur.operators.fourier import transfer
-from adpdeblur.regularisers.guided.masked import MaskedSolver, with_filled_borders
-from adpdeblur.regularisers.guided.network import STAGES, describe
+from adpdeblur.regularisers.guided.borders import Borders, with_filled_borders
+from adpdeblur.regularisers.guided.masked import MaskedSolver
+from adpdeblur.regularisers.guided.network import STAGES, Solver, describe
+from adpdeblur.regularisers.guided.outlined import OutlinedSolver
 from adpdeblur.regularisers.guided.periodic import PeriodicSolver
 from adpdeblur.regularisers.guided.regulariser import Guided
 from adpdeblur.regularisers.guided.weights import fast_dtype, load_network
@@ -22,13 +24,13 @@ class GuideSettings:
     depth: int = STAGES
     views: int = 1
     float32: bool = False
-    rough_borders: bool = False  # infer them once, not at every stage; for a mask without holes
+    borders: Borders = Borders.ALWAYS
 
 
 class _View:
     """A solver seen flipped, turned and shifted. The network errs differently on each view, so their mean errs less."""
 
-    def __init__(self, solver: PeriodicSolver, number: int, shifted: bool) -> None:
+    def __init__(self, solver: Solver, number: int, shifted: bool) -> None:
         self.solver = solver
         self.flips = ((), (-2, -1), (-2,), (-1,))[number % 4]
         self.turned = number in (1, 2, 4, 7)
@@ -59,11 +61,12 @@ def make_guide(
     processed: bool,
     opponent: bool,
     settings: GuideSettings,
+    outline: Tensor | None = None,
 ) -> tuple[Guided, Tensor]:
     """The regulariser, and the lower level's solution with it.
 
     `data` is (B, C, H, W) on a periodic grid, with a first guess wherever the mask is 0. Unless they are opponent
-    colours, its channels are grey pictures of their own.
+    colours, its channels are grey pictures of their own. `outline` is a rough restoration of the same shape.
     """
     shape, original = data.shape, data.dtype
     if not opponent:
@@ -79,12 +82,18 @@ def make_guide(
     facts = data.new_tensor([[sigma], [processed], [not opponent]]).expand(3, len(kernel))
     features = describe(kernel, *facts)
 
+    schedule = network.solve_weights(features)[:, :, : data.shape[1]]
+    size = max(kernel.shape[1:])
     response = transfer(kernel, (shape[-2], shape[-1]))[:, None]
-    if settings.rough_borders:
-        first_weights = network.solve_weights(features)[:, 0, : data.shape[1]]
-        solver = PeriodicSolver(with_filled_borders(data, mask.float(), kernel, sigma, first_weights), response)
-    else:
-        solver = MaskedSolver(data, response, mask.float(), sigma, max(kernel.shape[1:]))
+    if settings.borders & Borders.ONCE:
+        data = with_filled_borders(data, mask.float(), kernel, sigma, schedule[:, 0], settings.borders)
+    solver: Solver = (
+        MaskedSolver(data, response, mask.float(), sigma, size)
+        if settings.borders is Borders.ALWAYS
+        else PeriodicSolver(data, response)
+    )
+    if outline is not None:
+        solver = OutlinedSolver(solver, factor * outline.reshape(data.shape).float(), schedule[:, 1], size)
     [(guide, weights)] = network(solver, features, (settings.depth,), dtype)
     for number in range(1, settings.views):
         view = _View(solver, number, shifted=not processed)  # a shift would hide JPEG's blocks
@@ -93,6 +102,5 @@ def make_guide(
     x = solver(guide, weights)
     if factor != 1:
         guide, x = guide / factor, x / factor
-    return Guided(guide.view(shape).to(original), weights.reshape(-1, shape[1], 2).to(original)), x.view(shape).to(
-        original
-    )
+    regulariser = Guided(guide.view(shape).to(original), weights.reshape(-1, shape[1], 2).to(original))
+    return regulariser, x.view(shape).to(original)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from adpdeblur.operators.fourier import as_complex, fast_length, filtered, grid_of, transfer
+from adpdeblur.operators.fourier import as_complex, filtered, from_spectrum
 from adpdeblur.operators.norms import rms
-from adpdeblur.regularisers.guided.periodic import PeriodicSolver
+from adpdeblur.regularisers.guided.periodic import PeriodicSolver, penalty_of
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
 
 _TOLERANCE = 0.03  # in σ, for each unknown sample
@@ -21,21 +21,20 @@ class MaskedSolver(PeriodicSolver):
 
     def __init__(self, data: Tensor, response: Tensor, mask: Tensor, sigma: float, kernel_size: int) -> None:
         super().__init__(data, response)
-        self.response, self.unknown = response, 1 - mask
+        self.unknown = 1 - mask
         self.tolerance = _TOLERANCE * sigma * rms(self.unknown)
         # W is all but zero at the lowest frequencies. Only a long blur leaves a border wide enough for them to matter.
         self.floor = min(max(0.25 / kernel_size**2.5, 1e-5), 1e-3)
 
     def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
-        penalty = self.penalty(weights)
+        penalty = penalty_of(weights, self.laplacian)
         left = penalty / (self.gain + penalty)
         left, inverse = as_complex(left), as_complex((left + self.floor).reciprocal())
-        unexplained = torch.fft.rfft2(self.data)
-        if guide is not None:
-            unexplained -= self.response * torch.fft.rfft2(guide)
+        guide_spectrum = None if guide is None else torch.fft.rfft2(guide)
+        unexplained = self.spectrum if guide_spectrum is None else self.spectrum - self.response * guide_spectrum
         fill = conjugate_gradients(
             lambda change: self.unknown * filtered(change, left),
-            -self.unknown * torch.fft.irfft2(left * unexplained, s=self.grid),
+            -self.unknown * from_spectrum(left * unexplained, self.grid),
             None,
             lambda misfit: self.unknown * filtered(misfit, inverse),
             self.tolerance,
@@ -43,29 +42,5 @@ class MaskedSolver(PeriodicSolver):
             confirm=False,
         )
         if fill.iterations:
-            self.data = self.data + fill.x
-            self.projected = self.response.conj() * torch.fft.rfft2(self.data)
-        return super().__call__(guide, weights)
-
-
-def with_filled_borders(data: Tensor, mask: Tensor, kernel: Tensor, sigma: float, weights: Tensor) -> Tensor:
-    """Fills the unknown frame once, from strips along it. That will do where deconvolution does not ring far."""
-    size = max(kernel.shape[1:])
-    data = data.clone()
-    for dim in (-2, -1):
-        length = data.shape[dim]
-        known = mask[0, 0].amax(-3 - dim).nonzero()
-        first, last = int(known[0]), int(known[-1])
-        band = length - 1 - last + first
-        count = min(fast_length(band + 2 * (24 + 2 * size), 2), length)
-        # On the periodic grid, the two opposite borders lie side by side.
-        lines = (last - (count - band) // 2 + torch.arange(1, count + 1, device=data.device)) % length
-        strip = data.index_select(dim, lines)
-        solver = MaskedSolver(
-            strip, transfer(kernel, grid_of(strip))[:, None], mask.index_select(dim, lines), sigma, size
-        )
-        solver(None, weights)
-        # The strip's own cut spoils what it crosses, so only the lines along the border are taken.
-        along = solver.unknown.amin(-3 - dim, keepdim=True)
-        data.index_copy_(dim, lines, strip.lerp(solver.data, along))
-    return data
+            self.observe(self.data + fill.x)
+        return self.solve(guide_spectrum, weights)

@@ -1,13 +1,14 @@
 """The guide network: a few small U-Nets, each followed by an exact Fourier solve that puts the data back."""
 
 import math
+from itertools import product
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from adpdeblur.operators.fourier import around_origin, filtered, grid_of, laplacian, power, transfer
+from adpdeblur.operators.fourier import around_origin, laplacian, power, smoothed, transfer
 
 STAGES = 6
 EARLY_EXIT = 2
@@ -94,25 +95,28 @@ class Stage(nn.Module):
         batch, _, height, width = coarse.shape
         # A pixel shuffle that stays in channels-last order.
         blocks = self.up(coarse).permute(0, 2, 3, 1).view(batch, height, width, 2, 2 * FINE).transpose(2, 3)
-        merged = fine.permute(0, 2, 3, 1).view(batch, height, 2, width, 2 * FINE) + blocks
-        return self.fine(merged.reshape(batch, 2 * height, 2 * width, FINE).permute(0, 3, 1, 2)), coarse
+        if fine.requires_grad:  # the gradient of `down` needs it unchanged
+            fine = fine.clone()
+        fine.permute(0, 2, 3, 1).view(batch, height, 2, width, 2 * FINE).add_(blocks)
+        return self.fine(fine), coarse
 
 
 def _packed(x: Tensor) -> Tensor:
     """(B, C, H, W) to 12 channels-last planes at half the size; grey gets zeros for colour."""
     batch, channels, height, width = x.shape
-    # Here and in `_unpacked`, a permuted copy is two to three times as fast as torch's own pixel shuffles.
-    blocks = x.reshape(batch, channels, height // 2, 2, width // 2, 2).permute(0, 1, 3, 5, 2, 4)
-    planes = blocks.reshape(batch, 4 * channels, height // 2, width // 2)
-    if planes.shape[1] < _PLANES:
-        planes = functional.pad(planes, (0, 0, 0, 0, 0, _PLANES - planes.shape[1]))
-    return planes.contiguous(memory_format=torch.channels_last)
+    # Two neighbours move as one complex number, here and in `_unpacked`: several times as fast as a pixel shuffle.
+    pairs = torch.view_as_complex(x.reshape(batch, channels, height // 2, 2, width // 2, 2))
+    planes = pairs.new_zeros(batch, height // 2, width // 2, 3, 2)
+    for channel, row in product(range(channels), range(2)):
+        planes[..., channel, row] = pairs[:, channel, :, row]
+    return torch.view_as_real(planes).flatten(3).permute(0, 3, 1, 2)
 
 
 def _unpacked(planes: Tensor, channels: int) -> Tensor:
     batch, _, height, width = planes.shape
-    blocks = planes[:, : 4 * channels].unflatten(1, (channels, 2, 2)).permute(0, 1, 4, 2, 5, 3)
-    return blocks.reshape(batch, channels, 2 * height, 2 * width)
+    pairs = torch.view_as_complex(planes.permute(0, 2, 3, 1).contiguous().view(batch, height, width, 3, 2, 2))
+    pairs = pairs[..., :channels, :].permute(0, 3, 1, 4, 2).contiguous()
+    return torch.view_as_real(pairs).view(batch, channels, 2 * height, 2 * width)
 
 
 class GuideNetwork(nn.Module):
@@ -161,14 +165,14 @@ class GuideNetwork(nn.Module):
 
         start = solve(None, weights[:, 0])
         # Without its smooth part, a picture fits the 8 bits of bfloat16 and its brightness does not matter.
-        smooth = _packed(filtered(start.detach(), torch.exp(-8 * laplacian(grid_of(start), start))))
+        smooth = _packed(smoothed(start.detach(), variance=16))
         x = _packed(start)
-        change = (_packed(solve.data) - x) / unit
+        change = _packed(solve.data).sub_(x).div_(unit).to(dtype)
         state, guides = None, []
 
         for depth, stage in enumerate(self.stages[: max(exits)], 1):
             assert isinstance(stage, Stage)
-            planes = torch.cat([((x - smooth) / unit).to(dtype), change.to(dtype)], 1)
+            planes = torch.cat([(x - smooth).div_(unit).to(dtype), change], 1)
             state = stage(planes, state, biases[:, depth - 1])
             if depth == EARLY_EXIT and depth in exits:
                 early = torch.addcmul(x, self.early_tail(state[0]).float(), stride)
@@ -180,5 +184,5 @@ class GuideNetwork(nn.Module):
                 guides.append(Guide(_unpacked(z, channels), weights[:, depth]))
             else:
                 x = _packed(solve(_unpacked(z, channels), weights[:, depth]))
-                change = (x - z) / (unit * noise.sqrt().sqrt() * 0.7)
+                change = (x - z).div_(unit * noise.sqrt().sqrt() * 0.7).to(dtype)
         return guides

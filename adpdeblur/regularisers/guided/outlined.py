@@ -1,0 +1,34 @@
+"""The solves between the network's stages, held to a rough restoration."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adpdeblur.operators.fourier import smoothed
+from adpdeblur.regularisers.guided.network import Solver
+
+_LEAST_PULL = 3e-3  # w₂ of the first solve; a weaker one would let a cut ring beyond the margin
+_LOW = 11  # the blur's length over the width of the Gaussian that says which frequencies are low
+_HELD = (1.0, 0.25, 0.25)  # of each opponent channel. The outline's colours are too smooth to be held fully
+
+
+@dataclass(frozen=True)
+class OutlinedSolver:
+    """Starts from the outline, and gives every guide its low frequencies."""
+
+    solver: Solver
+    outline: Tensor
+    stage_weights: Tensor  # the first stage's, which say how far a guide is to be trusted
+    kernel_size: int
+
+    @property
+    def data(self) -> Tensor:
+        return self.solver.data
+
+    def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
+        if guide is None:
+            pull = self.stage_weights[..., 1].clamp(min=_LEAST_PULL)
+            return self.solver(self.outline, torch.stack([weights[..., 0], pull], -1))
+        held = guide.new_tensor(_HELD[: guide.shape[1]])[:, None, None]
+        return self.solver(guide.addcmul(held, smoothed(self.outline - guide, (self.kernel_size / _LOW) ** 2)), weights)

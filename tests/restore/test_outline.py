@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import adpdeblur
+from adpdeblur.estimate.levels import Scale
+from adpdeblur.estimate.scene import Box, Scene
+from adpdeblur.operators.convolution import Frame
+from adpdeblur.restore import outline
+from adpdeblur.restore.outline import Outline, shrunk_kernel, shrunk_scene
+
+
+def moments(kernel):
+    place = np.arange(kernel.shape[1]) - kernel.shape[1] // 2
+    return [(kernel * place**order).sum() for order in range(3)]
+
+
+@pytest.mark.parametrize("factor", [2, 3, 5])
+def test_a_shrunk_kernel_keeps_its_sum_centre_and_variance(factor):
+    kernel = np.random.default_rng(0).random((9, 41)) * np.linspace(0, 1, 41)
+    small = shrunk_kernel(torch.tensor(kernel)[None], factor)[0].numpy()
+    assert np.multiply(moments(small), [1, factor, factor**2]) == pytest.approx(moments(kernel))
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_a_smooth_picture_comes_back_in_its_place(factor):
+    picture = ndimage.gaussian_filter(np.random.default_rng(0).random((101, 700, 1)), 8).astype(np.float32)
+    small = shrunk_scene(Scene(picture, Scale(picture.dtype)), factor, None)
+    box = Box(24, 344, 72, 640)
+    frame = Frame.around(box.shape, (5, 5))
+    back = frame.crop(Outline(small.crop(small.box)[0][None], factor).around(box, frame))
+    assert np.abs(back[0, 0].numpy() - picture[box.slices][..., 0]).max() < 0.05 * picture.std()
+
+
+def test_the_outline_improves_a_long_blur(photograph, psnr, monkeypatch):
+    sharp, blurred = photograph("disk:25", 0.01, (200, 240), "coffee", (40, 150))
+    with_outline = adpdeblur.deblur(blurred, "disk:25", method="fixed").image
+    monkeypatch.setattr(outline, "_LONG_BLUR", 99)
+    assert psnr(with_outline, sharp) > psnr(adpdeblur.deblur(blurred, "disk:25", method="fixed").image, sharp) + 0.1
+
+
+@pytest.mark.parametrize("options", [{"views": 2}, {"per_channel": True, "rounds": 1}, {"preset": "fast"}])
+def test_a_long_blur_with_holes_in_the_picture(photograph, psnr, options):
+    sharp, blurred = photograph("motion:29@0", 0.01, (61, 111))
+    blurred[20:30, 40:50] = blurred[::7, ::9] = np.nan
+    seen = np.isfinite(blurred)
+    image = adpdeblur.deblur(blurred, "motion:29@0", noise=0.01, **options).image
+    assert np.array_equal(np.isfinite(image), seen)
+    assert psnr(image[seen], sharp[seen]) > psnr(blurred[seen], sharp[seen]) + 2
