@@ -33,10 +33,9 @@ def compare(spec: str, noise: float) -> None:
     for (top, left, bottom, right), _, _ in tiles:
         seams[max(top - 4, 0) : top + 4 * (top > 0), left:right] = True
         seams[top:bottom, max(left - 4, 0) : left + 4 * (left > 0)] = True
-    corner = tiles[-1].kept
-    scene[np.hypot(rows - corner.top - len(kernel) // 2, columns - corner.left - kernel.shape[1] // 2) < 5] = (
-        12  # a lamp
-    )
+    corner = next(tile.kept for tile in tiles if min(tile.kept[:2]) > 300)
+    lamp = np.hypot(rows - corner.top - len(kernel) // 2, columns - corner.left - kernel.shape[1] // 2) < 5
+    scene[lamp] = 12
     blurred = photographed(scene, spec, noise)[1]
     whole, tiled = (
         adpdeblur.deblur(blurred, spec, noise=noise, method="fixed", tile=side).image / 255 for side in (10**4, None)

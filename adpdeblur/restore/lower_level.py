@@ -18,7 +18,7 @@ from adpdeblur.regularisers.colour_tv import ColourTotalVariation
 from adpdeblur.regularisers.elastic_net import ElasticNet
 from adpdeblur.regularisers.guided.borders import Borders
 from adpdeblur.regularisers.guided.guide import GuideSettings, make_guide
-from adpdeblur.regularisers.guided.network import ALIGNMENT, EARLY_EXIT, STAGES
+from adpdeblur.regularisers.guided.network import ALIGNMENT
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.restore.settings import Settings
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Solution
@@ -84,7 +84,7 @@ def _guided(seen: Observation, settings: Settings) -> tuple[Regulariser, Tensor]
     sigma = guide_noise(seen.noise, settings)
     guide = GuideSettings(
         Path(settings.weights) if settings.weights else None,
-        STAGES if settings.guide == "deep" else EARLY_EXIT,
+        settings.guide == "shallow",
         settings.views,
         settings.precision == "float32",
         seen.borders,

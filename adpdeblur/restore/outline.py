@@ -18,7 +18,7 @@ from adpdeblur.restore.highlights import Highlights
 _LONG_BLUR = 24  # pixels
 _SHRUNK_BLUR = 16
 _RIM = _SHRUNK_BLUR // 2 + 1  # shrunk pixels around the picture, from which the blur reaches in
-_PART = 192  # side, in shrunk pixels, of the parts that are converted at a time
+_PART = 768  # side of the parts that are converted at a time
 _LAMPS_KEPT = 8_000_000  # pixels of solved lamps; any more are freed, and solved again for the tiles
 
 
@@ -43,9 +43,10 @@ def shrunk_scene(scene: Scene, factor: int, highlights: Highlights | None) -> Sc
     height, width = (-(-length // factor) for length in scene.box.shape)
     small = np.full((height + 2 * _RIM, width + 2 * _RIM, scene.pixels.shape[2]), np.nan, np.float32)
     inside = small[_RIM:-_RIM, _RIM:-_RIM]
-    for top in range(0, height, _PART):
-        for left in range(0, width, _PART):
-            part = Box(top, left, top + _PART, left + _PART).within(Box(0, 0, height, width))
+    side = _PART // factor
+    for top in range(0, height, side):
+        for left in range(0, width, side):
+            part = Box(top, left, top + side, left + side).within(Box(0, 0, height, width))
             blocks = Box(*(factor * edge for edge in part))
             box = blocks.within(scene.box)
             values, mask = scene.crop(box)
@@ -57,7 +58,7 @@ def shrunk_scene(scene: Scene, factor: int, highlights: Highlights | None) -> Sc
             )
             inside[part.slices] = torch.where(seen > 0.8, total / seen, torch.nan).permute(1, 2, 0).numpy()
         if highlights and highlights.held_pixels > _LAMPS_KEPT:
-            highlights.forget_above(factor * (top + _PART))
+            highlights.forget_above(factor * (top + side))
     return Scene(small, Scale(small.dtype))
 
 

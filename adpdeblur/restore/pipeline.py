@@ -13,7 +13,7 @@ from adpdeblur.estimate.levels import Scale, thinned
 from adpdeblur.estimate.noise import Noise, estimate_noise
 from adpdeblur.estimate.scene import Scene
 from adpdeblur.progress import Progress, Report, silent
-from adpdeblur.regularisers.guided.weights import read_network
+from adpdeblur.regularisers.guided.weights import fast_dtype, load_network
 from adpdeblur.restore.hardware import choose_device, float64_device, using_threads
 from adpdeblur.restore.layout import as_planes, kernel_array, kernel_planes
 from adpdeblur.restore.learning import learn_kernel
@@ -32,9 +32,9 @@ _LEAST_NOISE = 2e-4  # no kernel is known better than this
 
 def check(settings: Settings) -> None:
     """Raises what would stop every picture."""
-    choose_device(settings.device)
+    device = choose_device(settings.device)
     if settings.weights:
-        read_network(Path(settings.weights))
+        load_network(Path(settings.weights), device, fast_dtype(device))
 
 
 def _completed(settings: Settings, signal: bool) -> Settings:

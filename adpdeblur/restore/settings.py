@@ -67,7 +67,7 @@ class Settings:
     window: int | None = _number(None, 0, 10**7, "Side of the windows that the kernel is learned on; 0: all.", int)
     search: bool = _switch(True, "Let semiblind search for the blur before it adapts the kernel.")
     highlights: bool = _switch(True, "Let clipped areas be brighter than white underneath.")
-    guide: str = _choice("deep", ("deep", "shallow"), "Run all stages of the guide network, or the first two.")
+    guide: str = _choice("deep", ("deep", "shallow"), "A guide network of six stages, or of two.")
     views: int = _number(1, 1, 8, "Flips and turns of the picture whose guides are averaged.", int)
     precision: str = _choice("auto", ("auto", "float32"), "Of the guide network; auto: bfloat16 where it is faster.")
     tile: int | None = _number(None, 64, 10**7, "Side of the tiles that large pictures are restored in.", int)

@@ -58,10 +58,12 @@ def restore_tiles(scene: Scene, kernel: Tensor, noise: Noise, settings: Settings
 
 def _outline(
     scene: Scene, kernel: Tensor, noise: Noise, settings: Settings, highlights: Highlights | None, report: Report
-) -> Outline:
+) -> Outline | None:
     report(Progress("outlining"))
     factor = shrink_factor(kernel)
     small = shrunk_scene(scene, factor, highlights)
+    if 2 * factor**2 * small.observed(small.box).sum() <= scene.observed(scene.box).sum():  # holes in most blocks
+        return None
     values = torch.empty(1, small.pixels.shape[2], *small.box.shape)
 
     def keep(box: Box, restored: Tensor) -> None:

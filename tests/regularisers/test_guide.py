@@ -11,14 +11,14 @@ from adpdeblur.operators.norms import rms
 from adpdeblur.regularisers.guided import library
 from adpdeblur.regularisers.guided.plan import TrainingPlan
 from adpdeblur.regularisers.guided.training import checkpoint_path, train
-from adpdeblur.regularisers.guided.weights import SHIPPED, read_network
+from adpdeblur.regularisers.guided.weights import SHIPPED, SHIPPED_SHALLOW, read_network, read_tensors
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.settings import resolve
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 
 
 def test_the_shipped_weights_are_small():
-    assert SHIPPED.stat().st_size < 5_000_000
+    assert SHIPPED.stat().st_size + SHIPPED_SHALLOW.stat().st_size < 5_000_000
 
 
 def test_the_last_solve_is_the_masked_lower_level(photograph):
@@ -69,6 +69,24 @@ def test_a_resumed_training_gives_the_same_weights(pictures, tmp_path, monkeypat
     whole, halves = (read_network(tmp_path / name).state_dict() for name in ("whole", "halves"))
     assert all(torch.equal(whole[name], halves[name]) for name in whole)
     assert not checkpoint_path(tmp_path / "halves").exists()
+
+
+def test_shallow_weights_are_the_early_exit_of_their_start(pictures, tmp_path, monkeypatch, photograph, psnr):
+    monkeypatch.setattr(library, "drawn_scenes", lambda rng, count: [])
+    train(pictures, tmp_path / "small", TrainingPlan(steps=1, learning_rate=1e-9, start=SHIPPED, shallow=True))
+    assert (tmp_path / "small").stat().st_size < 0.4 * SHIPPED.stat().st_size
+    blurred = photograph()[1]
+    cut, early = (
+        adpdeblur.deblur(blurred, "motion5", method="fixed", **options).image
+        for options in ({"weights": tmp_path / "small"}, {"weights": SHIPPED, "guide": "shallow"})
+    )
+    assert psnr(cut, early) > 70
+
+
+def test_weights_of_format_version_1_keep_both_exits(tmp_path):
+    tensors, _ = read_tensors(SHIPPED, "adpdeblur guide")
+    save_file(tensors, tmp_path / "old", {"format": "adpdeblur guide", "format_version": "1"})
+    assert read_network(tmp_path / "old").exits == (2, 6)
 
 
 @pytest.mark.parametrize(

@@ -40,10 +40,13 @@ def test_the_outline_improves_a_long_blur(photograph, psnr, monkeypatch):
     assert psnr(with_outline, sharp) > psnr(adpdeblur.deblur(blurred, "disk:25", method="fixed").image, sharp) + 0.1
 
 
-@pytest.mark.parametrize("options", [{"views": 2}, {"per_channel": True, "rounds": 1}, {"preset": "fast"}])
-def test_a_long_blur_with_holes_in_the_picture(photograph, psnr, options):
+@pytest.mark.parametrize(
+    ("spacing", "options"),
+    [(7, {"views": 2}), (7, {"per_channel": True, "rounds": 1}), (7, {"preset": "fast"}), (2, {"method": "fixed"})],
+)
+def test_a_long_blur_with_holes_in_the_picture(photograph, psnr, spacing, options):
     sharp, blurred = photograph("motion:29@0", 0.01, (61, 111))
-    blurred[20:30, 40:50] = blurred[::7, ::9] = np.nan
+    blurred[20:30, 40:50] = blurred[::spacing, ::spacing] = np.nan
     seen = np.isfinite(blurred)
     image = adpdeblur.deblur(blurred, "motion:29@0", noise=0.01, **options).image
     assert np.array_equal(np.isfinite(image), seen)

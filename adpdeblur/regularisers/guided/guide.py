@@ -9,11 +9,11 @@ from torch import Tensor
 from adpdeblur.operators.fourier import transfer
 from adpdeblur.regularisers.guided.borders import Borders, with_filled_borders
 from adpdeblur.regularisers.guided.masked import MaskedSolver
-from adpdeblur.regularisers.guided.network import STAGES, Solver, describe
+from adpdeblur.regularisers.guided.network import Solver, describe
 from adpdeblur.regularisers.guided.outlined import OutlinedSolver
 from adpdeblur.regularisers.guided.periodic import PeriodicSolver
 from adpdeblur.regularisers.guided.regulariser import Guided
-from adpdeblur.regularisers.guided.weights import fast_dtype, load_network
+from adpdeblur.regularisers.guided.weights import fast_dtype, load_network, shipped
 
 _LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
 
@@ -21,7 +21,7 @@ _LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained
 @dataclass(frozen=True)
 class GuideSettings:
     weights: Path | None = None
-    depth: int = STAGES
+    shallow: bool = False
     views: int = 1
     float32: bool = False
     borders: Borders = Borders.ALWAYS
@@ -78,7 +78,8 @@ def make_guide(
     sigma = max(sigma * factor, _LEAST_NOISE)
     data, kernel = (data if factor == 1 else data * factor).float(), kernel.float()
     dtype = torch.float32 if settings.float32 else fast_dtype(data.device)
-    network = load_network(settings.weights, data.device, dtype)
+    network = load_network(settings.weights or shipped(settings.shallow), data.device, dtype)
+    exits = network.exits[:1] if settings.shallow else network.exits[-1:]
     facts = data.new_tensor([[sigma], [processed], [not opponent]]).expand(3, len(kernel))
     features = describe(kernel, *facts)
 
@@ -94,10 +95,10 @@ def make_guide(
     )
     if outline is not None:
         solver = OutlinedSolver(solver, factor * outline.reshape(data.shape).float(), schedule[:, 1], size)
-    [(guide, weights)] = network(solver, features, (settings.depth,), dtype)
+    [(guide, weights)] = network(solver, features, exits, dtype)
     for number in range(1, settings.views):
         view = _View(solver, number, shifted=not processed)  # a shift would hide JPEG's blocks
-        [other] = network(view, describe(view.oriented(kernel), *facts), (settings.depth,), dtype)
+        [other] = network(view, describe(view.oriented(kernel), *facts), exits, dtype)
         guide = guide.lerp(view.unseen(other.picture), 1 / (number + 1))
     x = solver(guide, weights)
     if factor != 1:

@@ -122,6 +122,7 @@ def _unpacked(planes: Tensor, channels: int) -> Tensor:
 class GuideNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
+        self.exits: tuple[int, ...] = (EARLY_EXIT, STAGES)
         self.stages = nn.ModuleList(Stage() for _ in range(STAGES))
         self.early_tail = Convolution(FINE, _PLANES, gain=0.02)
         # One set of solve weights for the start, one for each stage and one for the early exit.
@@ -145,14 +146,20 @@ class GuideNetwork(nn.Module):
             self.to_weights.bias.copy_(weights.log().flatten() / 3)
             self.slopes.copy_((1.8 - 0.8 * depth)[:, None, None])
 
+    def cut_short(self) -> None:
+        """Makes it a shallow network, which ends at the early exit."""
+        self.exits = (EARLY_EXIT,)
+        del self.stages[EARLY_EXIT:]
+        kept = self.to_biases.out_features = EARLY_EXIT * (FINE + COARSE)
+        self.to_biases.weight = nn.Parameter(self.to_biases.weight.detach()[:kept].clone())
+        self.to_biases.bias = nn.Parameter(self.to_biases.bias.detach()[:kept].clone())
+
     def solve_weights(self, features: Tensor) -> Tensor:
         """(B, solves, 3, 2), each a power of σ times a learned factor."""
         factor = 3 * self.to_weights(self.encoder(features)).view(len(features), -1, 3, 2)
         return (factor + self.slopes * features[:, 0, None, None, None]).clamp(-20, 5).exp()
 
-    def forward(
-        self, solve: Solver, features: Tensor, exits: tuple[int, ...] = (STAGES,), dtype: torch.dtype = torch.float32
-    ) -> list[Guide]:
+    def forward(self, solve: Solver, features: Tensor, exits: tuple[int, ...], dtype: torch.dtype) -> list[Guide]:
         """The guide at each depth in `exits`, with convolutions in `dtype`. The last solve is left to the caller."""
         channels = solve.data.shape[1]
         noise = 0.01 * features[:, 0, None, None, None].exp()
@@ -161,7 +168,7 @@ class GuideNetwork(nn.Module):
         if grey.any():  # only a colour picture may change the colour planes
             stride = stride * (1 - grey * (torch.arange(_PLANES, device=grey.device) >= 4)[:, None, None])
         weights = self.solve_weights(features)[:, :, :channels]
-        biases = self.to_biases(self.encoder(features)).to(dtype).view(len(features), STAGES, -1)
+        biases = self.to_biases(self.encoder(features)).to(dtype).view(len(features), len(self.stages), -1)
 
         start = solve(None, weights[:, 0])
         # Without its smooth part, a picture fits the 8 bits of bfloat16 and its brightness does not matter.

@@ -1,4 +1,4 @@
-"""The choices of a training run. The defaults made the shipped weights."""
+"""The choices of a training run."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +13,7 @@ class TrainingPlan:
     learning_rate: float = field(default=2e-3, metadata={"help": "Peak learning rate."})
     start: Path | None = field(default=None, metadata={"help": "Weights to start from, instead of random ones."})
     adapt: bool = field(default=False, metadata={"help": "Start from the shipped weights."})
+    shallow: bool = field(default=False, metadata={"help": "Keep and train only the two stages of --preset fast."})
     resume: bool = field(default=False, metadata={"help": "Go on from the checkpoint beside the output."})
     checkpoint_every: int = field(default=500, metadata={"help": "Steps between validations and checkpoints."})
 

@@ -13,32 +13,33 @@ from adpdeblur.errors import InputError
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.regularisers.guided.examples import Batch, random_batch
 from adpdeblur.regularisers.guided.library import LARGEST_PATCH, read_library
-from adpdeblur.regularisers.guided.network import EARLY_EXIT, STAGES, Convolution, GuideNetwork
+from adpdeblur.regularisers.guided.network import Convolution, GuideNetwork
 from adpdeblur.regularisers.guided.periodic import PeriodicSolver
 from adpdeblur.regularisers.guided.plan import TrainingPlan
 from adpdeblur.regularisers.guided.weights import (
-    SHIPPED,
     fast_dtype,
     read_network,
     read_tensors,
     save_network,
+    shipped,
     write_tensors,
 )
 
 _CHECKPOINT = "adpdeblur checkpoint"
+_EARLY_SHARE = 0.6  # the early exit's weight in the loss of a deep network
 
 
 def _errors(network: GuideNetwork, batch: Batch) -> Tensor:
     """Mean squared error (exit, example) of the restored patches."""
     solve = PeriodicSolver(batch.blurred, batch.response)
-    guides = network(solve, batch.features, (EARLY_EXIT, STAGES), fast_dtype(batch.blurred.device))
+    guides = network(solve, batch.features, network.exits, fast_dtype(batch.blurred.device))
     return torch.stack([(solve(*guide) - batch.sharp).square().mean((1, 2, 3)) for guide in guides])
 
 
 def _loss(network: GuideNetwork, batch: Batch) -> Tensor:
     # The logarithm makes this a PSNR; the floor keeps nearly flat patches from ruling it.
-    early, last = (_errors(network, batch) + 0.0015 * batch.noise.sqrt()).log().mean(1)
-    return last + 0.6 * early
+    *early, last = (_errors(network, batch) + 0.0015 * batch.noise.sqrt()).log().mean(1)
+    return last + _EARLY_SHARE * sum(early)
 
 
 class _Optimisers:
@@ -89,11 +90,14 @@ class _Optimisers:
 
 def _first_network(plan: TrainingPlan) -> GuideNetwork:
     if plan.start or plan.adapt:
-        return read_network(plan.start or SHIPPED)
-    with torch.random.fork_rng():
-        torch.manual_seed(plan.seed)
-        network = GuideNetwork()
-        network.initialise()
+        network = read_network(plan.start or shipped(plan.shallow))
+    else:
+        with torch.random.fork_rng():
+            torch.manual_seed(plan.seed)
+            network = GuideNetwork()
+            network.initialise()
+    if plan.shallow:
+        network.cut_short()
     return network
 
 
@@ -111,7 +115,8 @@ def train(folder: Path, output: Path, plan: TrainingPlan, report: Report = silen
     started = time.perf_counter()
     network = _first_network(plan)
     optimisers = _Optimisers(network)
-    recipe = json.dumps({"steps": plan.steps, "seed": plan.seed, "learning_rate": plan.learning_rate})
+    shallow = {"shallow": True} if len(network.exits) == 1 else {}
+    recipe = json.dumps({"steps": plan.steps, "seed": plan.seed, "learning_rate": plan.learning_rate, **shallow})
     history: list[dict[str, float]] = []
     if plan.resume and checkpoint_path(output).exists():
         tensors, notes = read_tensors(checkpoint_path(output), _CHECKPOINT)
@@ -133,8 +138,8 @@ def train(folder: Path, output: Path, plan: TrainingPlan, report: Report = silen
         report(Progress("training", step, plan.steps, loss=loss.item()))
         if step % plan.checkpoint_every == 0 or step == plan.steps:
             with torch.no_grad():
-                early, last = (-10 * torch.cat([_errors(network, b) for b in validation], 1).log10().mean(1)).tolist()
-            history.append({"step": step, "validation_psnr": last, "validation_psnr_fast": early})
+                scores = (-10 * torch.cat([_errors(network, b) for b in validation], 1).log10().mean(1)).tolist()
+            history.append({"step": step, "validation_psnr": scores[-1], "validation_psnr_fast": scores[0]})
             notes = {"recipe": recipe, "history": json.dumps(history)}
             save_network(network, output, notes)
             write_tensors(checkpoint_path(output), _CHECKPOINT, optimisers.tensors(), notes)

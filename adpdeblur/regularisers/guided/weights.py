@@ -10,10 +10,11 @@ from safetensors.torch import save
 from torch import Tensor
 
 from adpdeblur.errors import InputError
-from adpdeblur.regularisers.guided.network import Convolution, GuideNetwork
+from adpdeblur.regularisers.guided.network import EARLY_EXIT, Convolution, GuideNetwork
 
 SHIPPED = Path(__file__).with_name("guide.safetensors")
-FORMAT_VERSION = 1
+SHIPPED_SHALLOW = SHIPPED.with_name("shallow.safetensors")
+FORMAT_VERSION = 2  # 1 differs only in that it has no shallow networks
 _REMEDY = "give a file that `adpdeblur train` wrote"
 
 
@@ -37,7 +38,7 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, st
             notes = file.metadata() or {}
             if notes.get("format") != kind:
                 raise InputError(f"{path}: not an {kind} file; {_REMEDY}.")
-            if notes.get("format_version") != str(FORMAT_VERSION):
+            if notes.get("format_version") not in ("1", str(FORMAT_VERSION)):
                 raise InputError(f"{path}: format version {notes.get('format_version')} is unknown; upgrade adpdeblur.")
             return {name: file.get_tensor(name) for name in file.keys()}, notes  # noqa: SIM118 (not iterable)
     except (SafetensorError, OSError):
@@ -54,6 +55,8 @@ def save_network(network: GuideNetwork, path: Path, notes: dict[str, str]) -> No
 def read_network(path: Path) -> GuideNetwork:
     tensors, _ = read_tensors(path, "adpdeblur guide")
     network = GuideNetwork()
+    if not any(name.startswith(f"stages.{EARLY_EXIT}.") for name in tensors):
+        network.cut_short()
     try:
         network.load_state_dict(tensors)
     except RuntimeError:
@@ -61,6 +64,11 @@ def read_network(path: Path) -> GuideNetwork:
     if not all(tensor.sum().isfinite() for tensor in network.parameters()):
         raise InputError(f"{path}: the weights are not finite; train again with a lower --learning-rate.")
     return network
+
+
+def shipped(shallow: bool) -> Path:
+    """Trained for nothing else, a shallow network beats the deep one's early exit."""
+    return SHIPPED_SHALLOW if shallow else SHIPPED
 
 
 def fast_dtype(device: torch.device) -> torch.dtype:
@@ -72,7 +80,7 @@ def fast_dtype(device: torch.device) -> torch.dtype:
     return torch.bfloat16 if native else torch.float32
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _frozen(path: Path, changed: int, device: torch.device, dtype: torch.dtype) -> GuideNetwork:
     network = read_network(path).requires_grad_(False).to(device)
     for module in network.modules():
@@ -81,7 +89,6 @@ def _frozen(path: Path, changed: int, device: torch.device, dtype: torch.dtype) 
     return network
 
 
-def load_network(path: Path | None, device: torch.device, dtype: torch.dtype) -> GuideNetwork:
+def load_network(path: Path, device: torch.device, dtype: torch.dtype) -> GuideNetwork:
     """A network to restore with, shared between the pictures of a batch."""
-    path = path or SHIPPED
     return _frozen(path, path.stat().st_mtime_ns if path.is_file() else 0, device, dtype)
