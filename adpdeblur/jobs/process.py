@@ -13,6 +13,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 _LARGEST_HEAP_BLOCK = 32 << 20  # glibc accepts no more; whole photographs stay mapped and so go back when freed
 _SPARE_HEAP = 256 << 20
 
@@ -32,6 +33,7 @@ def keep_freed_memory() -> None:
     if mallopt is not None:
         mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
         mallopt(_M_TRIM_THRESHOLD, _SPARE_HEAP)
+        mallopt(_M_ARENA_MAX, 1)  # a thread's own arena comes in 64 MB pieces, which are unmapped whenever they empty
 
 
 def import_torch() -> None:

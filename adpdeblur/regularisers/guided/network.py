@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from adpdeblur.operators.fourier import around_origin, laplacian, power, smoothed, transfer
+from adpdeblur.regularisers.guided import winograd
 
 STAGES = 6
 EARLY_EXIT = 2
@@ -56,10 +57,12 @@ class Convolution(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
         self.spread = gain / math.sqrt(fan_in)
 
+    def filters(self) -> Tensor:
+        return self.weight.view(len(self.bias), self.size, self.size, -1).permute(0, 3, 1, 2)
+
     def forward(self, x: Tensor, shift: Tensor | None = None) -> Tensor:
         """`shift` (1 or B, outputs) is a further bias, for the whole batch or for each picture."""
-        weight = self.weight.to(x.dtype).view(len(self.bias), self.size, self.size, -1).permute(0, 3, 1, 2)
-        bias = self.bias.to(x.dtype)
+        weight, bias = self.filters().to(x.dtype), self.bias.to(x.dtype)
         if shift is not None and len(shift) == 1:  # spares a pass over the result
             bias, shift = bias + shift[0], None
         result = functional.conv2d(x, weight, bias, self.stride, (self.size - 1) // 2)
@@ -73,7 +76,11 @@ class Block(nn.Module):
         self.second = Convolution(channels, channels, gain=0.2)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.first(x).relu_()).add_(x)
+        """May overwrite `x`."""
+        if not winograd.pays_off(x):
+            return self.second(self.first(x).relu_()).add_(x)
+        hidden = winograd.add_convolution(x, self.first.filters(), self.first.bias, torch.empty_like(x), keep=False)
+        return winograd.add_convolution(hidden.relu_(), self.second.filters(), self.second.bias, x)
 
 
 class Stage(nn.Module):
