@@ -15,7 +15,8 @@ from adpdeblur.regularisers.guided.weights import fast_dtype
 from adpdeblur.restore.scores import psnr_and_ssim
 from benchmarks.pictures import mosaic, photographed, print_header, print_row
 
-SIZES = {"0.12": (300, 400), "2.4": (1265, 1897), "24": (4000, 6000)}
+SIZES = {"0.12": (300, 400), "2.4": (1265, 1897), "24": (4000, 6000), "60": (6336, 9504)}
+USUAL_SIZES = ["0.12", "2.4", "24"]  # others are given as arguments
 # A child's peak memory starts from its parent's, so a small process stands between them.
 MEASURE = """
 import resource, subprocess, sys, time
@@ -45,7 +46,7 @@ RUNS = {
     "Richardson-Lucy, 4 iterations": ["-c", PEER.format(call="richardson_lucy(y, kernel, 4)")],
     "Richardson-Lucy, its default 50": ["-c", PEER.format(call="richardson_lucy(y, kernel)")],
 }
-SLOW = {"`--preset best`", "Richardson-Lucy, its default 50"}  # these would take minutes at 24 MP
+MOST_MEGAPIXELS = {"`--preset best`": 2.4, "Richardson-Lucy, its default 50": 24}  # beyond, they take many minutes
 
 
 def measure(arguments: list[str], folder: Path) -> tuple[float, float]:
@@ -61,7 +62,7 @@ def compare(megapixels: str, folder: Path) -> None:
     Image.fromarray(blurred).save(folder / "in.png", compress_level=1)
     print_header(f"{megapixels} MP, input {psnr_and_ssim(blurred, sharp)[0]:.2f} dB", "seconds", "peak MB", "dB")
     for label, arguments in RUNS.items():
-        if megapixels == "24" and label in SLOW:
+        if float(megapixels) > MOST_MEGAPIXELS.get(label, np.inf):
             continue
         seconds, megabytes = measure(arguments, folder)
         print_row(
@@ -96,5 +97,5 @@ if __name__ == "__main__":
     with TemporaryDirectory() as scratch:
         print(f"import torch: {min(measure(['-c', 'import torch'], Path(scratch))[0] for _ in range(2)):.1f} s")
         floor()
-        for size in sys.argv[1:] or SIZES:
+        for size in sys.argv[1:] or USUAL_SIZES:
             compare(size, Path(scratch))

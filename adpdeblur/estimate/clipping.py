@@ -24,11 +24,12 @@ def dilated(marks: Tensor, rows: int, columns: int) -> Tensor:
 
 def _standing_out(scene: Scene, box: Box, places: tuple[np.ndarray, ...]) -> np.ndarray:
     """Whether each place (channel, row, column) is well above the mean of the 7×7 pixels around it."""
+    wider = box.grown(3, 3).within(scene.box)  # so that overlapping boxes agree
     channels, rows, columns = (place[:, None, None] for place in places)
-    rows = (rows + _AROUND[:, None]).clip(0, box.shape[0] - 1)
-    columns = (columns + _AROUND).clip(0, box.shape[1] - 1)
-    values = scene.scale.to_unit(scene.pixels[box.slices][rows, columns, channels])
-    return values[:, 3, 3] - np.where(scene.observed(box)[rows, columns], values, 0).mean((1, 2)) > _STANDS_OUT
+    rows = (rows + box.top - wider.top + _AROUND[:, None]).clip(0, wider.shape[0] - 1)
+    columns = (columns + box.left - wider.left + _AROUND).clip(0, wider.shape[1] - 1)
+    values = scene.scale.to_unit(scene.pixels[wider.slices][rows, columns, channels])
+    return values[:, 3, 3] - np.where(scene.observed(wider)[rows, columns], values, 0).mean((1, 2)) > _STANDS_OUT
 
 
 def clipped_areas(scene: Scene, box: Box) -> Tensor:

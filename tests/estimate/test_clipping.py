@@ -35,3 +35,12 @@ def test_areas_and_trails_are_clipped_but_noise_on_a_bright_wall_is_not():
     pixels[10, 33] = 255
     scene = Scene(pixels, Scale.of(pixels))
     assert np.array_equal(clipped_areas(scene, scene.box)[0], expected)
+
+
+def test_a_crops_edge_makes_no_pixel_stand_out():
+    pixels = np.full((20, 20, 1), 245, np.uint8)
+    pixels[:, 9:11] = 100
+    pixels[10, 9] = 255
+    scene = Scene(pixels, Scale.of(pixels))
+    assert not clipped_areas(scene, scene.box).any()
+    assert not clipped_areas(scene, Box(0, 9, 20, 20)).any()
