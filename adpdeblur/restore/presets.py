@@ -26,7 +26,7 @@ _PAPER_1D = _PAPER | {
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "fast": {"guide": "shallow", "rounds": 1},
+    "fast": {"guide": "shallow"},
     "best": {"views": 4},
     "paper": _PAPER
     | {
