@@ -9,13 +9,15 @@ from adpdeblur.estimate.clipping import dilated
 from adpdeblur.estimate.holes import filled
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.differences import gradient
-from adpdeblur.operators.fourier import filtered, grid_of, laplacian
+from adpdeblur.operators.fourier import filtered, grid_of, laplacian, smoothed
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.solvers.lower import LowerProblem
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 
 _WEIGHT, _NU = 20.0, 0.03  # α / σ² and ν: stronger than for a picture, since only the lamps are kept
+_LEAST_NOISE = 0.005  # below it TV is too weak to damp the ringing, which the lower bounds then feed
 _ITERATIONS = 10  # between updates of the weights and of the bounds that are met
+_FADE = 3  # pixels over which the blur of x gives way to the picture; a step between the two would ring
 _LAMP = 1.3  # times white: a dimmer area is merely white, and does not ring
 _OVERSHOOT = 1.15  # times white: what a plain deconvolution makes of the dimmest lamp
 # White paper overshoots too. It covers more than this share of its crop, and stays below this many times white:
@@ -27,7 +29,7 @@ class Unclipped(NamedTuple):
     blur: Convolution
     x: Tensor
     white: float
-    replaced: Tensor  # ones where the blur of x is more to be trusted than the picture
+    replaced: Tensor  # 0 to 1: how far the blur of x takes the picture's place
 
 
 def _overshoot(blur: Convolution, data: Tensor, clipped: Tensor, sigma: float) -> float:
@@ -51,6 +53,7 @@ def unclip(
     # A point whose whole blur is clipped is seen by no data; it can only be white or brighter.
     least = torch.where(blur.adjoint(1 - clipped) < 0.05, white, black)
     rounds = min(max(*kernel.shape[1:], 6), 20)  # a longer blur takes longer to gather
+    sigma = max(sigma, _LEAST_NOISE)
     trusted, lit = mask, None
     for number in range(rounds):
         alpha = _WEIGHT * sigma**2 / (1 + 2 * gradient(x).square().sum(0, keepdim=True).sqrt())
@@ -65,4 +68,6 @@ def unclip(
         x = nonlinear_cg(problem, x, 0.0, _ITERATIONS).x.maximum(least)
         if number <= 1 and may_be_paper and float((x * clipped).max()) < _LAMP * white:
             return None
-    return Unclipped(frame, blur, x, white, frame.crop(clipped.maximum(mask - trusted)))
+    replaced = clipped.maximum(mask - trusted)
+    faded = smoothed(dilated(replaced, _FADE, _FADE), variance=(_FADE / 2) ** 2).clamp(0, 1)
+    return Unclipped(frame, blur, x, white, frame.crop(replaced.maximum(faded)))

@@ -87,3 +87,14 @@ def test_a_lone_large_lamp_is_not_taken_for_white_paper(photograph, psnr):
         for flag in (False, True)
     )
     assert careful > plain + 3
+
+
+@pytest.mark.parametrize("kernel", ["motion:17@0", "gaussian:2"])
+def test_a_lamp_in_a_nearly_noiseless_picture_does_not_ring(photograph, psnr, kernel):
+    scene = data.coffee()[..., 1] / 255
+    scene[40:48, 50:58] = 60
+    sharp, blurred = photograph(kernel, 0.001, (80, 112), scene, (0, 0))
+    blurred = blurred.clip(0, 1)
+    restored = adpdeblur.deblur(blurred, kernel, noise=0.001, method="fixed").image
+    unlit = blurred < 1
+    assert psnr(restored[unlit], sharp[unlit]) > psnr(blurred[unlit], sharp[unlit]) + 3
