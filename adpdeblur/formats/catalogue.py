@@ -1,6 +1,6 @@
 """The formats: how each is recognised, and what it can hold.
 
-A format's module has `read(path, limit) -> Picture` and, if it is written, `write(pages, file) -> warnings`.
+A format's module has `read(file, limit) -> Picture` and, if it is written, `write(pages, file) -> warnings`.
 """
 
 import importlib

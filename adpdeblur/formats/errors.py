@@ -11,6 +11,7 @@ from types import ModuleType
 from adpdeblur.errors import InputError
 
 MOST_PIXELS = 500_000_000  # over all the pages of a file
+LARGEST_SIGNAL_BYTES = 500_000_000
 CAMERA_RAW = "camera raw files are not read; develop it to 16-bit TIFF first"
 
 

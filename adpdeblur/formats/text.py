@@ -2,8 +2,10 @@
 
 import codecs
 from pathlib import Path
+from typing import BinaryIO
 
 from adpdeblur.formats.errors import Refusal, reading
+from adpdeblur.formats.streams import size_of
 
 _MARKS = [  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,14 +23,16 @@ def read_text(path: Path | str, limit_bytes: int) -> str:
     """
     path = Path(path)
     with reading(path, "text"), path.open("rb") as file:
-        # The size on disk is 0 for a pipe, so the read is bounded too.
-        if path.stat().st_size > limit_bytes or len(data := file.read(limit_bytes + 1)) > limit_bytes:
-            raise Refusal(
-                f"it is over the limit of {limit_bytes / 1e6:.3g} MB for such a file; check it is the one meant"
-            )
-        text = _decode(data)
-        if "\0" in text:
-            raise Refusal("it is not text; save it as plain text or CSV")
+        return text_of(file, limit_bytes)
+
+
+def text_of(file: BinaryIO, limit_bytes: int) -> str:
+    # A pipe has no size, so the read is bounded too.
+    if (file.seekable() and size_of(file) > limit_bytes) or len(data := file.read(limit_bytes + 1)) > limit_bytes:
+        raise Refusal(f"it is over the limit of {limit_bytes / 1e6:.3g} MB for such a file; check it is the one meant")
+    text = _decode(data)
+    if "\0" in text:
+        raise Refusal("it is not text; save it as plain text or CSV")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").removesuffix("\x1a")
 
 

@@ -30,7 +30,7 @@ def read_kernel_file(path: Path, dimensions: int, warn: Warn) -> np.ndarray:
         if found.name in ("csv", "txt"):
             values = _from_text(read_text(path, LARGEST_TEXT_BYTES), dimensions, remarks.append)
         else:
-            values = _from_picture(read_picture(path, MOST_PIXELS), remarks.append)
+            values = _from_picture(read_picture(path, limit=MOST_PIXELS), remarks.append)
     for remark in remarks:
         warn(f"{path}: {remark}")
     return values

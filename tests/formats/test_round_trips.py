@@ -1,6 +1,7 @@
 """Whatever a format can hold comes back from it, and what it cannot is named."""
 
 import io
+import os
 import subprocess
 import sys
 import tempfile
@@ -63,6 +64,22 @@ def test_an_open_file_gets_the_same_bytes_as_a_path(tmp_path, name):
             write_picture(picture, file, name)
             file.seek(0)
             assert file.read() == (tmp_path / "by path").read_bytes()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="pipes have no path")
+@pytest.mark.parametrize("name", [*LOSSLESS, "jpg", "txt"])
+def test_a_pipe_and_bytes_are_read_like_a_file(tmp_path, name):
+    values = np.arange(2000) / 8 if name == "txt" else noise((20, 30, 3), "uint8")
+    write_picture(Picture.from_array(values), tmp_path / "a", name)
+    data = (tmp_path / "a").read_bytes()
+    outlet, inlet = os.pipe()
+    os.write(inlet, data)
+    os.close(inlet)
+    piped = read_picture(f"/dev/fd/{outlet}")
+    os.close(outlet)
+    for picture in (piped, read_picture("no such file", data)):
+        assert picture.format == name
+        np.testing.assert_array_equal(picture.pages[0].pixels, read_picture(tmp_path / "a").pages[0].pixels)
 
 
 @pytest.mark.parametrize("source", ["png", "jpg", "tif", "webp"])

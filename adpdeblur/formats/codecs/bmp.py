@@ -1,14 +1,13 @@
 """BMP."""
 
-from pathlib import Path
 from typing import BinaryIO
 
 from adpdeblur.formats.codecs import pillow
 from adpdeblur.formats.picture import Page, Picture
 
 
-def read(path: Path, limit: int) -> Picture:
-    with pillow.opened(path, limit) as image:
+def read(file: BinaryIO, limit: int) -> Picture:
+    with pillow.opened(file, limit) as image:
         warnings = []
         if image.mode in ("P", "1"):
             warnings.append("the palette cannot hold a restored picture, so it was widened to 8 bits a channel")

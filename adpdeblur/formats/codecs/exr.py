@@ -25,9 +25,9 @@ class Source:
     origin: np.ndarray  # of the data window
 
 
-def read(path: Path, limit: int) -> Picture:
+def read(file: BinaryIO, limit: int) -> Picture:
     exr = import_extra("OpenEXR", "exr")
-    with path.open("rb") as file, _nothing_printed():
+    with _nothing_printed():
         for part in exr.File(file, header_only=True).parts:
             first, last = part.header["dataWindow"]
             check_size(int(last[0]) - int(first[0]) + 1, int(last[1]) - int(first[1]) + 1, limit)

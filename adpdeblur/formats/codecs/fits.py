@@ -3,7 +3,6 @@
 import io
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -25,9 +24,9 @@ class Source:
         return str(self.header.get("ROWORDER", "")).strip().upper() != "TOP-DOWN"
 
 
-def read(path: Path, limit: int) -> Picture:
+def read(file: BinaryIO, limit: int) -> Picture:
     fits = import_extra("astropy.io.fits", "fits")
-    with path.open("rb") as file, fits.open(file, memmap=False) as units:
+    with fits.open(file, memmap=False) as units:
         images = [index for index, unit in enumerate(units) if unit.is_image and len(unit.shape) >= 2]
         if not images:
             raise Refusal("this FITS file holds no image; save a spectrum as .npy or CSV")

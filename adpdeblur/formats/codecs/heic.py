@@ -1,6 +1,6 @@
 """HEIC, through the `heic` extra. Results are written as PNG."""
 
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from adpdeblur.formats.picture import Metadata, Page, Picture
 _LIKE_SRGB = {"color_primaries": (1, 2, 5, 6), "transfer_characteristics": (1, 2, 6, 13)}  # codes of ITU-T H.273
 
 
-def read(path: Path, limit: int) -> Picture:
-    image = import_extra("pillow_heif", "heic").open_heif(path, convert_hdr_to_8bit=False)
+def read(file: BinaryIO, limit: int) -> Picture:
+    image = import_extra("pillow_heif", "heic").open_heif(file, convert_hdr_to_8bit=False)
     check_size(image.size[0], image.size[1], limit)
     info, warnings = image.info, []
     if len(image) > 1:

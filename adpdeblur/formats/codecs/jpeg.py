@@ -1,7 +1,6 @@
 """JPEG, written at high quality and without chroma subsampling, which would blur again what was restored."""
 
 import struct
-from pathlib import Path
 from typing import Any, BinaryIO
 
 from adpdeblur.formats.codecs import pillow
@@ -12,8 +11,8 @@ _KEPT_SEGMENTS = {"APP13": b"\xff\xed", "COM": b"\xff\xfe"}  # IPTC captions, an
 _LARGEST_EXIF, _LARGEST_XMP = 65_527, 65_504  # a segment, less its label
 
 
-def read(path: Path, limit: int) -> Picture:
-    with pillow.opened(path, limit) as image:
+def read(file: BinaryIO, limit: int) -> Picture:
+    with pillow.opened(file, limit) as image:
         segments = b"".join(
             _KEPT_SEGMENTS[name] + struct.pack(">H", len(body) + 2) + body
             for name, body in getattr(image, "applist", ())

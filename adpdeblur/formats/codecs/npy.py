@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from adpdeblur.formats.npy import read_npy
+from adpdeblur.formats.npy import read_array
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import is_monotonic
 
@@ -22,8 +21,8 @@ class Layout:
     positions: np.ndarray | None = None  # a signal's x, stored beside it
 
 
-def read(path: Path, limit: int) -> Picture:
-    array = read_npy(path, limit)
+def read(file: BinaryIO, limit: int) -> Picture:
+    array = read_array(file, limit)
     if array.dtype == bool:
         array = array.astype(np.float32)
     if signal := _as_signal(array):

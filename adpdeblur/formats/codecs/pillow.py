@@ -4,8 +4,7 @@ import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
@@ -17,11 +16,11 @@ from adpdeblur.formats.samples import strips
 
 
 @contextmanager
-def opened(path: Path, limit: int) -> Iterator[Image.Image]:
+def opened(file: BinaryIO, limit: int) -> Iterator[Image.Image]:
     # Pillow's own limit is a global, and lower than the largest cameras need.
     own_limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
-        with Image.open(path) as image:
+        with Image.open(file) as image:
             check_size(*image.size, limit)
             yield image
     finally:

@@ -4,7 +4,6 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import BinaryIO
 
 import imagecodecs
@@ -14,6 +13,7 @@ from adpdeblur.formats.errors import check_size
 from adpdeblur.formats.exif import upright, without_prefix
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import strips
+from adpdeblur.formats.streams import read_at
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _PALETTE = 3
@@ -26,11 +26,10 @@ _TEXT_CHUNKS = {b"tEXt", b"zTXt", b"iTXt"}
 _LARGEST_CHUNK = 1 << 26
 
 
-def read(path: Path, limit: int) -> Picture:
-    with path.open("rb") as file:
-        width, height, depth, colour_type = struct.unpack(">16xIIBB", file.read(26))
+def read(file: BinaryIO, limit: int) -> Picture:
+    width, height, depth, colour_type = struct.unpack(">16xIIBB", file.read(26))
     check_size(width, height, limit)
-    data = path.read_bytes()
+    data = read_at(file, 0)
     chunks = list(_chunks(memoryview(data)))
     warnings = []
     if colour_type == _PALETTE or depth < 8:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -15,10 +15,9 @@ _DEEP_AVIF = re.compile(rb"av1C\x81.[\x40-\x7f\xc0-\xff]", re.DOTALL)
 _DEEP_PPM = re.compile(rb"^P[36](?:(?:\s|#.*\n)+\d+){2}(?:\s|#.*\n)+\d{4,}\s")
 
 
-def read(path: Path, limit: int) -> Picture:
-    with path.open("rb") as file:
-        head = file.read(4096)
-    with pillow.opened(path, limit) as image:
+def read(file: BinaryIO, limit: int) -> Picture:
+    head = file.read(4096)
+    with pillow.opened(file, limit) as image:
         name, warnings = _NAMES[str(image.format)], pillow.first_frame_warning(image)
         if (_DEEP_AVIF if name == "avif" else _DEEP_PPM).search(head):
             warnings.append("its colour was read with 8 bits; convert it to 16-bit PNG or TIFF to keep them all")

@@ -2,18 +2,15 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from adpdeblur.formats.errors import Refusal
+from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, Refusal
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import is_monotonic
 from adpdeblur.formats.table import Table, parse_table, split, to_number
-from adpdeblur.formats.text import read_text
-
-LARGEST_BYTES = 500_000_000
+from adpdeblur.formats.text import text_of
 
 
 @dataclass(frozen=True)
@@ -24,8 +21,8 @@ class Layout:
     decimal: str = "."
 
 
-def read(path: Path, limit: int) -> Picture:
-    table = parse_table(read_text(path, LARGEST_BYTES), is_signal=True)
+def read(file: BinaryIO, limit: int) -> Picture:
+    table = parse_table(text_of(file, LARGEST_SIGNAL_BYTES), is_signal=True)
     prefixes, separator = None, "\n"
     if len(table.rows) == 1:
         values, separator = table.numbers(allow_gaps=True)[0], table.delimiter or " "
@@ -37,8 +34,7 @@ def read(path: Path, limit: int) -> Picture:
         raise Refusal("it is neither a picture nor a signal of two or more numbers; check that it is the file meant")
     layout = Layout(tuple(table.heading), prefixes, separator, table.decimal)
     metadata = Metadata(native=layout, native_name="the columns before the signal" if prefixes else None)
-    name = "csv" if path.suffix.lower() == ".csv" else "txt"
-    return Picture([Page(np.ascontiguousarray(values), metadata=metadata)], name)
+    return Picture([Page(np.ascontiguousarray(values), metadata=metadata)], "txt")
 
 
 def write(pages: list[Page], file: BinaryIO) -> list[str]:

@@ -2,7 +2,6 @@
 
 import io
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -22,9 +21,9 @@ _JPEG = (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
 _CLASSIC_BYTES = 2**32 - 2**26  # past this, offsets need BigTIFF
 
 
-def read(path: Path, limit: int) -> Picture:
+def read(stream: BinaryIO, limit: int) -> Picture:
     warnings: list[str] = []
-    with tifffile.TiffFile(path) as file:
+    with tifffile.TiffFile(stream, name="input.tif") as file:
         every = [page.aspage() for page in file.pages]
         if every[0].is_dng:
             raise Refusal(CAMERA_RAW)

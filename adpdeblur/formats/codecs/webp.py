@@ -1,7 +1,6 @@
 """WebP. It is written lossless, unless the source was a lossy WebP."""
 
 import struct
-from pathlib import Path
 from typing import Any, BinaryIO
 
 from adpdeblur.formats.codecs import pillow
@@ -10,10 +9,11 @@ from adpdeblur.formats.picture import Page, Picture
 _LOSSY = "lossy"
 
 
-def read(path: Path, limit: int) -> Picture:
-    with pillow.opened(path, limit) as image:
+def read(file: BinaryIO, limit: int) -> Picture:
+    is_lossy = _is_lossy(file)
+    with pillow.opened(file, limit) as image:
         warnings = pillow.first_frame_warning(image)
-        page = pillow.to_page(image, warnings, _LOSSY if _is_lossy(path) else None)
+        page = pillow.to_page(image, warnings, _LOSSY if is_lossy else None)
     return Picture([page], "webp", warnings)
 
 
@@ -37,12 +37,11 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     return warnings
 
 
-def _is_lossy(path: Path) -> bool:
-    with path.open("rb") as file:
-        file.seek(12)
-        while len(header := file.read(8)) == 8:
-            kind, length = struct.unpack("<4sI", header)
-            if kind == b"VP8 ":
-                return True
-            file.seek(length + length % 2, 1)
+def _is_lossy(file: BinaryIO) -> bool:
+    file.seek(12)
+    while len(header := file.read(8)) == 8:
+        kind, length = struct.unpack("<4sI", header)
+        if kind == b"VP8 ":
+            return True
+        file.seek(length + length % 2, 1)
     return False
