@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -66,6 +67,8 @@ def deblur(adpdeblur):
 def start():
     """Starts a Python module in a process group of its own, as a shell would."""
     processes = []
+    # A shell's background job ignores Ctrl-C. A child would inherit that, but not a handler.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def call(*words, module="adpdeblur", **options):
         streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -75,6 +78,7 @@ def start():
         return processes[-1]
 
     yield call
+    signal.signal(signal.SIGINT, inherited)
     for process in processes:
         with process:
             process.kill()
