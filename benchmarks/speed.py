@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from PIL import Image
 
-from adpdeblur.regularisers.guided.network import COARSE, FINE, Convolution, GuideNetwork
-from adpdeblur.regularisers.guided.weights import fast_dtype
+from adpdeblur.guide.network import COARSE, FINE, Convolution, GuideNetwork
+from adpdeblur.guide.weights import fast_dtype
 from adpdeblur.restore.scores import psnr_and_ssim
 from benchmarks.pictures import mosaic, photographed, print_header, print_row
 

@@ -12,7 +12,7 @@ from adpdeblur.cli.display import open_display
 from adpdeblur.cli.options import AsJson, Force, Quiet, option, path_argument, path_option
 from adpdeblur.cli.signatures import keyword, with_options
 from adpdeblur.jobs.record import Record
-from adpdeblur.regularisers.guided.plan import TrainingPlan
+from adpdeblur.training.plan import TrainingPlan
 
 EXAMPLES = """
 Examples:

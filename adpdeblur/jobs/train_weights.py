@@ -8,7 +8,7 @@ from adpdeblur.jobs.overwriting import Guard
 from adpdeblur.jobs.process import import_torch
 from adpdeblur.jobs.record import Record, new_record
 from adpdeblur.progress import Progress, Report
-from adpdeblur.regularisers.guided.plan import TrainingPlan
+from adpdeblur.training.plan import TrainingPlan
 
 
 def train_weights(folder: Path, output: Path, plan: TrainingPlan, report: Report, *, force: bool) -> Record:
@@ -20,7 +20,7 @@ def train_weights(folder: Path, output: Path, plan: TrainingPlan, report: Report
 
     report(Progress("loading"))
     import_torch()
-    from adpdeblur.regularisers.guided.training import checkpoint_path, train
+    from adpdeblur.training.loop import checkpoint_path, train
 
     checkpoint = checkpoint_path(output)
     if checkpoint.exists() and not (plan.resume or force):

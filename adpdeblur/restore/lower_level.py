@@ -10,15 +10,15 @@ from torch import Tensor
 
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.noise import Noise
+from adpdeblur.guide.borders import Borders
+from adpdeblur.guide.making import GuideSettings, make_guide
+from adpdeblur.guide.network import ALIGNMENT
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.fourier import grid_of
 from adpdeblur.regularisers.base import Regulariser
 from adpdeblur.regularisers.colour_tv import ColourTotalVariation
 from adpdeblur.regularisers.elastic_net import ElasticNet
-from adpdeblur.regularisers.guided.borders import Borders
-from adpdeblur.regularisers.guided.guide import GuideSettings, make_guide
-from adpdeblur.regularisers.guided.network import ALIGNMENT
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.restore.settings import Settings
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Solution

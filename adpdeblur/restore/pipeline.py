@@ -12,8 +12,8 @@ from adpdeblur.errors import InputError
 from adpdeblur.estimate.levels import Scale, thinned
 from adpdeblur.estimate.noise import Noise, estimate_noise
 from adpdeblur.estimate.scene import Scene
+from adpdeblur.guide.weights import fast_dtype, load_network
 from adpdeblur.progress import Progress, Report, silent
-from adpdeblur.regularisers.guided.weights import fast_dtype, load_network
 from adpdeblur.restore.hardware import choose_device, float64_device, using_threads
 from adpdeblur.restore.layout import as_planes, kernel_array, kernel_planes
 from adpdeblur.restore.learning import learn_kernel

@@ -13,8 +13,8 @@ from torch import Tensor
 from adpdeblur.estimate.levels import as_type
 from adpdeblur.estimate.noise import Noise
 from adpdeblur.estimate.scene import Box, Scene
+from adpdeblur.guide.borders import Borders
 from adpdeblur.progress import Progress, Report
-from adpdeblur.regularisers.guided.borders import Borders
 from adpdeblur.restore.highlights import Highlights
 from adpdeblur.restore.lower_level import LOWER_SOLVERS, guide_noise, lower_level
 from adpdeblur.restore.outline import Outline, shrink_factor, shrunk_kernel, shrunk_scene

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from adpdeblur.estimate.scene import Box
+from adpdeblur.guide.borders import Borders
 from adpdeblur.operators.fourier import Grid, laplacian, power, transfer
-from adpdeblur.regularisers.guided.borders import Borders
 from adpdeblur.restore.outline import shrink_factor
 
 _GRID = 8  # tiles start on JPEG's blocks, which is also where the network's own blocks start

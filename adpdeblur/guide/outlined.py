@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adpdeblur.guide.network import Solver
 from adpdeblur.operators.fourier import smoothed
-from adpdeblur.regularisers.guided.network import Solver
 
 _LEAST_PULL = 3e-3  # w₂ of the first solve; a weaker one would let a cut ring beyond the margin
 _LOW = 11  # the blur's length over the width of the Gaussian that says which frequencies are low

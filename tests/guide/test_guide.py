@@ -7,14 +7,14 @@ from skimage import data
 
 import adpdeblur
 from adpdeblur.estimate.noise import Noise
+from adpdeblur.guide.weights import SHIPPED, SHIPPED_SHALLOW, read_network, read_tensors
 from adpdeblur.operators.norms import rms
 from adpdeblur.regularisers.guided import library
-from adpdeblur.regularisers.guided.plan import TrainingPlan
-from adpdeblur.regularisers.guided.training import checkpoint_path, train
-from adpdeblur.regularisers.guided.weights import SHIPPED, SHIPPED_SHALLOW, read_network, read_tensors
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.settings import resolve
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+from adpdeblur.training.loop import checkpoint_path, train
+from adpdeblur.training.plan import TrainingPlan
 
 
 def test_the_shipped_weights_are_small():

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from adpdeblur.guide import winograd
 from adpdeblur.operators.fourier import around_origin, laplacian, power, smoothed, transfer
-from adpdeblur.regularisers.guided import winograd
 
 STAGES = 6
 EARLY_EXIT = 2

@@ -10,13 +10,9 @@ import torch
 from torch import Tensor
 
 from adpdeblur.errors import InputError
-from adpdeblur.progress import Progress, Report, silent
-from adpdeblur.regularisers.guided.examples import Batch, random_batch
-from adpdeblur.regularisers.guided.library import LARGEST_PATCH, read_library
-from adpdeblur.regularisers.guided.network import Convolution, GuideNetwork
-from adpdeblur.regularisers.guided.periodic import PeriodicSolver
-from adpdeblur.regularisers.guided.plan import TrainingPlan
-from adpdeblur.regularisers.guided.weights import (
+from adpdeblur.guide.network import Convolution, GuideNetwork
+from adpdeblur.guide.periodic import PeriodicSolver
+from adpdeblur.guide.weights import (
     fast_dtype,
     read_network,
     read_tensors,
@@ -24,6 +20,10 @@ from adpdeblur.regularisers.guided.weights import (
     shipped,
     write_tensors,
 )
+from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.training.examples import Batch, random_batch
+from adpdeblur.training.library import LARGEST_PATCH, read_library
+from adpdeblur.training.plan import TrainingPlan
 
 _CHECKPOINT = "adpdeblur checkpoint"
 _EARLY_SHARE = 0.6  # the early exit's weight in the loss of a deep network

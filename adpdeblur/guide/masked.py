@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from adpdeblur.guide.periodic import PeriodicSolver, penalty_of
 from adpdeblur.operators.fourier import as_complex, filtered, from_spectrum
 from adpdeblur.operators.norms import rms
-from adpdeblur.regularisers.guided.periodic import PeriodicSolver, penalty_of
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
 
 _TOLERANCE = 0.03  # in σ, for each unknown sample

@@ -9,8 +9,8 @@ from PIL import Image
 from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES, read_picture
 from adpdeblur.progress import Progress, Report
-from adpdeblur.regularisers.guided.drawings import drawn_scenes
-from adpdeblur.regularisers.guided.examples import Scenes
+from adpdeblur.training.drawings import drawn_scenes
+from adpdeblur.training.examples import Scenes
 
 LARGEST_PATCH = 128
 _LOSSY = {"jpg", "jpeg", "webp", "heic", "heif", "avif"}

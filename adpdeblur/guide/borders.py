@@ -5,9 +5,9 @@ from enum import Flag
 import torch
 from torch import Tensor
 
+from adpdeblur.guide.masked import MaskedSolver
 from adpdeblur.operators.convolution import ramp
 from adpdeblur.operators.fourier import fast_length, grid_of, transfer
-from adpdeblur.regularisers.guided.masked import MaskedSolver
 
 
 class Borders(Flag):

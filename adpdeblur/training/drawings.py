@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 
-from adpdeblur.regularisers.guided.random_kernels import log_uniform
+from adpdeblur.training.random_kernels import log_uniform
 
 _SIDE = 256
 

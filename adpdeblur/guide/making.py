@@ -6,14 +6,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from adpdeblur.guide.borders import Borders, with_filled_borders
+from adpdeblur.guide.masked import MaskedSolver
+from adpdeblur.guide.network import Solver, describe
+from adpdeblur.guide.outlined import OutlinedSolver
+from adpdeblur.guide.periodic import PeriodicSolver
+from adpdeblur.guide.weights import fast_dtype, load_network, shipped
 from adpdeblur.operators.fourier import transfer
-from adpdeblur.regularisers.guided.borders import Borders, with_filled_borders
-from adpdeblur.regularisers.guided.masked import MaskedSolver
-from adpdeblur.regularisers.guided.network import Solver, describe
-from adpdeblur.regularisers.guided.outlined import OutlinedSolver
-from adpdeblur.regularisers.guided.periodic import PeriodicSolver
-from adpdeblur.regularisers.guided.regulariser import Guided
-from adpdeblur.regularisers.guided.weights import fast_dtype, load_network, shipped
+from adpdeblur.regularisers.guided import Guided
 
 _LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
 

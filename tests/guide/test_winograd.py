@@ -4,7 +4,7 @@ import torch
 from scipy.signal import correlate
 
 import adpdeblur
-from adpdeblur.regularisers.guided import winograd
+from adpdeblur.guide import winograd
 
 
 def noise(*shape, seed):

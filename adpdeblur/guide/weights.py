@@ -10,7 +10,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from adpdeblur.errors import InputError
-from adpdeblur.regularisers.guided.network import EARLY_EXIT, Convolution, GuideNetwork
+from adpdeblur.guide.network import EARLY_EXIT, Convolution, GuideNetwork
 
 SHIPPED = Path(__file__).with_name("guide.safetensors")
 SHIPPED_SHALLOW = SHIPPED.with_name("shallow.safetensors")

@@ -10,10 +10,10 @@ from numpy.random import Generator
 from PIL import Image
 from torch import Tensor
 
+from adpdeblur.guide.network import describe
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.fourier import filtered, grid_of, laplacian, power, transfer
-from adpdeblur.regularisers.guided.network import describe
-from adpdeblur.regularisers.guided.random_kernels import log_uniform, random_kernel, slightly_wrong
+from adpdeblur.training.random_kernels import log_uniform, random_kernel, slightly_wrong
 
 
 class Batch(NamedTuple):

@@ -1,1 +1,0 @@
-"""The `guided` regulariser, with the network that makes its guide."""
