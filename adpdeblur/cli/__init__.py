@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from adpdeblur.cli.stopping import Stopped, stop_on_signals
-from adpdeblur.jobs.process import keep_freed_memory
+from adpdeblur.jobs.runtime.allocator import keep_freed_memory
 
 
 def main() -> NoReturn:

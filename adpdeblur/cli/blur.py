@@ -32,7 +32,7 @@ def blur(
     **files: Any,
 ) -> None:
     """Blur a sharp picture, to make a test whose truth is known."""
-    from adpdeblur.jobs.blur_file import Degradation, blur_file
+    from adpdeblur.jobs.blur import Degradation, blur_file
     from adpdeblur.jobs.request import Destination
 
     format_name = files.pop("format")

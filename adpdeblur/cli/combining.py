@@ -34,7 +34,7 @@ def combine_options(context: typer.Context) -> tuple[Settings, dict[str, Any]]:
 
 
 def _read_config(path: Path) -> dict[str, object]:
-    from adpdeblur.jobs.config import read_config
+    from adpdeblur.jobs.inputs.config import read_config
 
     options = read_config(path)
     if refused := [name for name in options if name in _ONLY_FLAGS]:

@@ -14,7 +14,7 @@ from adpdeblur.cli.restore_options import MAIN_PANEL, RESTORE_OPTIONS
 from adpdeblur.cli.signatures import with_options
 from adpdeblur.cli.streams import is_terminal, wants_json
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.record import Record
+from adpdeblur.jobs.results.record import Record
 from adpdeblur.restore.contenders import CONTENDERS
 
 EXAMPLES = """
@@ -60,7 +60,7 @@ def compare(
     It prints a table, and writes each method's result, a sheet of crops and the convergence plots to `compared`.
     """
     from adpdeblur.jobs.compare import compare_file
-    from adpdeblur.jobs.region import parse_region
+    from adpdeblur.jobs.inputs.region import parse_region
     from adpdeblur.jobs.request import Destination, Request
 
     settings, options = combine_options(context)

@@ -8,7 +8,7 @@ import typer
 from adpdeblur.cli.display import Display
 from adpdeblur.cli.options import KERNEL_SPECS, AsJson, Force, Quiet, option, path_option
 from adpdeblur.cli.streams import print_result, wants_json
-from adpdeblur.jobs.record import Record
+from adpdeblur.jobs.results.record import Record
 
 EXAMPLES = """
 Examples:
@@ -33,8 +33,8 @@ def kernel(
     quiet: Quiet = False,
 ) -> None:
     """Show a kernel, describe it, and save it."""
-    from adpdeblur.jobs.given_kernel import read_kernel
-    from adpdeblur.jobs.kernel_file import kernel_record, save_kernel, thumbnail
+    from adpdeblur.jobs.inputs.given_kernel import read_kernel
+    from adpdeblur.jobs.kernel import kernel_record, save_kernel, thumbnail
 
     given = read_kernel(spec, for_signal=signal)
     if output:

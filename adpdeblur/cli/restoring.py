@@ -10,17 +10,17 @@ from adpdeblur.cli.display import open_display
 from adpdeblur.cli.options import REPORTING_OPTIONS
 from adpdeblur.cli.restore_options import BATCH_OPTIONS, RESTORE_OPTIONS
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.record import Record
+from adpdeblur.jobs.results.record import Record
 
 OPTIONS = *RESTORE_OPTIONS, *BATCH_OPTIONS, *REPORTING_OPTIONS
 
 
 def restore_files(context: typer.Context, *, needs_kernel: bool) -> int:
     """Returns the exit status: 1 if any input failed."""
-    from adpdeblur.jobs.batch import run_batch
+    from adpdeblur.jobs.inputs.region import parse_region
     from adpdeblur.jobs.plan import plan_jobs
-    from adpdeblur.jobs.region import parse_region
     from adpdeblur.jobs.request import Destination, Request
+    from adpdeblur.jobs.runners.batch import run_batch
 
     settings, options = combine_options(context)
     if needs_kernel and options["kernel"] is None:

@@ -3,7 +3,7 @@
 import signal
 from typing import NoReturn
 
-from adpdeblur.jobs.process import STOP_SIGNALS
+from adpdeblur.jobs.runtime.interrupts import STOP_SIGNALS
 
 SIGPIPE = 13  # Windows has closed pipes too, but no name for the signal
 

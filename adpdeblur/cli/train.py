@@ -11,7 +11,7 @@ import typer
 from adpdeblur.cli.display import open_display
 from adpdeblur.cli.options import AsJson, Force, Quiet, option, path_argument, path_option
 from adpdeblur.cli.signatures import keyword, with_options
-from adpdeblur.jobs.record import Record
+from adpdeblur.jobs.results.record import Record
 from adpdeblur.training.plan import TrainingPlan
 
 EXAMPLES = """
@@ -50,7 +50,7 @@ def train(
 
     The weights are saved at every checkpoint. After an interruption, give the same command with --resume.
     """
-    from adpdeblur.jobs.train_weights import train_weights
+    from adpdeblur.jobs.train import train_weights
 
     plan = TrainingPlan(**choices)
     with open_display([folder], as_json=as_json, quiet=quiet) as shown:

@@ -1,1 +1,1 @@
-"""Files in, files out: result paths, batches and the metrics record."""
+"""Files in, files out. Each command has a file here; `restore` serves both `deblur` and `semiblind`."""

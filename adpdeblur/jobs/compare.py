@@ -11,17 +11,17 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, output_format, read_picture, write_picture
-from adpdeblur.jobs.atomic import StagedFiles, check_writable_folder, remove_partials
-from adpdeblur.jobs.given_kernel import read_kernel
-from adpdeblur.jobs.loading import cropped, read_reference
-from adpdeblur.jobs.output import picture_suffix, requested_format
-from adpdeblur.jobs.overwriting import Guard
-from adpdeblur.jobs.paths import ResultPaths
-from adpdeblur.jobs.plots import stage_figure, subject_of
-from adpdeblur.jobs.process import import_torch
-from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.inputs.given_kernel import read_kernel
+from adpdeblur.jobs.inputs.pictures import cropped, read_reference
 from adpdeblur.jobs.request import Destination, Request
-from adpdeblur.jobs.saving import claim, stage_metrics
+from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder, remove_partials
+from adpdeblur.jobs.results.names import ResultPaths
+from adpdeblur.jobs.results.overwriting import Guard
+from adpdeblur.jobs.results.picture_format import picture_suffix, requested_format
+from adpdeblur.jobs.results.plots import stage_figure, subject_of
+from adpdeblur.jobs.results.record import Record, new_record
+from adpdeblur.jobs.results.side_files import claim, stage_metrics
+from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.contenders import contender_settings, default_contenders, parse_contenders
 from adpdeblur.restore.settings import METHODS

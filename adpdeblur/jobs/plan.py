@@ -6,14 +6,14 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import SIGNAL_SUFFIXES
-from adpdeblur.jobs.atomic import check_writable_folder
-from adpdeblur.jobs.clashes import without_clashes
-from adpdeblur.jobs.given_kernel import GivenKernel, read_kernel
-from adpdeblur.jobs.inputs import find_inputs
-from adpdeblur.jobs.output import check_one_destination, requested_format
-from adpdeblur.jobs.overwriting import Guard, InputFiles
-from adpdeblur.jobs.paths import DEFAULT_FOLDER, ResultPaths
+from adpdeblur.jobs.inputs.folders import find_inputs
+from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel
 from adpdeblur.jobs.request import Destination, Request
+from adpdeblur.jobs.results.atomic import check_writable_folder
+from adpdeblur.jobs.results.clashes import without_clashes
+from adpdeblur.jobs.results.names import DEFAULT_FOLDER, ResultPaths
+from adpdeblur.jobs.results.overwriting import Guard, InputFiles
+from adpdeblur.jobs.results.picture_format import check_one_destination, requested_format
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from adpdeblur.jobs.record import Record
-from adpdeblur.jobs.region import Region
+from adpdeblur.jobs.inputs.region import Region
+from adpdeblur.jobs.results.record import Record
 from adpdeblur.restore.settings import Settings
 
 

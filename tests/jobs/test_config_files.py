@@ -1,7 +1,7 @@
 import pytest
 
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.config import CONFIG_LIMIT_BYTES, read_config
+from adpdeblur.jobs.inputs.config import CONFIG_LIMIT_BYTES, read_config
 
 ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(60))
 

@@ -1,7 +1,7 @@
 import pytest
 
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.region import parse_region
+from adpdeblur.jobs.inputs.region import parse_region
 
 
 @pytest.mark.parametrize("text", ["0,2,30,40", " 0, 2, 30, 40 ", "(0,2,30,40)", "0 2 30 40", "0;2;30;40"])

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats.text import read_text
-from adpdeblur.jobs.record import SCHEMA_VERSION
+from adpdeblur.jobs.results.record import SCHEMA_VERSION
 from adpdeblur.restore.settings import normal_key
 
 if TYPE_CHECKING:

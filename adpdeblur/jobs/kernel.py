@@ -7,11 +7,11 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, write_picture
-from adpdeblur.jobs.atomic import StagedFiles
-from adpdeblur.jobs.given_kernel import GivenKernel
-from adpdeblur.jobs.overwriting import Guard
-from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.inputs.given_kernel import GivenKernel
 from adpdeblur.jobs.request import kernel_files
+from adpdeblur.jobs.results.atomic import StagedFiles
+from adpdeblur.jobs.results.overwriting import Guard
+from adpdeblur.jobs.results.record import Record, new_record
 from adpdeblur.kernels import describe, kernel_picture
 
 KERNEL_SUFFIXES = (".npy", ".csv", ".txt", ".tif", ".tiff", ".png")

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES
-from adpdeblur.jobs.overwriting import InputFiles
-from adpdeblur.jobs.paths import SIDE_LABELS
-from adpdeblur.jobs.record import read_record
+from adpdeblur.jobs.results.names import SIDE_LABELS
+from adpdeblur.jobs.results.overwriting import InputFiles
+from adpdeblur.jobs.results.record import read_record
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 
 from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.process import available_cores, keep_freed_memory
-from adpdeblur.jobs.record import Record, error_record
-from adpdeblur.jobs.restore_file import run_job
+from adpdeblur.jobs.restore import run_job
+from adpdeblur.jobs.results.record import Record, error_record
+from adpdeblur.jobs.runtime.allocator import keep_freed_memory
+from adpdeblur.jobs.runtime.cores import available_cores
 from adpdeblur.progress import Progress
 
 _DIED = "its worker process was killed, perhaps for lack of memory; rerun with --skip-existing and fewer --workers"

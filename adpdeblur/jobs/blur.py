@@ -5,13 +5,13 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import output_format, read_picture, write_picture
-from adpdeblur.jobs.atomic import StagedFiles, check_writable_folder
-from adpdeblur.jobs.given_kernel import read_kernel
-from adpdeblur.jobs.output import check_one_destination, picture_suffix, requested_format
-from adpdeblur.jobs.overwriting import Guard
-from adpdeblur.jobs.process import import_torch
-from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.inputs.given_kernel import read_kernel
 from adpdeblur.jobs.request import Destination, kernel_files
+from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder
+from adpdeblur.jobs.results.overwriting import Guard
+from adpdeblur.jobs.results.picture_format import check_one_destination, picture_suffix, requested_format
+from adpdeblur.jobs.results.record import Record, new_record
+from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.kernels import describe
 
 DEFAULT_FOLDER = Path("blurred")

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture
-from adpdeblur.jobs.process import import_torch
-from adpdeblur.jobs.region import Region
+from adpdeblur.jobs.inputs.region import Region
+from adpdeblur.jobs.runtime.torch_import import import_torch
 
 # A smaller file is decoded first, so that a bad one is refused without the wait for torch.
 _WORTH_A_THREAD_BYTES = 2 << 20

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from adpdeblur.jobs.record import Record, read_record
+from adpdeblur.jobs.results.record import Record, read_record
 
 DEFAULT_FOLDER = Path("deblurred")
 SIDE_LABELS = (".kernel", ".plots")  # as in photo.kernel.png

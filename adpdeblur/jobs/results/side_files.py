@@ -6,10 +6,10 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, write_picture
-from adpdeblur.jobs.atomic import StagedFiles
-from adpdeblur.jobs.overwriting import Guard
-from adpdeblur.jobs.paths import ResultPaths
-from adpdeblur.jobs.record import Record, read_record, to_json
+from adpdeblur.jobs.results.atomic import StagedFiles
+from adpdeblur.jobs.results.names import ResultPaths
+from adpdeblur.jobs.results.overwriting import Guard
+from adpdeblur.jobs.results.record import Record, read_record, to_json
 from adpdeblur.kernels import kernel_picture
 
 

@@ -14,8 +14,8 @@ from adpdeblur import __version__
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.record import Record, error_record
-from adpdeblur.jobs.restore_file import run_job
+from adpdeblur.jobs.restore import run_job
+from adpdeblur.jobs.results.record import Record, error_record
 
 if TYPE_CHECKING:
     from distributed import Client, Future

@@ -9,8 +9,8 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from adpdeblur.jobs.paths import SIDE_LABELS, ResultPaths
-from adpdeblur.jobs.record import read_record
+from adpdeblur.jobs.results.names import SIDE_LABELS, ResultPaths
+from adpdeblur.jobs.results.record import read_record
 
 
 def without_clashes(wanted: list[ResultPaths]) -> list[ResultPaths]:

@@ -1,18 +1,13 @@
-"""What is shown while jobs run, and the line that each ends with."""
+"""What every display shares: the lines that a job ends with, and the wording of its progress."""
 
-import os
-import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
-from adpdeblur.cli.streams import is_terminal, print_error, print_note, print_result, printable, wants_json
-from adpdeblur.jobs.record import Record, to_json
+from adpdeblur.cli.streams import print_error, print_note, print_result, printable, wants_json
+from adpdeblur.jobs.results.record import Record, to_json
 from adpdeblur.progress import Progress
-
-_SECONDS_BETWEEN_LINES = 5
 
 
 class Display:
@@ -61,33 +56,6 @@ class Display:
                     (print_note if self._as_json else print_result)(printable(line))
             if self._as_json:
                 print_result(to_json(record))
-
-
-class PlainDisplay(Display):
-    """For a log: a line for each stage, and one every few seconds while a stage lasts."""
-
-    def __init__(self, sources: Sequence[Path], *, as_json: bool) -> None:
-        super().__init__(sources, as_json=as_json, quiet=False)
-        self._last_line: dict[int, tuple[str, float]] = {}
-
-    def progress(self, index: int, progress: Progress) -> None:
-        stage, due = self._last_line.get(index, ("loading", 0.0))
-        # A file that cannot be loaded gets its error and no other line.
-        if progress.stage == "loading" or (progress.stage == stage and time.monotonic() < due):
-            return
-        self._last_line[index] = progress.stage, time.monotonic() + _SECONDS_BETWEEN_LINES
-        count = f" {progress.done}/{progress.total}" if is_counting(progress) else ""
-        print_note(f"{self.sources[index]}: {progress.stage}{count}  {solver_figures(progress)}".rstrip())
-
-
-def open_display(sources: Sequence[Path], *, as_json: bool, quiet: bool) -> Display:
-    if quiet:
-        return Display(sources, as_json=as_json, quiet=True)
-    if not is_terminal(sys.stderr) or os.environ.get("TERM") == "dumb":
-        return PlainDisplay(sources, as_json=as_json)
-    from adpdeblur.cli.live import LiveDisplay
-
-    return LiveDisplay(sources, as_json=as_json)
 
 
 def is_counting(progress: Progress) -> bool:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from adpdeblur.formats import Picture
-from adpdeblur.jobs.atomic import StagedFiles
 from adpdeblur.jobs.request import Request
+from adpdeblur.jobs.results.atomic import StagedFiles
 
 if TYPE_CHECKING:
     import numpy as np

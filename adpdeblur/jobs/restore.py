@@ -7,15 +7,15 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from adpdeblur.formats import Picture, output_format, write_picture
-from adpdeblur.jobs.atomic import StagedFiles
 from adpdeblur.jobs.failures import explain
-from adpdeblur.jobs.given_kernel import read_kernel
-from adpdeblur.jobs.loading import cropped, read_and_load_engine, read_reference
-from adpdeblur.jobs.output import picture_suffix
+from adpdeblur.jobs.inputs.given_kernel import read_kernel
+from adpdeblur.jobs.inputs.pictures import cropped, read_and_load_engine, read_reference
 from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.plots import restoration_bands, stage_figure, subject_of
-from adpdeblur.jobs.record import Record, error_record, new_record, without_history
-from adpdeblur.jobs.saving import claim, stage_kernel, stage_metrics
+from adpdeblur.jobs.results.atomic import StagedFiles
+from adpdeblur.jobs.results.picture_format import picture_suffix
+from adpdeblur.jobs.results.plots import restoration_bands, stage_figure, subject_of
+from adpdeblur.jobs.results.record import Record, error_record, new_record, without_history
+from adpdeblur.jobs.results.side_files import claim, stage_kernel, stage_metrics
 from adpdeblur.progress import Progress, Report, silent
 
 if TYPE_CHECKING:

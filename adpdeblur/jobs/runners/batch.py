@@ -6,11 +6,11 @@ from functools import partial
 from typing import Protocol
 
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.atomic import remove_partials
 from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.process import import_torch
-from adpdeblur.jobs.record import Record
-from adpdeblur.jobs.restore_file import run_job
+from adpdeblur.jobs.restore import run_job
+from adpdeblur.jobs.results.atomic import remove_partials
+from adpdeblur.jobs.results.record import Record
+from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.progress import Progress
 from adpdeblur.restore.settings import Settings
 
@@ -32,11 +32,11 @@ def run_batch(
     if scheduler is not None:
         if workers > 1:
             raise InputError("--workers and --scheduler both say where the jobs run; give one of them")
-        from adpdeblur.jobs.cluster import run_on_cluster
+        from adpdeblur.jobs.runners.dask_cluster import run_on_cluster
 
         outcomes = run_on_cluster(jobs, scheduler, watcher.warning)
     elif min(workers, len(jobs)) > 1:
-        from adpdeblur.jobs.workers import run_in_workers
+        from adpdeblur.jobs.runners.local_workers import run_in_workers
 
         _check_machine(jobs[0].request.settings)
         outcomes = run_in_workers(jobs, workers, watcher.progress)

@@ -10,8 +10,8 @@ from typing import BinaryIO, Self
 
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.failures import writing
-from adpdeblur.jobs.paths import SIDE_LABELS
-from adpdeblur.jobs.process import uninterrupted
+from adpdeblur.jobs.results.names import SIDE_LABELS
+from adpdeblur.jobs.runtime.interrupts import uninterrupted
 
 
 class StagedFiles:

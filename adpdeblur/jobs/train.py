@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.atomic import check_writable_folder
-from adpdeblur.jobs.overwriting import Guard
-from adpdeblur.jobs.process import import_torch
-from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.results.atomic import check_writable_folder
+from adpdeblur.jobs.results.overwriting import Guard
+from adpdeblur.jobs.results.record import Record, new_record
+from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.progress import Progress, Report
 from adpdeblur.training.plan import TrainingPlan
 
