@@ -8,6 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adpdeblur.kernels.description import describe
+
+_CENTRED = 0.75  # px along an axis; a symmetric kernel with an even side is 0.5 off
+
 
 class _Background(NamedTuple):
     level: float
@@ -35,12 +39,16 @@ def repair(kernel: np.ndarray, warn: Callable[[str], None]) -> np.ndarray:
 
 
 def warn_if_off_centre(kernel: np.ndarray, warn: Callable[[str], None]) -> None:
-    """Warn when the origin lies well outside the blur, which is more often a careless crop than a wish."""
+    """The result moves against the centroid, which is more often a careless crop than a wish."""
     grey = kernel.sum(2)
-    bright = np.nonzero(grey > 0.02 * grey.max())
-    gap = max(max(at.min() - side // 2, side // 2 - at.max()) for at, side in zip(bright, grey.shape, strict=True))
-    if gap > 2:
-        warn(f"the blur lies {gap} px from the kernel's middle, so the result will shift; centre it to avoid that")
+    down, right = describe(grey)["centroid_offset"]
+    # A lopsided blur that peaks at the origin, such as coma or a detector's decay, is where it belongs.
+    peak = describe((grey > 0.9 * grey.max()).astype(float))["centroid_offset"]
+    if max(abs(down), abs(right)) < _CENTRED or max(map(abs, peak)) < _CENTRED:
+        return
+    ways = [(right, "left", "right"), (down, "up", "down")]
+    shift = " and ".join(f"{abs(by):.1f} px {back if by > 0 else on}" for by, back, on in ways if abs(by) >= _CENTRED)
+    warn(f"the kernel is off centre, so the result will shift {shift}; put the blur in its middle to avoid that")
 
 
 def _is_centred_on_corners(grey: np.ndarray) -> bool:

@@ -18,6 +18,7 @@ def from_text(folder, text, **options):
     return load_kernel(folder / "psf.csv", **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*off centre")
 @settings(derandomize=True, database=None, deadline=None, max_examples=250)
 @given(
     values=arrays(float, st.tuples(st.integers(2, 4), st.integers(2, 4)), elements=st.floats(0.01, 900)),

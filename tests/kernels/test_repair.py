@@ -35,8 +35,23 @@ def test_trimming_keeps_the_origin(before, side):
     np.testing.assert_allclose(kernel[kernel > 0], COMET[COMET > 0])
 
 
-def test_a_blur_far_from_the_middle_is_named():
-    assert "will shift" in loaded(np.pad(COMET, (0, 30)))[1]
+@pytest.mark.parametrize(
+    ("kernel", "shift"),
+    [
+        (np.pad(shapes.disk(4), [(8, 8), (12, 4)]), "4.0 px left"),
+        (np.pad(shapes.disk(12), [(0, 2), (0, 0)]), "1.0 px down"),
+        (np.pad(shapes.gaussian(2), [(6, 0), (0, 4)]), "2.0 px right and 3.0 px up"),
+        (np.pad(COMET, (0, 30)), "15.0 px right and 15.2 px down"),
+    ],
+)
+def test_an_off_centre_kernel_is_kept_and_its_shift_named(kernel, shift):
+    result, warnings = loaded(kernel)
+    assert f"will shift {shift};" in warnings
+    assert np.isclose(result.max(), kernel.max() / kernel.sum())
+
+
+def test_a_tail_that_starts_at_the_origin_is_not_off_centre():
+    assert loaded(np.pad(0.8 ** np.arange(20), (19, 0)), dimensions=1)[1] == ""
 
 
 @pytest.mark.parametrize(
