@@ -21,6 +21,8 @@ CONFIG_VERSION = 1
 CONFIG_LIMIT_BYTES = 1 << 20
 METRICS_LIMIT_BYTES = 256 << 20  # the history of a stack with thousands of pages
 _ODD_SPACES = re.compile("[\t\u00a0\u202f]")  # from spreadsheets and web pages; YAML takes none of them for a space
+_ESCAPED = re.compile("[\x00-\x1f\x85\u2028\u2029\ud800-\udfff]")  # what "C:\new\table" turns into
+_BACKSLASHES = "between double quotes a backslash starts an escape, so write paths with /"
 _FILE_KEYS = ("kernel", "weights", "reference")
 
 Options = dict[str, object]
@@ -61,8 +63,11 @@ def _from_yaml(path: Path, text: str) -> Options:
         # Composing stops at the syntax tree: no tag is run, no alias is expanded, and `1e-3` or `010` stay text.
         root = yaml.compose(_ODD_SPACES.sub(" ", text), yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
+        remedy = _BACKSLASHES if "escape" in str(error.problem) else "write one `key: value` a line"
         where = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{where}: {error.problem}; write one `key: value` a line") from error
+        raise InputError(f"{path}{where}: {error.problem}; {remedy}") from error
+    except (ValueError, OverflowError) as error:  # PyYAML passes the digits after \U straight to `chr`
+        raise InputError(f"{path}: holds an escape that is no character; {_BACKSLASHES}") from error
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{path}: not a YAML file; write one `key: value` a line") from error
     if root is None:
@@ -95,6 +100,8 @@ def _collect(path: Path, items: Iterable[tuple[str, object]]) -> Options:
             value = ",".join(map(str, value))
         if isinstance(value, list | dict):
             raise InputError(f"{path}: {key} takes one value, not a list")
+        if isinstance(value, str) and _ESCAPED.search(value) and not os.path.isfile(value):
+            raise InputError(f"{path}: {key} holds a control character, as in {value[:80]!a}; {_BACKSLASHES}")
         options[name] = value
     return {name: value for name, value in options.items() if value is not None}
 
