@@ -1,8 +1,8 @@
 """How many cores there are to work with."""
 
-import os
-
 
 def available_cores() -> int:
-    """The cores this process may use, which a container or a batch system can limit."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Unlike `os` and torch, this heeds a container's CPU quota as well as the cores that the process is bound to."""
+    from loky import cpu_count
+
+    return cpu_count()

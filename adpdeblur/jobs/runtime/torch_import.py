@@ -4,6 +4,7 @@ import gc
 import importlib
 import sys
 
+from adpdeblur.jobs.runtime.cores import available_cores
 from adpdeblur.jobs.runtime.interrupts import uninterrupted
 
 
@@ -14,7 +15,10 @@ def import_torch() -> None:
     gc.disable()
     try:
         with uninterrupted():  # an exception inside torch's C++ start-up aborts the process
-            importlib.import_module("torch")
+            torch = importlib.import_module("torch")
     finally:
         gc.freeze()
         gc.enable()
+    # Under a quota of two cores on a host of 64, threads would spend it on waiting for each other.
+    if torch.get_num_threads() > (cores := available_cores()):
+        torch.set_num_threads(cores)
