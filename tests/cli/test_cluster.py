@@ -5,10 +5,13 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import dask
 import pytest
 from distributed import Client
+
+from adpdeblur.jobs.restore import run_job
 
 SILENT = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
@@ -57,3 +60,17 @@ def test_an_address_where_nobody_listens_is_a_wrong_call(deblur, picture):
 def test_without_dask_the_extra_is_named(deblur, picture, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "[cluster]" in deblur(picture("a.png"), "--scheduler", "127.0.0.1:1").stderr
+
+
+def test_a_file_that_kills_workers_fails_alone(deblur, picture, monkeypatch):
+    """The scheduler's side is played here, since four deaths of a real worker take half a minute."""
+
+    def submitted(client, jobs):
+        is_deadly = any(job.paths.stem == "huge" for job in jobs.values())
+        return ((index, None if is_deadly else run_job(job)) for index, job in jobs.items())
+
+    monkeypatch.setattr("adpdeblur.jobs.runners.dask_cluster._connect", lambda _: MagicMock())
+    monkeypatch.setattr("adpdeblur.jobs.runners.dask_cluster._submitted", submitted)
+    outcome = deblur(picture("a.png"), picture("huge.png"), picture("b.png"), "--scheduler", "127.0.0.1:1")
+    assert outcome.statuses == ["ok", "error", "ok"]
+    assert "--memory-limit" in outcome.records[1]["error"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import chdir
 from typing import TYPE_CHECKING
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 # The working folder and torch's thread count belong to the process, so a worker restores one file at a time.
 _ONE_AT_A_TIME = threading.Lock()
+_KILLS_WORKERS = "every worker that tried it died, perhaps for lack of memory; raise their --memory-limit"
 
 
 def run_on_cluster(
@@ -29,19 +30,34 @@ def run_on_cluster(
 ) -> Generator[tuple[int, Record], None, None]:
     """Each job's index and record, as they finish. The scheduler runs a lost worker's jobs again elsewhere."""
     with _connect(address) as client:
-        from distributed import as_completed
-
         if not client.nthreads():
             warn(f"{address} has no workers yet; waiting for one")
-        futures = client.map(_run_on_worker, jobs, version=__version__, pure=False)
-        indices = {future.key: index for index, future in enumerate(futures)}
-        completed = as_completed(futures, loop=client.loop)
-        del futures  # the scheduler would compute a result again if it were still wanted when its worker dies
-        for future in completed:
-            index = indices[future.key]
-            record = _outcome(future, jobs[index])
-            future.release()
-            yield index, record
+        suspects = []
+        for index, record in _submitted(client, dict(enumerate(jobs))):
+            if record is None:
+                suspects.append(index)
+            else:
+                yield index, record
+        # The scheduler blames a death on every job that the worker held. Alone, only the guilty ones fail again.
+        for index in sorted(suspects):
+            job = jobs[index]
+            record = dict(_submitted(client, {index: job}))[index] if len(suspects) > 1 else None
+            yield index, record or error_record(job.request.command, job.paths.source, _KILLS_WORKERS)
+
+
+def _submitted(client: Client, jobs: dict[int, Job]) -> Iterator[tuple[int, Record | None]]:
+    """None stands for a job that the scheduler gave up, because too many workers died while they held it."""
+    from distributed import as_completed
+
+    futures = client.map(_run_on_worker, list(jobs.values()), version=__version__, pure=False)
+    indices = {future.key: index for index, future in zip(jobs, futures, strict=True)}
+    completed = as_completed(futures, loop=client.loop)
+    del futures  # the scheduler would compute a result again if it were still wanted when its worker dies
+    for future in completed:
+        index = indices[future.key]
+        record = _outcome(future, jobs[index])
+        future.release()
+        yield index, record
 
 
 def _connect(address: str) -> Client:
@@ -62,13 +78,13 @@ def _connect(address: str) -> Client:
         ) from error
 
 
-def _outcome(future: Future, job: Job) -> Record:
+def _outcome(future: Future, job: Job) -> Record | None:
     from distributed import KilledWorker
 
     try:
         return future.result()
     except KilledWorker:
-        message = "every worker that tried it died, perhaps for lack of memory; raise their --memory-limit"
+        return None
     except CancelledError:
         message = "the cluster dropped the job; check the scheduler and rerun with --skip-existing"
     except Exception as error:
