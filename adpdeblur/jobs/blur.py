@@ -8,6 +8,7 @@ from adpdeblur.formats import output_format, read_picture, write_picture
 from adpdeblur.jobs.inputs.given_kernel import read_kernel
 from adpdeblur.jobs.request import Destination, kernel_files
 from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder
+from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.overwriting import Guard
 from adpdeblur.jobs.results.picture_format import check_one_destination, picture_suffix, requested_format
 from adpdeblur.jobs.results.record import Record, new_record
@@ -39,7 +40,8 @@ def blur_file(source: Path, degradation: Degradation, destination: Destination, 
     name = source.stem + picture_suffix(source, requested, written_format)
     output = destination.output or (destination.out_dir or DEFAULT_FOLDER) / name
     check_writable_folder(output.parent)
-    Guard.for_folder(output.parent, [source, *kernel_files(degradation.kernel)], destination.force).check([output])
+    guard = Guard.for_folder(output.parent, [source, *kernel_files(degradation.kernel)], destination.force)
+    guard.check([output])
 
     import_torch()
     from adpdeblur.restore.degrade import blur
@@ -48,7 +50,8 @@ def blur_file(source: Path, degradation: Degradation, destination: Destination, 
         replace(page, pixels=blur(page.pixels, kernel.values, degradation.noise, degradation.seed + index))
         for index, page in enumerate(picture.pages)
     ]
-    with StagedFiles() as staged, staged.open(output) as file:
+    with claimed([output]), StagedFiles() as staged, staged.open(output) as file:
+        guard.check([output])
         lost = write_picture(replace(picture, pages=pages), file, written_format)
     return new_record("blur", source) | {
         "warnings": [*picture.warnings, *kernel.warnings, *lost],

@@ -15,12 +15,13 @@ from adpdeblur.jobs.inputs.given_kernel import read_kernel
 from adpdeblur.jobs.inputs.pictures import cropped, read_reference
 from adpdeblur.jobs.request import Destination, Request
 from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder, remove_partials
+from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.names import ResultPaths
 from adpdeblur.jobs.results.overwriting import Guard
 from adpdeblur.jobs.results.picture_format import picture_suffix, requested_format
 from adpdeblur.jobs.results.plots import stage_figure, subject_of
 from adpdeblur.jobs.results.record import Record, new_record
-from adpdeblur.jobs.results.side_files import claim, stage_metrics
+from adpdeblur.jobs.results.side_files import stage_metrics
 from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.contenders import contender_settings, default_contenders, parse_contenders
@@ -52,7 +53,8 @@ def compare_file(
     sheet, plots = paths.file(".png"), paths.plots if kernels else None
     wanted = [sheet, *([plots] if plots else []), *outputs.values(), *kernels.values(), paths.metrics]
     check_writable_folder(folder)
-    files = claim(wanted, paths, Guard.for_folder(folder, [source, *request.aids], destination.force))
+    guard = Guard.for_folder(folder, [source, *request.aids], destination.force)
+    guard.check_results(wanted, paths)
     remove_partials(wanted)
 
     import_torch()
@@ -67,7 +69,8 @@ def compare_file(
     from adpdeblur.figures.sheets import learning_plots, side_by_side
 
     warnings = [*picture.warnings, *kernel.warnings]
-    with StagedFiles() as staged:
+    with claimed(wanted), StagedFiles() as staged:
+        files = guard.check_results(wanted, paths)
         stage_figure(staged, sheet, source, request, [side_by_side(subject, results)])
         if plots:
             stage_figure(staged, plots, source, request, learning_plots(results))

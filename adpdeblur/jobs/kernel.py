@@ -10,6 +10,7 @@ from adpdeblur.formats import Picture, write_picture
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel
 from adpdeblur.jobs.request import kernel_files
 from adpdeblur.jobs.results.atomic import StagedFiles
+from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.overwriting import Guard
 from adpdeblur.jobs.results.record import Record, new_record
 from adpdeblur.kernels import describe, kernel_picture
@@ -24,8 +25,8 @@ def save_kernel(kernel: np.ndarray, spec: str, output: Path, *, force: bool) -> 
         raise InputError(f"-o {output}: a kernel is saved as {', '.join(KERNEL_SUFFIXES)}; use one of these")
     if suffix in (".csv", ".txt") and kernel.ndim == 3:
         raise InputError(f"-o {output}: text holds one plane, and this kernel has one for each channel; use .npy")
-    Guard.for_folder(output.parent, kernel_files(spec), force).check([output])
-    with StagedFiles() as staged, staged.open(output) as file:
+    with claimed([output]), StagedFiles() as staged, staged.open(output) as file:
+        Guard.for_folder(output.parent, kernel_files(spec), force).check([output])
         _write(kernel, file, suffix)
 
 

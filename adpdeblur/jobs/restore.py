@@ -12,10 +12,11 @@ from adpdeblur.jobs.inputs.given_kernel import read_kernel
 from adpdeblur.jobs.inputs.pictures import cropped, read_and_load_engine, read_reference
 from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.results.atomic import StagedFiles
+from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.picture_format import picture_suffix
 from adpdeblur.jobs.results.plots import restoration_bands, stage_figure, subject_of
 from adpdeblur.jobs.results.record import Record, error_record, new_record, without_history
-from adpdeblur.jobs.results.side_files import claim, stage_kernel, stage_metrics
+from adpdeblur.jobs.results.side_files import stage_kernel, stage_metrics
 from adpdeblur.progress import Progress, Report, silent
 
 if TYPE_CHECKING:
@@ -51,7 +52,8 @@ def _restore_file(job: Job, report: Report) -> Record:
     started = time.perf_counter()
     written_format = output_format(picture, request.format)
     output = paths.file(picture_suffix(paths.source, request.format, written_format))
-    files = claim([output, *paths.side_files, *[paths.plots] * request.plots], paths, job.guard)
+    wanted = [output, *paths.side_files, *[paths.plots] * request.plots]
+    job.guard.check_results(wanted, paths)
 
     given = None if picture.is_signal else job.kernel
     if given is None and request.kernel is not None:
@@ -64,7 +66,8 @@ def _restore_file(job: Job, report: Report) -> Record:
     picture = replace(picture, pages=pages)
 
     report(Progress("writing"))
-    with StagedFiles() as staged:
+    with claimed(wanted), StagedFiles() as staged:
+        files = job.guard.check_results(wanted, paths)
         with staged.open(output) as file:
             lost = write_picture(picture, file, written_format)
         stage_kernel(staged, results[0].kernel, paths)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.results.atomic import check_writable_folder
+from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.overwriting import Guard
 from adpdeblur.jobs.results.record import Record, new_record
 from adpdeblur.jobs.runtime.torch_import import import_torch
@@ -23,9 +24,9 @@ def train_weights(folder: Path, output: Path, plan: TrainingPlan, report: Report
     from adpdeblur.training.loop import checkpoint_path, train
 
     checkpoint = checkpoint_path(output)
-    if checkpoint.exists() and not (plan.resume or force):
-        raise InputError(f"{checkpoint}: holds an unfinished run; add --resume to go on, or --force to start over")
-    unfinished = [output.name] if checkpoint.exists() else []
-    Guard.for_folder(output.parent, [plan.start] if plan.start else [], force).check([output], unfinished)
-    output.parent.mkdir(parents=True, exist_ok=True)
-    return new_record("train", folder) | train(folder, output, plan, report)
+    with claimed([checkpoint], wait=False):
+        if checkpoint.exists() and not (plan.resume or force):
+            raise InputError(f"{checkpoint}: holds an unfinished run; add --resume to go on, or --force to start over")
+        unfinished = [output.name] if checkpoint.exists() else []
+        Guard.for_folder(output.parent, [plan.start] if plan.start else [], force).check([output], unfinished)
+        return new_record("train", folder) | train(folder, output, plan, report)

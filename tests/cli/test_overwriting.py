@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from adpdeblur.jobs.results.claims import claimed
+
 
 @pytest.mark.parametrize("flags", ["-o a.png", "--out-dir .", "-o link.png", "-o hard.png", "--out-dir here"])
 def test_an_input_is_never_overwritten(deblur, picture, flags):
@@ -74,3 +76,28 @@ def test_inputs_that_would_share_a_result_keep_their_own_in_any_order(deblur, pi
     assert list(first.values()) == ["a.png", "a-2.jpg", "A-3.png", "a.kernel-2.png"]
     again = {record["input"]: Path(record["output"]).name for record in deblur(*reversed(sources)).records}
     assert again == first
+
+
+@pytest.mark.parametrize(
+    ("words", "module"),
+    [
+        ("deblur --method fixed --regulariser tv", "restore"),
+        ("compare --methods wiener", "compare"),
+        ("blur", "blur"),
+    ],
+)
+def test_a_result_that_appears_during_the_work_is_kept(adpdeblur, picture, snapshot, monkeypatch, words, module):
+    """The rival run starts after this one has found the name free, and ends before it writes."""
+    call, rival = [*words.split(), "-k", "motion3", "--out-dir", "out"], {}
+
+    def claimed_too_late(paths):
+        monkeypatch.setattr(f"adpdeblur.jobs.{module}.claimed", claimed)
+        assert adpdeblur(*call, picture("tuesday/a.png")).status == 0
+        rival.update(snapshot("out"))
+        return claimed(paths)
+
+    monkeypatch.setattr(f"adpdeblur.jobs.{module}.claimed", claimed_too_late)
+    outcome = adpdeblur(*call, picture("monday/a.png"))
+    assert outcome.status != 0
+    assert "--force" in outcome.stderr
+    assert snapshot("out") == rival

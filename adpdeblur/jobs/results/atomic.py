@@ -1,8 +1,6 @@
 """Writing files so that each appears whole or not at all."""
 
 import os
-import tempfile
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,7 +8,7 @@ from typing import BinaryIO, Self
 
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.failures import writing
-from adpdeblur.jobs.results.names import SIDE_LABELS
+from adpdeblur.jobs.results.claims import claimed, hidden_name
 from adpdeblur.jobs.runtime.interrupts import uninterrupted
 
 
@@ -40,7 +38,7 @@ class StagedFiles:
 
     @contextmanager
     def open(self, path: Path) -> Iterator[BinaryIO]:
-        partial = path.with_name(f"{_partial_prefix(path)}-{os.urandom(4).hex()}.part")
+        partial = hidden_name(path, f"-{os.urandom(4).hex()}.part")
         self._partials[path] = partial
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -60,15 +58,15 @@ class StagedFiles:
 
 
 def remove_partials(paths: Iterable[Path]) -> None:
-    """Remove what killed processes left of these results, and nothing that another run may be writing."""
-    prefixes: dict[Path, set[str]] = {}
-    for path in paths:
-        prefixes.setdefault(path.parent, set()).add(_partial_prefix(path))
-    for folder, ours in prefixes.items():
+    """Remove what killed processes left of these results, and nothing that another run is writing."""
+    results = {hidden_name(path, ""): path for path in paths}
+    for folder in {name.parent for name in results}:
         with suppress(OSError):
-            for partial in folder.glob(".adpdeblur-*.part"):
-                if partial.name.rpartition("-")[0] in ours:
-                    partial.unlink(missing_ok=True)
+            for leftover in list(folder.glob(".adpdeblur-*")):
+                if result := results.get(leftover.with_name("-".join(leftover.stem.split("-")[:2]))):
+                    with suppress(InputError), claimed([result], wait=False):  # which takes a stale lock with it
+                        if leftover.suffix == ".part":
+                            leftover.unlink(missing_ok=True)
 
 
 def check_writable_folder(folder: Path) -> None:
@@ -77,11 +75,8 @@ def check_writable_folder(folder: Path) -> None:
         existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
         if not existing.is_dir():
             raise InputError(f"{folder}: cannot hold results, as {existing.name} is not a folder; choose another place")
-        tempfile.TemporaryFile(dir=existing).close()
-
-
-def _partial_prefix(path: Path) -> str:
-    """Shared by a picture and its side files, and short enough for a name that is already near the length limit."""
-    stem = Path(path.stem)
-    shared = stem.stem if stem.suffix in SIDE_LABELS else stem.name
-    return f".adpdeblur-{zlib.crc32(os.fsencode(shared)):08x}"
+        # Not `tempfile`: where Windows denies access, older Pythons try two billion other names.
+        probe = existing / f".adpdeblur-{os.urandom(8).hex()}"
+        with uninterrupted():
+            probe.touch(exist_ok=False)
+            probe.unlink()

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from adpdeblur.errors import InputError
+from adpdeblur.jobs.results.names import ResultPaths
+from adpdeblur.jobs.results.record import read_record
 
 
 class InputFiles:
@@ -50,6 +52,20 @@ class Guard:
         for path in existing:
             if not self.force and path.name not in earlier_results:
                 raise InputError(f"{path}: already exists; add --force to replace it, or write the result elsewhere")
+
+    def check_results(self, files: list[Path], paths: ResultPaths) -> list[str]:
+        """`check` for one input's results. Returns the names that will then be its own, for its metrics."""
+        earlier = paths.earlier_record()
+        other = None if earlier or self.force else read_record(paths.metrics)
+        if other:
+            raise InputError(
+                f"{paths.metrics}: holds the result of another input ({other['input']}); "
+                "add --force to replace it, or write the result elsewhere"
+            )
+        # A result in another format stays this input's, so that a later run may replace it.
+        kept = [name for name in earlier["files"] if (paths.folder / name).exists()] if earlier else []
+        self.check(files, kept)
+        return list(dict.fromkeys([*(path.name for path in files), *kept]))
 
 
 def _identity(path: Path) -> tuple[int, int] | str | None:
