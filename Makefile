@@ -37,6 +37,7 @@ lint: $(TOOLS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 check-wheel: $(TOOLS)
 	bash .ci/check-wheel $(BIN)/python

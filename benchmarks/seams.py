@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 import adpdeblur
-from adpdeblur.estimate.scene import Box
+from adpdeblur.estimate.box import Box
 from adpdeblur.kernels import load_kernel
-from adpdeblur.restore.tiles import plan_tiles
+from adpdeblur.restore.tiling.tiles import plan_tiles
 from benchmarks.pictures import mosaic, photographed, print_header, print_row
 
 SHAPE = (1200, 1700)
@@ -26,15 +26,15 @@ def decibels(difference: np.ndarray) -> str:
 
 def compare(spec: str, noise: float) -> None:
     kernel = load_kernel(spec)
-    tiles = plan_tiles(Box(0, 0, *SHAPE), torch.tensor(kernel).float()[None], noise, None, guided=True)
+    tiles = plan_tiles(Box.of(SHAPE), torch.tensor(kernel).float()[None], noise, None, restores=True)
     scene = mosaic(SHAPE[0] + kernel.shape[0] - 1, SHAPE[1] + kernel.shape[1] - 1)
     rows, columns = np.ogrid[: scene.shape[0], : scene.shape[1]]
     seams = np.zeros(SHAPE, bool)
-    for (top, left, bottom, right), _, _ in tiles:
+    for ((top, left), (bottom, right)), _, _ in tiles:
         seams[max(top - 4, 0) : top + 4 * (top > 0), left:right] = True
         seams[top:bottom, max(left - 4, 0) : left + 4 * (left > 0)] = True
-    corner = next(tile.kept for tile in tiles if min(tile.kept[:2]) > 300)
-    lamp = np.hypot(rows - corner.top - len(kernel) // 2, columns - corner.left - kernel.shape[1] // 2) < 5
+    corner = next(tile.kept for tile in tiles if min(tile.kept.start) > 300)
+    lamp = np.hypot(rows - corner.start[0] - len(kernel) // 2, columns - corner.start[1] - kernel.shape[1] // 2) < 5
     scene[lamp] = 12
     blurred = photographed(scene, spec, noise)[1]
     whole, tiled = (

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from PIL import Image
 
-from adpdeblur.guide.network import COARSE, FINE, Convolution, GuideNetwork
+from adpdeblur.guide.layers import Convolution
+from adpdeblur.guide.network import COARSE, FINE, GuideNetwork
 from adpdeblur.guide.weights import fast_dtype
 from adpdeblur.restore.scores import psnr_and_ssim
 from benchmarks.pictures import mosaic, photographed, print_header, print_row

@@ -9,8 +9,9 @@ from adpdeblur.bilevel.coordinates import Coordinates, Plain, whitened
 from adpdeblur.bilevel.problem import Hypergradient, Point
 from adpdeblur.bilevel.sobolev import h1_map
 from adpdeblur.operators.base import Operator
+from adpdeblur.operators.convolution import Convolution
 from adpdeblur.operators.differences import gradient
-from adpdeblur.operators.fourier import grid_of, laplacian, power
+from adpdeblur.operators.fourier import laplacian, power, space_of, spectrum_of
 from adpdeblur.operators.norms import dot, rms
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver
@@ -21,7 +22,7 @@ _LOOSEST_ADJOINT = 0.05  # of the right-hand side: above that, q = 0 could pass 
 
 @dataclass(frozen=True)
 class AdpProblem:
-    """ℓ = weight ‖M(c ∗ x̂(b) − y)‖² + β ‖b − a‖²_H¹, with b = b₀ + S θ, and c = b if `learned`, else a.
+    """ℓ = weight ‖W(c ∗ x̂(b) − y)‖² + β ‖b − a‖²_H¹, with b = b₀ + S θ, and c = b if `learned`, else a.
 
     `first` is the lower level at b₀. Accuracies are root mean squares.
     """
@@ -61,7 +62,7 @@ class AdpProblem:
         misfit = upper.misfit(x)
         # An error of root mean square e has the norm e √n.
         factor = 2 * self.weight * x.numel()
-        slope, smoothness = factor * rms(upper.operator.adjoint(misfit)), factor * upper.operator.squared_norm
+        slope, smoothness = factor * rms(upper.pulled_back(misfit)), factor * upper.data_smoothness
         return Point(theta, x, iterations, residual / convexity, float(self._loss(lower, misfit)), slope, smoothness)
 
     def hypergradient(self, point: Point, start: Tensor | None, accuracy: float) -> Hypergradient:
@@ -69,7 +70,7 @@ class AdpProblem:
         lower, x = self.lower(point.theta), point.x
         operator, upper = lower.operator, self._upper(lower)
         misfit = lower.misfit(x)
-        target = upper.operator.adjoint(misfit if self.learned else upper.misfit(x))
+        target = upper.pulled_back(misfit if self.learned else upper.misfit(x))
 
         around, support = lower.regulariser.around(x), lower.regulariser.support(x)
         hessian, precondition = lower.hessian(around), lower.preconditioner(around)
@@ -85,26 +86,26 @@ class AdpProblem:
             min(accuracy, _LOOSEST_ADJOINT * rms(free(target))),
             self.max_iterations,
         )
-        # ⟨∇ₓh, q⟩ = ⟨M(Bx − y), Bq⟩ + terms without b. With c = b, ℓ also depends on b directly.
-        through_x = misfit * self.learned - lower.mask * operator(adjoint.x)
-        data_term = operator.parameter_gradient(x, through_x) - operator.parameter_gradient(adjoint.x, misfit)
+        # ⟨∇ₓh, q⟩ = ⟨W(Bx − y), WBq⟩ + terms without b. With c = b, ℓ also depends on b directly.
+        through_x = lower.weights * (misfit * self.learned - lower.weighted_blur(adjoint.x))
+        through_q = lower.weights * misfit
+        data_term = operator.parameter_gradient(x, through_x) - operator.parameter_gradient(adjoint.x, through_q)
         total = 2 * self.weight * data_term + 2 * self.beta * h1_map(operator.parameter - self.given.parameter)
         return Hypergradient(self.coordinates.pull_back(total), adjoint)
 
     def whitening(self, x: Tensor, support: Tensor | None = None) -> Coordinates:
         """Coordinates in which the Gauss-Newton matrix of ℓ near x is about the identity. For convolutions."""
-        lower, grid = self.first, grid_of(x)
-        gain, stiffness = lower.operator.gain, lower.regulariser.around(x).response()
-        assert gain is not None
-        # Masking the differences rather than x keeps the mask's own edges out of the spectrum.
-        spectrum = power(torch.fft.rfft2(lower.mask * gradient(x))).sum(0) / laplacian(grid, x).clamp(min=1e-30)
-        spectrum[..., 0, 0] = 0
-        if not (self.learned or lower.regulariser.certified) and grid[0] > 1:
-            stiffness = stiffness / 20  # the detail lies at edges, where TV is far softer than on average
+        lower, grid, blur = self.first, space_of(x), self.first.operator
+        assert isinstance(blur, Convolution)
+        gain, stiffness = lower.typical_weight * blur.gain, lower.regulariser.around(x).response()
+        # Weighting the differences rather than x keeps the weights' own edges out of the spectrum.
+        steepness = laplacian(grid, x)
+        spectrum = power(spectrum_of(lower.weights * gradient(x), grid)).sum(0)
+        spectrum = torch.where(steepness > 0, spectrum / steepness, 0)
+        if not self.learned:
+            stiffness = stiffness * lower.regulariser.at_edges
         # Of a change in b ∗ x, the lower level takes back the share |B|² / (|B|² + Q).
         spectrum *= ((stiffness if self.learned else gain) / (gain + stiffness)).square()
-        planes, height, width = lower.operator.parameter.shape
         if support is None:
-            support = torch.ones(height, width, dtype=torch.bool, device=x.device)
-        correlation = torch.fft.irfft2(spectrum.flatten(0, 1).unflatten(0, (-1, planes)).sum(0), s=grid)
-        return whitened(2 * self.weight * correlation, 2 * self.beta, support)
+            support = torch.ones_like(blur.parameter[0], dtype=torch.bool)
+        return whitened(2 * self.weight * blur.correlation(spectrum), 2 * self.beta, support)

@@ -7,7 +7,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.bilevel.sobolev import h1_map
-from adpdeblur.operators.fourier import around_origin, fast_length, filtered, laplacian, power, transfer
+from adpdeblur.operators.fourier import (
+    around_origin,
+    fast_length,
+    from_spectrum,
+    laplacian,
+    outer,
+    power,
+    spectrum_of,
+    transfer,
+)
 
 _MOST_DENSE = 900  # kernel entries up to which a Cholesky factor is quick
 
@@ -53,12 +62,12 @@ class _DenseWhitening:
 
     def __init__(self, correlation: Tensor, beta: float, support: Tensor) -> None:
         self.free = support.flatten().nonzero()[:, 0]
-        rows, columns = support.nonzero().T
-        matrix = correlation[
-            :, (rows[:, None] - rows) % correlation.shape[-2], (columns[:, None] - columns) % correlation.shape[-1]
+        lags = [
+            (at[:, None] - at) % period for at, period in zip(support.nonzero().T, correlation.shape[1:], strict=True)
         ]
-        identity = torch.eye(len(rows), dtype=correlation.dtype, device=correlation.device)
-        units = identity.new_zeros(len(rows), support.numel()).index_copy(1, self.free, identity)
+        matrix = correlation[:, *lags]
+        identity = torch.eye(len(self.free), dtype=correlation.dtype, device=correlation.device)
+        units = identity.new_zeros(len(self.free), support.numel()).index_copy(1, self.free, identity)
         matrix = matrix + beta * h1_map(units.view(-1, *support.shape)).flatten(1)[:, self.free]
         self.factor = torch.linalg.cholesky(matrix + 1e-9 * (matrix[:, :1, :1] + 1e-9) * identity)
 
@@ -79,17 +88,16 @@ class _FourierWhitening:
 
     def __init__(self, correlation: Tensor, beta: float, support: Tensor) -> None:
         self.support, shape = support, support.shape
-        self.grid = (fast_length(2 * shape[0] - 1), fast_length(2 * shape[1] - 1))
+        self.grid = tuple(fast_length(2 * size - 1) for size in shape)
         # The triangular window keeps the spectrum positive.
-        rows, columns = (torch.bartlett_window(2 * n + 1, False)[1:-1].to(correlation) for n in shape)
-        lags = around_origin(correlation, (len(rows), len(columns))) * rows[:, None] * columns
+        window = outer([torch.bartlett_window(2 * size + 1, False)[1:-1].to(correlation) for size in shape])
+        lags = around_origin(correlation, window.shape) * window
         response = transfer(lags, self.grid).real.clamp(min=0) + beta * (1 + laplacian(self.grid, lags))
         self.response = (response + 1e-9 * (response.max() + 1e-9)).rsqrt()
 
     def _filtered(self, values: Tensor) -> Tensor:
-        height, width = self.support.shape
-        padded = functional.pad(values, (0, self.grid[1] - width, 0, self.grid[0] - height))
-        return filtered(padded, self.response)[..., :height, :width]
+        padded = from_spectrum(spectrum_of(values, self.grid) * self.response, self.grid)
+        return padded[tuple(map(slice, values.shape))]
 
     def change(self, theta: Tensor) -> Tensor:
         return self.support * self._filtered(theta)
@@ -104,13 +112,13 @@ def sharpening_directions(kernel: Tensor, sigma: float) -> list[Tensor]:
     A restored picture is smoother than the truth, so its misfit always asks for a kernel that blurs less. The
     marginal likelihood cancels that with a log-determinant of this form. Holding it still cancels it too.
     """
-    grid = (fast_length(4 * kernel.shape[1] + 16), fast_length(4 * kernel.shape[2] + 16))
+    grid = tuple(fast_length(4 * size + 16) for size in kernel.shape[1:])
     response, steepness = transfer(kernel, grid), laplacian(grid, kernel)
     spectra = [response / (power(response) + sigma**2 * weight * steepness) for weight in (1e2, 1e3, 1e4)]
-    return [around_origin(torch.fft.irfft2(s, s=grid), (kernel.shape[1], kernel.shape[2])) for s in spectra]
+    return [around_origin(from_spectrum(spectrum, grid), kernel.shape[1:]) for spectrum in spectra]
 
 
 def whitened(correlation: Tensor, beta: float, support: Tensor) -> Coordinates:
-    """Coordinates on `support` (h, w) in which G = the Toeplitz matrix of `correlation` + β H¹ is the identity."""
+    """Coordinates on `support` in which G = the Toeplitz matrix of `correlation` + β H¹ is the identity."""
     kind = _DenseWhitening if support.sum() <= _MOST_DENSE else _FourierWhitening
     return kind(correlation, beta, support)

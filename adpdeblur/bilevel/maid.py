@@ -45,13 +45,18 @@ class _Descent:
         self.problem, self.settings, self.history = problem, settings, history
         self.accuracy, self.step = settings.accuracy, settings.step
         self.adjoint: Tensor | None = None
+        self.tested = self.ran_out = False
         self.here = self.solve(theta, x)
         self.update_gradient()
 
     def solve(self, theta: Tensor, start: Tensor) -> Point:
         point = self.problem.solve_lower(theta, start, self.accuracy)
         self.history.lower_iterations += point.iterations
+        self.ran_out |= point.error > self.accuracy
         return point
+
+    def outcome(self, stop: Stop) -> Outcome:
+        return Outcome(self.here.theta, self.here.x, stop, self.tested and not self.ran_out)
 
     def update_gradient(self) -> None:
         """Algorithm 1, with both solves warm-started and δ = ε."""
@@ -72,6 +77,7 @@ class _Descent:
             if uncertainty(self.here, self.here) > self.expected_decrease / 2:
                 break  # no step this short could pass: it is ε that must fall
             there = self.solve(self.here.theta - self.step * self.direction, self.here.x)
+            self.tested = True
             if psi(self.here, there, self.settings.sufficient * self.step * self.squared_norm) <= 0:
                 return there
             doubt = uncertainty(self.here, there)
@@ -122,9 +128,9 @@ def maid(problem: BilevelProblem, theta: Tensor, x: Tensor, settings: MaidSettin
         if first and not taken:
             history.entries[0]["loss"] = before  # the same point, now known to the accuracy that the first step needed
         if isinstance(there, Stop):
-            return Outcome(run.here.theta, run.here.x, there)
+            return run.outcome(there)
         run.here = there
         history.record(run.here.loss, run.accuracy, run.step, run.squared_norm**0.5)
         if before - run.here.loss < settings.tolerance * before:
-            return Outcome(run.here.theta, run.here.x, Stop.SETTLED)
-    return Outcome(run.here.theta, run.here.x, Stop.MAX_STEPS)
+            return run.outcome(Stop.SETTLED)
+    return run.outcome(Stop.MAX_STEPS)

@@ -18,8 +18,8 @@ class MatrixWhitening:
     def __init__(self, problem: AdpProblem, x: Tensor) -> None:
         lower = problem.first
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        hessian = lower.hessian(lower.regulariser.around(x))(identity[:, None, None]).flatten(1)
-        seen = lower.mask.reshape(-1, 1) * lower.operator.parameter[0]
+        hessian = lower.hessian(lower.regulariser.around(x))(identity[:, None]).flatten(1)
+        seen = lower.weights.reshape(-1, 1) * lower.operator.parameter[0]
         sensitivity = seen @ torch.linalg.solve(hessian + 1e-12 * identity, seen.T)  # W, as B starts at A
         if problem.learned:  # then Δ x also enters the misfit directly
             sensitivity = identity - sensitivity

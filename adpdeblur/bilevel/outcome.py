@@ -53,3 +53,4 @@ class Outcome(NamedTuple):
     theta: Tensor
     x: Tensor
     stop: Stop
+    proved: bool = False  # ψ was tested, and no lower solve ran out of iterations

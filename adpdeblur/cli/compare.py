@@ -13,9 +13,9 @@ from adpdeblur.cli.options import REPORTING_OPTIONS, kernel_option, option, out_
 from adpdeblur.cli.restore_options import MAIN_PANEL, RESTORE_OPTIONS
 from adpdeblur.cli.signatures import with_options
 from adpdeblur.cli.streams import is_terminal, wants_json
+from adpdeblur.compare.methods import CONTENDERS
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.results.record import Record
-from adpdeblur.restore.contenders import CONTENDERS
 
 EXAMPLES = """
 Examples:

@@ -1,1 +1,1 @@
-"""What a picture tells about itself: its levels, noise, blur and clipped pixels."""
+"""What a picture tells about itself: its levels, its noise, and which samples can be believed."""

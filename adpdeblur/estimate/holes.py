@@ -1,15 +1,24 @@
 """A first guess at pixels that were not observed."""
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
 
-def filled(values: Tensor, mask: Tensor) -> Tensor:
-    """Fills (B, C, H, W) where the mask is 0 with ever coarser averages of the pixels where it is 1."""
-    if bool(mask.all()) or max(values.shape[-2:]) == 1:
+def _halved(x: Tensor) -> Tensor:
+    """Sums over blocks of two along each axis of space."""
+    for axis in range(2, x.dim()):
+        if x.shape[axis] % 2:
+            x = torch.cat([x, torch.zeros_like(x.narrow(axis, 0, 1))], axis)
+        x = torch.add(*x.unflatten(axis, (-1, 2)).unbind(axis + 1))
+    return x
+
+
+def filled(values: Tensor, weights: Tensor) -> Tensor:
+    """Fills a batch (B, C, ...) where the weight is 0 with ever coarser averages of the rest."""
+    if bool(weights.all()) or max(values.shape[2:]) == 1:
         return values
-    size = [-(-n // 2) for n in values.shape[-2:]]
-    weight = functional.adaptive_avg_pool2d(mask, (size[0], size[1]))
-    coarse = functional.adaptive_avg_pool2d(values * mask, (size[0], size[1])) / weight.clamp(min=1e-6)
-    smooth = functional.interpolate(filled(coarse, (weight > 0).to(mask)), values.shape[-2:], mode="bilinear")
-    return smooth.lerp(values, mask)
+    total = _halved(weights)
+    coarse = filled(_halved(values * weights) / total.clamp(min=1e-6), total.sign())
+    mode = ("linear", "bilinear", "trilinear")[values.dim() - 3]
+    return torch.where(weights > 0, values, functional.interpolate(coarse, values.shape[2:], mode=mode))

@@ -12,9 +12,10 @@ def full_scale(dtype: np.dtype) -> float:
 
 
 def thinned(pixels: np.ndarray, count: int = 250_000) -> np.ndarray:
-    """A view of about `count` evenly spread pixels."""
-    stride = math.ceil((pixels.shape[0] * pixels.shape[1] / count) ** (1 if min(pixels.shape[:2]) < 8 else 0.5))
-    return pixels[::stride, ::stride]
+    """A view of about `count` evenly spread pixels. The last axis holds the channels."""
+    space = pixels.shape[:-1]
+    stride = math.ceil((math.prod(space) / count) ** (1 / max(sum(side >= 8 for side in space), 1)))
+    return pixels[(slice(None, None, stride),) * len(space)]
 
 
 def as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -1,43 +1,49 @@
 """Small parts of a picture to learn from, so that the cost does not grow with its size."""
 
 import math
+from itertools import product
 
 import numpy as np
 
-from adpdeblur.estimate.scene import Box, Scene
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.observation import Observation
 
 
-def spread_windows(whole: Box, shape: tuple[int, int], most: int) -> list[Box]:
+def spread_windows(whole: Box, shape: tuple[int, ...], most: int) -> list[Box]:
     """At most about `most` windows, evenly spread, that overlap by half at the most and start on JPEG's 8 px grid."""
-    height, width = map(min, shape, whole.shape)
-    room = (whole.bottom - height, whole.right - width)
-    counts = [2 * free // side + 1 for free, side in zip(room, (height, width), strict=True)]
-    rows = min(counts[0], most, max(1, round(math.sqrt(most * counts[0] / counts[1]))))
-    tops, lefts = (
-        (np.linspace(0, free, count) if count > 1 else np.array([free / 2])).astype(int) // 8 * 8
-        for free, count in zip(room, (rows, min(counts[1], most // rows)), strict=True)
-    )
-    return [Box(top, left, top + height, left + width) for top in tops.tolist() for left in lefts.tolist()]
+    sides = list(map(min, shape, whole.shape))
+    room = [length - side for length, side in zip(whole.shape, sides, strict=True)]
+    possible = [2 * free // side + 1 for free, side in zip(room, sides, strict=True)]
+    starts = []
+    for axis, free in enumerate(room):
+        fair = possible[axis] * (most / math.prod(possible[axis:])) ** (1 / (len(room) - axis))
+        count = min(possible[axis], most, max(1, round(fair)))
+        starts.append(
+            ((np.linspace(0, free, count) if count > 1 else np.array([free / 2])).astype(int) // 8 * 8).tolist()
+        )
+        most //= count
+    return [Box.of(sides, start) for start in product(*starts)]
 
 
-def _worth(scene: Scene, box: Box) -> float:
+def _worth(observation: Observation, box: Box) -> float:
     """Edges in every direction are worth most; clipped and missing pixels spoil a window."""
-    stride = max(1, min(box.shape) // 64)
-    thin = Scene(scene.pixels[box.slices][::stride, ::stride], scene.scale)
-    values, _ = thin.crop(thin.box)
-    light = values.mean(0).numpy()
-    if len(light) < 3 or light.shape[1] < 3:
+    every = (slice(None, None, max(1, min(box.shape) // 64) if observation.axes > 1 else 1),) * observation.axes
+    weights = None if observation.weights is None else observation.weights[box.slices][every]
+    thin = Observation(observation.pixels[box.slices][every], observation.scale, weights)
+    light = filled(*thin.crops([thin.box]))[0].mean(0).numpy()
+    if light.ndim == 1 or min(light.shape) < 3:
         texture = float(light.var())
     else:
-        down, right = (light[2:] - light[:-2])[:, 1:-1].ravel(), (light[:, 2:] - light[:, :-2])[1:-1].ravel()
-        texture = math.sqrt(max(0, float(down @ down) * float(right @ right) - float(down @ right) ** 2))
-    return texture * float(scene.observed(box).mean()) ** 4 / (1 + 100 * float(thin.clipped(thin.box).mean()))
+        slopes = np.stack([slope[(slice(1, -1),) * light.ndim].ravel() for slope in np.gradient(light)]).astype(float)
+        texture = max(0, np.linalg.det(slopes @ slopes.T)) ** (1 / light.ndim)
+    return texture * float(observation.observed(box).mean()) ** 4 / (1 + 100 * float(thin.clipped(thin.box).mean()))
 
 
-def textured_windows(scene: Scene, shape: tuple[int, int], count: int) -> list[Box]:
+def textured_windows(observation: Observation, shape: tuple[int, ...], count: int) -> list[Box]:
     """The best `count` windows that do not overlap."""
     chosen: list[Box] = []
-    for box in sorted(spread_windows(scene.box, shape, 80), key=lambda box: -_worth(scene, box)):
-        if len(chosen) < count and all(min(box.within(other).shape) <= 0 for other in chosen):
+    for box in sorted(spread_windows(observation.box, shape, 80), key=lambda box: -_worth(observation, box)):
+        if len(chosen) < count and not any(box.within(other).size for other in chosen):
             chosen.append(box)
     return chosen

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.patches import Rectangle
 
+from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.scene import Box, Scene
+from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.windows import textured_windows
 from adpdeblur.figures.canvas import WIDTH, Band
 from adpdeblur.figures.panel import Panel, columns_for
@@ -34,16 +35,16 @@ def _show(axes: Axes, pixels: np.ndarray, scale: Scale, interpolation: str) -> N
     axes.imshow(_visible(pixels, scale), interpolation=interpolation, extent=(0, width, height, 0))
 
 
-def _zoomed_box(scene: Scene) -> Box:
-    across = min(max(scene.box.shape[1] // 4, 24), 160)
-    return textured_windows(scene, (max(3 * across // 4, 1), across), 1)[0]
+def _zoomed_box(observation: Observation) -> Box:
+    across = min(max(observation.box.shape[1] // 4, 24), 160)
+    return textured_windows(observation, (max(3 * across // 4, 1), across), 1)[0]
 
 
 def pictures_band(panels: Sequence[Panel], blurred: np.ndarray) -> Band:
     """The crop is where `blurred` has most detail."""
     planes = np.atleast_3d(blurred)
     scale = Scale.of(planes, stretch=planes.dtype != np.uint8)
-    box = _zoomed_box(Scene(planes, scale))
+    box = _zoomed_box(Observation(planes, scale))
     columns = columns_for(len(panels), 4)
     rows, cell = -(-len(panels) // columns), WIDTH / columns - 0.1
     heights = [min(cell * min(max(h / w, 0.15), 1.5), 4) for h, w in (planes.shape[:2], box.shape)]
@@ -56,7 +57,9 @@ def pictures_band(panels: Sequence[Panel], blurred: np.ndarray) -> Band:
             row, column = divmod(index, columns)
             whole, zoom, pixels = grid[2 * row, column], grid[2 * row + 1, column], np.atleast_3d(panel.pixels)
             _show(whole, pixels, scale, "antialiased")
-            whole.add_patch(Rectangle((box.left, box.top), box.shape[1], box.shape[0], fill=False, edgecolor=_MARK))
+            whole.add_patch(
+                Rectangle((box.start[1], box.start[0]), box.shape[1], box.shape[0], fill=False, edgecolor=_MARK)
+            )
             whole.set_title(panel.title)
             _show(zoom, pixels[box.slices], scale, "nearest")
 

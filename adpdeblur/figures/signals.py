@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
 from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.scene import Scene
+from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.windows import textured_windows
 from adpdeblur.figures.canvas import Band
 from adpdeblur.figures.panel import Panel, columns_for
@@ -31,8 +31,8 @@ def _trace(axes: Axes, signal: np.ndarray, part: slice, **look: object) -> None:
 def signals_band(panels: Sequence[Panel], blurred: Panel, reference: np.ndarray | None) -> Band:
     parts = [slice(None)]
     if len(blurred.pixels) > 2 * _ZOOM:
-        planes = np.atleast_3d(blurred.pixels)
-        parts.append(textured_windows(Scene(planes, Scale.of(planes)), (1, _ZOOM), 1)[0].slices[1])
+        planes = blurred.pixels[:, None]
+        parts.append(textured_windows(Observation(planes, Scale.of(planes)), (_ZOOM,), 1)[0].slices[0])
     columns = columns_for(len(panels), 3)
     rows = -(-len(panels) // columns) * len(parts)
 

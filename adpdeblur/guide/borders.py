@@ -39,7 +39,7 @@ def with_filled_borders(
         strip = torch.cat([values, ramp(values, dim, gap)], dim)
         strip_mask = torch.cat([seen, 0 * ramp(seen, dim, gap)], dim)
         solver = MaskedSolver(strip, transfer(kernel, grid_of(strip))[:, None], strip_mask, sigma, size)
-        solver(None, weights)
+        solver.start(weights)
         along = (1 - seen).amin(-3 - dim, keepdim=True)
         data.index_copy_(dim, lines, values.lerp(solver.data.narrow(dim, 0, count), along))
     return data

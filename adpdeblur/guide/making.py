@@ -1,18 +1,21 @@
-"""Makes the guide for a picture."""
+"""Makes the guide for a batch of crops."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from adpdeblur.guide.borders import Borders, with_filled_borders
 from adpdeblur.guide.masked import MaskedSolver
-from adpdeblur.guide.network import Solver, describe
+from adpdeblur.guide.network import Facts, Guide, describe
 from adpdeblur.guide.outlined import OutlinedSolver
-from adpdeblur.guide.periodic import PeriodicSolver
+from adpdeblur.guide.periodic import PeriodicSolver, Solver
+from adpdeblur.guide.views import View
 from adpdeblur.guide.weights import fast_dtype, load_network, shipped
-from adpdeblur.operators.fourier import transfer
+from adpdeblur.operators.fourier import grid_of, transfer
+from adpdeblur.operators.tone import ToneCurve
 from adpdeblur.regularisers.guided import Guided
 
 _LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
@@ -24,84 +27,79 @@ class GuideSettings:
     shallow: bool = False
     views: int = 1
     float32: bool = False
+    doubts: bool = True  # False shuts the network's gates
+
+
+@dataclass(frozen=True)
+class Crops:
+    """A batch (B, C, ...) on a periodic grid, and what is known about it."""
+
+    data: Tensor  # with a first guess wherever the weight is 0
+    weights: Tensor
+    kernel: Tensor
+    sigma: float
+    processed: bool = False
+    doubt: float = 0.0
+    opponent: bool = False  # otherwise each channel is a grey picture of its own
+    curve: ToneCurve = field(default_factory=ToneCurve)
     borders: Borders = Borders.ALWAYS
+    outline: Tensor | None = None  # a rough restoration
 
 
-class _View:
-    """A solver seen flipped, turned and shifted. The network errs differently on each view, so their mean errs less."""
-
-    def __init__(self, solver: Solver, number: int, shifted: bool) -> None:
-        self.solver = solver
-        self.flips = ((), (-2, -1), (-2,), (-1,))[number % 4]
-        self.turned = number in (1, 2, 4, 7)
-        self.shift = (number % 4, (number + number // 2) % 4) if shifted else (0, 0)
-
-    def oriented(self, x: Tensor) -> Tensor:
-        return x.flip(self.flips).mT if self.turned else x.flip(self.flips)
-
-    def _seen(self, x: Tensor) -> Tensor:
-        return self.oriented(x.roll(self.shift, (-2, -1))).contiguous()
-
-    def unseen(self, x: Tensor) -> Tensor:
-        return (x.mT if self.turned else x).flip(self.flips).roll((-self.shift[0], -self.shift[1]), (-2, -1))
-
-    @property
-    def data(self) -> Tensor:
-        return self._seen(self.solver.data)
-
-    def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
-        return self._seen(self.solver(None if guide is None else self.unseen(guide), weights))
+class Made(NamedTuple):
+    regulariser: Guided
+    x: Tensor  # the lower level's solution
+    trust: Tensor | None  # the network's factor on W²
+    unblurred: Tensor | None  # the share of the data to blend back into x
 
 
-def make_guide(
-    data: Tensor,
-    mask: Tensor,
-    kernel: Tensor,
-    sigma: float,
-    processed: bool,
-    opponent: bool,
-    settings: GuideSettings,
-    outline: Tensor | None = None,
-) -> tuple[Guided, Tensor]:
-    """The regulariser, and the lower level's solution with it.
+def _mean(first: Guide, other: Guide, view: View, share: float) -> Guide:
+    def mixed(mine: Tensor | None, theirs: Tensor | None) -> Tensor | None:
+        return None if mine is None or theirs is None else mine.lerp(view.unseen(theirs), share)
 
-    `data` is (B, C, H, W) on a periodic grid, with a first guess wherever the mask is 0. Unless they are opponent
-    colours, its channels are grey pictures of their own. `outline` is a rough restoration of the same shape.
-    """
-    shape, original = data.shape, data.dtype
-    if not opponent:
+    picture = first.picture.lerp(view.unseen(other.picture), share)
+    return Guide(picture, first.weights, mixed(first.trust, other.trust), mixed(first.unblurred, other.unblurred))
+
+
+def make_guide(crops: Crops, settings: GuideSettings) -> Made:
+    data, weights, kernel, shape = crops.data, crops.weights.float(), crops.kernel.float(), crops.data.shape
+    if not crops.opponent:
         kernel = kernel.expand(shape[1], -1, -1).repeat(shape[0], 1, 1)
-        data = data.flatten(0, 1)[:, None]
-        mask = mask.expand(shape).flatten(0, 1)[:, None]
+        data, weights = data.flatten(0, 1)[:, None], weights.expand(shape).flatten(0, 1)[:, None]
     # A grey picture is the luminance of a colour one, which is √3 times as large. Very noisy pictures are dimmed.
-    factor = min(1 if opponent else 3**0.5, _MOST_NOISE / sigma)
-    sigma = max(sigma * factor, _LEAST_NOISE)
-    data, kernel = (data if factor == 1 else data * factor).float(), kernel.float()
+    brightened = 1 if crops.opponent else 3**0.5
+    factor = min(brightened, _MOST_NOISE / crops.sigma)
+    sigma = max(crops.sigma * factor, _LEAST_NOISE)
+    curve = replace(crops.curve, span=crops.curve.span * brightened / factor)
+    data = (data if factor == 1 else data * factor).float()
     dtype = torch.float32 if settings.float32 else fast_dtype(data.device)
     network = load_network(settings.weights or shipped(settings.shallow), data.device, dtype)
     exits = network.exits[:1] if settings.shallow else network.exits[-1:]
-    facts = data.new_tensor([[sigma], [processed], [not opponent]]).expand(3, len(kernel))
-    features = describe(kernel, *facts)
+    told = [sigma, crops.processed, not crops.opponent, crops.doubt, float(curve.gamma)]
+    facts = Facts(*data.new_tensor(told)[:, None].expand(-1, len(kernel)))
+    features = describe(kernel, facts)
 
     schedule = network.solve_weights(features)[:, :, : data.shape[1]]
-    size = max(kernel.shape[1:])
-    response = transfer(kernel, (shape[-2], shape[-1]))[:, None]
-    if settings.borders & Borders.ONCE:
-        data = with_filled_borders(data, mask.float(), kernel, sigma, schedule[:, 0], settings.borders)
+    size, response = max(kernel.shape[1:]), transfer(kernel, grid_of(data))[:, None]
+    if crops.borders & Borders.ONCE:
+        data = with_filled_borders(data, weights, kernel, sigma, schedule[:, 0], crops.borders)
     solver: Solver = (
-        MaskedSolver(data, response, mask.float(), sigma, size)
-        if settings.borders is Borders.ALWAYS
-        else PeriodicSolver(data, response)
+        MaskedSolver(data, response, weights, sigma, size, curve)
+        if crops.borders is Borders.ALWAYS
+        else PeriodicSolver(data, response, curve)
     )
-    if outline is not None:
-        solver = OutlinedSolver(solver, factor * outline.reshape(data.shape).float(), schedule[:, 1], size)
-    [(guide, weights)] = network(solver, features, exits, dtype)
+    if crops.outline is not None:
+        solver = OutlinedSolver(solver, factor * crops.outline.reshape(data.shape).float(), schedule[:, 1], size)
+    [guide] = network(solver, features, exits, dtype, settings.doubts)
     for number in range(1, settings.views):
-        view = _View(solver, number, shifted=not processed)  # a shift would hide JPEG's blocks
-        [other] = network(view, describe(view.oriented(kernel), *facts), exits, dtype)
-        guide = guide.lerp(view.unseen(other.picture), 1 / (number + 1))
-    x = solver(guide, weights)
-    if factor != 1:
-        guide, x = guide / factor, x / factor
-    regulariser = Guided(guide.view(shape).to(original), weights.reshape(-1, shape[1], 2).to(original))
-    return regulariser, x.view(shape).to(original)
+        view = View(solver, number, shifted=not crops.processed)  # a shift would hide JPEG's blocks
+        [other] = network(view, describe(view.oriented(kernel), facts), exits, dtype, settings.doubts)
+        guide = _mean(guide, other, view, 1 / (number + 1))
+    x = solver(guide.picture, guide.weights, guide.trust).x
+
+    def regrouped(planes: Tensor) -> Tensor:
+        return planes.reshape(shape[0], -1, *planes.shape[2:]).to(crops.data)
+
+    z, x = (regrouped(part if factor == 1 else part / factor) for part in (guide.picture, x))
+    trust, unblurred = (None if gate is None else regrouped(gate) for gate in (guide.trust, guide.unblurred))
+    return Made(Guided(z, regrouped(guide.weights)), x, trust, unblurred)

@@ -1,14 +1,12 @@
 """The guide network: a few small U-Nets, each followed by an exact Fourier solve that puts the data back."""
 
-import math
-from itertools import product
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from adpdeblur.guide import winograd
+from adpdeblur.guide.layers import Block, Convolution, packed, unpacked
+from adpdeblur.guide.periodic import Solver
 from adpdeblur.operators.fourier import around_origin, laplacian, power, smoothed, transfer
 
 STAGES = 6
@@ -18,69 +16,36 @@ ALIGNMENT = 4  # both sides of the grid are multiples of this
 _PLANES = 12  # three opponent channels, 2×2 pixels each
 _FEATURES = 32
 _HIDDEN = 96
-
-
-class Solver(Protocol):
-    """The data of a batch (B, C, H, W) in opponent colours, C = 1 or 3."""
-
-    @property
-    def data(self) -> Tensor: ...
-
-    def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
-        """argmin ‖a ∗ x − y‖² + w₁ ‖∇(x − z)‖² + w₂ ‖x − z‖², for weights (B, C, 2). No guide means z = 0."""
+_SHUT = -4.5  # a gate's logit before it has learned anything
 
 
 class Guide(NamedTuple):
     picture: Tensor  # z
     weights: Tensor  # (B, C, 2): σ² ρ₁ and σ² ρ₂
+    trust: Tensor | None = None  # (B, 1, H, W): how far the last solve is to believe each pixel
+    unblurred: Tensor | None = None  # (B, 1, H, W): the share of the data that is blended back after it
 
 
-def describe(kernel: Tensor, noise: Tensor, processed: Tensor, grey: Tensor) -> Tensor:
-    """What the network knows of each problem in a batch; the same at every picture size."""
-    grid = (48, 48)
+class Facts(NamedTuple):
+    """What the network is told of each problem in a batch, besides the kernel. Each is (B,)."""
+
+    noise: Tensor
+    processed: Tensor
+    grey: Tensor
+    doubt: Tensor  # from 0, where the model was seen to hold, to 1
+    gamma: Tensor
+
+
+def describe(kernel: Tensor, facts: Facts) -> Tensor:
+    """The network's features; the same at every picture size."""
+    grid, noise = (48, 48), facts.noise
     gain = power(transfer(kernel, grid))
     # What is left of a point after Tikhonov deconvolution. It is symmetric, so half of it tells all.
     resolution = gain / (gain + 200 * noise[:, None, None] ** 2 * laplacian(grid, noise))
     left = around_origin(torch.fft.irfft2(resolution, s=grid), (7, 7))[:, 3:].flatten(1)
     spread = kernel.square().sum((1, 2)).log() / 2 + 1.5
-    return torch.cat([torch.stack([(noise / 0.01).log(), spread, processed, grey], 1), 5 * left], 1)
-
-
-class Convolution(nn.Module):
-    """Keeps its weight as a matrix: the shape that Muon needs, and already in channels-last order."""
-
-    def __init__(self, inputs: int, outputs: int, size: int = 3, stride: int = 1, gain: float = 1.0) -> None:
-        super().__init__()
-        self.size, self.stride = size, stride
-        fan_in = inputs * size * size
-        self.weight = nn.Parameter(torch.empty(outputs, fan_in))
-        self.bias = nn.Parameter(torch.zeros(outputs))
-        self.spread = gain / math.sqrt(fan_in)
-
-    def filters(self) -> Tensor:
-        return self.weight.view(len(self.bias), self.size, self.size, -1).permute(0, 3, 1, 2)
-
-    def forward(self, x: Tensor, shift: Tensor | None = None) -> Tensor:
-        """`shift` (1 or B, outputs) is a further bias, for the whole batch or for each picture."""
-        weight, bias = self.filters().to(x.dtype), self.bias.to(x.dtype)
-        if shift is not None and len(shift) == 1:  # spares a pass over the result
-            bias, shift = bias + shift[0], None
-        result = functional.conv2d(x, weight, bias, self.stride, (self.size - 1) // 2)
-        return result if shift is None else result.add_(shift[..., None, None])
-
-
-class Block(nn.Module):
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        self.first = Convolution(channels, channels, gain=1.2)
-        self.second = Convolution(channels, channels, gain=0.2)
-
-    def forward(self, x: Tensor) -> Tensor:
-        """May overwrite `x`."""
-        if not winograd.pays_off(x):
-            return self.second(self.first(x).relu_()).add_(x)
-        hidden = winograd.add_convolution(x, self.first.filters(), self.first.bias, torch.empty_like(x), keep=False)
-        return winograd.add_convolution(hidden.relu_(), self.second.filters(), self.second.bias, x)
+    plain = torch.stack([(noise / 0.01).log(), spread, facts.processed, facts.grey], 1)
+    return torch.cat([plain, 5 * left, torch.stack([2 * facts.doubt, facts.gamma - 1], 1)], 1)
 
 
 class Stage(nn.Module):
@@ -93,8 +58,10 @@ class Stage(nn.Module):
         self.fine = Block(FINE)
         self.tail = Convolution(FINE, _PLANES, gain=0.02)
 
-    def forward(self, planes: Tensor, state: tuple[Tensor, Tensor] | None, bias: Tensor) -> tuple[Tensor, Tensor]:
-        fine = self.head(planes, bias[:, :FINE])
+    def forward(
+        self, planes: Tensor, state: tuple[Tensor, Tensor] | None, bias: Tensor, clues: Convolution | None
+    ) -> tuple[Tensor, Tensor]:
+        fine = self.head(planes, bias[:, :FINE], clues)
         if state is not None:
             fine = fine.add_(state[0])
         coarse = self.down(fine, bias[:, FINE:])
@@ -108,22 +75,27 @@ class Stage(nn.Module):
         return self.fine(fine), coarse
 
 
-def _packed(x: Tensor) -> Tensor:
-    """(B, C, H, W) to 12 channels-last planes at half the size; grey gets zeros for colour."""
-    batch, channels, height, width = x.shape
-    # Two neighbours move as one complex number, here and in `_unpacked`: several times as fast as a pixel shuffle.
-    pairs = torch.view_as_complex(x.reshape(batch, channels, height // 2, 2, width // 2, 2))
-    planes = pairs.new_zeros(batch, height // 2, width // 2, 3, 2)
-    for channel, row in product(range(channels), range(2)):
-        planes[..., channel, row] = pairs[:, channel, :, row]
-    return torch.view_as_real(planes).flatten(3).permute(0, 3, 1, 2)
+class Doubt(nn.Module):
+    """The parts with which a network doubts its data. They start at zero, where they change next to nothing."""
+
+    def __init__(self, stages: int) -> None:
+        super().__init__()
+        self.to_hidden = nn.Parameter(torch.empty(2, _HIDDEN))
+        self.clues = nn.ModuleList(Convolution(_PLANES, FINE) for _ in range(stages))
+        self.gates = nn.ModuleList(Convolution(FINE, _PLANES, size=1) for _ in range(stages))
+        self.early_gates = Convolution(FINE, _PLANES, size=1)
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
 
 
-def _unpacked(planes: Tensor, channels: int) -> Tensor:
-    batch, _, height, width = planes.shape
-    pairs = torch.view_as_complex(planes.permute(0, 2, 3, 1).contiguous().view(batch, height, width, 3, 2, 2))
-    pairs = pairs[..., :channels, :].permute(0, 3, 1, 4, 2).contiguous()
-    return torch.view_as_real(pairs).view(batch, channels, 2 * height, 2 * width)
+def _opened(gates: nn.Module | None, fine: Tensor) -> tuple[Tensor | None, ...]:
+    """Three gates in 0..1, packed: take the last solve back, doubt the data, and return to the data at the end."""
+    return (None,) * 3 if gates is None else (2 * gates(fine).float() + _SHUT).sigmoid().chunk(3, 1)
+
+
+def _taken_back(x: Tensor, before: Tensor, gate: Tensor | None) -> Tensor:
+    """A convolution can hardly cancel the ringing of a solve that went wrong; a gate can."""
+    return x if gate is None else x.lerp(before, torch.cat([gate] * 3, 1))
 
 
 class GuideNetwork(nn.Module):
@@ -138,6 +110,7 @@ class GuideNetwork(nn.Module):
         self.to_biases = nn.Linear(_HIDDEN, STAGES * (FINE + COARSE))
         self.to_weights = nn.Linear(_HIDDEN, solves * 6)
         self.slopes = nn.Parameter(torch.zeros(solves, 1, 1))
+        self.doubt: Doubt | None = None  # weights of versions 1 and 2 have none
 
     def initialise(self) -> None:
         """Random convolutions, and solve weights that grow from stage to stage as in half-quadratic splitting."""
@@ -157,46 +130,67 @@ class GuideNetwork(nn.Module):
         """Makes it a shallow network, which ends at the early exit."""
         self.exits = (EARLY_EXIT,)
         del self.stages[EARLY_EXIT:]
+        if self.doubt is not None:
+            del self.doubt.clues[EARLY_EXIT:], self.doubt.gates[EARLY_EXIT:]
         kept = self.to_biases.out_features = EARLY_EXIT * (FINE + COARSE)
         self.to_biases.weight = nn.Parameter(self.to_biases.weight.detach()[:kept].clone())
         self.to_biases.bias = nn.Parameter(self.to_biases.bias.detach()[:kept].clone())
 
+    def _encoded(self, features: Tensor) -> Tensor:
+        hidden = self.encoder[0](features[:, :_FEATURES])
+        if self.doubt is not None:
+            hidden = hidden + features[:, _FEATURES:] @ self.doubt.to_hidden
+        return self.encoder[1:](hidden)
+
     def solve_weights(self, features: Tensor) -> Tensor:
         """(B, solves, 3, 2), each a power of σ times a learned factor."""
-        factor = 3 * self.to_weights(self.encoder(features)).view(len(features), -1, 3, 2)
+        factor = 3 * self.to_weights(self._encoded(features)).view(len(features), -1, 3, 2)
         return (factor + self.slopes * features[:, 0, None, None, None]).clamp(-20, 5).exp()
 
-    def forward(self, solve: Solver, features: Tensor, exits: tuple[int, ...], dtype: torch.dtype) -> list[Guide]:
+    def forward(
+        self, solve: Solver, features: Tensor, exits: tuple[int, ...], dtype: torch.dtype, doubts: bool = True
+    ) -> list[Guide]:
         """The guide at each depth in `exits`, with convolutions in `dtype`. The last solve is left to the caller."""
-        channels = solve.data.shape[1]
+        channels, doubt = solve.data.shape[1], self.doubt
         noise = 0.01 * features[:, 0, None, None, None].exp()
         unit = noise.sqrt() / 2  # restoration errors grow about as √σ
         stride, grey = unit / 2, features[:, 3, None, None, None]
         if grey.any():  # only a colour picture may change the colour planes
             stride = stride * (1 - grey * (torch.arange(_PLANES, device=grey.device) >= 4)[:, None, None])
         weights = self.solve_weights(features)[:, :, :channels]
-        biases = self.to_biases(self.encoder(features)).to(dtype).view(len(features), len(self.stages), -1)
+        biases = self.to_biases(self._encoded(features)).to(dtype).view(len(features), len(self.stages), -1)
 
-        start = solve(None, weights[:, 0])
+        solved = solve.start(weights[:, 0])
         # Without its smooth part, a picture fits the 8 bits of bfloat16 and its brightness does not matter.
-        smooth = _packed(smoothed(start.detach(), variance=16))
-        x = _packed(start)
-        change = _packed(solve.data).sub_(x).div_(unit).to(dtype)
+        smooth = packed(smoothed(solved.x.detach(), variance=16))
+        x, z = packed(solved.x), packed(solve.data)
+        change = (z - x).div_(unit).to(dtype)
+        # The clues to doubt by are all of luminance: the data's detail, their brightness, and the misfit.
+        seen = torch.cat([(z - smooth)[:, :4] / unit, 2 * smooth[:, :4] - 1.5], 1).to(dtype) if doubt else None
         state, guides = None, []
 
-        for depth, stage in enumerate(self.stages[: max(exits)], 1):
+        def guide(tail: nn.Module, gates: nn.Module | None, fine: Tensor, weights: Tensor) -> tuple[Tensor, Guide]:
+            back, doubted, unblurred = _opened(gates, fine)
+            planes = torch.addcmul(_taken_back(x, z, back), tail(fine).float(), stride)
+            if doubted is None or unblurred is None or not doubts:
+                return planes, Guide(unpacked(planes, channels), weights)
+            return planes, Guide(unpacked(planes, channels), weights, unpacked(1 - doubted, 1), unpacked(unblurred, 1))
+
+        for index, stage in enumerate(self.stages[: max(exits)]):
             assert isinstance(stage, Stage)
-            planes = torch.cat([(x - smooth).div_(unit).to(dtype), change], 1)
-            state = stage(planes, state, biases[:, depth - 1])
+            depth, planes = index + 1, [(x - smooth).div_(unit).to(dtype), change]
+            if seen is not None:
+                planes += [seen, packed(solved.misfit[:, :1] / (3 * noise))[:, :4].asinh().to(dtype)]
+            state = stage(torch.cat(planes, 1), state, biases[:, index], doubt.clues[index] if doubt else None)
             if depth == EARLY_EXIT and depth in exits:
-                early = torch.addcmul(x, self.early_tail(state[0]).float(), stride)
-                guides.append(Guide(_unpacked(early, channels), weights[:, -1]))
+                guides.append(guide(self.early_tail, doubt.early_gates if doubt else None, state[0], weights[:, -1])[1])
                 if depth == max(exits):
                     break
-            z = torch.addcmul(x, stage.tail(state[0]).float(), stride)
+            z, made = guide(stage.tail, doubt.gates[index] if doubt else None, state[0], weights[:, depth])
             if depth == STAGES:
-                guides.append(Guide(_unpacked(z, channels), weights[:, depth]))
+                guides.append(made)
             else:
-                x = _packed(solve(_unpacked(z, channels), weights[:, depth]))
+                solved = solve(made.picture, made.weights, made.trust, damped=True)
+                x = packed(solved.x)
                 change = (x - z).div_(unit * noise.sqrt().sqrt() * 0.7).to(dtype)
         return guides

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adpdeblur.guide.network import Solver
+from adpdeblur.guide.periodic import Solved, Solver
 from adpdeblur.operators.fourier import smoothed
 
 _LEAST_PULL = 3e-3  # w₂ of the first solve; a weaker one would let a cut ring beyond the margin
@@ -26,9 +26,11 @@ class OutlinedSolver:
     def data(self) -> Tensor:
         return self.solver.data
 
-    def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
-        if guide is None:
-            pull = self.stage_weights[..., 1].clamp(min=_LEAST_PULL)
-            return self.solver(self.outline, torch.stack([weights[..., 0], pull], -1))
+    def start(self, weights: Tensor) -> Solved:
+        pull = self.stage_weights[..., 1].clamp(min=_LEAST_PULL)
+        return self.solver(self.outline, torch.stack([weights[..., 0], pull], -1))
+
+    def __call__(self, guide: Tensor, weights: Tensor, trust: Tensor | None = None, damped: bool = False) -> Solved:
         held = guide.new_tensor(_HELD[: guide.shape[1]])[:, None, None]
-        return self.solver(guide.addcmul(held, smoothed(self.outline - guide, (self.kernel_size / _LOW) ** 2)), weights)
+        guide = guide.addcmul(held, smoothed(self.outline - guide, (self.kernel_size / _LOW) ** 2))
+        return self.solver(guide, weights, trust, damped)

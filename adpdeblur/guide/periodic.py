@@ -1,45 +1,86 @@
 """The exact solve between the network's stages, for data on a periodic grid."""
 
+from typing import NamedTuple, Protocol
+
 import torch
 from torch import Tensor
 
-from adpdeblur.operators.fourier import from_spectrum, grid_of, laplacian, power
+from adpdeblur.operators.colour import from_opponent, to_opponent
+from adpdeblur.operators.fourier import filtered, from_spectrum, grid_of, laplacian, power
+from adpdeblur.operators.tone import ToneCurve
 
 
-def _as_pairs(spectrum: Tensor) -> Tensor:
-    """Real and imaginary parts side by side. torch would convert every real factor of a complex product."""
-    return torch.view_as_real(spectrum).flatten(-2)
+class Solved(NamedTuple):
+    x: Tensor
+    misfit: Tensor  # y − blur(z), before any doubt
 
 
-def _twice(response: Tensor) -> Tensor:
-    return _as_pairs(torch.complex(response, response))
+class Solver(Protocol):
+    """The data of a batch (B, C, H, W) in opponent colours, C = 1 or 3."""
+
+    @property
+    def data(self) -> Tensor: ...
+
+    def start(self, weights: Tensor) -> Solved:
+        """The solve for z = 0, with the misfit of its own x."""
+
+    def __call__(self, guide: Tensor, weights: Tensor, trust: Tensor | None = None, damped: bool = False) -> Solved:
+        """argmin ‖a ∗ (x − z) − t (y − blur(z))‖² + w₁ ‖∇(x − z)‖² + w₂ ‖x − z‖², for weights (B, C, 2).
+
+        The trust t (B, 1, H, W) is 1 unless given. Under a straight curve, blur(z) = a ∗ z. Under a bent one a bright
+        point moves the data further than `a` says, and `damped` shortens its step to match.
+        """
 
 
-def penalty_of(weights: Tensor, steepness: Tensor) -> Tensor:
-    """P = w₁ |D|² + w₂."""
-    return torch.addcmul(weights[..., 1, None, None], weights[..., 0, None, None], steepness)
+def _colours(x: Tensor) -> Tensor:
+    return from_opponent(x) if x.shape[1] == 3 else x / 3**0.5
+
+
+def _opponent(colours: Tensor) -> Tensor:
+    return to_opponent(colours) if colours.shape[1] == 3 else colours * 3**0.5
+
+
+def _scaled(spectrum: Tensor, factor: Tensor) -> Tensor:
+    """By a real factor, which torch would first convert to a complex one."""
+    return torch.complex(spectrum.real * factor, spectrum.imag * factor)
 
 
 class PeriodicSolver:
-    """x = (Āy + P z) / (|A|² + P) at each frequency."""
+    """x = z + Ā U / (|A|² + P) at each frequency, where U is the trusted misfit and P = w₁ |D|² + w₂."""
 
-    def __init__(self, data: Tensor, response: Tensor) -> None:
-        self.response, self.grid = response, grid_of(data)
+    def __init__(self, data: Tensor, response: Tensor, curve: ToneCurve | None = None) -> None:
+        self.data, self.response, self.grid = data, response, grid_of(data)
+        self.curve = None if curve is None or curve.straight else curve
         self.gain, self.laplacian = power(response), laplacian(self.grid, data)
-        self._gain, self._laplacian = _twice(self.gain), _twice(self.laplacian)
-        self.observe(data)
+        self._conjugate = response.conj_physical()
 
-    def observe(self, data: Tensor) -> None:
-        self.data, self.spectrum = data, torch.fft.rfft2(data)
-        self._projected = _as_pairs(self.response.conj_physical() * self.spectrum)
+    def _penalty(self, weights: Tensor) -> Tensor:
+        return torch.addcmul(weights[..., 1, None, None], weights[..., 0, None, None], self.laplacian)
 
-    def __call__(self, guide: Tensor | None, weights: Tensor) -> Tensor:
-        return self.solve(None if guide is None else torch.fft.rfft2(guide), weights)
+    def _completed(self, misfit: Tensor, predicted: Tensor | None, penalty: Tensor) -> Tensor:
+        """The misfit's spectrum."""
+        return torch.fft.rfft2(misfit)
 
-    def solve(self, guide_spectrum: Tensor | None, weights: Tensor) -> Tensor:
-        penalty = penalty_of(weights, self._laplacian)
-        if guide_spectrum is None:
-            pairs = self._projected / (self._gain + penalty)
+    def _step(self, misfit: Tensor, predicted: Tensor | None, weights: Tensor) -> Tensor:
+        """The spectrum of x − z."""
+        penalty = self._penalty(weights)
+        return _scaled(self._conjugate * self._completed(misfit, predicted, penalty), 1 / (self.gain + penalty))
+
+    def start(self, weights: Tensor) -> Solved:
+        spectrum = self._step(self.data, None, weights)
+        x, blurred = (from_spectrum(part, self.grid) for part in (spectrum, spectrum * self.response))
+        return Solved(x, self.data - blurred)
+
+    def __call__(self, guide: Tensor, weights: Tensor, trust: Tensor | None = None, damped: bool = False) -> Solved:
+        if self.curve is None:
+            predicted = filtered(guide, self.response)
         else:
-            pairs = torch.addcmul(self._projected, penalty, _as_pairs(guide_spectrum)).div_(self._gain + penalty)
-        return from_spectrum(torch.view_as_complex(pairs.unflatten(-1, (-1, 2))), self.grid)
+            sharp = _colours(guide)
+            blurred = self.curve.values(filtered(self.curve.light(sharp), self.response))
+            predicted = _opponent(blurred)
+        misfit = self.data - predicted
+        step = from_spectrum(self._step(misfit if trust is None else trust * misfit, predicted, weights), self.grid)
+        if damped and self.curve is not None:
+            share = (self.curve.slope(blurred.detach()) / self.curve.slope(sharp.detach())).clamp(max=1)
+            step = _opponent(share * _colours(step))
+        return Solved(guide + step, misfit)

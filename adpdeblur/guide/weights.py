@@ -10,11 +10,12 @@ from safetensors.torch import save
 from torch import Tensor
 
 from adpdeblur.errors import InputError
-from adpdeblur.guide.network import EARLY_EXIT, Convolution, GuideNetwork
+from adpdeblur.guide.layers import Convolution
+from adpdeblur.guide.network import EARLY_EXIT, Doubt, GuideNetwork
 
 SHIPPED = Path(__file__).with_name("guide.safetensors")
 SHIPPED_SHALLOW = SHIPPED.with_name("shallow.safetensors")
-FORMAT_VERSION = 2  # 1 differs only in that it has no shallow networks
+FORMAT_VERSION = 3  # 2 lacks the parts that doubt, and 1 also shallow networks
 _REMEDY = "give a file that `adpdeblur train` wrote"
 
 
@@ -38,7 +39,7 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, st
             notes = file.metadata() or {}
             if notes.get("format") != kind:
                 raise InputError(f"{path}: not an {kind} file; {_REMEDY}.")
-            if notes.get("format_version") not in ("1", str(FORMAT_VERSION)):
+            if notes.get("format_version") not in ("1", "2", str(FORMAT_VERSION)):
                 raise InputError(f"{path}: format version {notes.get('format_version')} is unknown; upgrade adpdeblur.")
             return {name: file.get_tensor(name) for name in file.keys()}, notes  # noqa: SIM118 (not iterable)
     except (SafetensorError, OSError):
@@ -54,9 +55,12 @@ def save_network(network: GuideNetwork, path: Path, notes: dict[str, str]) -> No
 
 def read_network(path: Path) -> GuideNetwork:
     tensors, _ = read_tensors(path, "adpdeblur guide")
-    network = GuideNetwork()
+    with torch.random.fork_rng([]):  # torch fills new layers from the caller's random numbers
+        network = GuideNetwork()
     if not any(name.startswith(f"stages.{EARLY_EXIT}.") for name in tensors):
         network.cut_short()
+    if any(name.startswith("doubt.") for name in tensors):
+        network.doubt = Doubt(len(network.stages))
     try:
         network.load_state_dict(tensors)
     except RuntimeError:

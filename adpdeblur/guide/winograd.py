@@ -17,7 +17,7 @@ _LEAST_VALUES = 500_000
 def _powers(count: int) -> Tensor:
     """Evaluates a polynomial with `count` coefficients at the points."""
     finite = [[point**power for power in range(count)] for point in _POINTS]
-    return torch.tensor([*finite, [0] * (count - 1) + [1]], dtype=torch.float64)
+    return torch.tensor([*finite, [0] * (count - 1) + [1]], dtype=torch.float64, device="cpu")
 
 
 # Correlation is the transpose of polynomial multiplication, which is evaluation, a product and interpolation.

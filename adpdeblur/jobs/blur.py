@@ -44,7 +44,7 @@ def blur_file(source: Path, degradation: Degradation, destination: Destination, 
     guard.check([output])
 
     import_torch()
-    from adpdeblur.restore.degrade import blur
+    from adpdeblur.compare.degrade import blur
 
     pages = [  # each page has its own noise
         replace(page, pixels=blur(page.pixels, kernel.values, degradation.noise, degradation.seed + index))

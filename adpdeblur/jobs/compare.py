@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from adpdeblur.compare.methods import contender_settings, default_contenders, parse_contenders
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, output_format, read_picture, write_picture
 from adpdeblur.jobs.inputs.given_kernel import read_kernel
@@ -24,7 +25,6 @@ from adpdeblur.jobs.results.record import Record, new_record
 from adpdeblur.jobs.results.side_files import stage_metrics
 from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.progress import Progress, Report
-from adpdeblur.restore.contenders import contender_settings, default_contenders, parse_contenders
 from adpdeblur.restore.settings import METHODS
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def compare_file(
     remove_partials(wanted)
 
     import_torch()
-    from adpdeblur.restore.compare import compare
+    from adpdeblur.compare.side_by_side import compare
 
     started, page, subject = time.perf_counter(), picture.pages[0], subject_of(picture, reference)
     results = compare(

@@ -10,14 +10,14 @@ _OPPONENT = (
 )
 
 
-def _mixed(matrix: Tensor, x: Tensor) -> Tensor:
-    return (matrix @ x.flatten(-2)).view(x.shape)
+def _mixed(matrix: Tensor, x: Tensor, axes: int) -> Tensor:
+    return (matrix @ x.flatten(-axes)).view(x.shape)
 
 
-def to_opponent(rgb: Tensor) -> Tensor:
-    """For pictures (..., 3, H, W)."""
-    return _mixed(torch.tensor(_OPPONENT, dtype=rgb.dtype, device=rgb.device), rgb)
+def to_opponent(rgb: Tensor, axes: int = 2) -> Tensor:
+    """The three channels stand before so many axes of space."""
+    return _mixed(torch.tensor(_OPPONENT, dtype=rgb.dtype, device=rgb.device), rgb, axes)
 
 
-def from_opponent(opponent: Tensor) -> Tensor:
-    return _mixed(torch.tensor(_OPPONENT, dtype=opponent.dtype, device=opponent.device).T, opponent)
+def from_opponent(opponent: Tensor, axes: int = 2) -> Tensor:
+    return _mixed(torch.tensor(_OPPONENT, dtype=opponent.dtype, device=opponent.device).T, opponent, axes)

@@ -7,30 +7,43 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.operators.fourier import Grid, around_origin, fast_length, filtered, power, transfer
+from adpdeblur.operators.fourier import (
+    Grid,
+    along,
+    around_origin,
+    fast_length,
+    filtered,
+    from_spectrum,
+    power,
+    spectrum_of,
+    transfer,
+)
 
 
 class Convolution:
-    """x ↦ b ∗ x on a periodic grid. Pictures are (B, C, H, W); the kernel is (1, h, w) or (C, h, w)."""
+    """x ↦ b ∗ x on a periodic grid. A batch is (B, C, *grid), and the kernel has one plane or C."""
 
     def __init__(self, kernel: Tensor, grid: Grid) -> None:
         self.parameter, self.grid = kernel, grid
         self.response = transfer(kernel, grid)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return filtered(x, self.response)
+        return filtered(x, self.response, len(self.grid))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return filtered(y, self._conjugate)
+        return filtered(y, self._conjugate, len(self.grid))
 
     def with_parameter(self, parameter: Tensor) -> "Convolution":
         return Convolution(parameter, self.grid)
 
     def parameter_gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        planes, height, width = self.parameter.shape
-        cross = (torch.fft.rfft2(x).conj() * torch.fft.rfft2(y)).flatten(0, -3)
-        correlation = torch.fft.irfft2(cross.unflatten(0, (-1, planes)).sum(0), s=self.grid)
-        return around_origin(correlation, (height, width))
+        cross = spectrum_of(x, self.grid).conj() * spectrum_of(y, self.grid)
+        return around_origin(self.correlation(cross), self.parameter.shape[1:])
+
+    def correlation(self, cross: Tensor) -> Tensor:
+        """From a batch's cross spectrum, summed over all that share a plane of the kernel."""
+        by_plane = cross.flatten(0, -1 - len(self.grid)).unflatten(0, (-1, len(self.parameter)))
+        return from_spectrum(by_plane.sum(0), self.grid)
 
     @cached_property
     def _conjugate(self) -> Tensor:
@@ -46,9 +59,9 @@ class Convolution:
 
 
 def ramp(picture: Tensor, dim: int, count: int) -> Tensor:
-    """So many rows (dim = -2) or columns (-1) that lead from the picture's last one to its first."""
+    """So many slices along a negative `dim`, which lead from the picture's last one to its first."""
     share = torch.linspace(0, 1, count + 2, dtype=picture.dtype, device=picture.device)[1:-1]
-    return torch.lerp(picture.narrow(dim, -1, 1), picture.narrow(dim, 0, 1), share if dim == -1 else share[:, None])
+    return torch.lerp(picture.narrow(dim, -1, 1), picture.narrow(dim, 0, 1), along(share, dim))
 
 
 @dataclass(frozen=True)
@@ -64,32 +77,29 @@ class Frame:
         """Sides and origin are multiples of `multiple`."""
         grid, origin = [], []
         for size, reach in zip(shape, kernel_shape, strict=True):
-            if size == reach == multiple == 1:  # across a 1D signal
-                grid.append(1)
-                origin.append(0)
-                continue
             # A few pixels beyond the kernel's reach let the two sides meet without a step.
             origin.append(-(-(reach // 2 + 2) // multiple) * multiple)
             grid.append(fast_length(origin[-1] + size + reach // 2 + 2, max(multiple, 2)))
-        return cls(shape, (grid[0], grid[1]), (origin[0], origin[1]))
+        return cls(shape, tuple(grid), tuple(origin))
 
     @property
-    def _margins(self) -> tuple[int, int, int, int]:
-        top, left = self.origin
-        return left, self.grid[1] - self.shape[1] - left, top, self.grid[0] - self.shape[0] - top
+    def _margins(self) -> list[tuple[int, int]]:
+        """Before and after, from the last axis to the first."""
+        sides = zip(self.origin, self.shape, self.grid, strict=True)
+        return [(before, period - size - before) for before, size, period in sides][::-1]
 
     def embed(self, picture: Tensor) -> Tensor:
         """With zeros around it."""
-        return functional.pad(picture, self._margins)
+        return functional.pad(picture, [margin for pair in self._margins for margin in pair])
 
     def extend(self, picture: Tensor) -> Tensor:
         """With ramps around it that lead from each side to the opposite one."""
-        left, right, top, bottom = self._margins
-        for dim, before, after in ((-1, left, right), (-2, top, bottom)):
-            lines = ramp(picture, dim, before + after)
-            picture = torch.cat([lines.narrow(dim, after, before), picture, lines.narrow(dim, 0, after)], dim)
+        for back, (before, after) in enumerate(self._margins, 1):
+            lines = ramp(picture, -back, before + after)
+            picture = torch.cat([lines.narrow(-back, after, before), picture, lines.narrow(-back, 0, after)], -back)
         return picture
 
     def crop(self, x: Tensor) -> Tensor:
-        top, left = self.origin
-        return x[..., top : top + self.shape[0], left : left + self.shape[1]]
+        for axis, (first, size) in enumerate(zip(self.origin, self.shape, strict=True), -len(self.shape)):
+            x = x.narrow(axis, first, size)
+        return x

@@ -1,17 +1,32 @@
-"""Frequency responses on a periodic grid, in the layout of `rfft2`."""
+"""Frequency responses on a periodic grid, in the layout of `rfftn`. A grid spans the last one to three axes."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 
-Grid = tuple[int, int]
+Grid = tuple[int, ...]
 
 _LARGE_PLANE = 300_000
 
 
-def grid_of(x: Tensor) -> Grid:
-    return x.shape[-2], x.shape[-1]
+def grid_of(x: Tensor, axes: int = 2) -> Grid:
+    return tuple(x.shape[-axes:])
+
+
+def space_of(batch: Tensor) -> Grid:
+    """The grid of a batch (B, C, ...) of signals, pictures or volumes."""
+    return tuple(batch.shape[2:])
+
+
+def along(line: Tensor, axis: int) -> Tensor:
+    """A vector, shaped to broadcast along a negative axis."""
+    return line.view(-1, *[1] * (-1 - axis))
+
+
+def outer(lines: list[Tensor]) -> Tensor:
+    return reduce(lambda product, line: product[..., None] * line, lines)
 
 
 def fast_length(length: int, multiple: int = 1) -> int:
@@ -31,24 +46,34 @@ def _wrapped(size: int, period: int, device: torch.device) -> Tensor:
     return (torch.arange(size, device=device) - size // 2) % period
 
 
+def spectrum_of(x: Tensor, grid: Grid) -> Tensor:
+    return torch.fft.rfftn(x, s=grid)
+
+
 def transfer(kernel: Tensor, grid: Grid) -> Tensor:
-    """The response of a kernel (..., h, w) whose origin is `size // 2`. A kernel larger than the grid wraps."""
-    *batch, height, width = kernel.shape
-    rows = kernel.new_zeros(*batch, grid[0], width).index_add(-2, _wrapped(height, grid[0], kernel.device), kernel)
-    return torch.fft.rfft2(kernel.new_zeros(*batch, *grid).index_add(-1, _wrapped(width, grid[1], kernel.device), rows))
+    """The response of a kernel whose origin is `size // 2`. A kernel larger than the grid wraps."""
+    for axis, period in enumerate(grid, kernel.dim() - len(grid)):
+        shape = (*kernel.shape[:axis], period, *kernel.shape[axis + 1 :])
+        kernel = kernel.new_zeros(shape).index_add(axis, _wrapped(kernel.shape[axis], period, kernel.device), kernel)
+    return spectrum_of(kernel, grid)
 
 
 def around_origin(periodic: Tensor, shape: Grid) -> Tensor:
-    """The kernel of this shape that a periodic picture holds around its pixel (0, 0)."""
-    rows = periodic.index_select(-2, _wrapped(shape[0], periodic.shape[-2], periodic.device))
-    return rows.index_select(-1, _wrapped(shape[1], periodic.shape[-1], periodic.device))
+    """The kernel of this shape that a periodic array holds around its first sample."""
+    for axis, size in enumerate(shape, -len(shape)):
+        periodic = periodic.index_select(axis, _wrapped(size, periodic.shape[axis], periodic.device))
+    return periodic
 
 
 def laplacian(grid: Grid, like: Tensor) -> Tensor:
-    """|D|², the response of DᵀD for forward differences D in both directions."""
-    rows = torch.fft.fftfreq(grid[0], dtype=like.dtype, device=like.device)
-    columns = torch.fft.rfftfreq(grid[1], dtype=like.dtype, device=like.device)
-    return 4 * torch.sin(math.pi * rows)[:, None] ** 2 + 4 * torch.sin(math.pi * columns) ** 2
+    """|D|², the response of DᵀD for forward differences D along every axis."""
+    terms = []
+    for axis, period in enumerate(grid, -len(grid)):
+        frequencies = (torch.fft.rfftfreq if axis == -1 else torch.fft.fftfreq)(
+            period, dtype=like.dtype, device=like.device
+        )
+        terms.append(along(4 * torch.sin(math.pi * frequencies) ** 2, axis))
+    return reduce(torch.add, terms)
 
 
 def power(spectrum: Tensor) -> Tensor:
@@ -62,18 +87,20 @@ def as_complex(response: Tensor) -> Tensor:
 
 
 def from_spectrum(spectrum: Tensor, grid: Grid) -> Tensor:
-    """`irfft2`. It copies its input twice, so large planes go one by one and stay in the cache: a fifth faster."""
-    if grid[0] * grid[1] < _LARGE_PLANE or spectrum.dim() < 3 or spectrum.shape[-3] == 1:
-        return torch.fft.irfft2(spectrum, s=grid)
-    return torch.stack([torch.fft.irfft2(plane, s=grid) for plane in spectrum.unbind(-3)], -3)
+    """`irfftn`. It copies its input twice, so large planes go one by one and stay in the cache: a fifth faster."""
+    channel = -1 - len(grid)
+    if math.prod(grid) < _LARGE_PLANE or spectrum.dim() <= len(grid) or spectrum.shape[channel] == 1:
+        return torch.fft.irfftn(spectrum, s=grid)
+    return torch.stack([torch.fft.irfftn(plane, s=grid) for plane in spectrum.unbind(channel)], channel)
 
 
-def filtered(x: Tensor, response: Tensor) -> Tensor:
-    return from_spectrum(torch.fft.rfft2(x) * response, grid_of(x))
+def filtered(x: Tensor, response: Tensor, axes: int = 2) -> Tensor:
+    grid = grid_of(x, axes)
+    return from_spectrum(spectrum_of(x, grid) * response, grid)
 
 
 def smoothed(x: Tensor, variance: float) -> Tensor:
-    """Under a wide Gaussian. The columns of the spectrum that it wipes out are not transformed."""
+    """Pictures under a wide Gaussian. The columns of the spectrum that it wipes out are not transformed."""
     response = torch.exp(-variance / 2 * laplacian(grid_of(x), x))
     kept = int((response[0] > 1e-5).sum())
     spectrum = torch.fft.fft(torch.fft.rfft(x)[..., :kept], dim=-2) * response[:, :kept]

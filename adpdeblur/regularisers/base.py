@@ -23,8 +23,12 @@ class Regulariser(ABC):
     """α J(x): a smooth part, and perhaps a non-smooth one that `prox` and `support` handle."""
 
     convexity: float  # μ
-    smoothness: float  # the Lipschitz constant of the smooth part's gradient
     certified: bool  # whether μ is a true bound rather than a working value
+    at_edges: float = 1.0  # its curvature where the detail is, as a share of the mean that `response` gives
+
+    @abstractmethod
+    def smoothness(self, axes: int) -> float:
+        """The Lipschitz constant of the smooth part's gradient, with so many axes of space."""
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor: ...

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from adpdeblur.operators.fourier import along
 from adpdeblur.regularisers.tv import TotalVariation
 
 # Luminance, red against blue, green against magenta: photographs vary far less in colour than in brightness.
@@ -11,11 +12,10 @@ _WEIGHTS = (0.6, 2.0, 2.5)
 class ColourTotalVariation(TotalVariation):
     """α Σ (√(Σ_c w_c² ‖∇x_c‖² + ν²) − ν), for pictures in opponent colours."""
 
-    _under_root = (0, -3)
+    _under_root = (0, 2)
 
-    def __init__(self, alpha: float, nu: float) -> None:
-        super().__init__(alpha, nu)
-        self.smoothness *= max(_WEIGHTS) ** 2
+    def smoothness(self, axes: int) -> float:
+        return super().smoothness(axes) * max(_WEIGHTS) ** 2
 
     def _weighted(self, field: Tensor) -> Tensor:
-        return field * field.new_tensor(_WEIGHTS).square()[:, None, None]
+        return field * along(field.new_tensor(_WEIGHTS).square(), 2 - field.dim())

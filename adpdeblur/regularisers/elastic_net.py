@@ -14,7 +14,10 @@ class ElasticNet(Regulariser):
 
     def __init__(self, alpha1: float, alpha2: float) -> None:
         self.alpha1, self.alpha2 = alpha1, alpha2
-        self.convexity = self.smoothness = 2 * alpha2
+        self.convexity = 2 * alpha2
+
+    def smoothness(self, axes: int) -> float:
+        return self.convexity
 
     def value(self, x: Tensor) -> Tensor:
         return self.alpha1 * x.abs().sum() + self.alpha2 * dot(x, x)

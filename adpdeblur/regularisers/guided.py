@@ -17,7 +17,9 @@ class Guided(Regulariser):
         self.guide = guide
         self.on_edges, self.on_values = weights[..., 0, None, None], weights[..., 1, None, None]
         self.convexity = float(self.on_values.min())
-        self.smoothness = float((8 * self.on_edges + self.on_values).max())
+
+    def smoothness(self, axes: int) -> float:
+        return float((4 * axes * self.on_edges + self.on_values).max())
 
     def _hessian(self, direction: Tensor) -> Tensor:
         return self.on_edges * gradient_adjoint(gradient(direction)) + self.on_values * direction

@@ -5,7 +5,7 @@ from functools import cache
 from torch import Tensor
 
 from adpdeblur.operators.differences import gradient, gradient_adjoint
-from adpdeblur.operators.fourier import grid_of, laplacian
+from adpdeblur.operators.fourier import laplacian, space_of
 from adpdeblur.operators.norms import dot
 from adpdeblur.regularisers.base import Expansion, Regulariser
 
@@ -16,12 +16,15 @@ class TotalVariation(Regulariser):
     certified = False
     _under_root: tuple[int, ...] = (0,)
 
-    def __init__(self, alpha: float | Tensor, nu: float) -> None:
-        self.alpha, self.nu = alpha, nu
+    def __init__(self, alpha: float | Tensor, nu: float, at_edges: float = 1.0) -> None:
+        self.alpha, self.nu, self.at_edges = alpha, nu, at_edges
         strongest = float(alpha.max()) if isinstance(alpha, Tensor) else alpha
         # TV is not strongly convex. The working μ is its curvature at an edge of height 0.1.
         self.convexity = 10 * strongest
-        self.smoothness = 8 * strongest / nu
+        self._steepest = strongest / nu
+
+    def smoothness(self, axes: int) -> float:
+        return 4 * axes * self._steepest
 
     def _weighted(self, field: Tensor) -> Tensor:
         return field
@@ -51,6 +54,6 @@ class TotalVariation(Regulariser):
             return dot(stiffness * change, change)
 
         def response() -> Tensor:
-            return stiffness[0].mean((-2, -1), keepdim=True) * laplacian(grid_of(x), x)
+            return stiffness[0].mean(tuple(range(2, x.dim())), keepdim=True) * laplacian(space_of(x), x)
 
         return Expansion(gradient_adjoint(flux), hessian, curvature, response)

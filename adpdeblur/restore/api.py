@@ -92,7 +92,7 @@ def _run(
         given,
         settings,
         search=search,
-        mask=None if seen is None else np.atleast_2d(seen),
+        mask=seen,
         reference=None if reference is None else _colour(_pixels(reference)),
     )
     result.metrics.update(

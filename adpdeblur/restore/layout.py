@@ -7,18 +7,19 @@ from torch import Tensor
 from adpdeblur.errors import InputError
 
 
-def as_planes(pixels: np.ndarray, name: str = "The picture") -> np.ndarray:
-    """A view as H×W×C. A signal is one row."""
+def with_channels(pixels: np.ndarray, name: str = "The picture") -> np.ndarray:
+    """A view as H×W×C, or as N×1 for a signal."""
     if not 1 <= pixels.ndim <= 3 or not pixels.size:
         raise InputError(f"{name} has the shape {pixels.shape}: give H×W, H×W×C or a 1D signal, not empty.")
     if pixels.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {pixels.dtype} values: give integers or real numbers.")
-    return np.atleast_3d(pixels)
+    return pixels if pixels.ndim == 3 else pixels[..., None]
 
 
-def kernel_planes(kernel: np.ndarray, channels: int) -> Tensor:
-    """(1 or C, h, w) in float64."""
-    planes = np.atleast_3d(kernel).transpose(2, 0, 1)
+def kernel_planes(kernel: np.ndarray, picture: np.ndarray) -> Tensor:
+    """(1 or C, ...) in float64, for a picture with its channels last."""
+    channels = picture.shape[-1]
+    planes = np.moveaxis(kernel.reshape(-1, 1) if picture.ndim == 2 else np.atleast_3d(kernel), -1, 0)
     if channels == 1 or (planes == planes[:1]).all():
         planes = planes.mean(0, keepdims=True)
     if len(planes) not in (1, channels):
@@ -26,7 +27,16 @@ def kernel_planes(kernel: np.ndarray, channels: int) -> Tensor:
     return torch.tensor(planes, dtype=torch.float64).contiguous()
 
 
-def kernel_array(planes: Tensor, signal: bool) -> np.ndarray:
+def kernel_array(planes: Tensor) -> np.ndarray:
     """As users see it: (n,), (h, w) or (h, w, C). A signal's matrix is (N, N)."""
-    kernel = np.ascontiguousarray(planes.cpu().numpy().transpose(1, 2, 0))
-    return kernel[0, :, 0] if signal and len(kernel) == 1 else kernel[..., 0] if len(planes) == 1 else kernel
+    return (planes[0] if len(planes) == 1 else planes.movedim(0, -1)).cpu().numpy().copy()
+
+
+def checked_reference(reference: np.ndarray, picture: np.ndarray) -> np.ndarray:
+    reference = with_channels(reference, "--reference")
+    if reference.shape[:-1] != picture.shape[:-1] or reference.shape[-1] not in (1, picture.shape[-1]):
+        sizes = ["×".join(map(str, (*a.shape[-2::-1], a.shape[-1]))) for a in (reference, picture)]
+        raise InputError(
+            f"--reference is {sizes[0]} and the picture {sizes[1]}: give its sharp twin, of the same size."
+        )
+    return np.broadcast_to(reference, picture.shape)

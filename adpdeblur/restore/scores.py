@@ -26,9 +26,11 @@ def _peak(reference: np.ndarray) -> float:
 
 def _similarity(a: Tensor, b: Tensor, window: tuple[int, ...], peak: float) -> Tensor:
     def mean(values: Tensor) -> Tensor:
-        return values.unfold(0, window[0], 1).mean(-1).unfold(1, window[1], 1).mean(-1)
+        for axis, side in enumerate(window):
+            values = values.unfold(axis, side, 1).mean(-1)
+        return values
 
-    count = window[0] * window[1]
+    count = math.prod(window)
     unbiased = count / max(count - 1, 1)
     mean_a, mean_b = mean(a), mean(b)
     cross, squares = mean_a * mean_b, mean_a**2 + mean_b**2
@@ -38,9 +40,9 @@ def _similarity(a: Tensor, b: Tensor, window: tuple[int, ...], peak: float) -> T
 
 
 def psnr_and_ssim(picture: np.ndarray, reference: np.ndarray) -> tuple[float | None, float | None]:
-    """For two H×W×C pictures. NaN pixels are left out. PSNR is None where the two are equal."""
-    window = tuple(min(_WINDOW, side) for side in picture.shape[:2])
-    peak, rows = _peak(reference), max(1, _STRIP // picture.shape[1])
+    """For two arrays with their channels last. NaN pixels are left out. PSNR is None where the two are equal."""
+    window = tuple(min(_WINDOW, side) for side in picture.shape[:-1])
+    peak, rows = _peak(reference), max(1, _STRIP // math.prod(picture.shape[1:-1]))
     totals = np.zeros((2, 2))
     for top in range(0, len(picture), rows):
         a, b = (_unit(pixels[top : top + rows + window[0] - 1]) for pixels in (picture, reference))

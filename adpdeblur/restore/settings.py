@@ -3,14 +3,28 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import Field, asdict, dataclass, field, fields, replace
-from typing import Any
+from dataclasses import Field, asdict, dataclass, field, fields
+from pkgutil import resolve_name
+from typing import Any, TypeVar
 
 from adpdeblur.errors import InputError
 from adpdeblur.restore.presets import PRESETS
 
-REGULARISERS = ("guided", "colour-tv", "tv", "elastic-net")
-METHODS = ("maid", "ift", "lista", "fixed")
+# Each choice names its code inside `restore`, which is imported only when it is needed.
+REGULARISERS = {
+    "guided": "priors.guided:GuidedPrior",
+    "colour-tv": "priors.total_variation:ColourTvPrior",
+    "tv": "priors.total_variation:TvPrior",
+    "elastic-net": "priors.elastic_net:ElasticNetPrior",
+}
+METHODS = {
+    "maid": "learning.methods:run_maid",
+    "ift": "learning.methods:run_ift",
+    "lista": "learning.methods:run_lista",
+    "fixed": "learning.methods:keep",
+}
+OPERATORS = {"kernel": "learning.kernel:KernelBlur", "matrix": "learning.matrix:MatrixBlur"}
+Part = TypeVar("Part")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
@@ -59,7 +73,7 @@ class Settings:
     whiten: bool = _switch(True, "Descend in coordinates where the upper loss is round.")
     upper_loss: str = _choice("scaled", ("scaled", "plain"), "Misfit divided by N σ², or the plain sum of squares.")
     per_channel: bool = _switch(False, "Learn one kernel for each channel.")
-    operator: str = _choice("kernel", ("kernel", "matrix"), "Learn a kernel, or the whole matrix for a 1D signal.")
+    operator: str = _choice("kernel", OPERATORS, "Learn a kernel, or the whole matrix for a 1D signal.")
     lower_solver: str = _choice("cg", ("cg", "fista", "proximal"), "Preconditioned conjugate or proximal gradients.")
     lower_step: float | None = _number(None, 1e-15, 1e6, "Step size of fista and proximal. Default and most: 1/L.")
     fixed_iterations: int | None = _number(None, 1, 10**5, "Of a lower solve. Default: 500 in ift, 50 in lista.", int)
@@ -75,14 +89,14 @@ class Settings:
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 
-    @property
-    def first_step(self) -> float:
-        return self.step or (1.0 if self.whiten else 0.1)
+    def part(self, kind: type[Part], **others: Any) -> Part:
+        """A step's own dataclass, filled with the settings of the same names."""
+        names = [name for name in getattr(kind, "__dataclass_fields__", ()) if name in _FIELDS]
+        return kind(**{name: getattr(self, name) for name in names} | others)
 
-    def with_rms_accuracies(self, unknowns: int) -> "Settings":
-        """The solvers measure in root mean square, and the paper in the Euclidean norm, which is √n times as large."""
-        root = unknowns**0.5 if self.accuracy_norm == "euclidean" else 1
-        return replace(self, accuracy=self.accuracy / root, min_accuracy=self.min_accuracy / root, accuracy_norm="rms")
+
+def code_of(choices: Mapping[str, str], name: str) -> Any:
+    return resolve_name(f"adpdeblur.restore.{choices[name]}")
 
 
 _FIELDS = {spec.name: spec for spec in fields(Settings)}

@@ -1,6 +1,7 @@
 """The lower level, and what its solvers return."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -19,15 +20,23 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class LowerProblem:
-    """h(x) = ½ ‖M(B x − y)‖² + α J(x). The mask M holds zeros and ones."""
+    """h(x) = ½ ‖W(B x − y)‖² + α J(x), on a batch (B, C, ...). W holds a weight for each sample; 0 is unknown."""
 
     operator: Operator
     data: Tensor
-    mask: Tensor
+    weights: Tensor
     regulariser: Regulariser
 
     def misfit(self, x: Tensor) -> Tensor:
-        return self.mask * (self.operator(x) - self.data)
+        return self.weights * (self.operator(x) - self.data)
+
+    def weighted_blur(self, x: Tensor) -> Tensor:
+        """W B x."""
+        return self.weights * self.operator(x)
+
+    def pulled_back(self, misfit: Tensor) -> Tensor:
+        """Bᵀ W r."""
+        return self.operator.adjoint(self.weights * misfit)
 
     def value(self, x: Tensor) -> Tensor:
         misfit = self.misfit(x)
@@ -35,21 +44,33 @@ class LowerProblem:
 
     def gradient(self, x: Tensor) -> Tensor:
         """Of the smooth part."""
-        return self.operator.adjoint(self.misfit(x)) + self.regulariser.around(x).gradient
+        return self.pulled_back(self.misfit(x)) + self.regulariser.around(x).gradient
 
     def hessian(self, around: Expansion) -> LinearMap:
-        return lambda d: self.operator.adjoint(self.mask * self.operator(d)) + around.hessian(d)
+        squares = self.weights.square()
+        return lambda d: self.operator.adjoint(squares * self.operator(d)) + around.hessian(d)
+
+    @cached_property
+    def typical_weight(self) -> float:
+        """Of W², where something is known: 1 for a mask."""
+        squares = self.weights.square()
+        return float(dot(squares, squares) / squares.sum()) if squares.any() else 1.0
 
     def preconditioner(self, around: Expansion) -> LinearMap:
         """The inverse of the nearest convolution to the Hessian."""
         if self.operator.gain is None:
             return lambda gradient: gradient
-        inverse = as_complex((self.operator.gain + around.response()).reciprocal().detach())
-        return lambda gradient: filtered(gradient, inverse)
+        inverse = as_complex((self.typical_weight * self.operator.gain + around.response()).reciprocal().detach())
+        return lambda gradient: filtered(gradient, inverse, self.data.dim() - 2)
+
+    @property
+    def data_smoothness(self) -> float:
+        """A bound on ‖W B‖²."""
+        return float(self.weights.max()) ** 2 * self.operator.squared_norm
 
     @property
     def smoothness(self) -> float:
-        return self.operator.squared_norm + self.regulariser.smoothness
+        return self.data_smoothness + self.regulariser.smoothness(self.data.dim() - 2)
 
 
 class LowerSolver(Protocol):

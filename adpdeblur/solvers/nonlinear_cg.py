@@ -15,7 +15,7 @@ def nonlinear_cg(problem: LowerProblem, start: Tensor, tolerance: float, max_ite
     iterations = 0
     while True:
         around = problem.regulariser.around(x)
-        gradient = problem.operator.adjoint(misfit) + around.gradient
+        gradient = problem.pulled_back(misfit) + around.gradient
         residual = rms(gradient)
         if not residual > tolerance or iterations == max_iterations:
             if fresh:
@@ -31,7 +31,7 @@ def nonlinear_cg(problem: LowerProblem, start: Tensor, tolerance: float, max_ite
             last_direction, last_gradient, last_alignment = last
             keep = ((alignment - dot(last_gradient, smoothed)) / last_alignment).clamp(min=0)
             direction = smoothed.addcmul(keep, last_direction)
-        blurred = problem.mask * problem.operator(direction)
+        blurred = problem.weighted_blur(direction)
         curvature = dot(blurred, blurred) + around.curvature(direction)
         if not (curvature > 0 and alignment > 0):  # underflow: nothing is left to gain
             return Solution(x, iterations, rms(problem.gradient(x)))

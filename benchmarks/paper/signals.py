@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from adpdeblur.compare.degrade import blur
 from adpdeblur.figures.convergence import convergence_band
 from adpdeblur.figures.sheets import Subject, kernel_change, side_by_side
 from adpdeblur.kernels import load_kernel
 from adpdeblur.operators.matrix import Matrix
 from adpdeblur.regularisers.elastic_net import ElasticNet
-from adpdeblur.restore.degrade import blur
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import resolve
 from adpdeblur.solvers.lower import LowerProblem
@@ -52,11 +52,11 @@ def step_signal() -> np.ndarray:
 
 def _exact_loss(result: Result, blurred: np.ndarray, preset: str) -> float:
     """‖A x̂(B*) − y‖² with the lower level solved to the end, which a method's own log need not show."""
-    settings, data = resolve({"preset": preset}), torch.from_numpy(blurred)
+    settings, data = resolve({"preset": preset}), torch.from_numpy(blurred)[None, None]
     assert settings.alpha and settings.alpha2
     operator = Matrix(torch.from_numpy(result.kernel)[None])
     problem = LowerProblem(operator, data, torch.ones_like(data), ElasticNet(settings.alpha, settings.alpha2))
-    solution = fista(problem, data, 1e-12, 100_000).x.numpy()
+    solution = fista(problem, data, 1e-12, 100_000).x[0, 0].numpy()
     return float(np.square(result.first_kernel @ solution - blurred).sum())
 
 

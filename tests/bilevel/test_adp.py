@@ -6,10 +6,12 @@ import torch
 
 from adpdeblur.bilevel import coordinates
 from adpdeblur.bilevel.sobolev import h1_map
-from adpdeblur.estimate.noise import Noise
+from adpdeblur.estimate.observation import Noise
 from adpdeblur.operators.norms import dot, rms
-from adpdeblur.restore.learning import upper_level
+from adpdeblur.restore.learning.kernel import upper_level
+from adpdeblur.restore.learning.plan import Learning
 from adpdeblur.restore.lower_level import lower_level
+from adpdeblur.restore.pipeline import prepared
 from adpdeblur.restore.settings import resolve
 
 SIGMA = 0.03
@@ -18,13 +20,13 @@ SIGMA = 0.03
 def build(photograph, planes=1, **options):
     values = torch.tensor(photograph(noise=SIGMA, shape=(14, 16))[1]).permute(2, 0, 1)[None]
     mask = torch.ones(1, 1, 14, 16).double()
-    mask[..., 3:5, 6] = 0
+    mask[..., 3:5, 6], mask[..., 8:, :5] = 0, 0.4
     kernel = (
         torch.tensor([[0.3, 0.1, 0, 0.02], [0.05, 0.3, 0.03, 0], [0, 0.05, 0.1, 0.05]]).double().repeat(planes, 1, 1)
     )
-    settings = resolve({"nu": 0.05, **options})
-    level = lower_level(values, mask, kernel, Noise(SIGMA), settings)
-    return upper_level(level, kernel, SIGMA, settings), level.start
+    settings, prior = prepared(resolve({"nu": 0.05, **options}))
+    level = lower_level(values, mask, kernel, Noise(SIGMA), prior)
+    return upper_level(level, kernel, SIGMA, prior, settings.part(Learning)), level.start
 
 
 @pytest.mark.parametrize("upper_kernel", ["given", "learned"])
@@ -66,9 +68,3 @@ def test_whitening_turns_the_penalty_into_the_identity(photograph):
     axes = replace(problem, weight=0.0).whitening(start)
     theta = torch.from_numpy(np.random.default_rng(2).standard_normal((1, 3, 4)))
     assert torch.allclose(axes.pull_back(2 * 7 * h1_map(axes.change(theta))), theta)
-
-
-def test_h1_norm():
-    d = np.random.default_rng(3).standard_normal((4, 6))
-    norm = (d**2).sum() + (np.diff(d, axis=0) ** 2).sum() + (np.diff(d, axis=1) ** 2).sum()
-    assert float(dot(torch.tensor(d), h1_map(torch.tensor(d)))) == pytest.approx(norm)

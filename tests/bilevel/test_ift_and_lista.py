@@ -27,7 +27,7 @@ def random(like, seed):
 def make_problem(case, learned=False):
     if case.endswith("matrix"):
         operator = Matrix(convolution_matrix(torch.tensor([0.2, 0.5, 0.3], dtype=torch.float64), 20)[None])
-        noise = random(torch.empty(1, 1, 1, 20), 0)
+        noise = random(torch.empty(1, 1, 20), 0)
     else:
         operator = Convolution(torch.eye(3, dtype=torch.float64).expand(2, 3, 3) / 3, (6, 8))
         noise = random(torch.empty(1, 2, 6, 8), 0)

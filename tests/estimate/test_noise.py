@@ -2,16 +2,17 @@ import io
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.noise import estimate_noise
-from adpdeblur.estimate.scene import Scene
+from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels import load_kernel
 
 
 def estimate(pixels, kernel):
-    return estimate_noise(Scene(pixels, Scale.of(pixels, stretch=False)), load_kernel(kernel))
+    return estimate_noise(Observation(pixels, Scale.of(pixels, stretch=False)), torch.tensor(load_kernel(kernel))[None])
 
 
 @pytest.mark.parametrize("sigma", [0.005, 0.04])

@@ -6,13 +6,14 @@ from safetensors.torch import save_file
 from skimage import data
 
 import adpdeblur
-from adpdeblur.estimate.noise import Noise
-from adpdeblur.guide.weights import SHIPPED, SHIPPED_SHALLOW, read_network, read_tensors
+from adpdeblur.estimate.observation import Noise
+from adpdeblur.guide.weights import SHIPPED, SHIPPED_SHALLOW, read_network
 from adpdeblur.operators.norms import rms
-from adpdeblur.regularisers.guided import library
 from adpdeblur.restore.lower_level import lower_level
+from adpdeblur.restore.pipeline import prepared
 from adpdeblur.restore.settings import resolve
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+from adpdeblur.training import library
 from adpdeblur.training.loop import checkpoint_path, train
 from adpdeblur.training.plan import TrainingPlan
 
@@ -25,7 +26,7 @@ def test_the_last_solve_is_the_masked_lower_level(photograph):
     values = torch.tensor(photograph(shape=(48, 48))[1]).permute(2, 0, 1)[None]
     mask = torch.ones_like(values[:, :1])
     mask[..., 20:26, 10:30] = 0
-    level = lower_level(values, mask, torch.eye(5).double()[None] / 5, Noise(0.01), resolve({"regulariser": "guided"}))
+    level = lower_level(values, mask, torch.eye(5).double()[None] / 5, Noise(0.01), prepared(resolve({}))[1])
     exact = nonlinear_cg(level.problem, level.start, 1e-10, 1000).x
     assert rms(level.picture(level.start - exact)) < 0.5 / 255
 
@@ -81,12 +82,6 @@ def test_shallow_weights_are_the_early_exit_of_their_start(pictures, tmp_path, m
         for options in ({"weights": tmp_path / "small"}, {"weights": SHIPPED, "guide": "shallow"})
     )
     assert psnr(cut, early) > 70
-
-
-def test_weights_of_format_version_1_keep_both_exits(tmp_path):
-    tensors, _ = read_tensors(SHIPPED, "adpdeblur guide")
-    save_file(tensors, tmp_path / "old", {"format": "adpdeblur guide", "format_version": "1"})
-    assert read_network(tmp_path / "old").exits == (2, 6)
 
 
 @pytest.mark.parametrize(

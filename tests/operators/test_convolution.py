@@ -36,7 +36,7 @@ def test_adjoint_identities(shape, planes):
 
 
 def test_differences_have_their_adjoint_and_their_response():
-    x, field = random(3, 6, 9), random(2, 3, 6, 9)
+    x, field = random(1, 3, 6, 9), random(2, 1, 3, 6, 9)
     assert dot(gradient(x), field) == pytest.approx(dot(x, gradient_adjoint(field)))
     assert torch.allclose(gradient_adjoint(gradient(x)), filtered(x, laplacian((6, 9), x)))
 

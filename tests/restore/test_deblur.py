@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -8,8 +9,9 @@ from skimage import data
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import adpdeblur
+from adpdeblur.guide.weights import SHIPPED
 from adpdeblur.kernels import load_kernel
-from adpdeblur.restore import scores
+from adpdeblur.restore import hardware, scores
 
 
 def test_the_public_api():
@@ -113,3 +115,36 @@ def test_tensors_and_amount(photograph):
 def test_bad_arguments_are_named(image, options, words):
     with pytest.raises(adpdeblur.InputError, match=words):
         adpdeblur.deblur(image, "motion5", **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "fixed"}, {"method": "ift"}, {"method": "lista"}, {"max_lower_iterations": 1}]
+)
+def test_only_a_finished_test_of_psi_certifies(photograph, options):
+    blurred = photograph(shape=(40, 40))[1]
+    assert not adpdeblur.deblur(blurred, "motion5", max_steps=1, fixed_iterations=3, **options).metrics["certified"]
+
+
+def test_the_callers_torch_state_neither_matters_nor_changes(photograph, tmp_path):
+    blurred = photograph(shape=(48, 48))[1]
+    expected = adpdeblur.semiblind(blurred, "motion5").image
+    unread, state = shutil.copy(SHIPPED, tmp_path), torch.get_rng_state()
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.inference_mode(), torch.device("meta"):
+            image = adpdeblur.semiblind(blurred, "motion5", weights=unread).image
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert torch.equal(torch.get_rng_state(), state)
+    assert np.allclose(image, expected, atol=1e-5)
+
+
+def test_a_gpu_that_torch_cannot_use_is_passed_over(monkeypatch):
+    def refuse(*shape, device):
+        raise RuntimeError("no kernel image is available for execution on the device")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "ones", refuse)
+    hardware._cuda_works.cache_clear()
+    assert hardware.choose_device("auto").type == "cpu"

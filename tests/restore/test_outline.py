@@ -4,11 +4,12 @@ import torch
 from scipy import ndimage
 
 import adpdeblur
+from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.scene import Box, Scene
+from adpdeblur.estimate.observation import Observation
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.restore import outline
-from adpdeblur.restore.outline import Outline, shrunk_kernel, shrunk_scene
+from adpdeblur.restore.tiling import outline
+from adpdeblur.restore.tiling.outline import Outline, shrunk_kernel, shrunk_observation
 
 
 def moments(kernel):
@@ -26,8 +27,8 @@ def test_a_shrunk_kernel_keeps_its_sum_centre_and_variance(factor):
 @pytest.mark.parametrize("factor", [2, 3])
 def test_a_smooth_picture_comes_back_in_its_place(factor):
     picture = ndimage.gaussian_filter(np.random.default_rng(0).random((101, 700, 1)), 8).astype(np.float32)
-    small = shrunk_scene(Scene(picture, Scale(picture.dtype)), factor, None)
-    box = Box(24, 344, 72, 640)
+    small = shrunk_observation(Observation(picture, Scale(picture.dtype)), factor, None)
+    box = Box((24, 344), (72, 640))
     frame = Frame.around(box.shape, (5, 5))
     back = frame.crop(Outline(small.crop(small.box)[0][None], factor).around(box, frame))
     assert np.abs(back[0, 0].numpy() - picture[box.slices][..., 0]).max() < 0.05 * picture.std()

@@ -4,9 +4,9 @@ import torch
 from skimage import data
 
 import adpdeblur
-from adpdeblur.estimate.scene import Box
-from adpdeblur.restore import tiles
-from adpdeblur.restore.tiles import plan_tiles
+from adpdeblur.estimate.box import Box
+from adpdeblur.restore.tiling import tiles
+from adpdeblur.restore.tiling.tiles import plan_tiles
 
 
 def with_lamps(*places):
@@ -21,11 +21,11 @@ def with_lamps(*places):
 @pytest.mark.parametrize("shape", [(1, 500_000), (9, 70_000), (701, 1003), (4000, 6000)])
 def test_tiles_cover_each_pixel_once(shape, sigma):
     covered = np.zeros(shape, np.uint8)
-    for kept, read, _ in plan_tiles(Box(0, 0, *shape), torch.eye(5)[None] / 5, sigma, 300, guided=True):
+    for kept, read, _ in plan_tiles(Box.of(shape), torch.eye(5)[None] / 5, sigma, 300, restores=True):
         covered[kept.slices] += 1
         assert kept.within(read) == kept
         assert max(read.shape) < 700
-        assert read.top % 8 == read.left % 8 == 0
+        assert read.start[0] % 8 == read.start[1] % 8 == 0
     assert (covered == 1).all()
 
 

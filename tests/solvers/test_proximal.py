@@ -18,7 +18,7 @@ def sparse():
     """The problem, and its matrix and data in NumPy."""
     matrix = convolution_matrix(torch.tensor([0.1, 0.2, 0.4, 0.25, 0.05], dtype=torch.float64), 30).numpy()
     data = matrix[:, [4, 15, 17, 25]] @ [1, 0.7, -0.8, 0.5] + np.random.default_rng(0).normal(0, 0.01, 30)
-    y = torch.from_numpy(data)
+    y = torch.from_numpy(data)[None, None]
     problem = LowerProblem(Matrix(torch.from_numpy(matrix)[None]), y, torch.ones_like(y), ElasticNet(ALPHA1, ALPHA2))
     return problem, matrix, data
 
@@ -26,7 +26,7 @@ def sparse():
 @pytest.mark.parametrize("solver", [fista, proximal_gradient])
 def test_elastic_net_meets_its_optimality_conditions(sparse, solver):
     problem, matrix, data = sparse
-    x = solver(problem, problem.data, 1e-11, 20_000).x.numpy()
+    x = solver(problem, problem.data, 1e-11, 20_000).x[0, 0].numpy()
     slope, zero = matrix.T @ (matrix @ x - data) + 2 * ALPHA2 * x, x == 0
     assert 10 < zero.sum() < 28
     np.testing.assert_allclose(slope[~zero], -ALPHA1 * np.sign(x[~zero]), atol=1e-9)
@@ -55,7 +55,7 @@ def test_the_step_is_the_one_asked_for_but_never_unstable(sparse):
     problem, matrix, data = sparse
     descended = data - 0.1 * (matrix.T @ (matrix @ data - data) + 2 * ALPHA2 * data)
     expected = np.sign(descended) * np.maximum(np.abs(descended) - 0.1 * ALPHA1, 0)
-    np.testing.assert_allclose(proximal_gradient(problem, problem.data, 0.0, 1, step=0.1).x, expected)
+    np.testing.assert_allclose(proximal_gradient(problem, problem.data, 0.0, 1, step=0.1).x[0, 0], expected)
     assert proximal_gradient(problem, problem.data, 1e-6, 20_000, step=50).residual <= 1e-6
 
 

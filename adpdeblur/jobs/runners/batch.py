@@ -54,9 +54,9 @@ def _check_machine(settings: Settings) -> None:
     """Find a missing device or bad weights once, not for each input. The defaults need no check, nor torch yet."""
     if settings.weights or settings.device not in ("auto", "cpu"):
         import_torch()
-        from adpdeblur.restore.pipeline import check
+        from adpdeblur.restore.pipeline import prepared
 
-        check(settings)
+        prepared(settings)
 
 
 def _run_here(jobs: list[Job], watcher: Watcher) -> Generator[tuple[int, Record], None, None]:

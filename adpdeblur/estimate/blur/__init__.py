@@ -1,6 +1,0 @@
-"""Finding the blur of a picture, from a rough guess or from none. docs/semiblind.md gives the method."""
-
-from adpdeblur.estimate.blur.finding import Finding
-from adpdeblur.estimate.blur.search import find_blur
-
-__all__ = ["Finding", "find_blur"]

@@ -1,0 +1,1 @@
+"""The network that makes the guide, the solves between its stages, and its weights files."""

@@ -1,0 +1,1 @@
+"""Lamps that are brighter than the white which the file holds."""

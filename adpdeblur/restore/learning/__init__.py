@@ -1,0 +1,1 @@
+"""Adapts the blur with ADP-β."""

@@ -1,0 +1,122 @@
+"""Learns the kernel with ADP-β, on a few windows of the picture."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.bilevel.adp import AdpProblem
+from adpdeblur.bilevel.coordinates import Plain, Restricted, sharpening_directions
+from adpdeblur.bilevel.outcome import History, Stop
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.clipping import clipped_areas
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.windows import textured_windows
+from adpdeblur.operators.morphology import dilated
+from adpdeblur.restore.learning.plan import Learned, Learning
+from adpdeblur.restore.lower_level import LowerLevel, lower_level
+from adpdeblur.restore.priors.base import Prior
+from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+
+# Tuned together, so that the kernel is fitted and nothing else.
+_RIM = 2  # pixels by which a learned kernel may outgrow the given one
+_SAMPLES_PER_ENTRY = 8  # with fewer, the kernel would fit the noise
+_BRIGHT = 0.05  # of the kernel's peak. A round changes only such entries and their neighbours: the rest would fit noise
+_GUIDE_NOISE = 2.5  # a guide made for more noise leans less on the kernel's errors, so it shows them better
+_WORTH_A_ROUND = 0.01  # the share of the loss that a round must remove for another to follow
+
+
+def _windows(observation: Observation, kernel: Tensor, window: int | None, least: int) -> list[Box]:
+    if window == 0:
+        return [observation.box]
+    if observation.axes == 1:
+        return textured_windows(observation, (window or max(4096, 20 * kernel.shape[1]),), 4)
+    side, axes = window or min(max(least, 5 * max(kernel.shape[1:])), 512), observation.axes
+    return textured_windows(observation, (side,) * axes, 2 if observation.box.size > 16 * side**axes else 1)
+
+
+def _unlit(observation: Observation, boxes: list[Box], weights: Tensor, kernel: Tensor) -> Tensor:
+    """The weights, without what a clipped lamp may have lit."""
+    lamps = torch.stack([clipped_areas(observation, box).amax(0, keepdim=True) for box in boxes])
+    unlit = weights * (1 - dilated(lamps, [size // 2 for size in kernel.shape[1:]]))
+    return unlit if unlit.sum() > 0.2 * weights.sum() else weights * (1 - lamps)
+
+
+def upper_level(level: LowerLevel, given: Tensor, sigma: float, prior: Prior, plan: Learning) -> AdpProblem:
+    problem, current = plan.problem(level.problem, given, sigma, prior), level.problem.operator.parameter
+    held, support = [torch.ones_like(given)], None  # sum(b) = 1
+    if plan.mends:
+        bright = current.amax(0)
+        support = dilated((bright > _BRIGHT * bright.max()).float(), [1] * bright.dim()) > 0
+        held += sharpening_directions(current, sigma)
+    coordinates = problem.whitening(level.start, support) if plan.whiten and plan.adapts else Plain()
+    return replace(problem, coordinates=Restricted(coordinates, held))
+
+
+@dataclass(frozen=True)
+class KernelBlur:
+    parameter: Tensor  # float64: the ψ test needs accuracies that float32 cannot reach
+
+    @classmethod
+    def of(cls, kernel: Tensor, shape: tuple[int, ...], preset: str) -> "KernelBlur":
+        return cls(kernel)
+
+    def kernel_of(self, parameter: Tensor) -> Tensor:
+        return parameter
+
+    def adapted(self, observation: Observation, prior: Prior, plan: Learning, history: History) -> Learned:
+        kernel, noise = self.parameter, observation.noise
+        boxes = _windows(observation, kernel, plan.window, prior.least_window)
+        values, weights = observation.crops(boxes)
+        if plan.highlights:
+            weights = _unlit(observation, boxes, weights, kernel)
+        values, weights = values.to(kernel), weights.to(kernel)
+        if plan.per_channel:
+            kernel = kernel.expand(values.shape[1], *kernel.shape[1:])
+        if prior.restores and len(kernel) == 1 and values.shape[1] == 3:
+            # Luminance holds nearly all the detail, at a third of the cost.
+            values, noise = values.mean(1, keepdim=True), noise._replace(sigma=noise.sigma / 3**0.5)
+        given = functional.pad(kernel, [_RIM] * 2 * observation.axes) if plan.mends and plan.adapts else kernel
+        seen = values[weights.expand_as(values) > 0]
+        starved = len(seen) < _SAMPLES_PER_ENTRY * given.numel() or float(seen.std()) < noise.sigma
+        if starved and plan.adapts and plan.window != 0:
+            return self.adapted(observation, prior, replace(plan, method="fixed"), history)._replace(
+                stop=Stop.NO_DETAIL
+            )
+        in_rounds = prior.restores and plan.mends
+        assumed = noise._replace(sigma=noise.sigma * _GUIDE_NOISE) if in_rounds else noise
+
+        def one_round(current: Tensor) -> Learned:
+            level = lower_level(values, weights, current, assumed, prior.for_learning())
+            if plan.whiten and not prior.restores:
+                level = _warmed(level, history)
+            problem = upper_level(level, given, noise.sigma, prior, plan)
+            theta, x, stop, proved = plan.run(problem, level.start, prior, history)
+            whole = level.picture(x)[0] if plan.window == 0 and not prior.restores else None
+            return Learned(problem.parameter(theta), stop, proved, whole)
+
+        return _in_rounds(one_round, given, plan.rounds if in_rounds else 1, history)
+
+
+def _in_rounds(one_round: Callable[[Tensor], Learned], given: Tensor, rounds: int, history: History) -> Learned:
+    """Makes the guide again from the learned kernel, for as long as that clearly lowers the loss."""
+    learned, done = one_round(given), 1
+    for _ in range(rounds - 1):
+        if history.loss(-1) >= (1 - _WORTH_A_ROUND) * history.loss(done - 1):
+            break
+        done = len(history.entries)
+        again = one_round(learned.parameter)
+        if len(history.entries) == done or history.loss(done) >= history.loss(done - 1):
+            del history.entries[done:]  # the kernel has begun to drift
+            break
+        learned = again._replace(certified=learned.certified and again.certified)
+    return learned
+
+
+def _warmed(level: LowerLevel, history: History) -> LowerLevel:
+    """With a start that is sharp enough to whiten by."""
+    solution = nonlinear_cg(level.problem, level.start, 0.0, 12)
+    history.lower_iterations += solution.iterations
+    return replace(level, start=solution.x)

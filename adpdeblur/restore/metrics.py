@@ -1,0 +1,44 @@
+"""The metrics of a restoration."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.bilevel.outcome import History
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.restore.learning.plan import Learned
+from adpdeblur.restore.scores import psnr_and_ssim
+
+
+def noise_facts(observation: Observation) -> dict[str, Any]:
+    return {"noise": observation.noise.sigma * observation.scale.span, "noise_processed": observation.noise.processed}
+
+
+def learning_facts(given: Tensor, learned: Learned, history: History) -> dict[str, Any]:
+    kernel, entries = learned.parameter, history.entries
+    growth = [new - old for new, old in zip(kernel.shape[1:], given.shape[1:], strict=True)]
+    given = functional.pad(given, [more // 2 for more in reversed(growth) for _ in range(2)]).expand_as(kernel)
+    return {
+        "kernel": {
+            "shape": [1, *kernel.shape[1:]][-2:],  # a signal's is stored as one row
+            "planes": len(kernel),
+            "change": float((kernel - given).norm() / given.norm()),
+        },
+        "stop_reason": learned.stop.value,
+        "certified": learned.certified,
+        "upper_steps": max(len(entries) - 1, 0),
+        "lower_iterations": history.lower_iterations,
+        "cg_iterations": history.cg_iterations,
+        "loss_initial": entries[0]["loss"] if entries else None,
+        "loss_final": entries[-1]["loss"] if entries else None,
+        "history": entries,
+    }
+
+
+def scores(image: np.ndarray, blurred: np.ndarray, reference: np.ndarray | None) -> dict[str, Any]:
+    if reference is None:
+        return {}
+    values = *psnr_and_ssim(image, reference), *psnr_and_ssim(blurred, reference)
+    return dict(zip(("psnr", "ssim", "psnr_input", "ssim_input"), values, strict=True))

@@ -1,0 +1,36 @@
+"""From a file's numbers to an observation."""
+
+import numpy as np
+from torch import Tensor
+
+from adpdeblur.estimate.levels import Scale, thinned
+from adpdeblur.estimate.noise import estimate_noise
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.restore.priors.base import Prior
+
+_LEAST_NOISE = 2e-4  # no kernel is known better than this
+
+
+def _is_grey(picture: np.ndarray) -> bool:
+    """Whether three channels hold one picture, and so one noise."""
+    return picture.shape[-1] == 3 and all(
+        np.array_equal(part[..., 0], part[..., channel]) for part in (thinned(picture), picture) for channel in (1, 2)
+    )
+
+
+def observe(picture: np.ndarray, mask: np.ndarray | None, prior: Prior, linear: bool, one_kernel: bool) -> Observation:
+    """Three equal channels become one if they share their kernel."""
+    # A given α refers to the picture's own scale.
+    scale = prior.scale(Scale.of(picture, linear, stretch=prior.alpha is None), picture)
+    pixels = picture[..., :1] if one_kernel and _is_grey(picture) else picture
+    return Observation(pixels, scale, None if mask is None else mask.reshape(picture.shape[:-1]))
+
+
+def with_noise(observation: Observation, kernel: Tensor, given: float | None, factor: float = 1.0) -> Observation:
+    """`given` is in the file's full scale. `factor` allows for the error of a kernel that was searched for."""
+    noise, scale = estimate_noise(observation, kernel), observation.scale
+    sigma = noise.sigma if given is None else given / scale.span
+    rounding = min(scale.quantum, 0.02) / 12**0.5
+    sigma = min(max(sigma, rounding, _LEAST_NOISE) * factor, 100)
+    sensor = max(noise.sensor, _LEAST_NOISE) * factor if noise.sensor and given is None else None
+    return observation.with_noise(noise._replace(sigma=sigma, sensor=sensor))

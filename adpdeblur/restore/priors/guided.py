@@ -1,0 +1,55 @@
+"""The quadratic around the network's guide."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from adpdeblur.errors import InputError
+from adpdeblur.guide.making import Crops, GuideSettings, make_guide
+from adpdeblur.guide.network import ALIGNMENT
+from adpdeblur.guide.weights import fast_dtype, load_network
+from adpdeblur.restore.priors.base import Built, Prior
+from adpdeblur.solvers.lower import LowerProblem
+
+
+@dataclass(frozen=True)
+class GuidedPrior(Prior):
+    weights: str | None = None
+    guide: str = "deep"
+    views: int = 1
+    precision: str = "auto"
+    guard: bool = True
+
+    default_upper_kernel = "learned"
+    mixes_colours = restores = True
+    alignment = ALIGNMENT
+    least_window = 256  # a TV solve costs several guided ones
+
+    def check(self, device: torch.device, axes: int = 2) -> None:
+        if axes != 2:
+            raise InputError("--regulariser guided needs a picture: use tv or elastic-net for a 1D signal.")
+        if self.weights:
+            load_network(
+                Path(self.weights), device, torch.float32 if self.precision == "float32" else fast_dtype(device)
+            )
+
+    def for_learning(self) -> Self:
+        """On small windows the shallow guide saves nothing: its lower level takes several times the iterations."""
+        return replace(self, views=1, guide="deep")
+
+    def for_outline(self) -> Self:
+        return replace(super().for_outline(), views=1)
+
+    def assumed_noise(self, sigma: float) -> float:
+        return self.weight(sigma**2) ** 0.5
+
+    def build(self, crops: Crops) -> Built:
+        weights = Path(self.weights) if self.weights else None
+        settings = GuideSettings(weights, self.guide == "shallow", self.views, self.precision == "float32", self.guard)
+        return Built(*make_guide(replace(crops, sigma=self.assumed_noise(crops.sigma)), settings))
+
+    def solved(self, problem: LowerProblem, start: Tensor, accuracy: float) -> Tensor:
+        return start

@@ -1,0 +1,21 @@
+"""From working values back to the file's own numbers."""
+
+import numpy as np
+from torch import Tensor
+
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.levels import as_type
+from adpdeblur.estimate.observation import Observation
+
+
+def finished(observation: Observation, box: Box, restored: Tensor, amount: float) -> np.ndarray:
+    """`restored` is (C, ...). What was not observed stays as it was."""
+    before, scale = observation.pixels[box.slices], observation.scale
+    after = np.moveaxis(scale.from_unit(restored.cpu().numpy()), 0, -1)
+    if scale.white is not None and before.dtype.kind != "f":
+        np.minimum(after, scale.white, out=after)
+    seen = observation.observed(box)[..., None]
+    if amount < 1:
+        after = amount * after + (1 - amount) * np.where(seen, before, 0)
+    pixels = as_type(after, before.dtype)
+    return pixels if seen.all() else np.where(seen, pixels, before)

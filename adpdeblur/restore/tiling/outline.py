@@ -1,0 +1,81 @@
+"""A small, restored copy of the picture, which gives the guide its low frequencies under a long blur.
+
+A long blur rings at wavelengths that the network cannot see, and further than any margin. Shrunk, it is a short one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.levels import Scale
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.convolution import Frame
+from adpdeblur.restore.highlights.blocks import Highlights
+
+_LONG_BLUR = 24  # pixels
+_SHRUNK_BLUR = 16
+_RIM = _SHRUNK_BLUR // 2 + 1  # shrunk pixels around the picture, from which the blur reaches in
+_PART = 768  # side of the parts that are converted at a time
+_LAMPS_KEPT = 8_000_000  # pixels of solved lamps; any more are freed, and solved again for the tiles
+
+
+def shrink_factor(kernel: Tensor) -> int:
+    """1 for a blur that needs no outline."""
+    size = max(kernel.shape[1:])
+    return 1 if size <= _LONG_BLUR else -(-size // _SHRUNK_BLUR)
+
+
+def shrunk_kernel(kernel: Tensor, factor: int) -> Tensor:
+    """Each entry is spread with Keys' cubic, which keeps the sum, the centre and the variance."""
+    maps = []
+    for size in kernel.shape[1:]:
+        reach = size // 2 // factor + 2
+        t = ((torch.arange(size) - size // 2) / factor - torch.arange(-reach, reach + 1)[:, None]).abs().to(kernel)
+        maps.append(torch.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2)))
+    return maps[0] @ kernel @ maps[1].T
+
+
+def shrunk_observation(observation: Observation, factor: int, highlights: Highlights | None) -> Observation:
+    """Working values without the lamps' excess, averaged over blocks. NaN where data are missing, and in a rim."""
+    whole = Box.of([-(-length // factor) for length in observation.box.shape])
+    small = np.full((*whole.grown(_RIM).shape, observation.channels), np.nan, np.float32)
+    inside = small[_RIM:-_RIM, _RIM:-_RIM]
+    for part in (block.within(whole) for block in whole.blocks(_PART // factor)):
+        blocks = part.scaled(factor)
+        box = blocks.within(observation.box)
+        if highlights and box.start[1] == 0 and highlights.held_pixels > _LAMPS_KEPT:
+            highlights.forget_above(box.start[0])
+        values, weights = observation.crop(box)
+        if highlights:
+            highlights.apply(box, values := values.to(highlights.kernel))
+        overhang = (0, blocks.stop[1] - box.stop[1], 0, blocks.stop[0] - box.stop[0])
+        total, weight, seen = (
+            functional.avg_pool2d(functional.pad(x, overhang), factor)
+            for x in (values.cpu() * weights, weights, weights.sign())
+        )
+        inside[part.slices] = torch.where(seen > 0.8, total / weight, torch.nan).permute(1, 2, 0).numpy()
+    return Observation(small, Scale(small.dtype), curve=observation.curve)
+
+
+@dataclass(frozen=True)
+class Outline:
+    values: Tensor  # (1, C, h, w), with the rim
+    factor: int
+
+    def around(self, crop: Box, frame: Frame) -> Tensor:
+        """(1, C, H, W) on the crop's periodic grid. Beyond the rim, its last pixels are repeated."""
+        grid = Box.of(frame.grid, [at - origin for at, origin in zip(crop.start, frame.origin, strict=True)])
+        part = Box(*(tuple(edge // self.factor for edge in corner) for corner in grid)).grown(3)
+        rows, columns = (
+            (torch.arange(lines.start, lines.stop) + _RIM).clamp(0, length - 1)
+            for lines, length in zip(part.slices, self.values.shape[2:], strict=True)
+        )
+        large = functional.interpolate(
+            self.values[..., rows[:, None], columns], scale_factor=self.factor, mode="bicubic"
+        )
+        rows_kept, columns_kept = grid.inside(part.scaled(self.factor))
+        return large[..., rows_kept, columns_kept]

@@ -1,0 +1,82 @@
+"""The kernels that compete."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adpdeblur.kernels import load_kernel, shapes
+from adpdeblur.kernels.support import compose
+from adpdeblur.search import families, tidy
+from adpdeblur.search.families import Spectra
+from adpdeblur.search.whittle import Fit
+
+# Sharp photographs fit a Gaussian of about 0.5 px. That much belongs to the scene and is not undone.
+_SCENE_SOFTEST = 0.55
+_SCENE_VARIANCE = 0.1
+_LENS_SOFTEST = 0.75  # a free-form kernel is the bare path of the shake, and leaves out more
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    kind: str
+    kernel: np.ndarray
+    fit: Fit
+    misfit: float
+    spec: str | None = None
+    softness: float = 0.0  # σ of the Gaussian that is part of `kernel`
+
+    @property
+    def square(self) -> Tensor:
+        """The kernel in an odd square frame, with the same origin."""
+        reach = max(self.kernel.shape) // 2
+        padding = [(reach - side // 2, reach - (side - 1) // 2) for side in self.kernel.shape]
+        return torch.from_numpy(np.pad(self.kernel, padding)).float()
+
+
+def fixed(kind: str, kernel: np.ndarray, spectra: Spectra, spec: str | None = None) -> Candidate:
+    fit = spectra.finest.fit(kernel.copy, softest=_SCENE_SOFTEST)
+    return Candidate(kind, kernel, fit, spectra.misfit(kernel, fit), spec)
+
+
+def free_form(kernel: Tensor, spectra: Spectra) -> Candidate:
+    weights = tidy.centred(kernel, spectra.limit).double().numpy()
+    weights /= weights.sum()
+    fit = spectra.finest.fit(weights.copy, softest=_LENS_SOFTEST)
+    return Candidate("free-form", weights, fit, spectra.misfit(weights, fit))
+
+
+def from_guess(guess: np.ndarray, spectra: Spectra) -> list[Candidate]:
+    """The guess as it is, and with more softness if the picture has that."""
+    found = [fixed("guess", guess, spectra)]
+    fit = spectra.finest.fit(guess.copy, softness=0.8, softest=spectra.limit / 6)
+    if sigma := _extra_softness(fit):
+        softened = compose(guess[..., None], shapes.gaussian(sigma)[..., None])[..., 0]
+        found.append(Candidate("softened guess", softened, fit, spectra.misfit(guess, fit), softness=sigma))
+    return found
+
+
+def from_families(spectra: Spectra, guess: np.ndarray | None) -> list[Candidate]:
+    def named(kind: str, term: str | None, fit: Fit) -> Candidate:
+        sigma = _extra_softness(fit)
+        spec = "+".join(filter(None, [term, f"gaussian:{sigma:g}" if sigma else None])) or "identity"
+        return Candidate(
+            kind, load_kernel(spec), fit, spectra.misfit(load_kernel(term or "identity"), fit), spec, sigma
+        )
+
+    gaussian = families.fit_gaussian(spectra)
+    disk = families.fit_disk(spectra, gaussian)
+    found = [named("gaussian", None, gaussian), named("disk", f"disk:{round(disk.shape[0], 2):g}", disk)]
+    for streak in families.fit_streaks(spectra, gaussian, guess):
+        length, angle = (round(number, 1) for number in streak.shape)
+        found.append(named("streak", f"motion:{length:g}@{angle % 180:g}", streak))
+    return [each for each in found if each.kernel.size > 1]
+
+
+def _extra_softness(fit: Fit) -> float:
+    if fit.softness <= _SCENE_SOFTEST:
+        return 0.0
+    # A wide Gaussian is measured at low frequencies, where the scene's own softness hardly shows.
+    return round(math.sqrt(fit.softness**2 - _SCENE_VARIANCE * (_SCENE_SOFTEST / fit.softness) ** 2), 2)

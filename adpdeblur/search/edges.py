@@ -1,0 +1,121 @@
+"""A free-form kernel from the picture's strong edges, coarse to fine.
+
+Each round makes a cartoon of the scene, x = argmin ‖k ∗ x − y‖² + λ ‖∇x‖₀, and then finds the non-negative kernel that
+best turns the cartoon's gradient into the picture's. Neither step knows the volume term; it is the cartoon's step
+edges that keep the kernel from shrinking to a point.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+
+from adpdeblur.operators.differences import gradient, gradient_adjoint
+from adpdeblur.operators.fourier import around_origin, fast_length, laplacian, power, transfer
+from adpdeblur.search import tidy
+from adpdeblur.search.patches import Patches, box_mean
+
+_ZOOM = math.sqrt(2)
+_ROUNDS = 6  # at each scale
+# A price is λ over the scene's mean squared gradient. It falls from round to round, which lets more edges in.
+_HALF_SIZE_PRICE, _LAST_PRICE = 0.25, 0.1
+_RIDGE = 0.01
+
+
+class Recipe(NamedTuple):
+    size: int  # of the kernel at full scale
+    first_price: float = 1.5
+    faint: float = 0.04  # weights below this share of the peak are dropped
+    tolerance: float = 0.2  # places count half where the squared residual is this many times its mean
+
+
+def half_size_kernel(patches: Patches, recipe: Recipe, noise: float) -> Tensor:
+    """The kernel of the picture at half its size, grown from a point at the scale where it spans about 5 px."""
+    coarsest = max(2, math.ceil(math.log(recipe.size / 6, _ZOOM)))
+    prices = (recipe.first_price, _HALF_SIZE_PRICE)
+    return _climb(patches, torch.ones(1, 1), range(coarsest, 1, -1), prices, recipe, noise)
+
+
+def full_size_kernel(patches: Patches, half_size: Tensor, recipe: Recipe, noise: float) -> Tensor:
+    return _climb(patches, half_size, range(1, -1, -1), (_HALF_SIZE_PRICE, _LAST_PRICE), recipe, noise)
+
+
+def _climb(
+    patches: Patches, kernel: Tensor, levels: range, prices: tuple[float, float], recipe: Recipe, noise: float
+) -> Tensor:
+    schedule = np.geomspace(*prices, len(levels) * _ROUNDS).reshape(-1, _ROUNDS).tolist()
+    for level, level_prices in zip(levels, schedule, strict=True):
+        factor = 0.5 ** (level / 2)
+        side = 2 * round(recipe.size * factor / 2) + 1 if level else recipe.size
+        kernel = tidy.enlarged(kernel, _ZOOM, side) if len(kernel) > 1 else tidy.framed(kernel, side)
+        kernel = _alternate(patches.shrunk(factor).periodic(side + 2), kernel, level_prices, recipe, noise * factor)
+    return kernel
+
+
+def _steeper_than(x: Tensor, squared: float) -> Tensor:
+    g = gradient(x, 2)
+    return g.mul_(g[0].square().addcmul_(g[1], g[1]).gt_(squared))
+
+
+def _alternate(patches: Patches, kernel: Tensor, prices: list[float], recipe: Recipe, noise: float) -> Tensor:
+    roughness = laplacian(patches.shape, kernel)
+    data, response = rfft2(patches.values), transfer(kernel, patches.shape)
+    sharpened = irfft2(data * (response.conj() / (power(response) + 0.02 * roughness)))
+    energy = float((gradient(sharpened, 2).square() * patches.valid).sum() / (patches.valid.sum() + 1)) + 1e-12
+    for relative in prices:
+        price = max(relative * energy, 10 * noise**2)  # any lower would turn the noise into edges
+        response = transfer(kernel, patches.shape)
+        cartoon = _cartoon(data, response, roughness, price, coupling=0.05 * price / energy)
+        # What was not observed is taken from the model.
+        values = torch.lerp(irfft2(response * cartoon), patches.values, patches.valid)
+        data = rfft2(values)
+        edges = _steeper_than(irfft2(cartoon), price / 4).mul_(patches.valid)
+        edge_power, cross = _normal_equations(edges, gradient(values, 2), response, len(kernel), recipe.tolerance)
+        solved = _least_squares(edge_power + _RIDGE * (1 + roughness) * edge_power.mean(), cross, kernel)
+        if solved.max() > 0:  # not so without edges
+            kernel = tidy.pruned(solved, recipe.faint)
+    return kernel
+
+
+def _normal_equations(
+    edges: Tensor, slopes: Tensor, response: Tensor, size: int, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """The spectra of A and b for  min Σ w (k ∗ edges − slopes)², with w low where texture or glare spoils the cartoon.
+
+    w varies slowly, so A is nearly Toeplitz. b is chosen so that the gradient at the present kernel is exact.
+    """
+    spectrum = rfft2(edges)
+    residual = slopes - irfft2(response * spectrum)
+    local = box_mean(residual.square().flatten(0, 1), max(2, size // 4)).clamp_(min=0).view_as(residual)
+    weight = local.div_(tolerance * local.mean() + 1e-20).add_(1).reciprocal_()
+    edge_power = power(rfft2(edges * weight.sqrt())).sum((0, 1))
+    return edge_power, edge_power * response + (spectrum.conj() * rfft2(weight * residual)).sum((0, 1))
+
+
+def _cartoon(data: Tensor, response: Tensor, roughness: Tensor, price: float, coupling: float) -> Tensor:
+    """The spectrum of x, by half-quadratic splitting with a growing coupling."""
+    gain, projected = power(response), response.conj() * data
+    x = projected * (gain + 4 * coupling * roughness).reciprocal()
+    while coupling < 3:
+        pull = rfft2(gradient_adjoint(_steeper_than(irfft2(x), price / coupling)))
+        x = projected.add(pull, alpha=coupling).mul_((gain + coupling * roughness).reciprocal_())
+        coupling *= 2.5
+    return x
+
+
+def _least_squares(edge_power: Tensor, cross: Tensor, kernel: Tensor) -> Tensor:
+    """argmin ½ kᵀAk − bᵀk over k ≥ 0 by FISTA, given the spectra of the Toeplitz matrix A and of b."""
+    size = len(kernel)
+    # Only lags below `size` matter, so A is applied on a grid much smaller than the picture.
+    grid = (fast_length(2 * size, 4),) * 2
+    matrix = transfer(around_origin(irfft2(edge_power), (2 * size - 1, 2 * size - 1)), grid).real
+    norm = matrix.max().clamp(min=1e-20)
+    matrix, target = matrix / norm, around_origin(irfft2(cross), (size, size)) / norm
+    ahead = kernel
+    for step in range(25):
+        new = (ahead + target).sub_(irfft2(matrix * rfft2(ahead, s=grid))[:size, :size]).clamp_(min=0)
+        ahead, kernel = torch.lerp(new, kernel, -step / (step + 3)), new
+    return kernel
