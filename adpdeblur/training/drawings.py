@@ -1,10 +1,10 @@
-"""Drawn scenes that photographs lack: flat shapes, text, stars and cells."""
+"""Drawn scenes that photographs lack: flat shapes, text, stars, cells and filaments."""
 
 import string
 
 import numpy as np
 from numpy.random import Generator
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageFont
 
 from adpdeblur.training.random_kernels import log_uniform
 
@@ -60,7 +60,7 @@ def _text(rng: Generator) -> Image.Image:
 
 
 def _spots(rng: Generator) -> Image.Image:
-    """Stars or cells on a dark ground."""
+    """Stars or spots on a dark ground."""
     count, width = int(log_uniform(rng, 40, 900)), log_uniform(rng, 0.4, 2.5)
     widths = width * np.exp(rng.normal(0, rng.uniform(0, 0.6), (count, 1)))
     rows, columns = np.exp(-(((np.arange(_SIDE) - rng.uniform(0, _SIDE, (2, count, 1))) / widths) ** 2) / 2)
@@ -69,7 +69,24 @@ def _spots(rng: Generator) -> Image.Image:
     return Image.fromarray((255 * sky.clip(0, 1)).round().astype(np.uint8))
 
 
+def _cells(rng: Generator) -> Image.Image:
+    """Even bodies, filaments and specks that add their light, as under a fluorescence microscope."""
+    side, stains = 2 * _SIDE, []
+    for _ in range(3):
+        bodies, threads = (Image.new("L", (side, side)) for _ in range(2))
+        for centre in rng.uniform(0, side, (rng.integers(3, 25), 2)):
+            radii = log_uniform(rng, 8, 60) * rng.uniform(0.6, 1, 2)
+            ImageDraw.Draw(bodies).ellipse([*(centre - radii), *(centre + radii)], int(rng.uniform(20, 150)))
+        for start in rng.uniform(0, side, (rng.integers(5, 90), 2)):
+            turns = rng.uniform(0, 7) + np.cumsum(rng.normal(0, log_uniform(rng, 0.02, 0.3), rng.choice([2, 20, 60])))
+            path = start + np.cumsum(np.stack([np.cos(turns), np.sin(turns)], 1), 0) * (5 if len(turns) > 2 else 2)
+            ImageDraw.Draw(threads).line(path.ravel().tolist(), int(rng.uniform(40, 255)), int(rng.integers(1, 5)))
+        stain = ImageChops.add(bodies, threads, offset=int(rng.uniform(0, 15)))
+        stains.append(stain.filter(ImageFilter.GaussianBlur(rng.uniform(0.3, 1.8))).reduce(2))
+    return Image.merge("RGB", stains if rng.random() < 0.3 else stains[:1] * 3)
+
+
 def drawn_scenes(rng: Generator, count: int) -> list[np.ndarray]:
     """8-bit RGB scenes of each kind in turn."""
-    kinds = (_leaves, _panels, _text, _panels, _spots)
+    kinds = (_leaves, _panels, _text, _cells, _panels, _spots, _text, _cells)
     return [np.asarray(kinds[i % len(kinds)](rng)) for i in range(count)]

@@ -10,7 +10,7 @@ from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES, read_picture
 from adpdeblur.progress import Progress, Report
 from adpdeblur.training.drawings import drawn_scenes
-from adpdeblur.training.examples import Scenes
+from adpdeblur.training.scenes import Scenes
 
 LARGEST_PATCH = 128
 _LOSSY = {"jpg", "jpeg", "webp", "heic", "heif", "avif"}

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from adpdeblur.errors import InputError
-from adpdeblur.guide.network import Convolution, GuideNetwork
+from adpdeblur.guide.network import Doubt, GuideNetwork
 from adpdeblur.guide.periodic import PeriodicSolver
 from adpdeblur.guide.weights import (
     fast_dtype,
@@ -20,72 +21,38 @@ from adpdeblur.guide.weights import (
     shipped,
     write_tensors,
 )
+from adpdeblur.operators.tone import ToneCurve
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.training.examples import Batch, random_batch
 from adpdeblur.training.library import LARGEST_PATCH, read_library
+from adpdeblur.training.optimisers import Optimisers
 from adpdeblur.training.plan import TrainingPlan
 
 _CHECKPOINT = "adpdeblur checkpoint"
-_EARLY_SHARE = 0.6  # the early exit's weight in the loss of a deep network
+_EARLY_SHARE = 0.15  # the early exit's weight in the loss of a deep network
+_LOCAL_SHARE = 0.5
 
 
 def _errors(network: GuideNetwork, batch: Batch) -> Tensor:
-    """Mean squared error (exit, example) of the restored patches."""
-    solve = PeriodicSolver(batch.blurred, batch.response)
-    guides = network(solve, batch.features, network.exits, fast_dtype(batch.blurred.device))
-    return torch.stack([(solve(*guide) - batch.sharp).square().mean((1, 2, 3)) for guide in guides])
+    """Squared error (exit, example, H, W) of the restored patches."""
+    solve = PeriodicSolver(batch.blurred, batch.response, ToneCurve(batch.facts.gamma[:, None, None, None]))
+    errors = []
+    for guide in network(solve, batch.features, network.exits, fast_dtype(batch.blurred.device)):
+        assert guide.unblurred is not None
+        restored = solve(guide.picture, guide.weights, guide.trust).x.lerp(batch.blurred, guide.unblurred)
+        errors.append((restored - batch.sharp).square().mean(1))
+    return torch.stack(errors)
 
 
 def _loss(network: GuideNetwork, batch: Batch) -> Tensor:
+    errors = _errors(network, batch)
     # The logarithm makes this a PSNR; the floor keeps nearly flat patches from ruling it.
-    *early, last = (_errors(network, batch) + 0.0015 * batch.noise.sqrt()).log().mean(1)
+    floor = 0.0015 * batch.facts.noise.sqrt()
+    whole = (errors.mean((2, 3)) + floor).log()
+    # Ripples in a calm place add little to a patch's error, but they are what the eye sees.
+    local = (functional.avg_pool2d(errors, 8) + floor[:, None, None] / 2).log().mean((2, 3))
+    *early, last = whole.lerp(local, _LOCAL_SHARE * batch.facts.doubt).mean(1)
     return last + _EARLY_SHARE * sum(early)
-
-
-class _Optimisers:
-    """Muon for the convolutions inside the network, AdamW for the rest."""
-
-    def __init__(self, network: GuideNetwork) -> None:
-        inner = {
-            f"{name}.weight" for name, m in network.named_modules() if isinstance(m, Convolution) and "tail" not in name
-        }
-        self.parameters = dict(network.named_parameters())
-        self.all = (
-            torch.optim.Muon(
-                [p for name, p in self.parameters.items() if name in inner],
-                weight_decay=0.05,
-                adjust_lr_fn="match_rms_adamw",
-            ),
-            torch.optim.AdamW(
-                [p for name, p in self.parameters.items() if name not in inner], betas=(0.9, 0.99), weight_decay=0
-            ),
-        )
-
-    def step(self, loss: Tensor, rate: float) -> None:
-        loss.backward()
-        finite = torch.nn.utils.clip_grad_norm_(self.parameters.values(), 1.0).isfinite()
-        for optimiser, share in zip(self.all, (1, 0.5), strict=True):
-            optimiser.param_groups[0]["lr"] = rate * share
-            if finite:
-                optimiser.step()
-            optimiser.zero_grad()
-
-    def tensors(self) -> dict[str, Tensor]:
-        """The weights and the moments, by "parameter/what"."""
-        tensors = {f"{name}/value": parameter.detach() for name, parameter in self.parameters.items()}
-        for name, parameter in self.parameters.items():
-            for optimiser in self.all:
-                tensors |= {f"{name}/{key}": value for key, value in optimiser.state.get(parameter, {}).items()}
-        return tensors
-
-    def restore(self, tensors: dict[str, Tensor]) -> None:
-        for label, value in tensors.items():
-            name, key = label.split("/")
-            parameter = self.parameters[name]
-            if key == "value":
-                parameter.detach().copy_(value)
-            else:
-                self.all[key != "momentum_buffer"].state[parameter][key] = value.clone()
 
 
 def _first_network(plan: TrainingPlan) -> GuideNetwork:
@@ -98,12 +65,13 @@ def _first_network(plan: TrainingPlan) -> GuideNetwork:
             network.initialise()
     if plan.shallow:
         network.cut_short()
+    network.doubt = network.doubt or Doubt(len(network.stages))
     return network
 
 
 def _batch_shape(progress: float) -> tuple[int, int]:
     """Many small patches teach fastest; large ones at the end teach what is far from any border."""
-    return (8, 64) if progress < 0.6 else (5, 96) if progress < 0.88 else (4, LARGEST_PATCH)
+    return (8, 64) if progress < 0.6 else (5, 96) if progress < 0.92 else (4, LARGEST_PATCH)
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -114,7 +82,7 @@ def train(folder: Path, output: Path, plan: TrainingPlan, report: Report = silen
     """Writes the weights to `output` at every checkpoint, and returns a record of the run."""
     started = time.perf_counter()
     network = _first_network(plan)
-    optimisers = _Optimisers(network)
+    optimisers = Optimisers(network)
     shallow = {"shallow": True} if len(network.exits) == 1 else {}
     recipe = json.dumps({"steps": plan.steps, "seed": plan.seed, "learning_rate": plan.learning_rate, **shallow})
     history: list[dict[str, float]] = []
@@ -138,7 +106,8 @@ def train(folder: Path, output: Path, plan: TrainingPlan, report: Report = silen
         report(Progress("training", step, plan.steps, loss=loss.item()))
         if step % plan.checkpoint_every == 0 or step == plan.steps:
             with torch.no_grad():
-                scores = (-10 * torch.cat([_errors(network, b) for b in validation], 1).log10().mean(1)).tolist()
+                errors = torch.cat([_errors(network, batch).mean((2, 3)) for batch in validation], 1)
+            scores = (-10 * errors.log10().mean(1)).tolist()
             history.append({"step": step, "validation_psnr": scores[-1], "validation_psnr_fast": scores[0]})
             notes = {"recipe": recipe, "history": json.dumps(history)}
             save_network(network, output, notes)

@@ -60,9 +60,29 @@ def random_kernel(rng: Generator) -> np.ndarray:
     return softened(kernel, rng.uniform(0.3, 0.9)) if rng.random() < 0.2 else kernel / kernel.sum()
 
 
-def slightly_wrong(kernel: np.ndarray, rng: Generator) -> np.ndarray:
-    """The kernel a little stretched, turned or softened, as a measured or guessed one is."""
-    warp = np.eye(2) + rng.normal(0, 0.035, (2, 2))
+def _warped(kernel: np.ndarray, warp: np.ndarray) -> np.ndarray:
     points = np.argwhere(kernel > 1e-4 * kernel.max())
     rows, columns = np.maximum(0, 1 - np.abs((warp @ (points - SIZE // 2).T)[:, :, None] - _AXIS))
-    return softened((rows.T * kernel[tuple(points.T)]) @ columns, rng.uniform(0.1, 0.5))
+    moved = (rows.T * kernel[tuple(points.T)]) @ columns
+    return moved / moved.sum()
+
+
+def resized(kernel: np.ndarray, factor: float) -> np.ndarray:
+    return _warped(kernel, factor * np.eye(2))
+
+
+def slightly_wrong(kernel: np.ndarray, rng: Generator) -> np.ndarray:
+    """The kernel a little stretched, turned or softened, as a measured or guessed one is."""
+    return softened(_warped(kernel, np.eye(2) + rng.normal(0, 0.035, (2, 2))), rng.uniform(0.1, 0.5))
+
+
+def misjudged(kernel: np.ndarray, severity: float, rng: Generator) -> np.ndarray:
+    """The true blur behind a guess or an estimate: of another size, sheared, and with its light spread unevenly."""
+    severity *= rng.uniform(0.2, 1)
+    patches = softened(np.exp(rng.standard_normal((SIZE, SIZE))), rng.uniform(1, 3))
+    uneven = kernel * np.exp((patches - patches.mean()) / patches.std() * rng.uniform(0, 0.1 + 0.5 * severity)).clip(
+        0, 4
+    )
+    size = 1 + severity * rng.uniform(-0.5, 0.25)
+    warped = _warped(uneven, size * np.eye(2) + rng.normal(0, 0.015 + 0.09 * severity, (2, 2)))
+    return softened(warped, rng.uniform(0.1, 0.4 + 0.5 * severity))

@@ -1,0 +1,1 @@
+"""Trains the guide: scenes, simulated cameras and faults, and the loop."""
