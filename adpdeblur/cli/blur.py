@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from adpdeblur.cli.display import Display
-from adpdeblur.cli.options import AsJson, Quiet, destination_options, kernel_option, option, path_argument
+from adpdeblur.cli.help_page import Command
+from adpdeblur.cli.options import MAIN_PANEL, AsJson, Quiet, destination_options, kernel_option, option, path_argument
 from adpdeblur.cli.signatures import with_options
 
 EXAMPLES = """
@@ -14,24 +15,23 @@ Examples:
   adpdeblur blur sharp.png --kernel motion5 --noise 0.02 -o test.png
   adpdeblur deblur test.png --kernel motion5 --reference sharp.png
 """
-_PANEL = "Degradation"
 _NOISE = "Standard deviation of Gaussian noise, where full scale is 1. Default: 0."
 
 app = typer.Typer()
 
 
-@app.command(epilog=EXAMPLES)
+@app.command(cls=Command, epilog=EXAMPLES)
 @with_options(*destination_options("blurred"))
 def blur(
-    source: Annotated[Path, path_argument("INPUT", "A sharp picture or 1D signal.")],
-    kernel: Annotated[str, kernel_option("The blur", _PANEL)],
-    noise: Annotated[float, option(metavar="S", panel=_PANEL, help=_NOISE)] = 0.0,
-    seed: Annotated[int, option(metavar="N", panel=_PANEL, help="Seed of the noise. Default: 0.")] = 0,
+    source: Annotated[Path, path_argument("INPUT")],
+    kernel: Annotated[str, kernel_option("The blur")],
+    noise: Annotated[float, option(metavar="S", panel=MAIN_PANEL, help=_NOISE)] = 0.0,
+    seed: Annotated[int, option(metavar="N", panel=MAIN_PANEL, help="Seed of the noise. Default: 0.")] = 0,
     as_json: AsJson = False,
     quiet: Quiet = False,
     **files: Any,
 ) -> None:
-    """Blur a sharp picture, to make a test whose truth is known."""
+    """Blur a sharp picture or signal, to make a test whose truth is known."""
     from adpdeblur.jobs.blur import Degradation, blur_file
     from adpdeblur.jobs.request import Destination
 

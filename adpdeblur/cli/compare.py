@@ -9,8 +9,9 @@ import typer
 
 from adpdeblur.cli.combining import combine_options
 from adpdeblur.cli.display import open_display
-from adpdeblur.cli.options import REPORTING_OPTIONS, kernel_option, option, out_dir_option, path_argument
-from adpdeblur.cli.restore_options import MAIN_PANEL, RESTORE_OPTIONS
+from adpdeblur.cli.help_page import Command
+from adpdeblur.cli.options import MAIN_PANEL, REPORTING_OPTIONS, kernel_option, option, out_dir_option, path_argument
+from adpdeblur.cli.restore_options import RESTORE_OPTIONS
 from adpdeblur.cli.signatures import with_options
 from adpdeblur.cli.streams import is_terminal, wants_json
 from adpdeblur.compare.methods import CONTENDERS
@@ -42,7 +43,7 @@ _COLUMNS = (
 app = typer.Typer()
 
 
-@app.command(epilog=EXAMPLES)
+@app.command(cls=Command, epilog=EXAMPLES)
 @with_options(
     *(shared for shared in RESTORE_OPTIONS if shared.name not in _NOT_FOR_COMPARING),
     out_dir_option("compared"),
@@ -50,8 +51,8 @@ app = typer.Typer()
 )
 def compare(
     context: typer.Context,
-    input: Annotated[Path, path_argument("INPUT", "A picture or a 1D signal.")],
-    kernel: Annotated[str | None, kernel_option("The blur", MAIN_PANEL)] = None,
+    input: Annotated[Path, path_argument("INPUT")],
+    kernel: Annotated[str | None, kernel_option("The blur")] = None,
     methods: Annotated[str | None, option(metavar="A,B,...", panel=MAIN_PANEL, help=_METHODS)] = None,
     **_: object,
 ) -> None:

@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 import typer
 
+from adpdeblur.cli.help_page import Command
+
 EXAMPLES = """
 Examples:
   eval "$(adpdeblur completion bash)"    # in ~/.bashrc
@@ -16,11 +18,13 @@ _REQUEST = "_ADPDEBLUR_COMPLETE"
 app = typer.Typer()
 
 
-@app.command(epilog=EXAMPLES)
+@app.command(cls=Command, epilog=EXAMPLES)
 def completion(
-    shell: Annotated[Literal["bash", "zsh", "fish"], typer.Argument(metavar="SHELL", case_sensitive=False)],
+    shell: Annotated[
+        Literal["bash", "zsh", "fish"], typer.Argument(metavar="SHELL", case_sensitive=False, hidden=True)
+    ],
 ) -> None:
-    """Print the script for Tab completion in a shell."""
+    """Print the script for Tab completion in bash, zsh or fish."""
     # Typer's --show-completion guesses the shell. Its completion variable is the way to name one.
     os.environ[_REQUEST] = f"source_{shell}"
     try:

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from adpdeblur.cli.help_page import Command
 from adpdeblur.cli.options import kernel_option, path_argument
-from adpdeblur.cli.restore_options import MAIN_PANEL
 from adpdeblur.cli.restoring import OPTIONS, restore_files
 from adpdeblur.cli.signatures import with_options
 
@@ -20,16 +20,16 @@ Examples:
 app = typer.Typer()
 
 
-@app.command(epilog=EXAMPLES)
+@app.command(cls=Command, epilog=EXAMPLES)
 @with_options(*OPTIONS)
 def deblur(
     context: typer.Context,
-    inputs: Annotated[list[Path], path_argument("INPUT", "Pictures, folders of them, or 1D signals.")],
-    kernel: Annotated[str | None, kernel_option("The blur", MAIN_PANEL)] = None,
+    inputs: Annotated[list[Path], path_argument("INPUT")],
+    kernel: Annotated[str | None, kernel_option("The blur")] = None,
     **_: object,
 ) -> int:
     """Restore pictures whose blur you know.
 
-    Each input gets a restored copy, the learned kernel and a metrics file, in the folder `deblurred`.
+    INPUT is a picture, a folder of them, or a 1D signal.
     """
     return restore_files(context, needs_kernel=True)

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from adpdeblur.cli.display import Display
+from adpdeblur.cli.help_page import Command
 from adpdeblur.cli.options import KERNEL_SPECS, AsJson, Force, Quiet, option, path_option
 from adpdeblur.cli.streams import print_result, wants_json
 from adpdeblur.jobs.results.record import Record
@@ -21,9 +22,9 @@ _GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
 app = typer.Typer()
 
 
-@app.command(epilog=EXAMPLES)
+@app.command(cls=Command, epilog=EXAMPLES, help=f"Show a kernel, describe it, and save it.\n\nSPEC is {KERNEL_SPECS}.")
 def kernel(
-    spec: Annotated[str, typer.Argument(metavar="SPEC", help=f"{KERNEL_SPECS}.")],
+    spec: Annotated[str, typer.Argument(metavar="SPEC", hidden=True)],
     output: Annotated[
         Path | None, path_option("-o", "--output", help="Save it as .npy, .csv, .txt, .tif or .png.")
     ] = None,
@@ -32,7 +33,6 @@ def kernel(
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
-    """Show a kernel, describe it, and save it."""
     from adpdeblur.jobs.inputs.given_kernel import read_kernel
     from adpdeblur.jobs.kernel import kernel_record, save_kernel, thumbnail
 

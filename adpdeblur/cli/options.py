@@ -12,7 +12,9 @@ KERNEL_SPECS = (
     "motion5, gaussian5, disk5, motion:LENGTH@ANGLE, gaussian:SIGMA, disk:RADIUS, moffat:FWHM,BETA, airy:RADIUS, "
     "identity, a file, or A+B"
 )
+MAIN_PANEL = "Everyday"
 FILES_PANEL = "Files"
+PRINTING_PANEL = "What is printed"
 
 
 def option(*flags: str, help: str, metavar: str = "", panel: str | None = None, **attributes: Any) -> Any:
@@ -25,13 +27,13 @@ def path_option(*flags: str, metavar: str = "FILE", **attributes: Any) -> Any:
     return option(*flags, parser=Path, metavar=metavar, **attributes)
 
 
-def path_argument(metavar: str, help: str) -> Any:
-    """Unchecked too, so that one unreadable input does not end a batch."""
-    return typer.Argument(parser=Path, metavar=metavar, help=help)
+def path_argument(metavar: str) -> Any:
+    """Unchecked too, so that one unreadable input does not end a batch. The command's own text explains it."""
+    return typer.Argument(parser=Path, metavar=metavar, hidden=True)
 
 
-def kernel_option(purpose: str, panel: str) -> Any:
-    return option("-k", "--kernel", metavar="SPEC", panel=panel, help=f"{purpose}: {KERNEL_SPECS}.")
+def kernel_option(purpose: str) -> Any:
+    return option("-k", "--kernel", metavar="SPEC", panel=MAIN_PANEL, help=f"{purpose}: {KERNEL_SPECS}.")
 
 
 def force_option(panel: str | None = None) -> Any:
@@ -40,11 +42,11 @@ def force_option(panel: str | None = None) -> Any:
 
 def out_dir_option(default_folder: str) -> Parameter:
     text = f"The folder for results. Default: {default_folder}."
-    return keyword("out_dir", Annotated[Path | None, path_option(metavar="DIR", panel=FILES_PANEL, help=text)])
+    return keyword("out_dir", Annotated[Path | None, path_option(metavar="DIR", panel=MAIN_PANEL, help=text)])
 
 
 def destination_options(default_folder: str) -> list[Parameter]:
-    output = path_option("-o", "--output", panel=FILES_PANEL, help="The result of a single input.")
+    output = path_option("-o", "--output", panel=MAIN_PANEL, help="The result of a single input.")
     suffix = option(metavar="EXT", panel=FILES_PANEL, help="png, jpg, tif, webp, npy and so on. Default: the input's.")
     return [
         keyword("output", Annotated[Path | None, output]),
@@ -55,6 +57,6 @@ def destination_options(default_folder: str) -> list[Parameter]:
 
 
 Force = Annotated[bool, force_option()]
-AsJson = Annotated[bool, option("--json", help="Print JSON lines on a terminal too.")]
-Quiet = Annotated[bool, option("-q", "--quiet", help="No progress, summary or warnings; errors and JSON remain.")]
+AsJson = Annotated[bool, option("--json", panel=PRINTING_PANEL, help="Print JSON lines on a terminal too.")]
+Quiet = Annotated[bool, option("-q", "--quiet", panel=PRINTING_PANEL, help="Print only errors and JSON.")]
 REPORTING_OPTIONS = keyword("as_json", AsJson, False), keyword("quiet", Quiet, False)

@@ -5,17 +5,18 @@ from inspect import Parameter
 from pathlib import Path
 from typing import Annotated, Any
 
-from adpdeblur.cli.options import FILES_PANEL, destination_options, option, path_option
+from adpdeblur.cli.options import FILES_PANEL, MAIN_PANEL, destination_options, option, path_option
 from adpdeblur.cli.signatures import keyword
 from adpdeblur.restore.settings import Settings
 
-MAIN_PANEL = "Restoration"
+TUNING_PANEL = "Tuning"
 METHOD_PANEL = "Method"
 SWITCH_PANEL = "Method switches"  # apart, since their column of --no-... would squeeze the help of all the others
 MACHINE_PANEL = "Where it runs"
 
 # Every other field of Settings appears in one of the method's panels.
-_PANELS = dict.fromkeys(("preset", "noise", "smooth", "amount", "linear", "kernel_size"), MAIN_PANEL)
+_PANELS = dict.fromkeys(("preset", "smooth", "amount"), MAIN_PANEL)  # with -k and -o, they must fit one screen
+_PANELS |= dict.fromkeys(("noise", "linear", "kernel_size"), TUNING_PANEL)
 _PANELS |= dict.fromkeys(("device", "threads"), MACHINE_PANEL)
 _METAVARS = {float: "X", int: "N", str: "FILE"}
 
@@ -47,7 +48,7 @@ def _text(name: str, metavar: str, panel: str, text: str) -> Parameter:
 
 
 def _file(name: str, text: str) -> Parameter:
-    return keyword(name, Annotated[Path | None, path_option(panel=MAIN_PANEL, help=text)])
+    return keyword(name, Annotated[Path | None, path_option(panel=TUNING_PANEL, help=text)])
 
 
 def _switch(name: str, *flags: str, help: str) -> Parameter:
@@ -61,11 +62,11 @@ def _settings_in(*panels: str) -> list[Parameter]:
 
 # What says how one picture is restored.
 RESTORE_OPTIONS = (
-    *_settings_in(MAIN_PANEL),
+    *destination_options("deblurred"),
+    *_settings_in(MAIN_PANEL, TUNING_PANEL),
     _text("region", "X,Y,W,H", MAIN_PANEL, "Restore just this part, to try settings."),
     _file("config", "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
     _file("reference", "The sharp picture: adds PSNR and SSIM, before and after."),
-    *destination_options("deblurred"),
     _switch("plots", "--plots", help="Also draw before and after, kernels and convergence."),
     *_settings_in(METHOD_PANEL, MACHINE_PANEL),
 )

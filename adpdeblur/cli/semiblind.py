@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from adpdeblur.cli.help_page import Command
 from adpdeblur.cli.options import kernel_option, path_argument
-from adpdeblur.cli.restore_options import MAIN_PANEL
 from adpdeblur.cli.restoring import OPTIONS, restore_files
 from adpdeblur.cli.signatures import with_options
 
@@ -14,21 +14,22 @@ EXAMPLES = """
 Examples:
   adpdeblur semiblind photo.jpg
   adpdeblur semiblind photo.jpg --kernel motion:10@40
+  adpdeblur deblur same_series --kernel deblurred/photo.kernel.npy
 """
 
 app = typer.Typer()
 
 
-@app.command(epilog=EXAMPLES)
+@app.command(cls=Command, epilog=EXAMPLES)
 @with_options(*OPTIONS)
 def semiblind(
     context: typer.Context,
-    inputs: Annotated[list[Path], path_argument("INPUT", "Pictures, or folders of them.")],
-    kernel: Annotated[str | None, kernel_option("A guess at the blur, if you have one", MAIN_PANEL)] = None,
+    inputs: Annotated[list[Path], path_argument("INPUT")],
+    kernel: Annotated[str | None, kernel_option("A guess, if any")] = None,
     **_: object,
 ) -> int:
     """Find the blur, from a guess or from none, and restore.
 
-    The results are those of `deblur`, and the kernel that is saved works with `deblur` on the rest of a series.
+    INPUT is a picture, or a folder of them.
     """
     return restore_files(context, needs_kernel=False)

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from adpdeblur.cli.display import open_display
+from adpdeblur.cli.help_page import Command
 from adpdeblur.cli.options import AsJson, Force, Quiet, option, path_argument, path_option
 from adpdeblur.cli.signatures import keyword, with_options
 from adpdeblur.jobs.results.record import Record
@@ -36,17 +37,17 @@ def _plan_option(field: dataclasses.Field[Any]) -> Parameter:
     return keyword(field.name, Annotated[field.type, declared], default)
 
 
-@app.command(epilog=EXAMPLES)
+@app.command(cls=Command, epilog=EXAMPLES)
 @with_options(*map(_plan_option, dataclasses.fields(TrainingPlan)))
 def train(
-    folder: Annotated[Path, path_argument("FOLDER", "A folder of sharp pictures.")],
+    folder: Annotated[Path, path_argument("FOLDER")],
     output: Annotated[Path, path_option("-o", "--output", help="The weights, as .safetensors.")],
     force: Force = False,
     as_json: AsJson = False,
     quiet: Quiet = False,
     **choices: Any,
 ) -> None:
-    """Train the guide network on your own sharp pictures.
+    """Train the guide network on a FOLDER of your own sharp pictures.
 
     The weights are saved at every checkpoint. After an interruption, give the same command with --resume.
     """

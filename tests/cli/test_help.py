@@ -97,3 +97,15 @@ def test_bash_completes(typed, expected):
     """
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:/usr/bin:/bin"}
     assert subprocess.check_output(["bash", "-c", script], env=environment, text=True).strip() == expected
+
+
+@pytest.mark.parametrize("name", PROGRAM.commands)
+def test_help_names_no_python_type(adpdeblur, name):
+    assert re.findall(r"<[a-zA-Z]\S*>|[{}]", adpdeblur(name, "--help").stdout) == []
+
+
+@pytest.mark.parametrize("name", ["deblur", "semiblind"])
+def test_the_first_screen_holds_the_everyday_options(adpdeblur, name, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    screen = " ".join(adpdeblur(name, "--help").stdout.splitlines()[:24]).split()
+    assert {"--kernel", "--output", "--out-dir", "--preset", "--smooth", "--amount", "--region"} <= set(screen)
