@@ -6,6 +6,7 @@ A format's module has `read(file, limit) -> Picture` and, if it is written, `wri
 import importlib
 import re
 from dataclasses import dataclass
+from pathlib import PurePath
 from types import ModuleType
 
 
@@ -15,13 +16,20 @@ class Format:
     module_name: str
     suffixes: tuple[str, ...]  # the first is the canonical one
     signature: bytes | None  # a pattern for the start of the file
-    holds: tuple[str, ...] = ()  # of: grey-or-rgb, channels, signal, pages, alpha, icc, exif, xmp, dpi
+    # Of: grey-or-rgb, channels, signal, pages, alpha, icc, exif, xmp, dpi, attachments, no-data, whole-no-data, and
+    # light for a format whose numbers are measurements, with no curve for display.
+    holds: tuple[str, ...] = ()
     dtypes: tuple[str, ...] = ()  # none listed: any
     longest_side: int = 2**31 - 1
 
     @property
     def name(self) -> str:
         return self.suffixes[0]
+
+    @property
+    def family(self) -> str:
+        """Formats of one family understand each other's native metadata."""
+        return self.module_name.partition(".")[0]
 
     @property
     def is_writable(self) -> bool:
@@ -33,18 +41,25 @@ class Format:
 
 
 _PHOTO = ("grey-or-rgb", "icc", "exif", "xmp")
+_JPEG = (*_PHOTO, "dpi", "attachments")
 _ANY_PICTURE = ("grey-or-rgb", "channels", "alpha", "pages")
+_FITS = ("grey-or-rgb", "channels", "pages", "light", "whole-no-data")
+_FITS_SUFFIXES = ("fits", "fit", "fts")
+_RAW_SUFFIXES = ("dng", "3fr", "arw", "cr2", "cr3", "iiq", "nef", "nrw", "orf", "pef", "raf", "rw2", "srw")
 FORMATS = {
     entry.name: entry
     for entry in [
         Format("PNG", "png", ("png",), rb"\x89PNG", (*_PHOTO, "alpha", "dpi"), ("uint8", "uint16"), 1_000_000),
-        Format("JPEG", "jpeg", ("jpg", "jpeg", "jpe", "jfif"), rb"\xff\xd8\xff", (*_PHOTO, "dpi"), ("uint8",), 65_500),
-        Format("TIFF", "tiff", ("tif", "tiff"), rb"II[*+]\0|MM\0[*+]", (*_PHOTO, *_ANY_PICTURE, "dpi")),
+        Format("JPEG", "jpeg", ("jpg", "jpeg", "jpe", "jfif"), rb"\xff\xd8\xff", _JPEG, ("uint8",), 65_500),
+        Format("TIFF", "tiff", ("tif", "tiff"), rb"II[*+]\0|MM\0[*+]", (*_PHOTO, *_ANY_PICTURE, "dpi", "no-data")),
         Format("WebP", "webp", ("webp",), rb"RIFF....WEBP", (*_PHOTO, "alpha"), ("uint8",), 16_383),
         Format("BMP", "bmp", ("bmp",), rb"BM.{12}.\0\0\0", ("grey-or-rgb", "dpi"), ("uint8",)),
-        Format(".npy", "npy", ("npy",), rb"\x93NUMPY", (*_ANY_PICTURE, "signal")),
-        Format("FITS", "fits", ("fits", "fit", "fts"), rb"SIMPLE  =", ("grey-or-rgb", "channels", "pages")),
-        Format("EXR", "exr", ("exr",), rb"v/1\x01", ("grey-or-rgb", "alpha"), ("float16", "float32")),
+        Format(".npy", "npy", ("npy",), rb"\x93NUMPY", (*_ANY_PICTURE, "signal", "light")),
+        Format("FITS", "fits", _FITS_SUFFIXES, rb"SIMPLE  =", _FITS),
+        Format("FITS", "fits.gzipped", tuple(f"{one}.gz" for one in _FITS_SUFFIXES), rb"\x1f\x8b", _FITS),
+        Format("FITS", "fits.tiled", (*(f"{one}.fz" for one in _FITS_SUFFIXES), "fz"), rb"SIMPLE  =", _FITS),
+        Format("EXR", "exr", ("exr",), rb"v/1\x01", ("grey-or-rgb", "alpha", "light"), ("float16", "float32")),
+        Format("camera raw", "raw", _RAW_SUFFIXES, rb"FUJIFILM|IIR[OS]|MMOR|IIU\0|....ftypcrx "),
         Format("AVIF", "read_only", ("avif",), rb"....ftyp(avi[fs]|m[is]f1.{4}(....){0,4}avif)"),
         Format("HEIC", "heic", ("heic", "heif", "hif"), rb"....ftyp(he[iv][cxms]|m[is]f1)"),
         Format("GIF", "read_only", ("gif",), rb"GIF8[79]a"),
@@ -55,6 +70,16 @@ FORMATS = {
 }
 PICTURE_SUFFIXES = frozenset(f".{suffix}" for entry in FORMATS.values() if entry.signature for suffix in entry.suffixes)
 SIGNAL_SUFFIXES = frozenset(f".{suffix}" for name in ("npy", "csv", "txt") for suffix in FORMATS[name].suffixes)
+
+
+def suffix_of(path: PurePath) -> str:
+    """Like `path.suffix`, but `.fits.gz` is one suffix."""
+    double = "".join(path.suffixes[-2:])
+    return double if double.lower() in PICTURE_SUFFIXES else path.suffix
+
+
+def stem_of(path: PurePath) -> str:
+    return path.name.removesuffix(suffix_of(path))
 
 
 def format_of_suffix(suffix: str) -> str | None:

@@ -1,16 +1,16 @@
 """Fitting a page to a format that holds less than it has, with a warning for each loss."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from adpdeblur.formats.catalogue import Format
-from adpdeblur.formats.exif import with_size
-from adpdeblur.formats.picture import Page
-from adpdeblur.formats.samples import by_strips, full_scale, rounded
+from adpdeblur.formats.errors import Warn
+from adpdeblur.formats.metadata.renewal import renewed
+from adpdeblur.formats.no_data import with_no_data_values
+from adpdeblur.formats.picture import Metadata, Page
+from adpdeblur.formats.samples import by_strips, full_scale, on_white, rounded
 
-Warn = Callable[[str], None]
 _FINEST_DPI = {"jpg": 65_535, "png": 54e6, "bmp": 54e6}  # what their header fields hold
 _METADATA_NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
 
@@ -20,7 +20,37 @@ def holds_pixels(target: Format, page: Page) -> bool:
 
 
 def fit_page(page: Page, target: Format, keep_native: bool, warn: Warn) -> Page:
-    pixels, alpha, metadata = page.pixels, page.alpha, page.metadata
+    page = _fit_pixels(_fit_gaps(_fit_light(page, target), target, warn), target, warn)
+    return replace(page, metadata=_fit_metadata(page, target, keep_native, warn))
+
+
+def _fit_light(page: Page, target: Format) -> Page:
+    """Linear light gets sRGB's curve in a format for viewing, and stays linear in one for measuring."""
+    if page.metadata.exposure is None:
+        return page
+    if "light" in target.holds:
+        return replace(page, metadata=replace(page.metadata, icc=None))
+    light = np.minimum(np.linspace(0, page.metadata.exposure, 65536), 1)
+    curve = np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
+    levels, dtype = rounded(65535 * curve, page.pixels.dtype), page.pixels.dtype
+    return replace(page, pixels=by_strips(levels.take, dtype, page.pixels))
+
+
+def _fit_gaps(page: Page, target: Format, warn: Warn) -> Page:
+    value, kind = page.metadata.no_data, page.pixels.dtype.kind
+    if value is None or page.gaps is None:
+        return page
+    if "no-data" in target.holds or ("whole-no-data" in target.holds and kind != "f"):
+        return with_no_data_values(page)
+    if page.gaps.any():
+        shown = "NaN" if kind == "f" else "an ordinary value"
+        warn(f"{target.title} cannot mark {value:g} as no data, so it became {shown}")
+    page = replace(page, pixels=np.where(page.gaps, np.nan, page.pixels)) if kind == "f" else with_no_data_values(page)
+    return replace(page, metadata=replace(page.metadata, no_data=None))
+
+
+def _fit_pixels(page: Page, target: Format, warn: Warn) -> Page:
+    pixels, alpha = page.pixels, page.alpha
     if not _holds_dtype(target, pixels.dtype):
         pixels = _to_float(pixels, warn) if "float32" in target.dtypes else _to_integers(pixels, target, warn)
     if alpha is not None and alpha.dtype != pixels.dtype:
@@ -28,8 +58,13 @@ def fit_page(page: Page, target: Format, keep_native: bool, warn: Warn) -> Page:
     if alpha is not None and "alpha" not in target.holds:
         if alpha.min() < full_scale(alpha.dtype):
             warn(f"{target.title} cannot hold transparency, so the picture was laid on white")
-            pixels = by_strips(_on_white, pixels.dtype, pixels, alpha[..., None])
+            pixels = by_strips(on_white, pixels.dtype, pixels, alpha[..., None])
         alpha = None
+    return replace(page, pixels=pixels, alpha=alpha)
+
+
+def _fit_metadata(page: Page, target: Format, keep_native: bool, warn: Warn) -> Metadata:
+    metadata = page.metadata
     lost = [name for key, name in _METADATA_NAMES.items() if getattr(metadata, key) and key not in target.holds]
     if metadata.dpi and "dpi" in target.holds and max(metadata.dpi) > _FINEST_DPI.get(target.name, 2**32):
         lost, metadata = [*lost, "so fine a resolution"], replace(metadata, dpi=None)
@@ -38,18 +73,13 @@ def fit_page(page: Page, target: Format, keep_native: bool, warn: Warn) -> Page:
         metadata = replace(metadata, native=None)
     if lost:
         warn(f"{', '.join(lost)} could not be kept in {target.title}")
-    if metadata.exif:
-        metadata = replace(metadata, exif=with_size(metadata.exif, pixels.shape[1], pixels.shape[0]))
-    return replace(page, pixels=pixels, alpha=alpha, metadata=metadata)
+    if "exif" not in target.holds:
+        return metadata
+    return renewed(replace(page, metadata=metadata), keep_native and "attachments" in target.holds, warn)
 
 
 def _holds_dtype(target: Format, dtype: np.dtype) -> bool:
     return not target.dtypes or dtype.name in target.dtypes
-
-
-def _on_white(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    white = full_scale(pixels.dtype)
-    return white + (pixels.astype(np.float64) - white) * (alpha / white)
 
 
 def _to_float(pixels: np.ndarray, warn: Warn) -> np.ndarray:

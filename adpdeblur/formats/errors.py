@@ -2,9 +2,10 @@
 
 import importlib
 import logging
+import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from types import ModuleType
 
@@ -12,11 +13,17 @@ from adpdeblur.errors import InputError
 
 MOST_PIXELS = 500_000_000  # over all the pages of a file
 LARGEST_SIGNAL_BYTES = 500_000_000
-CAMERA_RAW = "camera raw files are not read; develop it to 16-bit TIFF first"
+LARGEST_STREAM_BYTES = 4_000_000_000  # of a picture that comes through a pipe or out of gzip
+
+Warn = Callable[[str], None]
 
 
 class Refusal(Exception):
     """A cause and a remedy, to which `reading` adds the file's name."""
+
+
+class IsCameraRaw(Exception):
+    """Most raw files are TIFFs, which shows only once their pages are listed."""
 
 
 def check_size(width: int, height: int, limit: int, pages: int = 1) -> None:
@@ -76,3 +83,16 @@ def quiet_libraries() -> Iterator[None]:
     finally:
         for logger in loggers:
             logger.removeFilter(drop)
+
+
+@contextmanager
+def nothing_printed() -> Iterator[None]:
+    """OpenEXR and LibRaw report damage themselves: on Python's stdout, among the JSON lines, and on C's stderr."""
+    stderr = os.dup(2)
+    try:
+        with Path(os.devnull).open("w") as nowhere, redirect_stdout(nowhere):
+            os.dup2(nowhere.fileno(), 2)
+            yield
+    finally:
+        os.dup2(stderr, 2)
+        os.close(stderr)

@@ -18,6 +18,10 @@ class Metadata:
     dpi: tuple[float, float] | None = None  # across, down
     native: Any = None  # what only the source's own format can hold; each format has its own type
     native_name: str | None = None  # that in words, if its loss deserves a warning
+    turn: int = 1  # the EXIF orientation that was applied on reading
+    no_data: float | None = None  # the value that the file has in `Page.gaps`
+    exposure: float | None = None  # if set, the pixels are linear light, to be shown with this gain and sRGB's curve
+    file_name: str = ""  # of the result, set for writing
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,8 @@ class Page:
     alpha: np.ndarray | None = None  # H×W, same dtype, never premultiplied
     metadata: Metadata = Metadata()
     corner: tuple[int, int] = (0, 0)  # x and y of the first pixel in the page that this was cropped from
+    whole_size: tuple[int, int] | None = None  # the width and height of that page
+    gaps: np.ndarray | None = None  # like pixels, true where the file has no data; pixels holds a stand-in there
 
     @classmethod
     def from_samples(cls, samples: np.ndarray, metadata: Metadata, *, has_alpha: bool | None = None) -> Page:
@@ -42,12 +48,25 @@ class Page:
 
     @property
     def mask(self) -> np.ndarray | None:
-        """H×W, true where the pixel was observed; None when no pixel is fully transparent."""
-        return None if self.alpha is None or self.alpha.all() else self.alpha != 0
+        """H×W, true where the pixel was observed; None when none is fully transparent or a gap."""
+        seen = None if self.alpha is None or self.alpha.all() else self.alpha != 0
+        if self.gaps is None or not self.gaps.any():
+            return seen
+        is_whole = np.logical_not(self.gaps.any(2))
+        return is_whole if seen is None else seen & is_whole
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Width and height. A signal counts as one row."""
+        return (len(self.pixels), 1) if self.pixels.ndim == 1 else (self.pixels.shape[1], len(self.pixels))
+
+    @property
+    def is_cropped(self) -> bool:
+        return self.whole_size not in (None, self.size)
 
     def cropped(self, x: int, y: int, width: int, height: int) -> Page:
-        """A view of that part. A signal counts as one row."""
-        rows, columns = (1, len(self.pixels)) if self.pixels.ndim == 1 else self.pixels.shape[:2]
+        """A view of that part."""
+        columns, rows = self.size
         if min(x, y) < 0 or min(width, height) < 1 or x + width > columns or y + height > rows:
             raise InputError(
                 f"region {x},{y},{width},{height} is not within the {columns}×{rows} picture; give X,Y,W,H inside it"
@@ -58,6 +77,8 @@ class Page:
             pixels=self.pixels[window[1] if self.pixels.ndim == 1 else window],
             alpha=None if self.alpha is None else self.alpha[window],
             corner=(self.corner[0] + x, self.corner[1] + y),
+            whole_size=self.whole_size or self.size,
+            gaps=None if self.gaps is None else self.gaps[window],
         )
 
 
@@ -70,6 +91,11 @@ class Picture:
     @property
     def is_signal(self) -> bool:
         return self.pages[0].pixels.ndim == 1
+
+    @property
+    def is_linear_light(self) -> bool:
+        """Known only of camera raw files."""
+        return self.pages[0].metadata.exposure is not None
 
     @classmethod
     def from_array(cls, array: np.ndarray) -> Picture:

@@ -2,19 +2,32 @@
 
 import io
 import re
+import zlib
 from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
-from adpdeblur.formats.catalogue import FORMATS, PICTURE_SUFFIXES, Format, format_of_content
-from adpdeblur.formats.errors import CAMERA_RAW, LARGEST_SIGNAL_BYTES, MOST_PIXELS, Refusal, reading
+from adpdeblur.formats.catalogue import (
+    FORMATS,
+    PICTURE_SUFFIXES,
+    Format,
+    format_of_content,
+    format_of_suffix,
+    suffix_of,
+)
+from adpdeblur.formats.errors import (
+    LARGEST_SIGNAL_BYTES,
+    LARGEST_STREAM_BYTES,
+    MOST_PIXELS,
+    IsCameraRaw,
+    Refusal,
+    reading,
+)
 from adpdeblur.formats.picture import Picture
 from adpdeblur.formats.streams import in_memory, is_regular
 from adpdeblur.formats.text import looks_like_text
 
-# Most raw files are TIFFs whose first page is a preview, so here the suffix has to help.
-_RAW_SUFFIXES = {".3fr", ".arw", ".cr2", ".cr3", ".dng", ".iiq", ".nef", ".nrw", ".orf", ".pef", ".rw2", ".srw"}
 _NOT_READ = {
-    rb"FUJIFILM|IIR[OS]|IIU\0|....ftypcrx ": CAMERA_RAW,
     rb"8BPS": "Photoshop files are not read; export it as TIFF or PNG",
     rb"%PDF": "PDF is not read; export its picture as TIFF or PNG",
     rb"\xff\x0a|....JXL ": "JPEG XL is not read; convert it to TIFF or PNG",
@@ -22,11 +35,9 @@ _NOT_READ = {
     rb".{128}DICM": "DICOM is not read; export it as 16-bit TIFF",
     rb"MATLAB \d|\x89HDF": "MATLAB and HDF5 files are not read; save the array as .npy, TIFF or CSV",
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "archives (.npz, .zip) and workbooks are not read; save it as .npy or CSV",
-    rb"\x1f\x8b": "it is compressed with gzip; unpack it first",
     rb"....ftyp|RIFF....AVI ": "video is not read; extract its frames as PNG",
 }
 _HEAD_BYTES = 512
-_LARGEST_PIPED_PICTURE = 4_000_000_000
 
 
 def read_picture(path: Path | str, data: bytes | None = None, *, limit: int = MOST_PIXELS) -> Picture:
@@ -39,11 +50,19 @@ def read_picture(path: Path | str, data: bytes | None = None, *, limit: int = MO
     with reading(path), path.open("rb") if data is None else io.BytesIO(data) as stream:
         head = stream.read(_HEAD_BYTES)
         found = _format_of(head, path)
-        largest = _LARGEST_PIPED_PICTURE if found.signature else LARGEST_SIGNAL_BYTES
+        largest = LARGEST_STREAM_BYTES if found.signature else LARGEST_SIGNAL_BYTES
         file = stream if is_regular(stream) else in_memory(stream, largest, head)
-        file.seek(0)
         with reading(path, f"{found.title} file"):
-            return replace(found.module.read(file, limit), format=found.name)
+            try:
+                return _decoded(file, found, limit)
+            except IsCameraRaw:
+                return _decoded(file, FORMATS["dng"], limit)
+
+
+def _decoded(file: BinaryIO, found: Format, limit: int) -> Picture:
+    file.seek(0)
+    picture: Picture = found.module.read(file, limit)
+    return replace(picture, format=found.name)
 
 
 def identify(path: Path) -> Format:
@@ -54,9 +73,13 @@ def identify(path: Path) -> Format:
 def _format_of(head: bytes, path: Path) -> Format:
     if not head:
         raise Refusal("the file is empty; copy or export it again")
-    found, suffix = format_of_content(head), path.suffix.lower()
-    if suffix in _RAW_SUFFIXES and found in (None, FORMATS["tif"]):
-        raise Refusal(CAMERA_RAW)
+    found, suffix = format_of_content(head), suffix_of(path).lower()
+    named = format_of_suffix(suffix)
+    # Most raw files are TIFFs whose first page is a preview, so here the suffix has to help.
+    if (named == "dng" and found in (None, FORMATS["tif"])) or (named == "fits.fz" and found == FORMATS["fits"]):
+        return FORMATS[named]
+    if found == FORMATS["fits.gz"] and not _unpacks_to_fits(head):
+        raise Refusal("it is compressed with gzip, and is not FITS; unpack it first")
     if found:
         return found
     for signature, reason in _NOT_READ.items():
@@ -65,3 +88,11 @@ def _format_of(head: bytes, path: Path) -> Format:
     if suffix in PICTURE_SUFFIXES or not looks_like_text(head):
         raise Refusal("its content is not a picture in a known format; save it as PNG, JPEG or TIFF")
     return FORMATS["csv" if suffix == ".csv" else "txt"]
+
+
+def _unpacks_to_fits(head: bytes) -> bool:
+    """A head that is too short or damaged to tell is left to the codec."""
+    try:
+        return b"SIMPLE".startswith(zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(head, 6))
+    except zlib.error:
+        return True

@@ -44,6 +44,11 @@ def straightened(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     return by_strips(divide, pixels.dtype, pixels, alpha[..., None])
 
 
+def on_white(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    white = full_scale(pixels.dtype)
+    return white + (pixels.astype(np.float64) - white) * (alpha / white)
+
+
 def is_monotonic(values: np.ndarray) -> bool:
     """Whether these could be a signal's times or positions."""
     return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())

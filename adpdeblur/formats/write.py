@@ -1,6 +1,7 @@
 """Choosing the format of a result, and writing it."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,8 +20,8 @@ def check_writable_format(name: str) -> str:
     if canonical is None or not FORMATS[canonical].is_writable:
         choices = ", ".join(entry.name for entry in FORMATS.values() if entry.is_writable)
         raise InputError(f"format {name!r} cannot be written; choose from {choices}")
-    if canonical in _OPTIONAL:
-        import_extra(_OPTIONAL[canonical], canonical)
+    if (family := FORMATS[canonical].family) in _OPTIONAL:
+        import_extra(_OPTIONAL[family], family)
     return canonical
 
 
@@ -31,18 +32,23 @@ def output_format(picture: Picture, requested: str | None = None) -> str:
         if obstacle := _obstacle(picture, target):
             raise InputError(f"format {requested!r} {obstacle}")
         return target.name
-    for target in (FORMATS[picture.format], FORMATS["png"]):
+    for target in (FORMATS[picture.format], FORMATS["tif" if picture.format == "dng" else "png"]):
         if not _obstacle(picture, target) and all(holds_pixels(target, page) for page in picture.pages):
             return target.name
     return "npy" if picture.is_signal else "tif"
 
 
-def write_picture(picture: Picture, file: BinaryIO | Path | str, format: str) -> list[str]:
-    """Write to a path, whatever its suffix, or to an empty file that can seek. Returns what could not be kept."""
+def write_picture(picture: Picture, file: BinaryIO | Path | str, format: str, name: str = "") -> list[str]:
+    """Write to a path, whatever its suffix, or to an empty file that can seek. Returns what could not be kept.
+
+    `name` is what an open file will be called, for metadata that refers to files by name.
+    """
+    name = Path(file).name if isinstance(file, Path | str) else name
     target = FORMATS[output_format(picture, format)]
     warnings: list[str] = []
-    same_module = target.module_name == FORMATS[picture.format].module_name
-    pages = [fit_page(page, target, same_module, warnings.append) for page in picture.pages]
+    same_family = target.family == FORMATS[picture.format].family
+    pages = [replace(page, metadata=replace(page.metadata, file_name=name)) for page in picture.pages]
+    pages = [fit_page(page, target, same_family, warnings.append) for page in pages]
     with Path(file).open("wb") if isinstance(file, Path | str) else nullcontext(file) as stream, quiet_libraries():
         warnings += target.module.write(pages, stream)
     return list(dict.fromkeys(warnings))

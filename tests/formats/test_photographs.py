@@ -50,7 +50,7 @@ def test_png_keeps_text_gamma_and_xmp(tmp_path):
     assert write_picture(picture, tmp_path / "b", "png") == []
     info = Image.open(tmp_path / "b").info
     assert (info["Author"], info["gamma"], info["xmp"]) == ("Ann", 1, b"<x:xmpmeta/>")
-    assert "colour chunks" in write_picture(picture, tmp_path / "b", "jpg")[0]
+    assert "tEXt, gAMA" in write_picture(picture, tmp_path / "b", "jpg")[0]
 
 
 @pytest.mark.parametrize("suffix", ["jpg", "png", "tif", "webp"])

@@ -44,11 +44,11 @@ def test_tiff_stacks_keep_their_shape_and_tags(tmp_path, options):
     assert not warnings
 
 
-def test_a_cropped_stack_drops_the_description_that_no_longer_fits(tmp_path):
+def test_a_cropped_stack_states_its_new_size(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", STACK, ome=True, photometric="minisblack")
     _, result, warnings = rewritten(tmp_path / "a.tif", lambda page: page.cropped(1, 2, 5, 3))
-    assert "OME" in warnings[0]
-    np.testing.assert_array_equal(tifffile.imread(result), STACK[..., 2:5, 1:6].reshape(6, 3, 5))
+    assert not warnings
+    np.testing.assert_array_equal(tifffile.imread(result), STACK[..., 2:5, 1:6], strict=True)
 
 
 def test_tiff_is_read_as_it_is_shown(tmp_path):

@@ -5,10 +5,14 @@ from typing import BinaryIO
 from adpdeblur.formats.codecs import pillow
 from adpdeblur.formats.picture import Page, Picture
 
+_V5_HEADER_BYTES = 124
+
 
 def read(file: BinaryIO, limit: int) -> Picture:
+    head = file.read(74)
+    has_profile = head[14:15] == bytes([_V5_HEADER_BYTES]) and head[70:] in (b"DEBM", b"KNIL")  # embedded or linked
+    warnings = ["the ICC profile could not be kept"] if has_profile else []
     with pillow.opened(file, limit) as image:
-        warnings = []
         if image.mode in ("P", "1"):
             warnings.append("the palette cannot hold a restored picture, so it was widened to 8 bits a channel")
         return Picture([pillow.to_page(image, warnings)], "bmp", warnings)

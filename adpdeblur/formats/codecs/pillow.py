@@ -9,8 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image
 
-from adpdeblur.formats.errors import Refusal, check_size
-from adpdeblur.formats.exif import upright, without_prefix
+from adpdeblur.formats.errors import Refusal, Warn, check_size
+from adpdeblur.formats.metadata.exif import without_prefix
+from adpdeblur.formats.metadata.orientation import upright
 from adpdeblur.formats.picture import Metadata, Page
 from adpdeblur.formats.samples import strips
 
@@ -33,13 +34,13 @@ def to_page(image: Image.Image, warnings: list[str], native: Any = None, native_
     dpi = (float(dpi[0]), float(dpi[1])) if dpi and all(0 < value < math.inf for value in dpi) else None
     exif, xmp = without_prefix(image.info.get("exif")), image.info.get("xmp") or None
     if image.mode in ("CMYK", "LAB"):
-        image, icc = to_srgb(image, icc, warnings)
+        image, icc = to_srgb(image, icc, warnings.append)
     elif image.mode in ("P", "PA", "1") or "transparency" in image.info:
         image = image.convert("RGBA" if image.has_transparency_data else "L" if image.mode == "1" else "RGB")
     return upright(Page.from_samples(to_array(image), Metadata(icc, exif, xmp, dpi, native, native_name)))
 
 
-def to_srgb(image: Image.Image, icc: bytes | None, warnings: list[str]) -> tuple[Image.Image, bytes]:
+def to_srgb(image: Image.Image, icc: bytes | None, warn: Warn) -> tuple[Image.Image, bytes]:
     """A CMYK or Lab picture in sRGB, and that profile."""
     from PIL import ImageCms
 
@@ -49,7 +50,7 @@ def to_srgb(image: Image.Image, icc: bytes | None, warnings: list[str]) -> tuple
     source = ImageCms.ImageCmsProfile(io.BytesIO(icc) if icc and space == "CMYK" else ImageCms.createProfile("LAB"))
     srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB"))
     intent, flags = ImageCms.Intent.RELATIVE_COLORIMETRIC, ImageCms.Flags.BLACKPOINTCOMPENSATION
-    warnings.append(f"the {space} picture was converted to sRGB")
+    warn(f"the {space} picture was converted to sRGB")
     return ImageCms.buildTransform(source, srgb, image.mode, "RGB", intent, flags=flags).apply(image), srgb.tobytes()
 
 

@@ -2,15 +2,16 @@
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 
-from adpdeblur.formats.errors import check_size
-from adpdeblur.formats.exif import upright, without_prefix
+from adpdeblur.formats.errors import Warn, check_size
+from adpdeblur.formats.metadata.exif import without_prefix
+from adpdeblur.formats.metadata.orientation import upright
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import strips
 from adpdeblur.formats.streams import read_at
@@ -22,7 +23,8 @@ _SUB_FILTER = 1
 _INCH = 0.0254
 _XMP_KEY = b"XML:com.adobe.xmp\0"
 _COLOUR_CHUNKS = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"}
-_TEXT_CHUNKS = {b"tEXt", b"zTXt", b"iTXt"}
+_LASTING_CHUNKS = {b"iCCP", b"tIME", b"sCAL", b"pCAL", b"sPLT", b"sTER"}
+_PIXEL_CHUNKS = {b"IHDR", b"PLTE", b"IDAT", b"tRNS", b"acTL", b"fcTL", b"fdAT", b"iDOT"}
 _LARGEST_CHUNK = 1 << 26
 
 
@@ -32,12 +34,18 @@ def read(file: BinaryIO, limit: int) -> Picture:
     data = read_at(file, 0)
     chunks = list(_chunks(memoryview(data)))
     warnings = []
-    if colour_type == _PALETTE or depth < 8:
+    if is_widened := colour_type == _PALETTE or depth < 8:
         source = "palette" if colour_type == _PALETTE else f"{depth}-bit depth"
         warnings.append(f"the {source} cannot hold a restored picture, so it was widened to 8 bits a channel")
     if any(kind == b"acTL" for kind, _ in chunks):
         warnings.append("only the first frame of the animation was read")
-    page = Page.from_samples(imagecodecs.png_decode(data), _metadata(chunks))
+    kept = [(kind, bytes(body)) for kind, body in chunks if _stays_true(kind, is_widened)]
+    lost = [kind for kind, _ in chunks if not _stays_true(kind, is_widened) and kind not in _PIXEL_CHUNKS]
+    if lost:
+        warnings.append(f"{_named(lost)} described the old pixels, and could not be kept")
+    if data[len(_SIGNATURE) + sum(len(body) + 12 for _, body in chunks) + 12 :].strip(b"\0"):
+        warnings.append("the data after the picture could not be kept")
+    page = Page.from_samples(imagecodecs.png_decode(data), _metadata(kept, warnings.append))
     return Picture([upright(page)], "png", warnings)
 
 
@@ -93,13 +101,18 @@ def _write_chunk(file: BinaryIO, kind: bytes, body: bytes | memoryview) -> None:
     file.write(struct.pack(">I", zlib.crc32(body, zlib.crc32(kind))))
 
 
-def _metadata(chunks: list[tuple[bytes, memoryview]]) -> Metadata:
+def _stays_true(kind: bytes, is_widened: bool) -> bool:
+    # A lower-case last letter is the format's own mark for a chunk that stays true when the pixels change.
+    return kind[3:].islower() or kind in _COLOUR_CHUNKS | _LASTING_CHUNKS or (kind == b"bKGD" and not is_widened)
+
+
+def _named(kinds: Iterable[bytes]) -> str:
+    return f"PNG's chunks ({', '.join(kind.decode('ascii', 'replace') for kind in dict.fromkeys(kinds))})"
+
+
+def _metadata(chunks: list[tuple[bytes, bytes]], warn: Warn) -> Metadata:
     metadata, others = Metadata(), []
-    for kind, view in chunks:
-        # A lower-case last letter is the format's own mark for a chunk that stays true when the pixels change.
-        if not (kind[3:].islower() or kind in _COLOUR_CHUNKS or kind in (b"iCCP", b"tIME", b"sCAL")):
-            continue
-        body = bytes(view)
+    for kind, body in chunks:
         if kind == b"iCCP":
             metadata = replace(metadata, icc=_inflated(body.partition(b"\0")[2][1:]))
         elif kind == b"eXIf":
@@ -110,12 +123,29 @@ def _metadata(chunks: list[tuple[bytes, memoryview]]) -> Metadata:
         elif kind == b"iTXt" and body.startswith(_XMP_KEY):
             text = body[len(_XMP_KEY) + 2 :].split(b"\0", 2)[-1]
             metadata = replace(metadata, xmp=_inflated(text) if body[len(_XMP_KEY)] else text)
+        elif kind in (b"tEXt", b"zTXt") and (exif := _exif_in_text(kind, body)):
+            metadata = replace(metadata, exif=metadata.exif or exif)
         else:
             others.append((kind, body))
-    kinds = {kind for kind, _ in others}
+    if not metadata.icc and any(kind == b"iCCP" for kind, _ in chunks):
+        warn("the ICC profile is damaged and could not be kept")
     # sRGB is what a viewer assumes anyway, and a profile overrides gamma.
-    matters = kinds & _TEXT_CHUNKS or (kinds & _COLOUR_CHUNKS and b"sRGB" not in kinds and not metadata.icc)
-    return replace(metadata, native=others, native_name="PNG's text and colour chunks" if matters else None)
+    is_overridden = metadata.icc or any(kind == b"sRGB" for kind, _ in others)
+    kinds = [kind for kind, _ in others if not (is_overridden and kind in (b"sRGB", b"gAMA", b"cHRM"))]
+    return replace(metadata, native=others, native_name=_named(kinds) if kinds else None)
+
+
+def _exif_in_text(kind: bytes, body: bytes) -> bytes | None:
+    """As ImageMagick and GIMP store it: a name, a length and hexadecimal digits."""
+    key, _, text = body.partition(b"\0")
+    if key not in (b"Raw profile type exif", b"Raw profile type APP1"):
+        return None
+    words = ((_inflated(text[1:]) or b"") if kind == b"zTXt" else text).split()
+    try:
+        block = without_prefix(bytes.fromhex(b"".join(words[2:]).decode())) or b""
+    except ValueError:
+        return None
+    return block if block.startswith((b"II", b"MM")) else None
 
 
 def _inflated(packed: bytes) -> bytes | None:

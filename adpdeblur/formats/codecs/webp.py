@@ -5,15 +5,19 @@ from typing import Any, BinaryIO
 
 from adpdeblur.formats.codecs import pillow
 from adpdeblur.formats.picture import Page, Picture
+from adpdeblur.formats.streams import read_at
 
 _LOSSY = "lossy"
+_KNOWN_CHUNKS = {b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b"EXIF", b"XMP "}
 
 
 def read(file: BinaryIO, limit: int) -> Picture:
-    is_lossy = _is_lossy(file)
+    kinds = _chunk_kinds(file)
     with pillow.opened(file, limit) as image:
         warnings = pillow.first_frame_warning(image)
-        page = pillow.to_page(image, warnings, _LOSSY if is_lossy else None)
+        page = pillow.to_page(image, warnings, _LOSSY if b"VP8 " in kinds else None)
+    if unknown := [kind.decode("ascii", "replace") for kind in kinds if kind not in _KNOWN_CHUNKS]:
+        warnings.append(f"WebP's chunks ({', '.join(unknown)}) could not be kept")
     return Picture([page], "webp", warnings)
 
 
@@ -37,11 +41,10 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     return warnings
 
 
-def _is_lossy(file: BinaryIO) -> bool:
-    file.seek(12)
-    while len(header := file.read(8)) == 8:
+def _chunk_kinds(file: BinaryIO) -> list[bytes]:
+    kinds, end = [], 8 + int.from_bytes(read_at(file, 4, 8)[:4], "little")
+    while file.tell() < end and len(header := file.read(8)) == 8:
         kind, length = struct.unpack("<4sI", header)
-        if kind == b"VP8 ":
-            return True
+        kinds.append(kind)
         file.seek(length + length % 2, 1)
-    return False
+    return kinds

@@ -8,6 +8,8 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
+_LARGEST_RAMP_STEP = 8
+
 
 @dataclass(frozen=True)
 class Palette:
@@ -23,6 +25,18 @@ class Palette:
         # Some writers store 8-bit colours in the 16-bit table.
         colours = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
         return cls(colours[:, :1] if (colours == colours[:, :1]).all() else colours, kind, page.colormap)
+
+    def is_a_lookup_table(self, is_imagej: bool) -> bool:
+        """Whether the stored values are intensities: by ImageJ's convention, or since the colours form a ramp."""
+        if self.colour_map is None or len(self.colours) != 256:
+            return False
+        steps = np.diff(self.colours.astype(int), axis=0)
+        is_ramp = abs(steps).max() <= _LARGEST_RAMP_STEP and steps.min() >= 0 and steps.any(axis=1).mean() > 0.9
+        return is_imagej or bool(is_ramp)
+
+    @property
+    def is_plain_grey(self) -> bool:
+        return np.array_equal(self.colours.ravel(), np.arange(256))
 
     def widened(self, indices: np.ndarray) -> np.ndarray:
         return self.colours[indices.astype(np.uint8) if indices.dtype == bool else indices]

@@ -1,0 +1,110 @@
+"""A colour camera's mosaic. It is interpolated to RGB for restoring, and each pixel gets its own colour back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adpdeblur.formats.errors import Refusal
+from adpdeblur.formats.samples import rounded
+
+KEYS = ("BAYERPAT", "COLORTYP")
+_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+_NO_PATTERN = ("", "NONE", "MONO", "INVALID", "FALSE", "NO", "N/A")
+_UNNAMED_PATTERN = ("VALID", "TRUE", "YES")
+_GREEN = 1
+_SITES = [(0, 0), (0, 1), (1, 0), (1, 1)]
+# Malvar, He and Cutler's filters (2004), in sixteenths, as the weight of each offset and its mirror images.
+_GREEN_FILTER = {(0, 0): 8, (0, 1): 4, (1, 0): 4, (0, 2): -2, (2, 0): -2}
+_ROW_FILTER = {(0, 0): 10, (0, 1): 8, (1, 1): -2, (0, 2): -2, (2, 0): 1}
+_COLUMN_FILTER = {(across, down): weight for (down, across), weight in _ROW_FILTER.items()}
+_DIAGONAL_FILTER = {(0, 0): 12, (1, 1): 4, (0, 2): -3, (2, 0): -3}
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    channels: np.ndarray  # 2×2: the channel of the first stored pixels
+    counts_from_last_row: bool  # as some programs mean the pattern
+
+    @classmethod
+    def of(cls, header: Any, frame: np.ndarray) -> Mosaic | None:
+        pattern = _pattern(header)
+        if pattern is None or min(frame.shape) < 3:
+            return None
+        offsets = [int(header.get(key) or 0) for key in ("YBAYROFF", "XBAYROFF")]
+        channels = np.roll(np.reshape(["RGB".index(letter) for letter in pattern], (2, 2)), offsets, (0, 1))
+        # Programs disagree on which row comes first. The two greens tell: they are the more alike.
+        main, other = _diagonal_differences(frame)
+        claimed, alternative = (main, other) if channels[0, 0] == _GREEN else (other, main)
+        is_flipped = alternative < 0.9 * claimed
+        return cls(channels[::-1] if is_flipped else channels, is_flipped)
+
+    def interpolated(self, frame: np.ndarray) -> np.ndarray:
+        """H×W×3, in which the measured values are unchanged."""
+        padded = np.pad(frame.astype(np.result_type(frame.dtype, np.float32)), 2, "reflect")
+        colour = np.empty((*frame.shape, 3), frame.dtype)
+        for row, column in _SITES:
+            own, beside = self.channels[row, column], self.channels[row, 1 - column]
+            if own == _GREEN:
+                filters = {beside: _ROW_FILTER, 2 - beside: _COLUMN_FILTER}
+            else:
+                filters = {_GREEN: _GREEN_FILTER, 2 - own: _DIAGONAL_FILTER}
+            site = colour[row::2, column::2]
+            site[..., own] = frame[row::2, column::2]
+            for channel, weights in filters.items():
+                site[..., channel] = rounded(_filtered(padded, weights, row, column), frame.dtype)
+        return colour
+
+    def sampled(self, colour: np.ndarray, first_row: int, first_column: int) -> np.ndarray:
+        """The mosaic of 3×H×W planes that begin at this stored pixel."""
+        frame = np.empty(colour.shape[1:], colour.dtype)
+        for row, column in _SITES:
+            channel = self.channels[(first_row + row) % 2, (first_column + column) % 2]
+            frame[row::2, column::2] = colour[channel, row::2, column::2]
+        return frame
+
+    def move_pattern(self, header: Any, rows_before: int, rows_after: int, columns_before: int) -> None:
+        """After a crop has cut away so many rows and columns."""
+        shifts = (rows_after if self.counts_from_last_row else rows_before), columns_before
+        named = [key for key in KEYS if _text(header, key) in _PATTERNS]
+        for key in named:
+            header[key] = "".join(np.roll(np.reshape(list(_text(header, key)), (2, 2)), shifts, (0, 1)).ravel())
+        if not named:
+            for key, shift in zip(("YBAYROFF", "XBAYROFF"), shifts, strict=True):
+                header[key] = (int(header.get(key) or 0) + shift) % 2
+
+
+def _text(header: Any, key: str) -> str:
+    return str(header.get(key) or "").strip().upper()
+
+
+def _pattern(header: Any) -> str | None:
+    stated = _text(header, KEYS[0])
+    if named := [_text(header, key) for key in KEYS if _text(header, key) in _PATTERNS]:
+        return named[0]
+    if stated in _NO_PATTERN:
+        return None
+    if stated in _UNNAMED_PATTERN:
+        return _PATTERNS[0]  # red and blue may be swapped, which the mosaic that is written does not show
+    raise Refusal(f"its BAYERPAT, {stated[:12]}, is not a 2×2 Bayer pattern of R, G and B; debayer it first")
+
+
+def _diagonal_differences(frame: np.ndarray) -> tuple[float, float]:
+    height, width = (side // 2 * 2 for side in frame.shape)
+    step = 2 * (1 + max(height, width) // 1000)
+    a, b, c, d = (frame[row:height:step, column:width:step].astype(float) for row, column in _SITES)
+    return float(np.nanmean(abs(a - d))), float(np.nanmean(abs(b - c)))
+
+
+def _filtered(padded: np.ndarray, weights: dict[tuple[int, int], int], row: int, column: int) -> np.ndarray:
+    height, width = (side - 4 for side in padded.shape)
+    taps = {
+        (2 + up * down, 2 + left * across): weight / 16
+        for (down, across), weight in weights.items()
+        for up in (1, -1)
+        for left in (1, -1)
+    }
+    parts = (weight * padded[y + row : y + height : 2, x + column : x + width : 2] for (y, x), weight in taps.items())
+    return np.asarray(sum(parts))

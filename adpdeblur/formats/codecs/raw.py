@@ -1,0 +1,88 @@
+"""Camera raw files, through the `raw` extra. They are developed to linear light, in which blur is a convolution."""
+
+import io
+import re
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from adpdeblur.formats.errors import Refusal, Warn, check_size, import_extra, nothing_printed
+from adpdeblur.formats.metadata import exif, xmp
+from adpdeblur.formats.metadata.directories import EXIF_DIRECTORY, GPS_DIRECTORY, LONG, Entry, find
+from adpdeblur.formats.metadata.orientation import upright
+from adpdeblur.formats.picture import Metadata, Page, Picture
+from adpdeblur.formats.streams import read_at
+
+_XMP, _COLOUR_SPACE, _SRGB = 700, 40961, 1
+_ORIENTATIONS = {0: 1, 1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}  # EXIF's, by LibRaw's flip
+# Cameras leave room above the highlights. It is taken up until the brightest thousandth is nearly white.
+_HIGHLIGHT_QUANTILE, _HIGHLIGHT_LEVEL, _LARGEST_GAIN = 0.999, 0.9, 4.0
+_CR3_BOXES = {b"CMT2": EXIF_DIRECTORY, b"CMT4": GPS_DIRECTORY}
+
+
+def read(file: BinaryIO, limit: int) -> Picture:
+    rawpy = import_extra("rawpy", "raw")
+    data, warnings = read_at(file, 0), list[str]()
+    with nothing_printed(), rawpy.RawPy() as raw:
+        try:
+            raw.open_buffer(io.BytesIO(data))
+        except (rawpy.LibRawFileUnsupportedError, rawpy.LibRawIOError) as error:
+            raise Refusal("it is cut short, or a raw file that LibRaw does not know; develop it to TIFF") from error
+        check_size(raw.sizes.width, raw.sizes.height, limit)
+        orientation = _ORIENTATIONS.get(raw.sizes.flip, 1)
+        metadata = _metadata(data, raw, warnings.append)
+        pixels = raw.postprocess(gamma=(1, 1), output_bps=16, no_auto_bright=True, use_camera_wb=True, user_flip=0)
+    metadata = replace(metadata, icc=_srgb_profile(), exposure=_exposure(pixels))
+    colour = pixels if pixels.shape[2] == 3 else pixels[..., :1].repeat(3, 2)  # the profile is one of RGB
+    return Picture([upright(Page(colour, None, metadata), orientation)], "dng", warnings)
+
+
+def _exposure(pixels: np.ndarray) -> float:
+    highlight = float(np.quantile(pixels[::4, ::4].max(2), _HIGHLIGHT_QUANTILE)) / 65535
+    return min(max(_HIGHLIGHT_LEVEL / max(highlight, 1e-6), 1), _LARGEST_GAIN)
+
+
+def _srgb_profile() -> bytes:
+    from PIL import ImageCms
+
+    return ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+
+
+def _metadata(data: bytes, raw: Any, warn: Warn) -> Metadata:
+    """The tags about the photograph. Those about the sensor's data would make the result pass for a raw file."""
+    block, entries = _own_tags(data)
+    if not find(entries, EXIF_DIRECTORY) and find((other := _preview_tags(raw)).first.entries, EXIF_DIRECTORY):
+        block, entries = other, other.first.entries
+    packet = xmp.without(found.value, xmp.RAW_SETTINGS) if (found := find(entries, _XMP)) else None
+    if not (entries := [entry for entry in entries if entry.code in exif.SHARED_WITH_TIFF]):
+        warn("its EXIF data could not be read")
+        return Metadata(xmp=packet)
+    built = exif.Exif(exif.build(entries, block.dialect, warn))
+    built.set(_COLOUR_SPACE, [_SRGB])
+    return Metadata(exif=bytes(built), xmp=packet)
+
+
+def _own_tags(data: bytes) -> tuple[exif.Exif, list[Entry]]:
+    if data.startswith((b"II", b"MM")):
+        block = exif.Exif(data)
+        return block, block.first.entries
+    boxes = {  # Canon's CR3 keeps each directory in a box
+        match[2]: exif.Exif(data[match.end() : match.start() + int.from_bytes(match[1])])
+        for match in re.finditer(rb"(\0...)(CMT[124])(?=II\*\0)", data[: 1 << 20], re.DOTALL)
+    }
+    block = boxes.get(b"CMT1") or exif.Exif(b"")
+    below = [
+        Entry(code, LONG, b"", tuple(boxes[name].first.entries)) for name, code in _CR3_BOXES.items() if name in boxes
+    ]
+    return block, [*(entry for entry in block.first.entries if entry.children is None), *below]
+
+
+def _preview_tags(raw: Any) -> exif.Exif:
+    """Fujifilm keeps the EXIF in the embedded JPEG."""
+    from PIL import Image
+
+    with suppress(Exception), Image.open(io.BytesIO(raw.extract_thumb().data)) as image:
+        return exif.Exif(exif.without_prefix(image.info.get("exif")) or b"")
+    return exif.Exif(b"")

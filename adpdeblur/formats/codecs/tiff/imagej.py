@@ -1,0 +1,60 @@
+"""ImageJ's description, and its block of labels, lookup tables and selections."""
+
+import re
+import struct
+from dataclasses import replace
+
+from adpdeblur.formats.errors import Warn
+from adpdeblur.formats.metadata.directories import Dialect, Entry, find
+from adpdeblur.formats.picture import Page
+
+TAGS = _LENGTHS, _EXTRAS = 50838, 50839
+_SELECTIONS = (int.from_bytes(b"roi "), int.from_bytes(b"over"))
+_IMAGE_COUNT = re.compile(rb"^images=(\d+)\n?", re.MULTILINE)
+
+
+def describes(description: bytes) -> bool:
+    return description.startswith((b"ImageJ=", b"SCIFIO="))
+
+
+def image_count(description: bytes) -> int:
+    match = _IMAGE_COUNT.search(description) if describes(description) else None
+    return int(match[1]) if match else 1
+
+
+def without_image_count(entry: Entry) -> Entry:
+    """ImageJ then follows the pages, and does not take the planes to lie in one block."""
+    return replace(entry, value=_IMAGE_COUNT.sub(b"", entry.value)) if describes(entry.value) else entry
+
+
+def renewed_description(description: bytes, page: Page) -> bytes:
+    def moved(match: re.Match[bytes]) -> bytes:
+        shift = page.corner[match[1] == b"y"]
+        return b"%sorigin=%r" % (match[1], float(match[2]) - shift) if shift else match[0]
+
+    return re.sub(rb"(?m)^([xy])origin=(-?\d+(?:\.\d*)?(?:E-?\d+)?)", moved, description)
+
+
+def renewed_extras(entries: list[Entry], page: Page, dialect: Dialect, warn: Warn) -> list[Entry]:
+    """Selections are in the coordinates of the whole picture, so a crop loses them."""
+    lengths, extras = find(entries, _LENGTHS), find(entries, _EXTRAS)
+    if not (page.is_cropped and lengths and lengths.count and extras):
+        return entries
+    header_length, *sizes = map(int, dialect.numbers(lengths))
+    row = struct.Struct(dialect.order + "II")  # a kind of item, and how many there are
+    rows = extras.value[4:header_length]
+    header, body, kept_sizes, at = extras.value[:4], b"", [], header_length
+    for kind, count in row.iter_unpack(rows[: len(rows) // row.size * row.size]):
+        own, sizes = sizes[:count], sizes[count:]
+        if kind in _SELECTIONS:
+            warn("ImageJ's selection and overlay do not fit the crop, and were left out")
+        else:
+            header += row.pack(kind, count)
+            body += extras.value[at : at + sum(own)]
+            kept_sizes += own
+        at += sum(own)
+    others = [entry for entry in entries if entry.code not in TAGS]
+    if not kept_sizes:
+        return others
+    new_lengths = dialect.entry(_LENGTHS, lengths.kind, [len(header), *kept_sizes])
+    return [*others, new_lengths, replace(extras, value=header + body)]

@@ -1,0 +1,148 @@
+"""Reading a TIFF's pages."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import BinaryIO
+
+import numpy as np
+import tifffile
+from tifffile import PHOTOMETRIC
+
+from adpdeblur.formats.codecs.tiff import descriptions, geo, imagej, ome
+from adpdeblur.formats.codecs.tiff.samples import to_page
+from adpdeblur.formats.codecs.tiff.tags import read_metadata
+from adpdeblur.formats.errors import IsCameraRaw, Refusal, Warn, check_pixel_count
+from adpdeblur.formats.metadata.directories import Dialect
+from adpdeblur.formats.metadata.exif import ORIENTATION
+from adpdeblur.formats.metadata.orientation import upright
+from adpdeblur.formats.no_data import with_gaps
+from adpdeblur.formats.picture import Metadata, Page, Picture
+from adpdeblur.formats.samples import full_scale
+from adpdeblur.formats.streams import read_at
+
+_METAMORPH_PLANES = 33629
+# What acquisition programs put between the file's header and its first page: an offset, and the mark found there.
+_PREAMBLES = {"Micro-Manager's summary and display settings": (8, 54773648), "ScanImage's header": (16, 117637889)}
+
+
+def read(stream: BinaryIO, limit: int) -> Picture:
+    warnings: list[str] = []
+    warn = warnings.append
+    with tifffile.TiffFile(stream, name="input.tif", is_scanimage=False) as file:
+        every = [page.aspage() for page in file.pages]
+        if _is_camera_raw(stream, every):
+            raise IsCameraRaw
+        dialect = Dialect(file.byteorder, file.is_bigtiff)
+        _check_whole(file, every, dialect)
+        main = [page for page in every if not (page.is_reduced or page.is_mask)] or every
+        counts = [_plane_count(page, len(main)) for page in main]
+        # Samples count too, so that a thousand bands cannot pass as one picture.
+        sizes = (max(page.imagewidth * page.imagelength, page.size // 4) for page in main)
+        check_pixel_count(sum(size * count for size, count in zip(sizes, counts, strict=True)), limit)
+        mask = _mask_page(every, main)
+        if len(main) + (mask is not None) < len(every) or any(page.subifds for page in main):
+            warn("its previews, pyramid levels and their masks were left out")
+        for name, (offset, mark) in _PREAMBLES.items():
+            if read_at(stream, offset, 4) == mark.to_bytes(4, "little" if file.byteorder == "<" else "big"):
+                warn(f"{name} could not be kept")
+        pages = []
+        for page, count in zip(main, counts, strict=True):
+            metadata = read_metadata(page, dialect.read(file.filehandle, page.offset), dialect, warn)
+            if page is main[0] and every[: len(main)] != main:
+                metadata = _without_ome(metadata, warn)
+            for plane in _planes(page, count):
+                pages.append(_finished(to_page(page, plane, metadata, file.is_imagej, warn), page, mask))
+                metadata = _for_further_planes(metadata)
+    return Picture(pages, "tif", list(dict.fromkeys(warnings)))
+
+
+def _is_camera_raw(stream: BinaryIO, pages: list[tifffile.TiffPage]) -> bool:
+    first = pages[0]
+    below = [page.aspage() for page in first.pages or ()] if "Make" in first.tags else []
+    is_canon = read_at(stream, 8, 3) == b"CR\2"
+    sensor = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+    return first.is_dng or is_canon or any(page.photometric in sensor for page in [*pages, *below])
+
+
+def _check_whole(file: tifffile.TiffFile, pages: list[tifffile.TiffPage], dialect: Dialect) -> None:
+    """tifffile stops quietly at a broken link between pages, and fills missing strips with zeros."""
+    handle = file.filehandle
+    for page in pages:
+        if any(start + size > handle.size for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)):
+            raise EOFError
+    if dialect.read(handle, pages[-1].offset).following >= handle.size:
+        raise EOFError
+    if 1 < len(pages) < imagej.image_count(pages[0].description.encode()):
+        raise EOFError
+
+
+def _plane_count(page: tifffile.TiffPage, page_count: int) -> int:
+    """MetaMorph, ImageJ and tifffile can give a whole stack the tags of one page."""
+    description = page.description.encode()
+    if (record := descriptions.shape_record(description)).get("truncated"):
+        return max(1, math.prod(record["shape"]) // page.size)
+    if page_count > 1:
+        return 1
+    return max(1, page.tags[_METAMORPH_PLANES].count if page.is_stk else imagej.image_count(description))
+
+
+def _planes(page: tifffile.TiffPage, count: int) -> Iterator[np.ndarray]:
+    if page.imagedepth > 1 or page.dtype is None or page.dtype.kind not in "biuf":
+        raise Refusal("volumes and complex samples in TIFF are not read; save real values, one slice a page")
+    if count == 1:
+        yield page.asarray()
+        return
+    if not page.is_final:
+        raise Refusal("this stack is compressed and lists only its first page; save it as OME-TIFF")
+    if page.dataoffsets[0] + count * page.nbytes > page.parent.filehandle.size:
+        raise EOFError
+    stack = page.parent.filehandle.read_array(
+        page.dtype.newbyteorder(page.parent.byteorder), count * page.size, page.dataoffsets[0]
+    )
+    yield from stack.reshape(count, *page.shape)
+
+
+def _for_further_planes(metadata: Metadata) -> Metadata:
+    entries = tuple(entry for entry in metadata.native.entries if entry.code == geo.NO_DATA)
+    return replace(metadata, exif=None, xmp=None, native=replace(metadata.native, entries=entries), native_name=None)
+
+
+def _without_ome(metadata: Metadata, warn: Warn) -> Metadata:
+    entries = tuple(entry for entry in metadata.native.entries if not ome.describes(entry.value))
+    if len(entries) < len(metadata.native.entries):
+        warn("the OME metadata counts the previews among its pages, and was left out with them")
+    return replace(metadata, native=replace(metadata.native, entries=entries))
+
+
+def _mask_page(every: list[tifffile.TiffPage], main: list[tifffile.TiffPage]) -> tifffile.TiffPage | None:
+    """As GDAL stores which pixels of a single picture are valid."""
+    size = (main[0].imagelength, main[0].imagewidth)
+    masks = [page for page in every if page.is_mask and page.shape == size and page is not main[0]]
+    is_usable = len(main) == 1 and not any(main[0].extrasamples) and main[0].photometric != PHOTOMETRIC.PALETTE
+    return masks[0] if masks and is_usable else None
+
+
+def _finished(page: Page, stored: tifffile.TiffPage, mask: tifffile.TiffPage | None) -> Page:
+    source = page.metadata.native
+    if mask is not None and page.alpha is None and source.palette is None:
+        dtype = page.pixels.dtype
+        alpha = mask.asarray().astype(bool).astype(dtype) * dtype.type(full_scale(dtype))
+        page = replace(page, alpha=alpha, metadata=replace(page.metadata, native=replace(source, has_mask_page=True)))
+    page = upright(page, int(stored.tags.valueof(ORIENTATION, 1)))
+    value = geo.no_data_value(source.entries)
+    if value is None:
+        return page
+    if source.palette is not None:
+        return _with_index_gaps(page, value)
+    if source.is_inverted and page.pixels.dtype.kind == "u":
+        value = full_scale(page.pixels.dtype) - value
+    return with_gaps(page, value)
+
+
+def _with_index_gaps(page: Page, index: float) -> Page:
+    """The pixels are left as they are, since the value is an index and they are colours."""
+    colours = page.metadata.native.palette.colours
+    if index not in range(len(colours)):
+        return page
+    return replace(page, gaps=(page.pixels == colours[int(index)]).all(2, keepdims=True))

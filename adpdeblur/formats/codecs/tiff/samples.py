@@ -1,0 +1,109 @@
+"""Between a page's stored samples and the picture that they show."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+from adpdeblur.formats.codecs.tiff.palette import Palette
+from adpdeblur.formats.codecs.tiff.source import Source
+from adpdeblur.formats.errors import Refusal, Warn
+from adpdeblur.formats.picture import Metadata, Page
+from adpdeblur.formats.samples import premultiplied, straightened
+
+_GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+_FOREIGN: dict[int, str] = {PHOTOMETRIC.SEPARATED: "CMYK", PHOTOMETRIC.CIELAB: "Lab"}
+_JPEG = (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
+_ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+
+
+def to_page(stored: tifffile.TiffPage, plane: np.ndarray, metadata: Metadata, is_imagej: bool, warn: Warn) -> Page:
+    kind = stored.photometric if "PhotometricInterpretation" in stored.tags else PHOTOMETRIC.MINISBLACK
+    samples = np.atleast_3d(np.moveaxis(plane, 0, -1) if stored.axes == "SYX" else plane)
+    if kind in _FOREIGN:
+        samples, icc = _in_srgb(stored, samples, _FOREIGN[kind], warn)
+        return Page.from_samples(samples, replace(metadata, icc=icc))
+    is_rgb = kind == PHOTOMETRIC.RGB or (kind == PHOTOMETRIC.YCBCR and stored.compression in _JPEG)
+    if not (is_rgb or kind in (*_GREY, PHOTOMETRIC.PALETTE)):
+        raise Refusal(f"its colour space, {getattr(kind, 'name', kind)}, is not read; convert it to RGB first")
+    colours = min(3 if is_rgb else 1, samples.shape[2])
+    extras = _extra_samples(stored, samples.shape[2] - colours, is_rgb)
+    source = replace(
+        metadata.native, is_grey=kind in _GREY, is_inverted=kind == PHOTOMETRIC.MINISWHITE, extra_samples=extras
+    )
+    if kind == PHOTOMETRIC.PALETTE or stored.bitspersample < 8:
+        if samples.shape[2] > 1:
+            raise Refusal("a TIFF with both a palette and alpha is not read; save it as RGBA")
+        palette = Palette.of(stored, kind)
+        if palette.is_a_lookup_table(is_imagej):
+            return _intensities(samples, palette, replace(metadata, native=source))
+        source = replace(source, palette=palette, is_inverted=False)
+        return Page.from_samples(palette.widened(samples[..., 0]), replace(metadata, native=source))
+    alpha, index = None, _alpha_index(extras)
+    if index is not None:
+        alpha, samples = samples[..., colours + index].copy(), np.delete(samples, colours + index, 2)
+        if extras[index] == EXTRASAMPLE.ASSOCALPHA:
+            samples[..., :colours] = straightened(samples[..., :colours], alpha)
+    pixels = np.ascontiguousarray(_inverted(samples) if source.is_inverted else samples)
+    return Page(pixels, alpha, replace(metadata, native=source))
+
+
+def to_stored(page: Page, source: Source, warn: Warn) -> tuple[np.ndarray, dict[str, Any]]:
+    """The array to write, and tifffile's options that say how it is to be understood."""
+    if source.lookup_table is not None:
+        return page.pixels[..., 0], {"photometric": "palette", "colormap": source.lookup_table}
+    if source.palette is not None:
+        if narrowed := source.palette.narrowed(page.pixels):
+            return narrowed
+        warn("the palette or bit depth cannot hold the restored picture, so it has 8 bits a channel")
+    samples = _inverted(page.pixels) if source.is_inverted else page.pixels
+    is_rgb = samples.shape[2] >= 3 and not source.is_grey
+    colours = 3 if is_rgb else 1
+    extras = list(source.extra_samples) or [EXTRASAMPLE.UNSPECIFIED] * (samples.shape[2] - colours)
+    if page.alpha is not None and not source.has_mask_page:
+        if (index := _alpha_index(source.extra_samples)) is None:
+            index, extras = len(extras), [*extras, EXTRASAMPLE.UNASSALPHA]
+        samples = np.insert(samples, colours + index, page.alpha, 2)
+        if extras[index] == EXTRASAMPLE.ASSOCALPHA:
+            samples[..., :colours] = premultiplied(samples[..., :colours], page.alpha, samples.dtype)
+    options: dict[str, Any] = {"photometric": "rgb" if is_rgb else "miniswhite" if source.is_inverted else "minisblack"}
+    if samples.shape[2] == 1:
+        return samples[..., 0], options
+    options |= {"extrasamples": extras or None, "planarconfig": "separate" if source.is_planar else "contig"}
+    return np.moveaxis(samples, -1, 0) if source.is_planar else samples, options
+
+
+def _extra_samples(stored: tifffile.TiffPage, count: int, is_rgb: bool) -> tuple[int, ...]:
+    if is_rgb and count == 1 and not stored.extrasamples:  # RGBA, as older writers left it
+        return (EXTRASAMPLE.UNASSALPHA,)
+    declared = [kind if kind in _ALPHAS else EXTRASAMPLE.UNSPECIFIED for kind in stored.extrasamples[:count]]
+    return (*[EXTRASAMPLE.UNSPECIFIED] * (count - len(declared)), *declared)
+
+
+def _alpha_index(extras: tuple[int, ...]) -> int | None:
+    return next((index for index, kind in enumerate(extras) if kind in _ALPHAS), None)
+
+
+def _intensities(samples: np.ndarray, palette: Palette, metadata: Metadata) -> Page:
+    names = [metadata.native_name, None if palette.is_plain_grey else "the lookup table"]
+    source = replace(metadata.native, lookup_table=palette.colour_map)
+    return Page(samples, None, replace(metadata, native=source, native_name=", ".join(filter(None, names)) or None))
+
+
+def _in_srgb(stored: tifffile.TiffPage, samples: np.ndarray, space: str, warn: Warn) -> tuple[np.ndarray, bytes]:
+    from PIL import Image
+
+    from adpdeblur.formats.codecs import pillow
+
+    if stored.bitspersample != 8 or stored.extrasamples:
+        raise Refusal(f"{space} is read only with 8 bits and no alpha; convert it to RGB first")
+    image = Image.frombytes(space.upper(), (stored.imagewidth, stored.imagelength), samples.tobytes())
+    converted, icc = pillow.to_srgb(image, stored.iccprofile, warn)
+    return pillow.to_array(converted), icc
+
+
+def _inverted(pixels: np.ndarray) -> np.ndarray:
+    """Floats and signed values have no white to count down from, so they stay as stored."""
+    return ~pixels if pixels.dtype.kind == "u" else pixels

@@ -1,0 +1,111 @@
+"""Writing a TIFF that ImageJ can open too."""
+
+import io
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+
+from adpdeblur.formats.codecs.tiff import descriptions, geo, imagej
+from adpdeblur.formats.codecs.tiff.palette import declare_palettes
+from adpdeblur.formats.codecs.tiff.samples import to_stored
+from adpdeblur.formats.codecs.tiff.source import Source
+from adpdeblur.formats.codecs.tiff.tags import entries_to_write
+from adpdeblur.formats.errors import Warn
+from adpdeblur.formats.metadata import maker_note
+from adpdeblur.formats.metadata.directories import LONG8, RATIONALS, TEXT, UTF8, Dialect, Entry
+from adpdeblur.formats.metadata.exif import RESOLUTION_TAGS, Exif
+from adpdeblur.formats.picture import Page
+
+_CLASSIC_BYTES = 2**32 - 2**26  # past this, offsets need BigTIFF
+# Without a predictor: ImageJ cannot undo that of floats, nor before 1.53v that of integers under Deflate.
+_DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 1}}
+
+
+def write(pages: list[Page], file: BinaryIO) -> list[str]:
+    warnings: list[str] = []
+    sources = [page.metadata.native or Source() for page in pages]
+    if any(source.palette and source.palette.has_two_colours for source in sources):
+        written = io.BytesIO()
+        _write_pages(pages, sources, written, warnings.append)
+        declare_palettes(written)
+        file.write(written.getbuffer())
+    else:
+        _write_pages(pages, sources, file, warnings.append)
+    return warnings
+
+
+def _write_pages(pages: list[Page], sources: list[Source], file: BinaryIO, warn: Warn) -> None:
+    dialect = _dialect(pages, sources)
+    tags = [entries_to_write(page, source, dialect, warn) for page, source in zip(pages, sources, strict=True)]
+    # ImageJ reads a plain stack from the first page's offset on, with no regard for the later pages' tags.
+    in_one_block = not sources[0].is_compressed and any(imagej.image_count(entry.value) > 1 for entry in tags[0])
+    if in_one_block and any(entries != tags[-1] or not set(entries) <= set(tags[0]) for entries in tags[1:]):
+        in_one_block, tags = False, [list(map(imagej.without_image_count, entries)) for entries in tags]
+    # A handle with a name, since tifffile cannot take the number that a temporary file has for one.
+    handle = tifffile.FileHandle(file, "wb", name="result.tif")
+    with tifffile.TiffWriter(handle, bigtiff=dialect.is_big, byteorder=dialect.order, ome=False) as writer:
+        for index, (page, source, entries) in enumerate(zip(pages, sources, tags, strict=True)):
+            data, options = to_stored(page, source, warn)
+            if in_one_block and index:
+                writer.write(data, metadata=None, contiguous=True, **options)
+                continue
+            if source.palette and data.ndim == 3:
+                entries = _without_palette_facts(entries, warn)
+            extra = _extra_tags(entries, tags[-1] if in_one_block else [], writer.filehandle, dialect, warn)
+            options |= {"extratags": extra + options.get("extratags", []), "iccprofile": page.metadata.icc}
+            options |= _resolution(page, source, entries, dialect)
+            if source.is_compressed and data.dtype != bool:
+                options |= _DEFLATE
+            writer.write(data, metadata=None, software=False, **options)
+            if source.has_mask_page and page.alpha is not None:
+                mask = {"photometric": "mask", "subfiletype": tifffile.FILETYPE.MASK, **_DEFLATE}
+                writer.write(page.alpha.astype(np.bool_), metadata=None, software=False, **mask)
+
+
+def _dialect(pages: list[Page], sources: list[Source]) -> Dialect:
+    """Tags are copied as bytes, so the file takes their byte order."""
+    block = pages[0].metadata.exif
+    dialect = sources[0].dialect or (Exif(block).dialect if block else Dialect())
+    is_large = sum(page.pixels.nbytes + getattr(page.alpha, "nbytes", 0) for page in pages) > _CLASSIC_BYTES
+    has_wide_tags = any(LONG8 <= entry.kind < UTF8 and entry.value for source in sources for entry in source.entries)
+    return replace(dialect, is_big=is_large or has_wide_tags)
+
+
+def _without_palette_facts(entries: list[Entry], warn: Warn) -> list[Entry]:
+    kept = [one for one in entries if one.code != geo.NO_DATA and not descriptions.is_structured(one.value)]
+    if any(not descriptions.is_only_a_shape(entry.value) for entry in entries if entry not in kept):
+        warn("the stack's description or the no-data value referred to the palette, and was left out")
+    return kept
+
+
+def _extra_tags(
+    entries: list[Entry], repeated: list[Entry], handle: tifffile.FileHandle, dialect: Dialect, warn: Warn
+) -> list[Any]:
+    """As tifffile takes them. It cannot write the directories that some point at, so that is done here."""
+    note = maker_note.place(handle, entries, dialect.order, warn)
+    tags = []
+    for entry in entries:
+        if entry.code in RESOLUTION_TAGS:
+            continue
+        is_written_once = entry not in repeated
+        if entry.children is not None:
+            entry = dialect.pointer(entry.code, dialect.append(handle, entry.children, note))
+        # By name, since tifffile drops these when they are given by number.
+        code = tifffile.TIFF.TAGS[entry.code] if entry.code in tifffile.TIFF.TAG_FILTERED else entry.code
+        value = dialect.numbers(entry) if entry.kind in RATIONALS else entry.value
+        tags.append((code, TEXT if entry.kind == UTF8 else entry.kind, entry.count, value, is_written_once))
+    return tags
+
+
+def _resolution(page: Page, source: Source, entries: list[Entry], dialect: Dialect) -> dict[str, Any]:
+    if source.resolution:
+        return {"resolution": source.resolution[:2], "resolutionunit": source.resolution[2]}
+    if page.metadata.dpi:
+        return {"resolution": page.metadata.dpi, "resolutionunit": "inch"}
+    in_exif = {entry.code: tuple(dialect.numbers(entry)) for entry in entries if entry.code in RESOLUTION_TAGS}
+    ratios = [in_exif.get(code, ()) for code in RESOLUTION_TAGS[:2]]
+    if all(len(ratio) == 2 and min(ratio) > 0 for ratio in ratios):
+        return {"resolution": ratios, "resolutionunit": {(1,): 1, (3,): 3}.get(in_exif.get(296, ()), 2)}
+    return {}

@@ -1,0 +1,88 @@
+"""Edits to an XMP packet. One that needs none keeps its bytes."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+from xml.dom import minidom
+from xml.parsers.expat import ExpatError
+
+# Each pattern matches a property's namespace and name, joined.
+VIDEO = r"ns\.google\.com/photos/1\.0/camera/(MicroVideo|MotionPhoto)"
+GAIN_MAP = r"ns\.adobe\.com/hdr-gain-map/|ns\.apple\.com/HDRGainMap/"
+DIRECTORY = r"ns\.google\.com/photos/(1\.0/container|dd)/"  # lists what follows the picture in its file
+EXTENSION = r"ns\.adobe\.com/xmp/note/HasExtendedXMP|ns\.google\.com/photos/1\.0/(depthmap|image|audio)/"
+THUMBNAILS = r"ns\.adobe\.com/xap/1\.0/Thumbnails"
+RAW_SETTINGS = r"ns\.adobe\.com/camera-raw-settings/"
+ATTACHMENTS = "|".join([VIDEO, GAIN_MAP, DIRECTORY, EXTENSION])
+
+
+def number(packet: bytes, name: str) -> int | None:
+    match = re.search(_number_pattern(name), packet)
+    return int(match[2]) if match else None
+
+
+def with_numbers(packet: bytes, numbers: Mapping[str, int]) -> bytes:
+    """With new values for those of these properties that it has."""
+    for name, value in numbers.items():
+        packet = re.sub(_number_pattern(name), rb"\g<1>%d" % value, packet)
+    return packet
+
+
+def without(packet: bytes, pattern: str) -> bytes:
+    """Without the properties that match."""
+
+    def is_named(node: Any) -> bool:
+        return bool(re.search(pattern, f"{node.namespaceURI}{node.localName}"))
+
+    def remove(document: minidom.Document) -> bool:
+        elements = document.getElementsByTagName("*")
+        attributes = [(one, node) for one in elements for node in one.attributes.values() if is_named(node)]
+        for element, attribute in attributes:
+            element.removeAttributeNode(attribute)
+        return _remove([element for element in elements if is_named(element)]) or bool(attributes)
+
+    return _edited(packet, remove)
+
+
+def with_item_lengths(packet: bytes, lengths: Mapping[int, int | None], keep_others: bool) -> bytes:
+    """With Google's directory of the file corrected. Items are known by their old length; None removes one."""
+
+    def update(document: minidom.Document) -> bool:
+        gone = []
+        for item in document.getElementsByTagNameNS("*", "li"):
+            fields: dict[str | None, Any] = {}
+            for element in [item, *item.getElementsByTagName("*")]:
+                fields |= {node.localName: node for node in element.attributes.values()}
+                fields[element.localName] = element.firstChild
+            if not (fields.get("Mime") and fields.get("Length") and (old := int(fields["Length"].nodeValue))):
+                continue
+            if new := lengths.get(old, old if keep_others else None):
+                fields["Length"].nodeValue = str(new)
+            else:
+                gone.append(item)
+        _remove(gone)
+        return True
+
+    return _edited(packet, update) if re.search(DIRECTORY.encode(), packet) else packet
+
+
+def holds_pictures(packet: bytes) -> bool:
+    return bool(re.search(rb"G(Depth|Image):Data", packet))
+
+
+def _number_pattern(name: str) -> bytes:
+    return rb"""(%s(?:\s*=\s*["']|>))(\d+)""" % name.encode()
+
+
+def _remove(elements: list[Any]) -> bool:
+    for element in elements:
+        element.parentNode.removeChild(element)
+    return bool(elements)
+
+
+def _edited(packet: bytes, edit: Callable[[minidom.Document], bool]) -> bytes:
+    try:
+        document = minidom.parseString(packet.strip(b"\0 \t\r\n"))
+        return b"".join(node.toxml("utf-8") for node in document.childNodes) if edit(document) else packet
+    except (ExpatError, ValueError, LookupError, RecursionError):
+        return packet  # it is no XML, so it claims nothing to any reader
