@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import output_format, read_picture, write_picture
+from adpdeblur.formats import output_format, read_picture, stem_of, write_picture
 from adpdeblur.jobs.inputs.given_kernel import read_kernel
 from adpdeblur.jobs.request import Destination, kernel_files
 from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder
@@ -37,7 +37,7 @@ def blur_file(source: Path, degradation: Degradation, destination: Destination, 
     picture = read_picture(source)
     kernel = read_kernel(degradation.kernel, for_signal=picture.is_signal)
     written_format = output_format(picture, requested)
-    name = source.stem + picture_suffix(source, requested, written_format)
+    name = stem_of(source) + picture_suffix(source, requested, written_format)
     output = destination.output or (destination.out_dir or DEFAULT_FOLDER) / name
     check_writable_folder(output.parent)
     guard = Guard.for_folder(output.parent, [source, *kernel_files(degradation.kernel)], destination.force)
@@ -52,7 +52,7 @@ def blur_file(source: Path, degradation: Degradation, destination: Destination, 
     ]
     with claimed([output]), StagedFiles() as staged, staged.open(output) as file:
         guard.check([output])
-        lost = write_picture(replace(picture, pages=pages), file, written_format)
+        lost = write_picture(replace(picture, pages=pages), file, written_format, output.name)
     return new_record("blur", source) | {
         "warnings": [*picture.warnings, *kernel.warnings, *lost],
         "output": str(output),

@@ -11,7 +11,7 @@ import numpy as np
 
 from adpdeblur.compare.methods import contender_settings, default_contenders, parse_contenders
 from adpdeblur.errors import InputError
-from adpdeblur.formats import Picture, output_format, read_picture, write_picture
+from adpdeblur.formats import Picture, output_format, read_picture, stem_of, write_picture
 from adpdeblur.jobs.inputs.given_kernel import read_kernel
 from adpdeblur.jobs.inputs.pictures import cropped, read_reference
 from adpdeblur.jobs.request import Destination, Request
@@ -44,11 +44,11 @@ def compare_file(
     names = names or default_contenders(request.settings, picture.is_signal)
 
     folder, written_format = destination.out_dir or DEFAULT_FOLDER, output_format(picture, request.format)
-    suffix, paths = picture_suffix(source, request.format, written_format), ResultPaths(source, folder, source.stem)
+    suffix, paths = picture_suffix(source, request.format, written_format), ResultPaths(source, folder, stem_of(source))
     outputs = {name: paths.file(f".{name}{suffix}") for name in names}
     kernels = {name: paths.file(f".{name}.kernel.npy") for name in names if name in METHODS and name != "fixed"}
     paths = replace(
-        paths, stem=f"{source.stem}.compare"
+        paths, stem=f"{stem_of(source)}.compare"
     )  # apart from the files of `deblur`, should they share a folder
     sheet, plots = paths.file(".png"), paths.plots if kernels else None
     wanted = [sheet, *([plots] if plots else []), *outputs.values(), *kernels.values(), paths.metrics]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import SIGNAL_SUFFIXES
+from adpdeblur.formats import SIGNAL_SUFFIXES, stem_of, suffix_of
 from adpdeblur.jobs.inputs.folders import find_inputs
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel
 from adpdeblur.jobs.request import Destination, Request
@@ -60,10 +60,10 @@ def _wanted_paths(named: Sequence[Path], request: Request, destination: Destinat
     folder = destination.out_dir or DEFAULT_FOLDER
     inputs = find_inputs(named, recursive=destination.recursive, out_dir=folder, aids=request.aids)
     if destination.output is None:
-        return [ResultPaths(item.path, folder / item.subfolder, item.path.stem) for item in inputs]
+        return [ResultPaths(item.path, folder / item.subfolder, stem_of(item.path)) for item in inputs]
     if len(inputs) > 1:
         raise InputError(f"-o names one file, and there are {len(inputs)} inputs; use --out-dir instead")
-    return [ResultPaths(inputs[0].path, destination.output.parent, destination.output.stem)]
+    return [ResultPaths(inputs[0].path, destination.output.parent, stem_of(destination.output))]
 
 
 def _picture_kernel(spec: str | None, sources: list[Path]) -> GivenKernel | None:
@@ -82,7 +82,7 @@ def _check_inputs_are_spared(jobs: list[Job]) -> None:
     """Each job guards its own files. When every one would be refused, as with `--out-dir .`, the call is wrong."""
 
     def threatened(job: Job) -> list[Path]:
-        suffix = f".{job.request.format}" if job.request.format else job.paths.source.suffix
+        suffix = f".{job.request.format}" if job.request.format else suffix_of(job.paths.source)
         return [path for path in (job.paths.file(suffix), *job.paths.side_files) if job.guard.is_input(path)]
 
     if all(map(threatened, jobs)):

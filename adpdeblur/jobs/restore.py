@@ -69,7 +69,7 @@ def _restore_file(job: Job, report: Report) -> Record:
     with claimed(wanted), StagedFiles() as staged:
         files = job.guard.check_results(wanted, paths)
         with staged.open(output) as file:
-            lost = write_picture(picture, file, written_format)
+            lost = write_picture(picture, file, written_format, output.name)
         stage_kernel(staged, results[0].kernel, paths)
         if subject:
             bands = restoration_bands(subject, request, results[0], given.values if given else None)
@@ -92,12 +92,14 @@ def _restore_pages(
 ) -> list[Result]:
     from adpdeblur.restore.pipeline import restore
 
-    total = len(picture.pages)
+    total, settings = len(picture.pages), job.request.settings
+    if picture.is_linear_light:  # there is no curve to undo
+        settings = replace(settings, linear=False)
     return [
         restore(
             page.pixels,
             kernel,
-            job.request.settings,
+            settings,
             search=job.request.command == "semiblind",
             mask=page.mask,
             reference=reference.pages[index].pixels if reference else None,

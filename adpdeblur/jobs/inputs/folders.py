@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import PICTURE_SUFFIXES
+from adpdeblur.formats import PICTURE_SUFFIXES, stem_of, suffix_of
 from adpdeblur.jobs.results.names import SIDE_LABELS
 from adpdeblur.jobs.results.overwriting import InputFiles
 from adpdeblur.jobs.results.record import read_record
@@ -51,7 +51,7 @@ def _pictures(top: Path, recursive: bool, left_alone: InputFiles) -> Iterator[Pa
     for path in entries:
         if path in left_alone:
             continue
-        if path.suffix.lower() in PICTURE_SUFFIXES and path.is_file():
+        if suffix_of(path).lower() in PICTURE_SUFFIXES and path.is_file():
             yield path
         elif recursive and path.is_dir() and not path.is_symlink():  # a link can lead in a circle
             yield from _pictures(path, recursive, left_alone)
@@ -61,5 +61,5 @@ def _is_our_result(path: Path) -> bool:
     stem = Path(path.stem)
     if stem.suffix in SIDE_LABELS and read_record(path.with_name(f"{stem.stem}.json")):
         return True
-    record = read_record(path.with_suffix(".json"))
+    record = read_record(path.with_name(f"{stem_of(path)}.json"))
     return record is not None and path.name in record["files"]

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import check_writable_format, format_of_suffix
+from adpdeblur.formats import check_writable_format, format_of_suffix, suffix_of
 
 
 def requested_format(output: Path | None, format_name: str | None) -> str | None:
@@ -17,15 +17,15 @@ def requested_format(output: Path | None, format_name: str | None) -> str | None
         raise InputError(f"-o {output}: is a folder; use --out-dir for that")
     if not output.suffix:
         raise InputError(f"-o {output}: has no suffix to tell the format by; add one, such as .png")
-    if suffix is not None and format_of_suffix(suffix) != format_of_suffix(output.suffix):
+    if suffix is not None and format_of_suffix(suffix) != format_of_suffix(suffix_of(output)):
         raise InputError(f"-o {output} and --format {format_name} name different formats; drop --format")
-    check_writable_format(output.suffix[1:])
-    return output.suffix[1:]
+    check_writable_format(suffix_of(output)[1:])
+    return suffix_of(output)[1:]
 
 
 def picture_suffix(source: Path, requested: str | None, written_format: str) -> str:
     """The user's own spelling, such as `.JPG` or `.tiff`, wherever it is true of what is written."""
-    suffix = requested or source.suffix[1:]
+    suffix = requested or suffix_of(source)[1:]
     return f".{suffix if format_of_suffix(suffix) == written_format else written_format}"
 
 
