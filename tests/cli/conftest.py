@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -80,8 +81,8 @@ def start():
     yield call
     signal.signal(signal.SIGINT, inherited)
     for process in processes:
-        with process:
-            process.kill()
+        with process, suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)  # with any children
 
 
 @pytest.fixture

@@ -5,23 +5,24 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
-from unittest.mock import MagicMock
 
 import dask
 import pytest
 from distributed import Client
 
-from adpdeblur.jobs.restore import run_job
-
 SILENT = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+KILLER = """
+import os, sys
+sys.addaudithook(lambda event, details: event == "open" and str(details[0]).startswith("huge") and os._exit(9))
+"""
 
 
 @pytest.fixture
 def cluster(start, tmp_path_factory):
     """The scheduler's address and two worker processes, whose working folder is not the caller's."""
     home = tmp_path_factory.mktemp("cluster")
-    shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    shared += ["--scheduler-file", home / "scheduler.json"]
+    shared = [*LOOPBACK, "--scheduler-file", home / "scheduler.json"]
     start("scheduler", *shared, "--port", 0, module="dask", cwd=home, **SILENT)
     worker = ["worker", *shared, "--nthreads", 1, "--no-nanny", "--local-directory", home]
     workers = [start(*worker, module="dask", cwd=home, **SILENT) for _ in range(2)]
@@ -62,15 +63,17 @@ def test_without_dask_the_extra_is_named(deblur, picture, monkeypatch):
     assert "[cluster]" in deblur(picture("a.png"), "--scheduler", "127.0.0.1:1").stderr
 
 
-def test_a_file_that_kills_workers_fails_alone(deblur, picture, monkeypatch):
-    """The scheduler's side is played here, since four deaths of a real worker take half a minute."""
-
-    def submitted(client, jobs):
-        is_deadly = any(job.paths.stem == "huge" for job in jobs.values())
-        return ((index, None if is_deadly else run_job(job)) for index, job in jobs.items())
-
-    monkeypatch.setattr("adpdeblur.jobs.runners.dask_cluster._connect", lambda _: MagicMock())
-    monkeypatch.setattr("adpdeblur.jobs.runners.dask_cluster._submitted", submitted)
-    outcome = deblur(picture("a.png"), picture("huge.png"), picture("b.png"), "--scheduler", "127.0.0.1:1")
-    assert outcome.statuses == ["ok", "error", "ok"]
-    assert "--memory-limit" in outcome.records[1]["error"]
+def test_files_that_kill_workers_fail_alone(start, deblur):
+    """Two such files cost four deaths, at which the scheduler gives up all that waited beside them."""
+    Path("killer.py").write_text(KILLER)
+    shared = [*LOOPBACK, "--scheduler-file", "scheduler.json"]
+    start("scheduler", *shared, "--port", 0, module="dask", **SILENT)
+    start(
+        "worker", *shared, "--nthreads", 4, "--preload", "killer.py", "--local-directory", ".", module="dask", **SILENT
+    )
+    with Client(scheduler_file="scheduler.json", set_as_default=False) as client:
+        address = client.scheduler.address
+    # The harmless ones are absent, which is found without the wait for torch.
+    records = deblur("huge1.png", "huge2.png", "a.png", "b.png", "--scheduler", address).records
+    assert ["--memory-limit" in record["error"] for record in records] == [True, True, False, False]
+    assert all("no such file" in record["error"] for record in records[2:])

@@ -1,13 +1,18 @@
-"""Running jobs on a Dask cluster whose workers see the same files under the same paths."""
+"""Running jobs on a Dask cluster whose workers see the same files under the same paths.
+
+The scheduler blames a worker's death on every job that the worker held, even those that only waited there. So each
+job keeps its own count, on the scheduler, of the times that it was begun and never ended.
+"""
 
 from __future__ import annotations
 
 import logging
 import os
 import threading
+import uuid
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
-from contextlib import chdir
+from contextlib import chdir, suppress
 from typing import TYPE_CHECKING
 
 from adpdeblur import __version__
@@ -22,6 +27,7 @@ if TYPE_CHECKING:
 
 # The working folder and torch's thread count belong to the process, so a worker restores one file at a time.
 _ONE_AT_A_TIME = threading.Lock()
+_MOST_DEATHS = 2  # one can be bad luck
 _KILLS_WORKERS = "every worker that tried it died, perhaps for lack of memory; raise their --memory-limit"
 
 
@@ -32,24 +38,31 @@ def run_on_cluster(
     with _connect(address) as client:
         if not client.nthreads():
             warn(f"{address} has no workers yet; waiting for one")
-        suspects = []
-        for index, record in _submitted(client, dict(enumerate(jobs))):
-            if record is None:
-                suspects.append(index)
-            else:
+        tally = f"adpdeblur-{uuid.uuid4().hex}"
+        waiting = dict(enumerate(jobs))
+        deaths: dict[str, int] = {}
+        while True:
+            for index, record in _submitted(client, dict(waiting), tally):
+                del waiting[index]
                 yield index, record
-        # The scheduler blames a death on every job that the worker held. Alone, only the guilty ones fail again.
-        for index in sorted(suspects):
-            job = jobs[index]
-            record = dict(_submitted(client, {index: job}))[index] if len(suspects) > 1 else None
-            yield index, record or error_record(job.request.command, job.paths.source, _KILLS_WORKERS)
+            if not waiting:
+                break
+            earlier, deaths = deaths, client.get_metadata(tally, {})
+            if deaths == earlier:  # the workers die before any job begins, so another round would end alike
+                break
+        for index, job in waiting.items():
+            yield index, error_record(job.request.command, job.paths.source, _KILLS_WORKERS)
+        if client.status == "running":
+            with suppress(OSError):
+                client.set_metadata(tally, None)
 
 
-def _submitted(client: Client, jobs: dict[int, Job]) -> Iterator[tuple[int, Record | None]]:
-    """None stands for a job that the scheduler gave up, because too many workers died while they held it."""
+def _submitted(client: Client, jobs: dict[int, Job], tally: str) -> Iterator[tuple[int, Record]]:
+    """Leaves out the jobs that the scheduler gives up because too many workers died."""
     from distributed import as_completed
 
-    futures = client.map(_run_on_worker, list(jobs.values()), version=__version__, pure=False)
+    counters = [[tally, str(index)] for index in jobs]
+    futures = client.map(_run_on_worker, list(jobs.values()), counters, version=__version__, pure=False)
     indices = {future.key: index for index, future in zip(jobs, futures, strict=True)}
     completed = as_completed(futures, loop=client.loop)
     del futures  # the scheduler would compute a result again if it were still wanted when its worker dies
@@ -57,7 +70,8 @@ def _submitted(client: Client, jobs: dict[int, Job]) -> Iterator[tuple[int, Reco
         index = indices[future.key]
         record = _outcome(future, jobs[index])
         future.release()
-        yield index, record
+        if record:
+            yield index, record
 
 
 def _connect(address: str) -> Client:
@@ -92,8 +106,8 @@ def _outcome(future: Future, job: Job) -> Record | None:
     return error_record(job.request.command, job.paths.source, message)
 
 
-def _run_on_worker(job: Job, version: str) -> Record:
-    from distributed import get_worker
+def _run_on_worker(job: Job, counter: list[str], version: str) -> Record:
+    from distributed import get_client, get_worker
 
     if version != __version__:
         raise InputError(f"a worker has adpdeblur {__version__} and this call {version}; install the same on both")
@@ -101,4 +115,11 @@ def _run_on_worker(job: Job, version: str) -> Record:
         raise InputError(f"a worker does not see {job.working_folder}; run from a folder that the cluster shares")
     threads = job.request.settings.threads or get_worker().state.nthreads
     with _ONE_AT_A_TIME, chdir(job.working_folder):
-        return run_job(job.with_threads(threads))
+        client = get_client()
+        deaths = client.get_metadata(counter, 0)
+        if deaths >= _MOST_DEATHS:
+            return error_record(job.request.command, job.paths.source, _KILLS_WORKERS)
+        client.set_metadata(counter, deaths + 1)
+        record = run_job(job.with_threads(threads))
+        client.set_metadata(counter, 0)
+        return record
