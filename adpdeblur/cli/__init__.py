@@ -6,8 +6,8 @@ import sys
 from contextlib import suppress
 from typing import NoReturn
 
-from adpdeblur.cli.stopping import Stopped, stop_on_signals
 from adpdeblur.jobs.runtime.allocator import keep_freed_memory
+from adpdeblur.jobs.runtime.interrupts import Stopped, stop_on_signals
 
 
 def main() -> NoReturn:

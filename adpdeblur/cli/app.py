@@ -11,10 +11,10 @@ import typer
 from adpdeblur import __version__
 from adpdeblur.cli import blur, compare, completion, deblur, kernel, semiblind, train
 from adpdeblur.cli.options import option
-from adpdeblur.cli.stopping import SIGPIPE, Stopped
 from adpdeblur.cli.streams import print_error, print_note, print_result
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.failures import explain
+from adpdeblur.jobs.runtime.interrupts import SIGPIPE, Stopped
 
 FAILED = 1
 WRONG_CALL = 2

@@ -8,6 +8,7 @@ import typer
 from adpdeblur.cli.display import Display
 from adpdeblur.cli.help_page import Command
 from adpdeblur.cli.options import MAIN_PANEL, AsJson, Quiet, destination_options, kernel_option, option, path_argument
+from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.signatures import with_options
 
 EXAMPLES = """
@@ -35,6 +36,7 @@ def blur(
     from adpdeblur.jobs.blur import Degradation, blur_file
     from adpdeblur.jobs.request import Destination
 
-    format_name = files.pop("format")
-    record = blur_file(source, Degradation(kernel, noise, seed), Destination(**files), format_name)
-    Display([source], as_json=as_json, quiet=quiet).result(record, lambda _: [f"{source} → {record['output']}"])
+    format_name, metrics = files.pop("format"), files.pop("metrics")
+    printing, degradation = Printing(as_json, quiet, files["output"], metrics), Degradation(kernel, noise, seed)
+    record = blur_file(source, degradation, Destination(**files), format_name, printing.metrics_file)
+    Display([source], printing).result(record, lambda _: [f"{source} → {record['output']}"])

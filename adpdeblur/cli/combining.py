@@ -7,10 +7,11 @@ from typing import Any
 import typer
 
 from adpdeblur.errors import InputError
+from adpdeblur.jobs.standard_streams import is_stdout
 from adpdeblur.restore.settings import Settings, resolve
 
 # A config may come from anyone, so it cannot say what to replace or where to send the work.
-_ONLY_FLAGS = ("inputs", "input", "config", "output", "out_dir", "force", "scheduler", "as_json")
+_ONLY_FLAGS = ("inputs", "input", "config", "output", "out_dir", "metrics", "force", "scheduler", "as_json")
 
 
 def combine_options(context: typer.Context) -> tuple[Settings, dict[str, Any]]:
@@ -22,7 +23,7 @@ def combine_options(context: typer.Context) -> tuple[Settings, dict[str, Any]]:
         return resolve(flags), others
 
     from_file = _read_config(others["config"])
-    if others.get("output"):  # its suffix is a format on the command line
+    if others.get("output") and not is_stdout(others["output"]):  # its suffix is a format on the command line
         from_file.pop("format", None)
     resolve(flags)  # so that a fault found below is the file's
     try:

@@ -11,9 +11,10 @@ from adpdeblur.cli.combining import combine_options
 from adpdeblur.cli.display import open_display
 from adpdeblur.cli.help_page import Command
 from adpdeblur.cli.options import MAIN_PANEL, REPORTING_OPTIONS, kernel_option, option, out_dir_option, path_argument
+from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.restore_options import RESTORE_OPTIONS
 from adpdeblur.cli.signatures import with_options
-from adpdeblur.cli.streams import is_terminal, wants_json
+from adpdeblur.cli.streams import is_terminal
 from adpdeblur.compare.methods import CONTENDERS
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.results.record import Record
@@ -29,7 +30,7 @@ _METHODS = (
     f"Any of {', '.join(CONTENDERS)}. A regulariser's name runs it with a fixed kernel. Default: maid, fixed, tv and "
     "the last two; for a signal, ift and lista in place of tv."
 )
-_NOT_FOR_COMPARING = ("method", "output", "out_dir", "kernel_size", "search", "plots")
+_NOT_FOR_COMPARING = ("method", "output", "out_dir", "metrics", "kernel_size", "search", "plots")
 # A column's heading, its key in a method's record, and its format.
 _COLUMNS = (
     ("PSNR", "psnr", ".2f"),
@@ -61,19 +62,17 @@ def compare(
     It prints a table, and writes each method's result, a sheet of crops and the convergence plots to `compared`.
     """
     from adpdeblur.jobs.compare import compare_file
-    from adpdeblur.jobs.inputs.region import parse_region
-    from adpdeblur.jobs.request import Destination, Request
+    from adpdeblur.jobs.request import Destination, request_of
 
     settings, options = combine_options(context)
     if options["kernel"] is None:
         raise InputError("--kernel is missing; name the blur, as in --kernel motion5")
-    region = None if options["region"] is None else parse_region(options["region"])
-    request = Request("compare", settings, options["kernel"], region, options["format"], options["reference"])
+    request, printing = request_of("compare", settings, options), Printing(options["as_json"], options["quiet"])
     destination = Destination(out_dir=options["out_dir"], force=options["force"])
-    with open_display([options["input"]], as_json=options["as_json"], quiet=options["quiet"]) as shown:
+    with open_display([options["input"]], printing) as shown:
         record = compare_file(options["input"], request, options["methods"], destination, partial(shown.progress, 0))
         shown.finished(0)
-        shown.result(record, partial(_summary, stream_is_stdout=not wants_json(options["as_json"])))
+        shown.result(record, partial(_summary, stream_is_stdout=printing.summary_on_stdout))
 
 
 def _summary(record: Record, stream_is_stdout: bool) -> list[str]:

@@ -15,6 +15,7 @@ Examples:
   adpdeblur deblur photo.png --kernel motion5
   adpdeblur deblur plate.jpg --kernel motion:22@45 -o readable.png
   adpdeblur deblur scans --recursive --kernel psf.tif --skip-existing
+  adpdeblur deblur - --kernel disk:2 -o - < soft.png > sharp.png
 """
 
 app = typer.Typer()
@@ -30,6 +31,6 @@ def deblur(
 ) -> int:
     """Restore pictures whose blur you know.
 
-    INPUT is a picture, a folder of them, or a 1D signal.
+    INPUT is a picture, a folder of them, a 1D signal, or - for stdin.
     """
     return restore_files(context, needs_kernel=True)

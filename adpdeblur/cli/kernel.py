@@ -8,7 +8,8 @@ import typer
 from adpdeblur.cli.display import Display
 from adpdeblur.cli.help_page import Command
 from adpdeblur.cli.options import KERNEL_SPECS, AsJson, Force, Quiet, option, path_option
-from adpdeblur.cli.streams import print_result, wants_json
+from adpdeblur.cli.printing import Printing
+from adpdeblur.cli.streams import print_result
 from adpdeblur.jobs.results.record import Record
 
 EXAMPLES = """
@@ -33,15 +34,17 @@ def kernel(
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
-    from adpdeblur.jobs.inputs.given_kernel import read_kernel
+    from adpdeblur.jobs.inputs.given_kernel import kernel_files, read_kernel
+    from adpdeblur.jobs.inputs.pipes import Pipes
     from adpdeblur.jobs.kernel import kernel_record, save_kernel, thumbnail
 
-    given = read_kernel(spec, for_signal=signal)
+    given = read_kernel(spec, Pipes.drain(kernel_files(spec)), for_signal=signal)
     if output:
         save_kernel(given.values, spec, output, force=force)
-    if not (quiet or wants_json(as_json)):
+    printing = Printing(as_json, quiet)
+    if printing.summary_on_stdout and not quiet:
         print_result(_drawing(thumbnail(given.values, _MOST_CELLS, len(_GREYS)).tolist()))
-    Display([Path(spec)], as_json=as_json, quiet=quiet).result(kernel_record(given, spec, output), _summary)
+    Display([Path(spec)], printing).result(kernel_record(given, spec, output), _summary)
 
 
 def _drawing(rows: list[list[int]]) -> str:

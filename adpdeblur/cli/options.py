@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from adpdeblur.cli.signatures import keyword
+from adpdeblur.jobs.standard_streams import DASH
 
 KERNEL_SPECS = (
     "motion5, gaussian5, disk5, motion:LENGTH@ANGLE, gaussian:SIGMA, disk:RADIUS, moffat:FWHM,BETA, airy:RADIUS, "
@@ -22,14 +23,19 @@ def option(*flags: str, help: str, metavar: str = "", panel: str | None = None, 
     return typer.Option(*flags, help=help, metavar=metavar, rich_help_panel=panel, show_default=False, **attributes)
 
 
+def _path(text: str) -> Path:
+    """`./-` is a file, but Path would make it the `-` that stands for a stream."""
+    return Path(text).absolute() if Path(text) == DASH and str(text) != "-" else Path(text)
+
+
 def path_option(*flags: str, metavar: str = "FILE", **attributes: Any) -> Any:
     """Typer's own check of paths is left out: whoever opens one reports on it."""
-    return option(*flags, parser=Path, metavar=metavar, **attributes)
+    return option(*flags, parser=_path, metavar=metavar, **attributes)
 
 
 def path_argument(metavar: str) -> Any:
     """Unchecked too, so that one unreadable input does not end a batch. The command's own text explains it."""
-    return typer.Argument(parser=Path, metavar=metavar, hidden=True)
+    return typer.Argument(parser=_path, metavar=metavar, hidden=True)
 
 
 def kernel_option(purpose: str) -> Any:
@@ -46,12 +52,14 @@ def out_dir_option(default_folder: str) -> Parameter:
 
 
 def destination_options(default_folder: str) -> list[Parameter]:
-    output = path_option("-o", "--output", panel=MAIN_PANEL, help="The result of a single input.")
+    output = path_option("-o", "--output", panel=MAIN_PANEL, help="The result of a single input; - is stdout.")
     suffix = option(metavar="EXT", panel=FILES_PANEL, help="png, jpg, tif, webp, npy and so on. Default: the input's.")
+    metrics = path_option(panel=FILES_PANEL, help="Write the JSON lines here too; with -o -, only here.")
     return [
         keyword("output", Annotated[Path | None, output]),
         out_dir_option(default_folder),
         keyword("format", Annotated[str | None, suffix]),
+        keyword("metrics", Annotated[Path | None, metrics]),
         keyword("force", Annotated[bool, force_option(FILES_PANEL)], False),
     ]
 

@@ -47,8 +47,8 @@ def _text(name: str, metavar: str, panel: str, text: str) -> Parameter:
     return keyword(name, Annotated[str | None, option(metavar=metavar, panel=panel, help=text)])
 
 
-def _file(name: str, text: str) -> Parameter:
-    return keyword(name, Annotated[Path | None, path_option(panel=TUNING_PANEL, help=text)])
+def _file(name: str, panel: str, text: str) -> Parameter:
+    return keyword(name, Annotated[Path | None, path_option(panel=panel, help=text)])
 
 
 def _switch(name: str, *flags: str, help: str) -> Parameter:
@@ -65,8 +65,9 @@ RESTORE_OPTIONS = (
     *destination_options("deblurred"),
     *_settings_in(MAIN_PANEL, TUNING_PANEL),
     _text("region", "X,Y,W,H", MAIN_PANEL, "Restore just this part, to try settings."),
-    _file("config", "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
-    _file("reference", "The sharp picture: adds PSNR and SSIM, before and after."),
+    _file("mask", MAIN_PANEL, "A picture whose black places are left alone."),
+    _file("config", TUNING_PANEL, "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
+    _file("reference", TUNING_PANEL, "The sharp picture: adds PSNR and SSIM, before and after."),
     _switch("plots", "--plots", help="Also draw before and after, kernels and convergence."),
     *_settings_in(METHOD_PANEL, MACHINE_PANEL),
 )

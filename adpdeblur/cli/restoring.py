@@ -6,8 +6,9 @@ from contextlib import closing
 import typer
 
 from adpdeblur.cli.combining import combine_options
-from adpdeblur.cli.display import open_display
+from adpdeblur.cli.display import Display, open_display
 from adpdeblur.cli.options import REPORTING_OPTIONS
+from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.restore_options import BATCH_OPTIONS, RESTORE_OPTIONS
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.results.record import Record
@@ -17,33 +18,28 @@ OPTIONS = *RESTORE_OPTIONS, *BATCH_OPTIONS, *REPORTING_OPTIONS
 
 def restore_files(context: typer.Context, *, needs_kernel: bool) -> int:
     """Returns the exit status: 1 if any input failed."""
-    from adpdeblur.jobs.inputs.region import parse_region
     from adpdeblur.jobs.plan import plan_jobs
-    from adpdeblur.jobs.request import Destination, Request
-    from adpdeblur.jobs.runners.batch import run_batch
+    from adpdeblur.jobs.request import Destination, request_of
+    from adpdeblur.jobs.runners.batch import metrics_lines_of, run_batch
 
     settings, options = combine_options(context)
     if needs_kernel and options["kernel"] is None:
         raise InputError("--kernel is missing; name the blur, as in --kernel motion5, or let `semiblind` find it")
-    region = None if options["region"] is None else parse_region(options["region"])
-    request = Request(
-        str(context.command.name),
-        settings,
-        options["kernel"],
-        region,
-        options["format"],
-        options["reference"],
-        options["plots"],
-    )
+    request = request_of(str(context.command.name), settings, options)
+    printing = Printing(options["as_json"], options["quiet"], options["output"], options["metrics"])
     destination = Destination(
         options["output"], options["out_dir"], options["recursive"], options["skip_existing"], options["force"]
     )
-    jobs = plan_jobs(options["inputs"], request, destination)
+    jobs = plan_jobs(options["inputs"], request, destination, Display([], printing).note)
 
     statuses: Counter[str] = Counter()
-    with open_display([job.paths.source for job in jobs], as_json=options["as_json"], quiet=options["quiet"]) as shown:
+    with (
+        metrics_lines_of(printing.metrics_file, jobs, options["config"], destination.force) as add_line,
+        open_display([job.paths.source for job in jobs], printing) as shown,
+    ):
         with closing(run_batch(jobs, shown, workers=options["workers"], scheduler=options["scheduler"])) as records:
             for record in records:
+                add_line(record)
                 shown.result(record, _summary)
                 statuses[record["status"]] += 1
         if len(jobs) > 1:
@@ -58,6 +54,8 @@ def _summary(record: Record) -> list[str]:
     if found := record.get("found"):
         lines.append(f"  found {found['words']}" + (f": --kernel {found['spec']}" if found.get("spec") else ""))
     lines.append(f"  noise {record['noise']:.2g}, upper steps {record['upper_steps']}: {record['stop_reason']}")
+    if "mask" in record:
+        lines.append(f"  the mask is black on {record['mask']['ignored']:.1%} of the picture")
     if "psnr" in record:
         psnr, ssim = _change(record, "psnr", ".2f"), _change(record, "ssim", ".3f")
         lines.append(f"  PSNR {psnr} dB, SSIM {ssim}")

@@ -30,6 +30,6 @@ def semiblind(
 ) -> int:
     """Find the blur, from a guess or from none, and restore.
 
-    INPUT is a picture, or a folder of them.
+    INPUT is a picture, a folder of them, or - for stdin.
     """
     return restore_files(context, needs_kernel=False)

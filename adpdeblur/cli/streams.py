@@ -1,13 +1,12 @@
 """The two outputs: results on stdout, everything else on stderr."""
 
 import re
-import sys
 from contextlib import suppress
 from typing import TextIO
 
 import typer
 
-from adpdeblur.cli.stopping import SIGPIPE, Stopped
+from adpdeblur.jobs.standard_streams import writing_to_stdout
 
 # Control codes would steer the terminal, and the undecodable bytes of a file name cannot be printed.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -21,17 +20,9 @@ def is_terminal(stream: TextIO | None) -> bool:
     return stream is not None and stream.isatty()
 
 
-def wants_json(flag: bool) -> bool:
-    return flag or not is_terminal(sys.stdout)
-
-
 def print_result(text: str) -> None:
-    try:
+    with writing_to_stdout():
         typer.echo(text)
-    except BrokenPipeError as error:
-        raise Stopped(SIGPIPE) from error
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, "standard output") from error
 
 
 def print_note(text: str, label: str = "", colour: str | None = None) -> None:

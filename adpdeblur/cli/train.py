@@ -11,6 +11,7 @@ import typer
 from adpdeblur.cli.display import open_display
 from adpdeblur.cli.help_page import Command
 from adpdeblur.cli.options import AsJson, Force, Quiet, option, path_argument, path_option
+from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.signatures import keyword, with_options
 from adpdeblur.jobs.results.record import Record
 from adpdeblur.training.plan import TrainingPlan
@@ -54,7 +55,7 @@ def train(
     from adpdeblur.jobs.train import train_weights
 
     plan = TrainingPlan(**choices)
-    with open_display([folder], as_json=as_json, quiet=quiet) as shown:
+    with open_display([folder], Printing(as_json, quiet)) as shown:
         shown.result(train_weights(folder, output, plan, partial(shown.progress, 0), force=force), _summary)
 
 

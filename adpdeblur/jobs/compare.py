@@ -11,9 +11,11 @@ import numpy as np
 
 from adpdeblur.compare.methods import contender_settings, default_contenders, parse_contenders
 from adpdeblur.errors import InputError
-from adpdeblur.formats import Picture, output_format, read_picture, stem_of, write_picture
+from adpdeblur.formats import Picture, output_format, read_picture, write_picture
 from adpdeblur.jobs.inputs.given_kernel import read_kernel
-from adpdeblur.jobs.inputs.pictures import cropped, read_reference
+from adpdeblur.jobs.inputs.mask import read_mask
+from adpdeblur.jobs.inputs.pictures import framed
+from adpdeblur.jobs.inputs.pipes import Pipes, result_stem
 from adpdeblur.jobs.request import Destination, Request
 from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder, remove_partials
 from adpdeblur.jobs.results.claims import claimed
@@ -39,17 +41,19 @@ def compare_file(
     """Everything that can be refused is refused before the first method runs."""
     names = None if methods is None else parse_contenders(methods)
     request = replace(request, format=requested_format(None, request.format))
-    picture, reference = _read(source, request)
-    kernel = read_kernel(str(request.kernel), for_signal=picture.is_signal)
+    pipes = Pipes.drain([*request.aids, source])
+    mask = read_mask(request.mask, pipes) if request.mask else None
+    frame = framed(_one_page(source, pipes), request.reference, mask, request.region, pipes)
+    picture = frame.picture
+    kernel = read_kernel(str(request.kernel), pipes, for_signal=picture.is_signal)
     names = names or default_contenders(request.settings, picture.is_signal)
 
     folder, written_format = destination.out_dir or DEFAULT_FOLDER, output_format(picture, request.format)
-    suffix, paths = picture_suffix(source, request.format, written_format), ResultPaths(source, folder, stem_of(source))
+    suffix = picture_suffix(source, request.format, written_format)
+    paths = ResultPaths(source, folder, result_stem(source), pipes.checksum(source))
     outputs = {name: paths.file(f".{name}{suffix}") for name in names}
     kernels = {name: paths.file(f".{name}.kernel.npy") for name in names if name in METHODS and name != "fixed"}
-    paths = replace(
-        paths, stem=f"{stem_of(source)}.compare"
-    )  # apart from the files of `deblur`, should they share a folder
+    paths = replace(paths, stem=f"{paths.stem}.compare")  # apart from the files of `deblur` in the same folder
     sheet, plots = paths.file(".png"), paths.plots if kernels else None
     wanted = [sheet, *([plots] if plots else []), *outputs.values(), *kernels.values(), paths.metrics]
     check_writable_folder(folder)
@@ -60,15 +64,21 @@ def compare_file(
     import_torch()
     from adpdeblur.compare.side_by_side import compare
 
-    started, page, subject = time.perf_counter(), picture.pages[0], subject_of(picture, reference)
+    started, page, subject = time.perf_counter(), picture.pages[0], subject_of(picture, frame.reference)
     results = compare(
-        page.pixels, kernel.values, request.settings, names, mask=page.mask, reference=subject.reference, report=report
+        page.pixels,
+        kernel.values,
+        request.settings,
+        names,
+        mask=frame.seen[0],
+        reference=subject.reference,
+        report=report,
     )
 
     report(Progress("writing"))
     from adpdeblur.figures.sheets import learning_plots, side_by_side
 
-    warnings = [*picture.warnings, *kernel.warnings]
+    warnings = [*picture.warnings, *kernel.warnings, *(mask.warnings if mask else [])]
     with claimed(wanted), StagedFiles() as staged:
         files = guard.check_results(wanted, paths)
         stage_figure(staged, sheet, source, request, [side_by_side(subject, results)])
@@ -77,7 +87,8 @@ def compare_file(
         for name, path in outputs.items():
             restored = replace(picture, pages=[replace(page, pixels=results[name].image)])
             with staged.open(path) as file:
-                warnings += [*results[name].metrics["warnings"], *write_picture(restored, file, written_format)]
+                lost = write_picture(restored, file, written_format, path.name)
+            warnings += [*results[name].metrics["warnings"], *lost]
         for name, path in kernels.items():
             with staged.open(path) as file:
                 np.save(file, results[name].kernel, allow_pickle=False)
@@ -88,6 +99,7 @@ def compare_file(
             "files": files,
             "input_from_results": paths.route_to_source,
             "settings": request.recorded_settings() | {"methods": ",".join(names)},
+            **({"mask": mask.facts} if mask else {}),
             "seconds": round(time.perf_counter() - started, 3),
             "methods": {name: _method_record(name, results[name], source, outputs[name], request) for name in names},
         }
@@ -95,12 +107,11 @@ def compare_file(
     return record
 
 
-def _read(source: Path, request: Request) -> tuple[Picture, Picture | None]:
-    picture = read_picture(source)
+def _one_page(source: Path, pipes: Pipes) -> Picture:
+    picture = read_picture(source, pipes.content(source))
     if len(picture.pages) > 1:
         raise InputError(f"{source}: has {len(picture.pages)} pages, and compare takes one; save a page on its own")
-    reference = cropped(read_reference(request.reference, picture), request.region) if request.reference else None
-    return cropped(picture, request.region), reference
+    return picture
 
 
 def _method_record(name: str, result: Result, source: Path, output: Path, request: Request) -> Record:

@@ -7,8 +7,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, write_picture
-from adpdeblur.jobs.inputs.given_kernel import GivenKernel
-from adpdeblur.jobs.request import kernel_files
+from adpdeblur.jobs.inputs.given_kernel import GivenKernel, kernel_files
 from adpdeblur.jobs.results.atomic import StagedFiles
 from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.overwriting import Guard

@@ -1,11 +1,17 @@
 """What one call asks for."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from adpdeblur.jobs.inputs.region import Region
+from adpdeblur.errors import InputError
+from adpdeblur.jobs.inputs.given_kernel import kernel_files
+from adpdeblur.jobs.inputs.pipes import is_pipe
+from adpdeblur.jobs.inputs.region import Region, parse_region
 from adpdeblur.jobs.results.record import Record
+from adpdeblur.jobs.standard_streams import is_stdout
 from adpdeblur.restore.settings import Settings
 
 
@@ -19,18 +25,19 @@ class Request:
     region: Region | None = None
     format: str | None = None
     reference: Path | None = None
+    mask: Path | None = None
     plots: bool = False
 
     @property
     def aids(self) -> list[Path]:
         """The files that are read beside the inputs. They are inputs too, in that no result may replace them."""
-        others = [Path(name) for name in (self.reference, self.settings.weights) if name]
+        others = [Path(name) for name in (self.reference, self.mask, self.settings.weights) if name]
         return [*kernel_files(self.kernel or ""), *others]
 
     def recorded_settings(self) -> Record:
         """The options that repeat the run, from any working folder."""
-        settings: Record = {"kernel": self.kernel, **self.settings.as_dict()}
-        for key in ("kernel", "weights"):
+        settings: Record = {"kernel": self.kernel, "mask": self.mask, **self.settings.as_dict()}
+        for key in ("kernel", "mask", "weights"):
             if settings[key]:
                 settings[key] = _existing_file(str(settings[key])) or str(settings[key])
         return settings | {"region": str(self.region) if self.region else None, "format": self.format}
@@ -46,13 +53,24 @@ class Destination:
     skip_existing: bool = False
     force: bool = False
 
+    def __post_init__(self) -> None:
+        if self.output and self.out_dir:
+            raise InputError("-o and --out-dir both say where the result goes; give one of them")
 
-def kernel_files(spec: str) -> list[Path]:
-    """The files that a spec such as `psf.npy+gaussian:1` reads."""
-    files = (_existing_file(name.strip()) for name in (spec, *spec.split("+")))
-    return [Path(file) for file in files if file]
+    @property
+    def is_stdout(self) -> bool:
+        return is_stdout(self.output)
+
+
+def request_of(command: str, settings: Settings, options: Mapping[str, Any]) -> Request:
+    """From a command's options, by their names."""
+    if settings.weights and is_pipe(Path(settings.weights)):
+        raise InputError(f"--weights {settings.weights}: is a pipe, and weights are read from disk; name the file")
+    region = None if options["region"] is None else parse_region(options["region"])
+    named = {name: options[name] for name in ("kernel", "format", "reference", "mask", "plots") if name in options}
+    return Request(command, settings, region=region, **named)
 
 
 def _existing_file(name: str) -> str | None:
     path = os.path.abspath(os.path.expanduser(name))
-    return path if os.path.isfile(path) else None
+    return path if os.path.isfile(path) and not is_pipe(Path(name)) else None

@@ -6,18 +6,22 @@ import time
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from adpdeblur.formats import Picture, output_format, write_picture
+from adpdeblur.formats import output_format, write_picture
 from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.inputs.given_kernel import read_kernel
-from adpdeblur.jobs.inputs.pictures import cropped, read_and_load_engine, read_reference
+from adpdeblur.jobs.inputs.pictures import Framed, framed, read_and_load_engine
 from adpdeblur.jobs.plan import Job
+from adpdeblur.jobs.request import Request
 from adpdeblur.jobs.results.atomic import StagedFiles
 from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.picture_format import picture_suffix
+from adpdeblur.jobs.results.piped_picture import pipe_out
 from adpdeblur.jobs.results.plots import restoration_bands, stage_figure, subject_of
 from adpdeblur.jobs.results.record import Record, error_record, new_record, without_history
 from adpdeblur.jobs.results.side_files import stage_kernel, stage_metrics
+from adpdeblur.jobs.standard_streams import DASH
 from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.restore.settings import Settings
 
 if TYPE_CHECKING:
     import numpy as np
@@ -28,7 +32,8 @@ if TYPE_CHECKING:
 def run_job(job: Job, report: Report = silent) -> Record:
     """The record to print. A failure becomes an error record, so that the rest of a batch goes on."""
     try:
-        return without_history(_skipped(job) or _restore_file(job, report))
+        record = _skipped(job) or _restore_file(job, report)
+        return record if job.to_stdout else without_history(record)  # no file holds it then
     except Exception as error:
         return error_record(job.request.command, job.paths.source, explain(error))
 
@@ -38,7 +43,11 @@ def _skipped(job: Job) -> Record | None:
     if earlier is None or not (output := job.paths.folder / earlier["files"][0]).is_file():
         return None
     asked = job.request.recorded_settings()
-    changed = [key for key in asked if key not in ("device", "threads") and asked[key] != earlier["settings"].get(key)]
+    # An option that an earlier release did not have counts as left out.
+    used = Request(job.request.command, Settings()).recorded_settings() | earlier["settings"]
+    changed = [key for key in asked if key not in ("device", "threads") and asked[key] != used[key]]
+    if job.mask and "mask" not in changed and job.mask.facts != earlier.get("mask"):
+        changed.append("mask")
     if "region" in changed:  # a trial on a crop is not the result
         return None
     warnings = [f"kept an earlier result that was made with another {', '.join(changed)}"] if changed else []
@@ -48,24 +57,41 @@ def _skipped(job: Job) -> Record | None:
 def _restore_file(job: Job, report: Report) -> Record:
     request, paths = job.request, job.paths
     report(Progress("loading"))
-    picture = read_and_load_engine(paths.source)
+    picture = read_and_load_engine(paths.source, job.pipes)
     started = time.perf_counter()
     written_format = output_format(picture, request.format)
     output = paths.file(picture_suffix(paths.source, request.format, written_format))
     wanted = [output, *paths.side_files, *[paths.plots] * request.plots]
-    job.guard.check_results(wanted, paths)
+    if not job.to_stdout:
+        job.guard.check_results(wanted, paths)
 
     given = None if picture.is_signal else job.kernel
     if given is None and request.kernel is not None:
-        given = read_kernel(request.kernel, for_signal=picture.is_signal)
-    reference = cropped(read_reference(request.reference, picture), request.region) if request.reference else None
-    picture = cropped(picture, request.region)
-    results = _restore_pages(job, picture, given.values if given else None, reference, report)
-    subject = subject_of(picture, reference) if request.plots else None
-    pages = [replace(page, pixels=result.image) for page, result in zip(picture.pages, results, strict=True)]
+        given = read_kernel(request.kernel, job.pipes, for_signal=picture.is_signal)
+    frame = framed(picture, request.reference, job.mask, request.region, job.pipes)
+    results = _restore_pages(job, frame, given.values if given else None, report)
+    subject = subject_of(frame.picture, frame.reference) if request.plots and not job.to_stdout else None
+    pages = [replace(page, pixels=result.image) for page, result in zip(frame.picture.pages, results, strict=True)]
     picture = replace(picture, pages=pages)
+    del frame  # encoding a large picture needs the room
+
+    def record_of(lost: list[str], files: list[str]) -> Record:
+        metrics = _metrics([result.metrics for result in results])
+        warnings = [text for part in (job, picture, given, job.mask) if part for text in part.warnings]
+        return new_record(request.command, paths.source) | {
+            "output": str(DASH if job.to_stdout else output),
+            "files": files,
+            "input_from_results": paths.route_to_source,
+            "settings": request.recorded_settings(),
+            **({"mask": job.mask.facts} if job.mask else {}),
+            **metrics,
+            "warnings": [*warnings, *metrics["warnings"], *lost],
+            "seconds": round(time.perf_counter() - started, 3),
+        }
 
     report(Progress("writing"))
+    if job.to_stdout:
+        return record_of(pipe_out(picture, written_format), [])
     with claimed(wanted), StagedFiles() as staged:
         files = job.guard.check_results(wanted, paths)
         with staged.open(output) as file:
@@ -74,26 +100,16 @@ def _restore_file(job: Job, report: Report) -> Record:
         if subject:
             bands = restoration_bands(subject, request, results[0], given.values if given else None)
             stage_figure(staged, paths.plots, paths.source, request, bands)
-        metrics = _metrics([result.metrics for result in results])
-        warnings = [*job.warnings, *picture.warnings, *(given.warnings if given else []), *metrics["warnings"], *lost]
-        record = new_record(request.command, paths.source) | {
-            "output": str(output),
-            "files": files,
-            "input_from_results": paths.route_to_source,
-            "settings": request.recorded_settings(),
-        }
-        record |= metrics | {"warnings": warnings, "seconds": round(time.perf_counter() - started, 3)}
-        stage_metrics(staged, record, paths)  # opened last, so it is in place before the files that it claims
+        record = record_of(lost, files)
+        stage_metrics(staged, record, paths)  # opened last, so it is in place before the files that it lists
     return record
 
 
-def _restore_pages(
-    job: Job, picture: Picture, kernel: np.ndarray | None, reference: Picture | None, report: Report
-) -> list[Result]:
+def _restore_pages(job: Job, frame: Framed, kernel: np.ndarray | None, report: Report) -> list[Result]:
     from adpdeblur.restore.pipeline import restore
 
-    total, settings = len(picture.pages), job.request.settings
-    if picture.is_linear_light:  # there is no curve to undo
+    total, settings = len(frame.picture.pages), job.request.settings
+    if frame.picture.is_linear_light:  # there is no curve to undo
         settings = replace(settings, linear=False)
     return [
         restore(
@@ -101,11 +117,11 @@ def _restore_pages(
             kernel,
             settings,
             search=job.request.command == "semiblind",
-            mask=page.mask,
-            reference=reference.pages[index].pixels if reference else None,
+            mask=frame.seen[index],
+            reference=frame.reference.pages[index].pixels if frame.reference else None,
             report=report if total == 1 else _prefixed(report, f"page {index + 1}/{total}"),
         )
-        for index, page in enumerate(picture.pages)
+        for index, page in enumerate(frame.picture.pages)
     ]
 
 

@@ -1,36 +1,45 @@
 """The numbers in a kernel file, before any correction."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from adpdeblur.formats.catalogue import PICTURE_SUFFIXES, format_of_content, suffix_of
 from adpdeblur.formats.errors import Refusal, reading
-from adpdeblur.formats.npy import read_npy
+from adpdeblur.formats.npy import read_array
 from adpdeblur.formats.picture import Page, Picture
-from adpdeblur.formats.read import identify, read_picture
+from adpdeblur.formats.read import read_picture
 from adpdeblur.formats.samples import full_scale
+from adpdeblur.formats.streams import in_memory, is_regular, read_at
 from adpdeblur.formats.table import parse_table, split
-from adpdeblur.formats.text import read_text
+from adpdeblur.formats.text import looks_like_text, text_of
 from adpdeblur.kernels.preview import undo_enlargement
 
 # Both leave room for padding around the largest kernel.
 MOST_PIXELS = 4096 * 4096
 LARGEST_TEXT_BYTES = 64_000_000
+_LARGEST_PIPED_BYTES = 32 * MOST_PIXELS  # four channels of float64
 
 Warn = Callable[[str], None]
 
 
-def read_kernel_file(path: Path, dimensions: int, warn: Warn) -> np.ndarray:
-    found = identify(path)
-    if found.name == "npy":
-        return read_npy(path, MOST_PIXELS)
+def read_kernel_file(path: Path, dimensions: int, warn: Warn, content: bytes | None = None) -> np.ndarray:
+    """The file may be a pipe. Given its `content`, the path is only a name."""
     remarks: list[str] = []  # passed on outside `reading`, which silences Python's warnings
-    with reading(path):
-        if found.name in ("csv", "txt"):
-            values = _from_text(read_text(path, LARGEST_TEXT_BYTES), dimensions, remarks.append)
+    with reading(path), path.open("rb") if content is None else io.BytesIO(content) as stream:
+        file = stream if is_regular(stream) else in_memory(stream, _LARGEST_PIPED_BYTES)
+        head = read_at(file, 0, 512)
+        file.seek(0)
+        found = format_of_content(head)
+        if found and found.name == "npy":
+            values = read_array(file, MOST_PIXELS)
+        elif head and not found and looks_like_text(head) and suffix_of(path).lower() not in PICTURE_SUFFIXES:
+            values = _from_text(text_of(file, LARGEST_TEXT_BYTES), dimensions, remarks.append)
         else:
-            values = _from_picture(read_picture(path, limit=MOST_PIXELS), remarks.append)
+            content = file.getvalue() if isinstance(file, io.BytesIO) else None
+            values = _from_picture(read_picture(path, content, limit=MOST_PIXELS), remarks.append)
     for remark in remarks:
         warn(f"{path}: {remark}")
     return values
@@ -60,7 +69,7 @@ def _from_picture(picture: Picture, warn: Warn) -> np.ndarray:
     if (small := undo_enlargement(page.pixels)) is not None:
         warn("this is a kernel's 8-bit preview; its .npy file is exact")
         return small
-    if picture.format == "fits" and page.metadata.native.is_bottom_up and len(page.pixels) % 2 == 0:
+    if picture.format.startswith("fits") and page.metadata.native.is_bottom_up and len(page.pixels) % 2 == 0:
         # The origin is row size // 2 as stored, which is one row off once an even number of rows is turned over.
         return np.pad(page.pixels, [(1, 0), (0, 0), (0, 0)])
     return page.pixels

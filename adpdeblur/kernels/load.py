@@ -14,21 +14,29 @@ from adpdeblur.kernels.repair import repair, warn_if_off_centre
 from adpdeblur.kernels.support import check_side, compose, trim
 
 Warn = Callable[[str], None]
+ContentOf = Callable[[Path], bytes | None]
 
 
-def load_kernel(spec: str | Path | ArrayLike, *, dimensions: int = 2, warn: Warn = warnings.warn) -> np.ndarray:
+def load_kernel(
+    spec: str | Path | ArrayLike,
+    *,
+    dimensions: int = 2,
+    warn: Warn = warnings.warn,
+    content_of: ContentOf = lambda _: None,
+) -> np.ndarray:
     """The kernel for a spec, a file or an array.
 
     The result is float64, of shape (h, w) or (h, w, C), or (n,) when `dimensions` is 1. Each plane sums to 1 and
-    the origin is index `size // 2`. `warn` hears of every correction that was made.
+    the origin is index `size // 2`. `warn` hears of every correction that was made. `content_of` supplies the files
+    that have been read already, as a pipe can be only once.
 
     >>> load_kernel("motion:3@0").round(2)
     array([[0.33, 0.33, 0.33]])
     """
     if isinstance(spec, Path):
-        kernel = _from_file(spec, dimensions, warn)
+        kernel = _from_file(spec, dimensions, warn, content_of(spec))
     elif isinstance(spec, str):
-        kernel = _from_text(spec, dimensions, warn)
+        kernel = _from_text(spec, dimensions, warn, content_of)
     else:
         kernel = _from_values(spec, "kernel", dimensions, warn)
     if dimensions == 1:
@@ -36,14 +44,14 @@ def load_kernel(spec: str | Path | ArrayLike, *, dimensions: int = 2, warn: Warn
     return np.ascontiguousarray(kernel[..., 0] if kernel.shape[2] == 1 else kernel)
 
 
-def _from_text(spec: str, dimensions: int, warn: Warn) -> np.ndarray:
+def _from_text(spec: str, dimensions: int, warn: Warn, content_of: ContentOf) -> np.ndarray:
     # A file's own name may hold a plus.
     terms = [spec] if _exists(spec) else specs.split_terms(spec)
     if not all(terms):
         raise InputError(f"kernel {spec!r}: a kernel is missing; write one, such as motion5, or two joined by +")
-    kernel = _from_term(terms[0], dimensions, warn)
+    kernel = _from_term(terms[0], dimensions, warn, content_of)
     for term in terms[1:]:
-        other = _from_term(term, dimensions, warn)
+        other = _from_term(term, dimensions, warn, content_of)
         if len({kernel.shape[2], other.shape[2]} - {1}) > 1:
             raise InputError(f"kernel {spec!r}: the parts differ in their number of channels; make one of them grey")
         check_side(max(np.add(kernel.shape[:2], other.shape[:2])) - 1, dimensions, f"kernel {spec!r}")
@@ -51,12 +59,14 @@ def _from_text(spec: str, dimensions: int, warn: Warn) -> np.ndarray:
     return kernel
 
 
-def _from_term(term: str, dimensions: int, warn: Warn) -> np.ndarray:
+def _from_term(term: str, dimensions: int, warn: Warn, content_of: ContentOf) -> np.ndarray:
     if specs.is_named(term):
         return trim(np.atleast_2d(specs.named_kernel(term, dimensions))[..., None])
-    if not _exists(term):
+    if _exists(term):
+        path = Path(term).expanduser()
+    elif content_of(path := Path(term)) is None:
         raise specs.unknown_kernel(term)
-    return _from_file(Path(term).expanduser(), dimensions, warn)
+    return _from_file(path, dimensions, warn, content_of(path))
 
 
 def _exists(path: str) -> bool:
@@ -66,8 +76,8 @@ def _exists(path: str) -> bool:
         return False
 
 
-def _from_file(path: Path, dimensions: int, warn: Warn) -> np.ndarray:
-    values = read_kernel_file(path, dimensions, warn)
+def _from_file(path: Path, dimensions: int, warn: Warn, content: bytes | None) -> np.ndarray:
+    values = read_kernel_file(path, dimensions, warn, content)
     return _from_values(values, str(path), dimensions, warn)
 
 

@@ -64,3 +64,17 @@ def test_a_full_disk_keeps_the_earlier_result(deblur, picture, snapshot, monkeyp
     assert outcome.status == 1
     assert "free some space" in outcome.record["error"]
     assert snapshot("deblurred") == before
+
+
+def test_a_folder_says_what_it_passed_over(deblur, picture):
+    for name in ("in/a.png", "in/.b.png", "in/sharp.png", "in/sub/c.png", "in/.git/d.png"):
+        picture(name)
+    for name in ("e.txt", "f.psd", "g", "h.mov"):
+        Path("in", name).touch()
+    Path("in/lost.png").symlink_to("nowhere")
+    note = deblur("in", "--reference", "in/sharp.png").stderr.splitlines()[0]
+    assert note == (
+        "in: passed over 7 files: 1 hidden (.b.png), 4 without a picture's suffix (e.txt, f.psd, g, …), "
+        "1 without content (lost.png), 1 named by an option (sharp.png); and 1 subfolder, which --recursive would enter"
+    )
+    assert "passed over" not in deblur("in/sub").stderr

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from adpdeblur.cli.display import open_display
+from adpdeblur.cli.printing import Printing
 from adpdeblur.progress import Progress
 
 
@@ -45,7 +46,7 @@ def test_a_terminal_gets_a_summary_unless_json_is_asked_for(deblur, picture, ter
 
 def test_the_live_display_shows_the_solver_and_the_tiles_in_80_columns(terminal, capsys):
     terminal()
-    with open_display([Path("[bold]" + "long " * 20), Path("b.png")], as_json=False, quiet=False) as display:
+    with open_display([Path("[bold]" + "long " * 20), Path("b.png")], Printing()) as display:
         display.progress(0, Progress("learning", None, None, 100, 12345.678, 1e-6, 0.00012, 123456))
         display.progress(0, Progress("restoring", 3, 48))
     shown = visible(capsys.readouterr().err)

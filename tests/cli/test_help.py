@@ -44,7 +44,7 @@ def test_the_tables_of_options_name_no_flag_that_is_gone():
 def test_help_shows_examples_that_parse(adpdeblur, name, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     outcome = adpdeblur(name, "--help")
-    examples = re.findall(r"^  .*?adpdeblur (\w+ [^|)#\n]*)", outcome.stdout, re.M)
+    examples = re.findall(r"^  .*?adpdeblur (\w+ [^|)#<\n]*)", outcome.stdout, re.M)
     assert outcome.status == 0
     assert "…" not in outcome.stdout  # no flag is cut short
     assert all("adpdeblur" in line for line in outcome.stdout.partition("Examples:")[2].strip().splitlines())
@@ -108,4 +108,6 @@ def test_help_names_no_python_type(adpdeblur, name):
 def test_the_first_screen_holds_the_everyday_options(adpdeblur, name, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     screen = " ".join(adpdeblur(name, "--help").stdout.splitlines()[:24]).split()
-    assert {"--kernel", "--output", "--out-dir", "--preset", "--smooth", "--amount", "--region"} <= set(screen)
+    assert {"--kernel", "--output", "--out-dir", "--preset", "--smooth", "--amount", "--region", "--mask"} <= set(
+        screen
+    )

@@ -7,16 +7,17 @@ from pathlib import Path
 
 from adpdeblur.cli.display.base import Display
 from adpdeblur.cli.display.plain import PlainDisplay
+from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.streams import is_terminal
 
 __all__ = ["Display", "open_display"]
 
 
-def open_display(sources: Sequence[Path], *, as_json: bool, quiet: bool) -> Display:
-    if quiet:
-        return Display(sources, as_json=as_json, quiet=True)
+def open_display(sources: Sequence[Path], printing: Printing) -> Display:
+    if printing.quiet:
+        return Display(sources, printing)
     if not is_terminal(sys.stderr) or os.environ.get("TERM") == "dumb":
-        return PlainDisplay(sources, as_json=as_json)
+        return PlainDisplay(sources, printing)
     from adpdeblur.cli.display.live import LiveDisplay  # rich is slow to import
 
-    return LiveDisplay(sources, as_json=as_json)
+    return LiveDisplay(sources, printing)

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
-from adpdeblur.cli.streams import print_error, print_note, print_result, printable, wants_json
+from adpdeblur.cli.printing import Printing
+from adpdeblur.cli.streams import print_error, print_note, print_result, printable
 from adpdeblur.jobs.results.record import Record, to_json
 from adpdeblur.progress import Progress
 
@@ -13,10 +14,9 @@ from adpdeblur.progress import Progress
 class Display:
     """Shows results and no progress. The subclasses add that."""
 
-    def __init__(self, sources: Sequence[Path], *, as_json: bool, quiet: bool) -> None:
+    def __init__(self, sources: Sequence[Path], printing: Printing) -> None:
         self.sources = sources
-        self._as_json = wants_json(as_json)
-        self._quiet = quiet
+        self._printing = printing
 
     def __enter__(self) -> Self:
         return self
@@ -36,12 +36,12 @@ class Display:
         yield
 
     def note(self, text: str) -> None:
-        if not self._quiet:
+        if not self._printing.quiet:
             with self.paused():
                 print_note(text)
 
     def warning(self, text: str) -> None:
-        if not self._quiet:
+        if not self._printing.quiet:
             with self.paused():
                 print_note(text, "warning", "yellow")
 
@@ -51,10 +51,10 @@ class Display:
                 self.warning(text if len(self.sources) == 1 else f"{record['input']}: {text}")
             if record["status"] == "error":
                 print_error(record["error"])
-            elif not self._quiet:
+            elif not self._printing.quiet:
                 for line in summarise(record):
-                    (print_note if self._as_json else print_result)(printable(line))
-            if self._as_json:
+                    (print_result if self._printing.summary_on_stdout else print_note)(printable(line))
+            if self._printing.json_on_stdout:
                 print_result(to_json(record))
 
 

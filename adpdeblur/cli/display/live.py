@@ -14,13 +14,14 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from adpdeblur.cli.display.base import Display, is_counting, solver_figures
+from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.streams import printable
 from adpdeblur.progress import Progress
 
 
 class LiveDisplay(Display):
-    def __init__(self, sources: Sequence[Path], *, as_json: bool) -> None:
-        super().__init__(sources, as_json=as_json, quiet=False)
+    def __init__(self, sources: Sequence[Path], printing: Printing) -> None:
+        super().__init__(sources, printing)
         self._running: dict[int, _Running] = {}
         self._files = _Counter("files", len(sources))
         self._spinner = Spinner("dots", style="cyan")

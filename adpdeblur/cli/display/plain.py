@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from adpdeblur.cli.display.base import Display, is_counting, solver_figures
+from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.streams import print_note
 from adpdeblur.progress import Progress
 
@@ -14,8 +15,8 @@ _SECONDS_BETWEEN_LINES = 5
 class PlainDisplay(Display):
     """A line for each stage, and one every few seconds while a stage lasts."""
 
-    def __init__(self, sources: Sequence[Path], *, as_json: bool) -> None:
-        super().__init__(sources, as_json=as_json, quiet=False)
+    def __init__(self, sources: Sequence[Path], printing: Printing) -> None:
+        super().__init__(sources, printing)
         self._last_line: dict[int, tuple[str, float]] = {}
 
     def progress(self, index: int, progress: Progress) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import re
@@ -10,7 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats.text import read_text
+from adpdeblur.formats.errors import reading
+from adpdeblur.formats.text import read_text, text_of
+from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.results.record import SCHEMA_VERSION
 from adpdeblur.restore.settings import normal_key
 
@@ -23,17 +26,20 @@ METRICS_LIMIT_BYTES = 256 << 20  # the history of a stack with thousands of page
 _ODD_SPACES = re.compile("[\t\u00a0\u202f]")  # from spreadsheets and web pages; YAML takes none of them for a space
 _ESCAPED = re.compile("[\x00-\x1f\x85\u2028\u2029\ud800-\udfff]")  # what "C:\new\table" turns into
 _BACKSLASHES = "between double quotes a backslash starts an escape, so write paths with /"
-_FILE_KEYS = ("kernel", "weights", "reference")
+_FILE_KEYS = ("kernel", "weights", "reference", "mask")
+_JSON_START = re.compile(rb'\W*?\{\s*"')  # a pipe has no suffix to tell by
 
 Options = dict[str, object]
 
 
 def read_config(path: Path) -> Options:
     """The options in a file, under names such as `max_steps`. Their values are checked by whoever uses them."""
-    if path.suffix.lower() == ".json":
-        options = _from_json(path, read_text(path, METRICS_LIMIT_BYTES))
-    else:
-        options = _from_yaml(path, read_text(path, CONFIG_LIMIT_BYTES))
+    piped = Pipes.drain([path]).content(path)
+    is_json = path.suffix.lower() == ".json" or (piped is not None and _JSON_START.match(piped) is not None)
+    limit = METRICS_LIMIT_BYTES if is_json else CONFIG_LIMIT_BYTES
+    with reading(path, "text"):
+        text = read_text(path, limit) if piped is None else text_of(io.BytesIO(piped), limit)
+    options = _from_json(path, text) if is_json else _from_yaml(path, text)
     _check_version(path, options.pop("schema_version", CONFIG_VERSION), CONFIG_VERSION)
     for key in _FILE_KEYS:
         value = options.get(key)

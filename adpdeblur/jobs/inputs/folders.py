@@ -1,8 +1,9 @@
 """From the paths on a command line to the files to restore."""
 
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from adpdeblur.errors import InputError
@@ -10,6 +11,9 @@ from adpdeblur.formats import PICTURE_SUFFIXES, stem_of, suffix_of
 from adpdeblur.jobs.results.names import SIDE_LABELS
 from adpdeblur.jobs.results.overwriting import InputFiles
 from adpdeblur.jobs.results.record import read_record
+from adpdeblur.jobs.standard_streams import DASH
+
+_EARLIER = "from earlier runs"
 
 
 @dataclass(frozen=True)
@@ -18,43 +22,96 @@ class Input:
     subfolder: Path = Path()  # below the folder that was named; the results repeat it
 
 
-def find_inputs(named: Sequence[Path], *, recursive: bool, out_dir: Path, aids: Sequence[Path]) -> list[Input]:
+def find_inputs(
+    named: Sequence[Path], *, recursive: bool, out_dir: Path, aids: Sequence[Path], note: Callable[[str], None]
+) -> list[Input]:
     """Each file once, in the order named. `aids` are files that the run reads, such as a kernel, but does not restore.
 
     A file that is named is always taken, even if it does not exist: it gets its error line in its turn.
+    `note` hears what each folder holds besides.
     """
-    left_alone = InputFiles([out_dir, *aids])
     found: dict[str, Input] = {}
     for path in named:
-        inputs = _folder_inputs(path, recursive, left_alone) if os.path.isdir(path) else [Input(path)]
+        if path != DASH and os.path.isdir(path):
+            inputs = _folder_inputs(path, _Sieve(recursive, InputFiles([out_dir]), InputFiles(aids)), note)
+        else:
+            inputs = [Input(path)]
         for item in inputs:
             found.setdefault(os.path.abspath(item.path), item)  # not resolved: a link keeps its own name
     return list(found.values())
 
 
-def _folder_inputs(folder: Path, recursive: bool, left_alone: InputFiles) -> list[Input]:
-    pictures = list(_pictures(folder, recursive, left_alone))
-    inputs = [Input(path, path.parent.relative_to(folder)) for path in pictures if not _is_our_result(path)]
-    if inputs:
-        return inputs
-    if pictures:
-        raise InputError(f"{folder}: holds only earlier results; name a file to restore it again")
-    hint = "" if recursive else "add --recursive to look in subfolders, or "
-    raise InputError(f"{folder}: holds no pictures; {hint}name the files")
+@dataclass
+class _Sieve:
+    """Takes the pictures from a folder, and keeps the names of the rest by the reason."""
+
+    recursive: bool
+    out_dir: InputFiles
+    aids: InputFiles
+    files: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    folders: int = 0
+
+    def pictures(self, top: Path) -> Iterator[Path]:
+        try:
+            entries = sorted(top.iterdir())
+        except OSError as error:
+            raise InputError(f"{top}: cannot be listed ({error.strerror}); check its permissions") from error
+        for path in entries:
+            if not os.path.isdir(path):
+                if reason := self._reason_to_pass_over(path):
+                    self.files[reason].append(path.name)
+                else:
+                    yield path
+            elif path.name.startswith(".") or path in self.out_dir:
+                continue
+            elif self.recursive and not path.is_symlink():  # a link can lead in a circle
+                yield from self.pictures(path)
+            else:
+                self.folders += 1
+
+    def _reason_to_pass_over(self, path: Path) -> str | None:
+        if path.name.startswith("."):
+            return "hidden"
+        if path in self.aids:
+            return "named by an option"
+        if _is_our_result(path):
+            return _EARLIER
+        if suffix_of(path).lower() not in PICTURE_SUFFIXES:
+            return "without a picture's suffix"
+        return None if os.path.isfile(path) else "without content"
+
+    def passed_over(self) -> str:
+        """Empty if nothing was."""
+        parts = []
+        if self.files:
+            kinds = [f"{len(names)} {reason} ({_first_of(names)})" for reason, names in self.files.items()]
+            parts.append(f"{_counted(sum(map(len, self.files.values())), 'file')}: {', '.join(kinds)}")
+        if self.folders:
+            kind, hint = ("linked folder", "") if self.recursive else ("subfolder", ", which --recursive would enter")
+            parts.append(_counted(self.folders, kind) + hint)
+        return "; and ".join(parts)
 
 
-def _pictures(top: Path, recursive: bool, left_alone: InputFiles) -> Iterator[Path]:
-    try:
-        entries = sorted(path for path in top.iterdir() if not path.name.startswith("."))
-    except OSError as error:
-        raise InputError(f"{top}: cannot be listed ({error.strerror}); check its permissions") from error
-    for path in entries:
-        if path in left_alone:
-            continue
-        if suffix_of(path).lower() in PICTURE_SUFFIXES and path.is_file():
-            yield path
-        elif recursive and path.is_dir() and not path.is_symlink():  # a link can lead in a circle
-            yield from _pictures(path, recursive, left_alone)
+def _folder_inputs(folder: Path, sieve: _Sieve, note: Callable[[str], None]) -> list[Input]:
+    inputs = [Input(path, path.parent.relative_to(folder)) for path in sieve.pictures(folder)]
+    passed_over = sieve.passed_over()
+    if not inputs:
+        if _EARLIER in sieve.files:
+            raise InputError(f"{folder}: holds only earlier results; name a file to restore it again")
+        hint = "" if sieve.recursive else "add --recursive to look in subfolders, or "
+        others = f", only {passed_over}" if passed_over and not sieve.folders else ""
+        raise InputError(f"{folder}: holds no pictures{others}; {hint}name the files")
+    if passed_over:
+        note(f"{folder}: passed over {passed_over}")
+    return inputs
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _first_of(names: list[str]) -> str:
+    return ", ".join([*names[:3], "…"] if len(names) > 3 else names)
 
 
 def _is_our_result(path: Path) -> bool:

@@ -3,11 +3,15 @@
 import sys
 import threading
 from concurrent.futures import Future
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture
+from adpdeblur.jobs.inputs.mask import Mask
+from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.runtime.torch_import import import_torch
 
@@ -15,9 +19,18 @@ from adpdeblur.jobs.runtime.torch_import import import_torch
 _WORTH_A_THREAD_BYTES = 2 << 20
 
 
-def read_and_load_engine(path: Path) -> Picture:
+@dataclass(frozen=True, eq=False)
+class Framed:
+    """An input with what lies over it, all cut to the region."""
+
+    picture: Picture
+    reference: Picture | None
+    seen: list[np.ndarray | None]  # for each page, false where it is masked, transparent or without data
+
+
+def read_and_load_engine(path: Path, pipes: Pipes) -> Picture:
     if "torch" in sys.modules or not path.is_file() or path.stat().st_size < _WORTH_A_THREAD_BYTES:
-        picture = read_picture(path)
+        picture = read_picture(path, pipes.content(path))
         import_torch()
         return picture
 
@@ -25,7 +38,7 @@ def read_and_load_engine(path: Path) -> Picture:
 
     def read() -> None:
         try:
-            reading.set_result(read_picture(path))
+            reading.set_result(read_picture(path, pipes.content(path)))
         except Exception as error:
             reading.set_exception(error)
 
@@ -34,9 +47,19 @@ def read_and_load_engine(path: Path) -> Picture:
     return reading.result()
 
 
-def read_reference(path: Path, picture: Picture) -> Picture:
+def framed(picture: Picture, reference: Path | None, mask: Mask | None, region: Region | None, pipes: Pipes) -> Framed:
+    sharp = _cropped(_read_reference(reference, picture, pipes), region) if reference else None
+    part = _cropped(picture, region)
+    seen = [page.mask for page in part.pages]
+    if mask:
+        drawn = [region.cut(page) if region else page for page in mask.laid_on(picture)]
+        seen = [page if own is None else page & own for page, own in zip(drawn, seen, strict=True)]
+    return Framed(part, sharp, seen)
+
+
+def _read_reference(path: Path, picture: Picture, pipes: Pipes) -> Picture:
     """The sharp picture that the result is scored against."""
-    reference = read_picture(path)
+    reference = read_picture(path, pipes.content(path))
     if _sizes(reference) != _sizes(picture):
         raise InputError(
             f"--reference {path} is {_size_in_words(reference)} and the input {_size_in_words(picture)}; "
@@ -45,7 +68,7 @@ def read_reference(path: Path, picture: Picture) -> Picture:
     return reference
 
 
-def cropped(picture: Picture, region: Region | None) -> Picture:
+def _cropped(picture: Picture, region: Region | None) -> Picture:
     return picture if region is None else replace(picture, pages=[page.cropped(*region) for page in picture.pages])
 
 

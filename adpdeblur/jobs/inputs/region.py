@@ -3,6 +3,8 @@
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from adpdeblur.errors import InputError
 
 
@@ -14,6 +16,11 @@ class Region(NamedTuple):
 
     def __str__(self) -> str:
         return ",".join(map(str, self))
+
+    def cut(self, values: np.ndarray) -> np.ndarray:
+        """A signal counts as one row."""
+        columns = slice(self.x, self.x + self.width)
+        return values[columns] if values.ndim == 1 else values[self.y : self.y + self.height, columns]
 
 
 def parse_region(text: str) -> Region:

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from adpdeblur.errors import InputError
+from adpdeblur.formats import stem_of
 from adpdeblur.jobs.failures import writing
 from adpdeblur.jobs.results.names import SIDE_LABELS
 
@@ -28,7 +29,7 @@ def claimed(paths: Iterable[Path], *, wait: bool = True) -> Iterator[None]:
 
 def hidden_name(path: Path, ending: str) -> Path:
     """Shared by a picture and its side files in any case, and short enough for a name near the length limit."""
-    stem = Path(path.stem.casefold())
+    stem = Path(stem_of(path).casefold())
     shared = stem.stem if stem.suffix in SIDE_LABELS else stem.name
     return path.with_name(f".adpdeblur-{zlib.crc32(os.fsencode(shared)):08x}{ending}")
 

@@ -17,6 +17,7 @@ class ResultPaths:
     source: Path
     folder: Path
     stem: str
+    checksum: str | None = None  # of a source that came through a pipe, and so has no lasting path
 
     def file(self, ending: str) -> Path:
         return self.folder / (self.stem + ending)
@@ -44,6 +45,8 @@ class ResultPaths:
     @property
     def route_to_source(self) -> str:
         """The input as seen from the results: the same from any working folder, and after both have moved."""
+        if self.checksum:
+            return f"pipe:{self.checksum}"
         source = os.path.realpath(self.source)
         try:
             return Path(os.path.relpath(source, os.path.realpath(self.folder))).as_posix()

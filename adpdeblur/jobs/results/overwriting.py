@@ -9,6 +9,7 @@ from pathlib import Path
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.results.names import ResultPaths
 from adpdeblur.jobs.results.record import read_record
+from adpdeblur.jobs.standard_streams import DASH
 
 
 class InputFiles:
@@ -70,7 +71,7 @@ class Guard:
 
 def _identity(path: Path) -> tuple[int, int] | str | None:
     try:
-        status = path.stat()
+        status = os.fstat(0) if path == DASH else path.stat()  # `- < a.png` reads a file
     except OSError:
         return None
     # Some network drives number every file 0.

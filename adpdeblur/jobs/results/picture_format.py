@@ -4,6 +4,7 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import check_writable_format, format_of_suffix, suffix_of
+from adpdeblur.jobs.standard_streams import is_stdout
 
 
 def requested_format(output: Path | None, format_name: str | None) -> str | None:
@@ -11,7 +12,7 @@ def requested_format(output: Path | None, format_name: str | None) -> str | None
     suffix = None if format_name is None else format_name.strip().lstrip(".").lower()
     if suffix is not None:
         check_writable_format(suffix)
-    if output is None:
+    if output is None or is_stdout(output):
         return suffix
     if output.is_dir():
         raise InputError(f"-o {output}: is a folder; use --out-dir for that")
@@ -27,8 +28,3 @@ def picture_suffix(source: Path, requested: str | None, written_format: str) -> 
     """The user's own spelling, such as `.JPG` or `.tiff`, wherever it is true of what is written."""
     suffix = requested or suffix_of(source)[1:]
     return f".{suffix if format_of_suffix(suffix) == written_format else written_format}"
-
-
-def check_one_destination(output: Path | None, out_dir: Path | None) -> None:
-    if output and out_dir:
-        raise InputError("-o and --out-dir both say where the result goes; give one of them")

@@ -1,14 +1,17 @@
 """Running a call's jobs: here, in local processes, or on a cluster."""
 
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import AbstractContextManager, closing
 from functools import partial
+from pathlib import Path
 from typing import Protocol
 
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.restore import run_job
 from adpdeblur.jobs.results.atomic import remove_partials
+from adpdeblur.jobs.results.metrics_lines import metrics_lines
 from adpdeblur.jobs.results.record import Record
 from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.progress import Progress
@@ -32,6 +35,8 @@ def run_batch(
     if scheduler is not None:
         if workers > 1:
             raise InputError("--workers and --scheduler both say where the jobs run; give one of them")
+        if jobs[0].to_stdout:
+            raise InputError("--scheduler: a cluster cannot write to -o -; drop one of them")
         from adpdeblur.jobs.runners.dask_cluster import run_on_cluster
 
         outcomes = run_on_cluster(jobs, scheduler, watcher.warning)
@@ -47,7 +52,18 @@ def run_batch(
         with closing(outcomes):
             yield from _in_order(outcomes, watcher)
     finally:
-        remove_partials(job.paths.metrics for job in jobs)
+        remove_partials(job.paths.metrics for job in jobs if not job.to_stdout)
+
+
+def metrics_lines_of(
+    path: Path | None, jobs: list[Job], config: Path | None, force: bool
+) -> AbstractContextManager[Callable[[Record], None]]:
+    """`--metrics`, kept off all that the batch reads and writes."""
+    results = [file for job in jobs for file in job.result_files]
+    if path and len(jobs) == 1 and results and os.path.realpath(path) == os.path.realpath(jobs[0].paths.metrics):
+        path = None  # as in `-o a.png --metrics a.json`: the job writes that file anyway
+    inputs = [*(job.paths.source for job in jobs), *jobs[0].request.aids, *([config] if config else [])]
+    return metrics_lines(path, inputs, results, force=force)
 
 
 def _check_machine(settings: Settings) -> None:
