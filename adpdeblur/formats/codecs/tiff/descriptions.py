@@ -1,12 +1,16 @@
 """Descriptions that state a stack's structure: ImageJ's, OME's and tifffile's."""
 
 import json
+import math
 from typing import Any
 
 from adpdeblur.formats.codecs.tiff import imagej, ome
 from adpdeblur.formats.codecs.tiff.source import Source
 from adpdeblur.formats.errors import Warn
+from adpdeblur.formats.metadata.directories import Entry
 from adpdeblur.formats.picture import Page
+
+DESCRIPTION = 270
 
 
 def is_structured(description: bytes) -> bool:
@@ -28,6 +32,14 @@ def shape_record(description: bytes) -> dict[str, Any]:
 
 def is_only_a_shape(description: bytes) -> bool:
     return set(shape_record(description)) - {"truncated"} == {"shape"}
+
+
+def plane_count(entries: list[Entry], page: Page, source: Source) -> int:
+    """How many pages, from this one on, its descriptions take for one stack."""
+    samples = math.prod(page.size) if source.palette else page.pixels.size + getattr(page.alpha, "size", 0)
+    texts = [entry.value for entry in entries if entry.code == DESCRIPTION]
+    shaped = [math.prod(shape_record(text).get("shape", [0])) // samples for text in texts]
+    return max([1, *shaped, *map(imagej.image_count, texts)])
 
 
 def renewed(description: bytes, page: Page, source: Source, warn: Warn) -> bytes:

@@ -22,11 +22,6 @@ def image_count(description: bytes) -> int:
     return int(match[1]) if match else 1
 
 
-def without_image_count(entry: Entry) -> Entry:
-    """ImageJ then follows the pages, and does not take the planes to lie in one block."""
-    return replace(entry, value=_IMAGE_COUNT.sub(b"", entry.value)) if describes(entry.value) else entry
-
-
 def renewed_description(description: bytes, page: Page) -> bytes:
     def moved(match: re.Match[bytes]) -> bytes:
         shift = page.corner[match[1] == b"y"]

@@ -14,7 +14,7 @@ from adpdeblur.formats.metadata.directories import BYTE, SHORT, TEXT, Dialect, D
 from adpdeblur.formats.metadata.previews import with_photoshop_thumbnail
 from adpdeblur.formats.picture import Metadata, Page
 
-_DESCRIPTION, _SOFTWARE, _COLOUR_MAP, _SUB_PAGES, _XMP, _PHOTOSHOP, _ICC = 270, 305, 320, 330, 700, 34377, 34675
+_SOFTWARE, _COLOUR_MAP, _SUB_PAGES, _XMP, _PHOTOSHOP, _ICC = 305, 320, 330, 700, 34377, 34675
 _LEAST, _GREATEST = (280, 340), (281, 341)
 # The encoder writes its own, or they belong to the old encoding.
 _LAYOUT = {254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317, *range(322, 329)}
@@ -85,11 +85,11 @@ def _shared_with_exif(entries: list[Entry]) -> list[Entry]:
 
 
 def _is_structured(entry: Entry) -> bool:
-    return entry.code == _DESCRIPTION and descriptions.is_structured(entry.value)
+    return entry.code == descriptions.DESCRIPTION and descriptions.is_structured(entry.value)
 
 
 def _is_boilerplate(entry: Entry) -> bool:
-    if entry.code == _DESCRIPTION:
+    if entry.code == descriptions.DESCRIPTION:
         return descriptions.is_only_a_shape(entry.value)
     return entry.code in _UNREMARKABLE or (entry.code == _SOFTWARE and entry.value.startswith(b"tifffile.py"))
 
@@ -105,7 +105,7 @@ def _exif_entries(block: exif.Exif, warn: Warn) -> list[Entry]:
 def _renewed(entry: Entry, page: Page, source: Source, dialect: Dialect, warn: Warn) -> Entry:
     if entry.code == exif.ORIENTATION:
         return dialect.entry(entry.code, SHORT, [1])
-    if entry.code == _DESCRIPTION:
+    if entry.code == descriptions.DESCRIPTION:
         return replace(entry, value=descriptions.renewed(entry.value, page, source, warn))
     if entry.code == _PHOTOSHOP:
         return Entry(entry.code, BYTE, with_photoshop_thumbnail(entry.value, page))

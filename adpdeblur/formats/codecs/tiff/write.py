@@ -1,13 +1,14 @@
 """Writing a TIFF that ImageJ can open too."""
 
 import io
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import tifffile
 
-from adpdeblur.formats.codecs.tiff import descriptions, geo, imagej
+from adpdeblur.formats.codecs.tiff import descriptions, geo
 from adpdeblur.formats.codecs.tiff.palette import declare_palettes
 from adpdeblur.formats.codecs.tiff.samples import to_stored
 from adpdeblur.formats.codecs.tiff.source import Source
@@ -21,6 +22,12 @@ from adpdeblur.formats.picture import Page
 _CLASSIC_BYTES = 2**32 - 2**26  # past this, offsets need BigTIFF
 # Without a predictor: ImageJ cannot undo that of floats, nor before 1.53v that of integers under Deflate.
 _DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 1}}
+
+
+class _Plane(NamedTuple):
+    page: Page
+    source: Source
+    entries: list[Entry]
 
 
 def write(pages: list[Page], file: BinaryIO) -> list[str]:
@@ -38,30 +45,71 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
 
 def _write_pages(pages: list[Page], sources: list[Source], file: BinaryIO, warn: Warn) -> None:
     dialect = _dialect(pages, sources)
-    tags = [entries_to_write(page, source, dialect, warn) for page, source in zip(pages, sources, strict=True)]
-    # ImageJ reads a plain stack from the first page's offset on, with no regard for the later pages' tags.
-    in_one_block = not sources[0].is_compressed and any(imagej.image_count(entry.value) > 1 for entry in tags[0])
-    if in_one_block and any(entries != tags[-1] or not set(entries) <= set(tags[0]) for entries in tags[1:]):
-        in_one_block, tags = False, [list(map(imagej.without_image_count, entries)) for entries in tags]
+    planes = [
+        _Plane(page, source, entries_to_write(page, source, dialect, warn))
+        for page, source in zip(pages, sources, strict=True)
+    ]
     # A handle with a name, since tifffile cannot take the number that a temporary file has for one.
     handle = tifffile.FileHandle(file, "wb", name="result.tif")
     with tifffile.TiffWriter(handle, bigtiff=dialect.is_big, byteorder=dialect.order, ome=False) as writer:
-        for index, (page, source, entries) in enumerate(zip(pages, sources, tags, strict=True)):
-            data, options = to_stored(page, source, warn)
-            if in_one_block and index:
-                writer.write(data, metadata=None, contiguous=True, **options)
-                continue
-            if source.palette and data.ndim == 3:
-                entries = _without_palette_facts(entries, warn)
-            extra = _extra_tags(entries, tags[-1] if in_one_block else [], writer.filehandle, dialect, warn)
-            options |= {"extratags": extra + options.get("extratags", []), "iccprofile": page.metadata.icc}
-            options |= _resolution(page, source, entries, dialect)
-            if source.is_compressed and data.dtype != bool:
-                options |= _DEFLATE
-            writer.write(data, metadata=None, software=False, **options)
-            if source.has_mask_page and page.alpha is not None:
-                mask = {"photometric": "mask", "subfiletype": tifffile.FILETYPE.MASK, **_DEFLATE}
-                writer.write(page.alpha.astype(np.bool_), metadata=None, software=False, **mask)
+        for first, *rest in _stacks(planes):
+            # ImageJ and tifffile read an uncompressed stack from its first offset on, and ignore the later pages.
+            if rest and not first.source.is_compressed and _can_share_tags(first, rest):
+                _write_plane(writer, first, dialect, warn, repeated=rest[0].entries)
+                for plane in rest:
+                    data, options = to_stored(plane.page, plane.source, warn)
+                    writer.write(data, metadata=None, contiguous=True, **options)
+            else:
+                for plane in [first, *rest]:
+                    _write_plane(writer, plane, dialect, warn, must_compress=bool(rest))
+
+
+def _stacks(planes: list[_Plane]) -> Iterator[list[_Plane]]:
+    """The runs of pages that one description speaks for."""
+    start = 0
+    while start < len(planes):
+        page, source, entries = planes[start]
+        count = descriptions.plane_count(entries, page, source)
+        yield planes[start : start + count]
+        start += count
+
+
+def _can_share_tags(first: _Plane, rest: list[_Plane]) -> bool:
+    def facts(plane: _Plane) -> tuple[Any, ...]:
+        page, source = plane.page, plane.source
+        return (
+            page.pixels.shape,
+            page.pixels.dtype,
+            page.metadata.icc or first.page.metadata.icc,
+            source.palette is None,
+        )
+
+    is_uniform = all(facts(plane) == facts(first) and plane.entries == rest[0].entries for plane in rest)
+    return is_uniform and first.source.palette is None and set(rest[0].entries) <= set(first.entries)
+
+
+def _write_plane(
+    writer: tifffile.TiffWriter,
+    plane: _Plane,
+    dialect: Dialect,
+    warn: Warn,
+    repeated: Sequence[Entry] = (),
+    must_compress: bool = False,
+) -> None:
+    """`repeated` are the tags that the rest of its stack gets too."""
+    page, source, entries = plane
+    data, options = to_stored(page, source, warn)
+    if source.palette and data.ndim == 3:
+        entries = _without_palette_facts(entries, warn)
+    extra = _extra_tags(entries, repeated, writer.filehandle, dialect, warn)
+    options |= {"extratags": extra + options.get("extratags", []), "iccprofile": page.metadata.icc}
+    options |= _resolution(page, source, entries, dialect)
+    if (source.is_compressed or must_compress) and data.dtype != bool:
+        options |= _DEFLATE
+    writer.write(data, metadata=None, software=False, **options)
+    if source.has_mask_page and page.alpha is not None:
+        mask = {"photometric": "mask", "subfiletype": tifffile.FILETYPE.MASK, **_DEFLATE}
+        writer.write(page.alpha.astype(np.bool_), metadata=None, software=False, **mask)
 
 
 def _dialect(pages: list[Page], sources: list[Source]) -> Dialect:
@@ -81,7 +129,7 @@ def _without_palette_facts(entries: list[Entry], warn: Warn) -> list[Entry]:
 
 
 def _extra_tags(
-    entries: list[Entry], repeated: list[Entry], handle: tifffile.FileHandle, dialect: Dialect, warn: Warn
+    entries: list[Entry], repeated: Sequence[Entry], handle: tifffile.FileHandle, dialect: Dialect, warn: Warn
 ) -> list[Any]:
     """As tifffile takes them. It cannot write the directories that some point at, so that is done here."""
     note = maker_note.place(handle, entries, dialect.order, warn)
