@@ -128,6 +128,34 @@ def test_exr_keeps_alpha_depth_and_attributes(tmp_path):
         np.testing.assert_array_equal(after.channels()[name].pixels, plane[2:5, 1:6], strict=True)
 
 
+def test_exr_attributes_stay_byte_for_byte(tmp_path):
+    header = {"owner": "Ren_", "takes": "twelve bytes", "a_name_of_more_than_thirty_one_letters": 1.5}
+    OpenEXR.File(header, {"Y": STACK[0, 0].astype(np.float32)}).write(str(tmp_path / "a.exr"))
+    empty_vector, latin = b"takes_\0stringvector\0\0\0\0\0", b"owner\0string\0\4\0\0\0Ren\xe9"
+    old = b"takes\0string\0\x0c\0\0\0twelve bytes"
+    empty_vector = empty_vector.rjust(len(old), b"_")  # of the same length, so that the offsets hold
+    data = (tmp_path / "a.exr").read_bytes().replace(b"Ren_", b"Ren\xe9").replace(old, empty_vector)
+    (tmp_path / "a.exr").write_bytes(data)
+    _, result, _ = rewritten(tmp_path / "a.exr")
+    for attribute in (empty_vector, latin):
+        assert attribute in data
+        assert attribute in result.read_bytes()
+    result.write_bytes(result.read_bytes().replace(b"Ren\xe9", b"Rene"))
+    after = OpenEXR.File(str(result))
+    assert after.header()["a_name_of_more_than_thirty_one_letters"] == 1.5
+    np.testing.assert_array_equal(after.channels()["Y"].pixels, STACK[0, 0])
+
+
+def test_the_first_of_several_exr_parts(tmp_path):
+    parts = [
+        OpenEXR.Part({}, {"Y": plane.astype(np.float32)}, name) for plane, name in zip(STACK[0], "abc", strict=True)
+    ]
+    OpenEXR.File(parts).write(str(tmp_path / "a.exr"))
+    picture, result, _ = rewritten(tmp_path / "a.exr")
+    assert "3 parts" in picture.warnings[0]
+    np.testing.assert_array_equal(OpenEXR.File(str(result)).channels()["Y"].pixels, STACK[0, 0])
+
+
 @pytest.mark.parametrize(
     ("shape", "pages", "page_shape"),
     [

@@ -16,11 +16,8 @@ _NO_PATTERN = ("", "NONE", "MONO", "INVALID", "FALSE", "NO", "N/A")
 _UNNAMED_PATTERN = ("VALID", "TRUE", "YES")
 _GREEN = 1
 _SITES = [(0, 0), (0, 1), (1, 0), (1, 1)]
-# Malvar, He and Cutler's filters (2004), in sixteenths, as the weight of each offset and its mirror images.
-_GREEN_FILTER = {(0, 0): 8, (0, 1): 4, (1, 0): 4, (0, 2): -2, (2, 0): -2}
-_ROW_FILTER = {(0, 0): 10, (0, 1): 8, (1, 1): -2, (0, 2): -2, (2, 0): 1}
-_COLUMN_FILTER = {(across, down): weight for (down, across), weight in _ROW_FILTER.items()}
-_DIAGONAL_FILTER = {(0, 0): 12, (1, 1): 4, (0, 2): -3, (2, 0): -3}
+# The neighbours that have a missing colour. Sharper interpolations make errors at edges that a restoration amplifies.
+_ROW, _COLUMN, _CORNERS = [(0, -1), (0, 1)], [(-1, 0), (1, 0)], [(-1, -1), (-1, 1), (1, -1), (1, 1)]
 
 
 @dataclass(frozen=True)
@@ -43,18 +40,20 @@ class Mosaic:
 
     def interpolated(self, frame: np.ndarray) -> np.ndarray:
         """H×W×3, in which the measured values are unchanged."""
-        padded = np.pad(frame.astype(np.result_type(frame.dtype, np.float32)), 2, "reflect")
+        padded = np.pad(frame.astype(np.result_type(frame.dtype, np.float32)), 1, "reflect")
         colour = np.empty((*frame.shape, 3), frame.dtype)
         for row, column in _SITES:
             own, beside = self.channels[row, column], self.channels[row, 1 - column]
             if own == _GREEN:
-                filters = {beside: _ROW_FILTER, 2 - beside: _COLUMN_FILTER}
+                sources = {beside: _ROW, 2 - beside: _COLUMN}
             else:
-                filters = {_GREEN: _GREEN_FILTER, 2 - own: _DIAGONAL_FILTER}
+                sources = {_GREEN: _ROW + _COLUMN, 2 - own: _CORNERS}
             site = colour[row::2, column::2]
             site[..., own] = frame[row::2, column::2]
-            for channel, weights in filters.items():
-                site[..., channel] = rounded(_filtered(padded, weights, row, column), frame.dtype)
+            height, width = site.shape[:2]
+            for channel, offsets in sources.items():
+                total = sum(padded[1 + row + y :: 2, 1 + column + x :: 2][:height, :width] for y, x in offsets)
+                site[..., channel] = rounded(np.divide(total, len(offsets)), frame.dtype)
         return colour
 
     def sampled(self, colour: np.ndarray, first_row: int, first_column: int) -> np.ndarray:
@@ -96,15 +95,3 @@ def _diagonal_differences(frame: np.ndarray) -> tuple[float, float]:
     step = 2 * (1 + max(height, width) // 1000)
     a, b, c, d = (frame[row:height:step, column:width:step].astype(float) for row, column in _SITES)
     return float(np.nanmean(abs(a - d))), float(np.nanmean(abs(b - c)))
-
-
-def _filtered(padded: np.ndarray, weights: dict[tuple[int, int], int], row: int, column: int) -> np.ndarray:
-    height, width = (side - 4 for side in padded.shape)
-    taps = {
-        (2 + up * down, 2 + left * across): weight / 16
-        for (down, across), weight in weights.items()
-        for up in (1, -1)
-        for left in (1, -1)
-    }
-    parts = (weight * padded[y + row : y + height : 2, x + column : x + width : 2] for (y, x), weight in taps.items())
-    return np.asarray(sum(parts))

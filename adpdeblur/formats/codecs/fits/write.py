@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections import Counter
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -34,6 +35,8 @@ def write(pages: list[Page], file: BinaryIO, tiled: bool = False) -> list[str]:
         )
     _renew_range(header, data, page.metadata.no_data)
     stored, tiled = storable(data, page.metadata.no_data, header), tiled or source.is_tiled
+    if tiled and (repeated := _repeated_keys(header)):
+        warnings.append(f"only the first card of {', '.join(repeated)} could be kept in a compressed image")
     if tiled and not before:  # a compressed image can only be an extension
         before = [_empty_primary()]
     for content in [*before, _encoded(stored, header, is_primary=not before, tiled=tiled), *after]:
@@ -60,6 +63,10 @@ def _data(pages: list[Page], source: Source, window: Window) -> np.ndarray:
     if math.prod(leading) != math.prod(data.shape[:2]):
         leading = tuple(side for side in data.shape[:2] if side > 1)
     return np.ascontiguousarray(data.reshape(*leading, *data.shape[2:]))
+
+
+def _repeated_keys(header: Any) -> list[str]:
+    return [key for key, count in Counter(header.keys()).items() if count > 1 and key not in ("", "COMMENT", "HISTORY")]
 
 
 def _renew_range(header: Any, data: np.ndarray, blank: float | None) -> None:

@@ -15,7 +15,8 @@ from adpdeblur.formats.codecs import pillow
 from adpdeblur.formats.codecs.jpeg.segments import START, Segment, scan
 from adpdeblur.formats.errors import MOST_PIXELS, Warn
 from adpdeblur.formats.metadata import xmp
-from adpdeblur.formats.metadata.exif import Exif
+from adpdeblur.formats.metadata.directories import LONG
+from adpdeblur.formats.metadata.exif import Exif, build
 from adpdeblur.formats.metadata.orientation import turned
 from adpdeblur.formats.metadata.previews import preview
 from adpdeblur.formats.picture import Page
@@ -23,7 +24,7 @@ from adpdeblur.formats.picture import Page
 INDEX_LABEL = b"MPF\0"
 PREVIEW, GAIN_MAP, OTHER = "a preview", "the gain map", "an attached picture or depth map"
 _GAIN_MAP_MARKS = re.compile(rb"hdr-gain-map|HDRGainMap|hdrgainmap|iso:ts:21496")
-_IMAGE_COUNT, _IMAGE_LIST = 0xB001, 0xB002
+_VERSION, _IMAGE_COUNT, _IMAGE_LIST = 0xB000, 0xB001, 0xB002
 _PREVIEW_CLASS = 1
 _PADDING = re.compile(rb"[\0\xff]*?(?=\xff\xd8\xff)")
 
@@ -111,9 +112,12 @@ class Attachments:
             at += len(picture.content)
         order = index.dialect.order
         table = b"".join(struct.pack(order + "4I", *row[:3], row[3] * is_whole) for row in kept)  # links between rows
-        index.overwrite(entry, table.ljust(len(entry.value), b"\0"))
-        index.set(_IMAGE_COUNT, [len(kept)])
-        return INDEX_LABEL + bytes(index)
+        if is_whole:
+            index.overwrite(entry, table)
+            return INDEX_LABEL + bytes(index)
+        entries = [one for one in index.first.entries if one.code == _VERSION]
+        entries += [index.dialect.entry(_IMAGE_COUNT, LONG, [len(kept)]), replace(entry, value=table)]
+        return INDEX_LABEL + build(entries, index.dialect, lambda _: None)
 
     def __bytes__(self) -> bytes:
         return b"".join(picture.padding + picture.content for picture in self.pictures) + self.rest

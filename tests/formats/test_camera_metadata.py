@@ -1,0 +1,203 @@
+"""Thumbnails, maker notes, and what phones and cameras attach to a JPEG, as Pillow and ElementTree see them."""
+
+import io
+import struct
+from xml.etree import ElementTree
+
+import numpy as np
+import pillow_heif
+import png
+import pytest
+import tifffile
+from PIL import ExifTags, Image
+
+from adpdeblur.formats import read_picture
+
+HALVES = Image.fromarray(np.repeat(np.uint8([[[250, 0, 0]] * 32 + [[0, 0, 250]] * 32]), 48, 0))
+VIDEO = b"\0\0\0\x10ftypmp42\0\0\0\0" + bytes(range(200))
+LENS = b"A lens with a long name\0"
+
+
+def jpeg(image, **options):
+    file = io.BytesIO()
+    image.save(file, options.pop("format", "JPEG"), **options)
+    return file.getvalue()
+
+
+def segment(marker, body):
+    return struct.pack(">BBH", 255, marker, len(body) + 2) + body
+
+
+def directory(order, entries, following=0):
+    rows = b"".join(struct.pack(order + "HHII", *entry) for entry in entries)
+    return struct.pack(order + "H", len(entries)) + rows + struct.pack(order + "I", following)
+
+
+def camera_exif(order="<", note_at=200, orientation=1, in_note=b""):
+    """With a thumbnail, and a maker note whose offset counts from the start of the block."""
+    note = directory(order, [(149, 2, len(LENS), note_at + 18)]) + LENS + in_note
+    thumbnail = jpeg(HALVES.resize((32, 24)))
+    block = (b"II*\0" if order == "<" else b"MM\0*") + struct.pack(order + "I", 8)
+    block += directory(order, [(274, 4, 1, orientation), (34665, 4, 1, 38)], 68)
+    block += directory(order, [(37396, 3, 4, 98), (37500, 7, len(note), note_at)])
+    block += directory(order, [(513, 4, 1, note_at + len(note)), (514, 4, 1, len(thumbnail))])
+    block += struct.pack(order + "4H", 40, 10, 8, 6)
+    return b"Exif\0\0" + block.ljust(note_at, b"\0") + note + thumbnail, thumbnail
+
+
+@pytest.mark.parametrize("name", ["b.jpg", "b.png", "b.webp"])
+@pytest.mark.parametrize(
+    ("orientation", "region", "subject"), [(1, (32, 0, 32, 20), (8, 10, 8, 6)), (6, (0, 32, 48, 32), (37, 8, 6, 8))]
+)
+def test_the_thumbnail_shows_the_result(tmp_path, rewrite, name, orientation, region, subject):
+    exif, old = camera_exif(orientation=orientation)
+    HALVES.save(tmp_path / "a.jpg", exif=exif)
+    result, _ = rewrite(tmp_path / "a.jpg", name, region=region)
+    with Image.open(result) as image:
+        block, tags = image.info["exif"].removeprefix(b"Exif\0\0"), image.getexif()
+        place = tags.get_ifd(ExifTags.IFD.IFD1)
+        assert tags.get_ifd(34665)[37396] == subject
+    thumbnail = Image.open(io.BytesIO(block[place[513] :][: place[514]]))
+    assert thumbnail.size == region[2:]
+    np.testing.assert_allclose(np.mean(thumbnail, (0, 1)), (0, 0, 250), atol=8)
+    assert old[-60:] not in result.read_bytes()
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("note_at", [200, 40_000])
+def test_the_maker_note_still_finds_its_values(tmp_path, rewrite, order, note_at):
+    HALVES.save(tmp_path / "a.jpg", exif=camera_exif(order, note_at)[0])
+    path = tmp_path / "a.jpg"
+    for name in ("b.tif", "c.tif", "d.jpg"):
+        path, warnings = rewrite(path, name)
+        with Image.open(path) as image:
+            note = image.getexif().get_ifd(34665)[37500]
+            block = image.info["exif"][6:] if "jpg" in name else path.read_bytes()
+        assert block[struct.unpack_from(order + "I", note, 10)[0] :].startswith(LENS)
+        assert "maker" not in warnings
+
+
+def test_a_crop_leaves_no_preview_of_the_whole(tmp_path, rewrite):
+    old = jpeg(HALVES)
+    body = struct.pack(">6I2H", 1, 64, 48, 192, 9216, len(old), 24, 1) + old
+    resources = b"8BIM\x04\x0c\0\0" + len(body).to_bytes(4) + body + bytes(len(body) % 2)
+    resources += b"8BIM\x04\x04\0\0\0\0\0\x08\x1c\x02\x78\0\x03cat"
+    extra = segment(0xED, b"Photoshop 3.0\0" + resources) + segment(0xE5, b"Maker\0" + old)
+    packet = xmp('xmlns:xmp="http://ns.adobe.com/xap/1.0/"', "<xmp:Thumbnails>/9j/4AAQ</xmp:Thumbnails>")
+    HALVES.save(tmp_path / "a.jpg", exif=camera_exif(in_note=old)[0], extra=extra, xmp=packet)
+    result, warnings = rewrite(tmp_path / "a.jpg", region=(32, 0, 32, 20))
+    assert old[-100:] not in result.read_bytes()
+    assert b"/9j/" not in result.read_bytes()
+    assert all(word in warnings for word in ("maker note", "APP5", "XMP"))
+    kept = Image.open(result).info["photoshop"]
+    assert (Image.open(io.BytesIO(kept[0x40C][28:])).size, kept[0x404][-3:]) == ((32, 20), b"cat")
+
+
+def test_caption_rating_and_keywords_reach_a_tiff(tmp_path, rewrite):
+    exif = Image.Exif()
+    exif.update({270: "a caption", 305: "Camera 1.0", 18246: 4, 40094: "key\0".encode("utf-16le"), 64000: 7})
+    exif.get_ifd(34665)[40965] = {1: "R98"}
+    HALVES.save(tmp_path / "a.jpg", exif=exif)
+    result, warnings = rewrite(tmp_path / "a.jpg", "b.tif")
+    with Image.open(result) as image:
+        assert all(image.getexif()[code] == exif[code] for code in (270, 305, 18246, 40094, 64000))
+        assert (image.getexif().get_ifd(40965), warnings) == ({1: "R98"}, "")
+
+
+def test_each_jpeg_segment_is_kept_or_named(tmp_path, rewrite):
+    kept = segment(0xE4, b"Thermal\0\1\2") + segment(0xEC, b"Ducky\0") + segment(0xFE, b"hello")
+    HALVES.save(tmp_path / "a.jpg", extra=kept + segment(0xEB, b"JP\0\1\0\0\0\1jumbjumdc2pa"))
+    result, warnings = rewrite(tmp_path / "a.jpg")
+    assert Image.open(result).applist == [one for one in Image.open(tmp_path / "a.jpg").applist if one[0] != "APP11"]
+    assert "credentials" in warnings
+    assert all(name in rewrite(result, "b.png")[1] for name in ("Thermal", "Ducky", "comments"))
+
+
+def test_each_png_chunk_is_kept_or_named(tmp_path, rewrite):
+    first, *rest = png.Reader(bytes=jpeg(HALVES, format="PNG")).chunks()
+    kept, lost = [(b"bKGD", bytes(6)), (b"prVt", b"1"), (b"tIME", b"\7\xe4\1\1\0\0\0")], [(b"sBIT", b"\5\5\5")]
+    with (tmp_path / "a.png").open("wb") as file:
+        png.write_chunks(file, [first, *kept, *lost, *rest])
+        file.write(b"more")
+    result, warnings = rewrite(tmp_path / "a.png")
+    assert list(png.Reader(bytes=result.read_bytes()).chunks())[1:-2] == kept
+    assert "sBIT" in warnings
+    assert "after the picture" in warnings
+    assert "bKGD, prVt, tIME" in rewrite(result, "b.tif")[1]
+
+
+def xmp(attributes, content=""):
+    return (
+        '<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
+        f"<rdf:Description {attributes}>{content}</rdf:Description></rdf:RDF></x:xmpmeta>"
+    ).encode()
+
+
+def phone_photo(path, orientation=1):
+    """A picture, then its gain map at half the size, then a video."""
+    gain_names = 'xmlns:hdrgm="http://ns.adobe.com/hdr-gain-map/1.0/" hdrgm:Version="1.0"'
+    gain_map = jpeg(HALVES.getchannel("B").resize((32, 24)), xmp=xmp(gain_names + ' hdrgm:GainMapMax="2"'))
+    items = "".join(
+        f'<rdf:li><C:Item I:Semantic="{meaning}" I:Mime="a/b" I:Length="{length}"/></rdf:li>'
+        for meaning, length in [("Primary", 0), ("GainMap", len(gain_map)), ("MotionPhoto", len(VIDEO))]
+    )
+    photos = "http://ns.google.com/photos/1.0/"
+    names = f'xmlns:G="{photos}camera/" xmlns:C="{photos}container/" xmlns:I="{photos}container/item/" xmlns:u="urn:u"'
+    content = f"<C:Directory><rdf:Seq>{items}</rdf:Seq></C:Directory>"
+    packet = xmp(f'{gain_names} {names} G:MotionPhoto="1" u:Rating="5"', content)
+    exif = Image.Exif()
+    exif[274] = orientation
+    index = b"MPF\0II*\0\x08\0\0\0" + directory("<", [(0xB001, 4, 1, 2), (0xB002, 7, 32, 38)])
+    primary = jpeg(HALVES, exif=exif, xmp=packet, extra=segment(0xE2, index + bytes(32)))
+    base = primary.index(index) + 4
+    rows = struct.pack("<8I", 0x30000, len(primary), 0, 0, 0, len(gain_map), len(primary) - base, 0)
+    path.write_bytes(primary.replace(index + bytes(32), index + rows) + gain_map + VIDEO)
+    return path
+
+
+def claims(packet):
+    """The names of all attributes, and the length of each item in the directory."""
+    elements = [{key.rpartition("}")[2]: text for key, text in one.items()} for one in ElementTree.XML(packet).iter()]
+    return set().union(*elements), {one["Semantic"]: int(one["Length"]) for one in elements if "Semantic" in one}
+
+
+@pytest.mark.parametrize(("orientation", "region"), [(1, None), (6, None), (1, (16, 0, 48, 20)), (8, (0, 16, 20, 48))])
+def test_a_gain_map_follows_the_picture_and_a_video_stays_unless_cropped(tmp_path, rewrite, orientation, region):
+    result, warnings = rewrite(phone_photo(tmp_path / "a.jpg", orientation), region=region)
+    data, primary = result.read_bytes(), Image.open(result)
+    names, lengths = claims(primary.info["xmp"])
+    row = primary._getmp()[0xB002][1]
+    start = data.index(b"MPF\0") + 4 + row["DataOffset"]
+    assert (data[start + row["Size"] :], lengths["GainMap"]) == (b"" if region else VIDEO, row["Size"])
+    gain_map = Image.open(io.BytesIO(data[start:]))
+    assert b'GainMapMax="2"' in gain_map.info["xmp"]
+    assert abs(np.asarray(gain_map, float) - primary.getchannel("B").reduce(2)).mean() < 5
+    assert {"MotionPhoto" in names, "MotionPhoto" in lengths, "video" not in warnings} == {region is None}
+
+
+def test_another_format_drops_the_claims_with_the_attachments(tmp_path, rewrite):
+    result, warnings = rewrite(phone_photo(tmp_path / "a.jpg"), "b.png")
+    assert claims(Image.open(result).info["xmp"]) == ({"Rating"}, {})
+    assert "the gain map, the motion photo's video" in warnings
+
+
+def test_a_second_view_is_kept_until_a_crop(tmp_path, rewrite):
+    HALVES.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[HALVES.rotate(180)])
+    with Image.open(rewrite(tmp_path / "a.jpg")[0]) as image:
+        image.seek(1)
+        assert image.getpixel((0, 0))[2] > 240
+    result, warnings = rewrite(tmp_path / "a.jpg", region=(0, 0, 9, 9))
+    assert (Image.open(result).format, "attached picture" in warnings) == ("JPEG", True)
+
+
+def test_premultiplied_heic_has_its_true_colour(tmp_path):
+    stored = np.tile(np.uint8([100, 50, 25, 128]), (16, 16, 1))
+    pillow_heif.from_bytes("RGBa", (16, 16), stored.tobytes()).save(tmp_path / "a.heic", quality=-1, chroma=444)
+    np.testing.assert_allclose(read_picture(tmp_path / "a.heic").pages[0].pixels[8, 8], [200, 100, 50], atol=4)
+
+
+def test_a_tiff_keeps_no_directory_of_the_thumbnail(tmp_path, rewrite):
+    HALVES.save(tmp_path / "a.jpg", exif=camera_exif()[0])
+    result, warnings = rewrite(tmp_path / "a.jpg", "b.tif")
+    with tifffile.TiffFile(result) as file:
+        assert (len(file.pages), "thumbnail" in warnings) == (1, True)
