@@ -57,6 +57,16 @@ def test_a_crop_takes_the_other_images_and_every_coordinate_system_along(tmp_pat
     assert "BIASSEC" in warnings
 
 
+def test_cards_outside_the_standard_are_mended_or_named(tmp_path, rewrite):
+    fits.writeto(tmp_path / "a.fits", IMAGE, fits.Header({"TEMP": "5 _C", "NOTE": "a_b", "GAIN": 1.5, "CRPIX1": "3"}))
+    data = (tmp_path / "a.fits").read_bytes().replace(b"_C", b"\xb0C").replace(b"a_b", b"a\tb")
+    (tmp_path / "a.fits").write_bytes(data.replace(b" 1.5", b"high"))
+    result, warnings = rewrite(tmp_path / "a.fits", region=(2, 1, 5, 4))
+    assert [fits.getval(result, key) for key in ("TEMP", "GAIN", "CRPIX1")] == ["5 ?C", "high", 1]
+    assert "NOTE" in warnings
+    assert "ASCII" in warnings
+
+
 def test_a_last_unit_that_is_cut_short(tmp_path):
     data = exposure(tmp_path / "a.fits").read_bytes()
     for length in (2880, 4000):

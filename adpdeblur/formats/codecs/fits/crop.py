@@ -25,11 +25,11 @@ def crop_header(header: Any, window: Window, warn: Warn) -> None:
         if not span.start:
             continue
         for key in [f"CRPIX{axis}{system}" for system in sorted(systems)]:
-            header[key] = float(header.get(key) or 0) - span.start
+            header[key] = _number(header, key) - span.start
         if f"LTV{axis}" in header or f"LTM{axis}_{axis}" in header:  # IRAF's physical coordinates
-            header[f"LTV{axis}"] = float(header.get(f"LTV{axis}") or 0) - span.start
+            header[f"LTV{axis}"] = _number(header, f"LTV{axis}") - span.start
         if f"CNPIX{axis}" in header:  # the corner on a Digitized Sky Survey plate
-            header[f"CNPIX{axis}"] += span.start
+            header[f"CNPIX{axis}"] = int(_number(header, f"CNPIX{axis}")) + span.start
     for key in _SECTION_KEYS:
         if match := _SECTION.fullmatch(str(header.get(key, "")).strip()):
             if section := _cropped_section([int(number) for number in match.groups()], window):
@@ -39,6 +39,14 @@ def crop_header(header: Any, window: Window, warn: Warn) -> None:
                 warn(f"{key} lies outside the crop, and was left out")
     if stale := [key for key in (*_DETECTOR_KEYS, *_DISTORTION_KEYS) if key in header]:
         warn(f"{', '.join(stale)} in the FITS header still refer to the whole image")
+
+
+def _number(header: Any, key: str) -> float:
+    """Some programs write numbers as text. What is no number counts as absent, and so as 0."""
+    try:
+        return float(header[key])
+    except (KeyError, TypeError, ValueError):
+        return 0.0
 
 
 def _cropped_section(bounds: list[int], window: Window) -> str | None:

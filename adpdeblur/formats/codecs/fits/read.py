@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from adpdeblur.formats.codecs.fits.bayer import Mosaic
+from adpdeblur.formats.codecs.fits.cards import mended
 from adpdeblur.formats.codecs.fits.source import Source, Unit
 from adpdeblur.formats.codecs.fits.values import physical
 from adpdeblur.formats.errors import Refusal, check_size, import_extra
@@ -18,7 +19,7 @@ BLOCK = 2880
 
 
 def read(file: BinaryIO, limit: int) -> Picture:
-    fits = import_extra("astropy.io.fits", "fits")
+    fits, warnings = import_extra("astropy.io.fits", "fits"), list[str]()
     with fits.open(file, memmap=False, do_not_scale_image_data=True) as units:
         images = [index for index, unit in enumerate(units) if len(_shape(unit)) >= 2]
         if not images:
@@ -27,7 +28,9 @@ def read(file: BinaryIO, limit: int) -> Picture:
             planes = math.prod(shape[:-2])
             check_size(shape[-1], shape[-2], limit, 1 if planes == 3 else planes)
         image = units[images[0]]
-        header = image.header.copy()
+        header, place = mended(image.header, warnings.append), image.fileinfo()
+        if not read_at(file, place["hdrLoc"], place["datLoc"] - place["hdrLoc"]).isascii():
+            warnings.append("FITS allows only ASCII, so other characters in the header became question marks")
         others = _other_units(file, units, images[0])
         data, blank = physical(image.data, header)
         is_tiled = isinstance(image, fits.CompImageHDU)
@@ -37,7 +40,8 @@ def read(file: BinaryIO, limit: int) -> Picture:
     source = Source(header, data.shape, others[: images[0]], others[images[0] :], is_tiled, mosaic)
     metadata = Metadata(native=source, native_name="the FITS header" + (" and other units" if others else ""))
     layers = [np.moveaxis(stack, 0, -1)] if is_colour else list(stack[..., None])
-    warnings = [f"only the first of its {len(images)} images is restored"] if len(images) > 1 else []
+    if len(images) > 1:
+        warnings.append(f"only the first of its {len(images)} images is restored")
     return Picture([_page(layer, blank, metadata) for layer in layers], "fits", warnings)
 
 

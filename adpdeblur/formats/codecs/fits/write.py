@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from adpdeblur.formats.codecs.fits.cards import mended
 from adpdeblur.formats.codecs.fits.crop import Window, crop_header
 from adpdeblur.formats.codecs.fits.read import BLOCK
 from adpdeblur.formats.codecs.fits.source import Source, Unit
@@ -84,7 +85,7 @@ def _cropped_unit(unit: Unit, source: Source, window: Window, warn: Warn) -> byt
     content = unit.content if is_primary else _empty_primary() + unit.content
     with fits.open(io.BytesIO(content), do_not_scale_image_data=True) as units:
         read = units[0 if is_primary else 1]
-        header = read.header.copy()
+        header = mended(read.header, warn)
         crop_header(header, window, warn)
         if not unit.has_data and (header == read.header or not read.is_image):
             return unit.content

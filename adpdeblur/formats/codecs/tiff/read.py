@@ -12,7 +12,7 @@ from tifffile import PHOTOMETRIC
 from adpdeblur.formats.codecs.tiff import descriptions, geo, imagej, ome
 from adpdeblur.formats.codecs.tiff.samples import to_page
 from adpdeblur.formats.codecs.tiff.tags import read_metadata
-from adpdeblur.formats.errors import IsCameraRaw, Refusal, Warn, check_pixel_count
+from adpdeblur.formats.errors import IsCameraRaw, Refusal, Warn, check_pixel_count, check_size
 from adpdeblur.formats.metadata.directories import Dialect
 from adpdeblur.formats.metadata.exif import ORIENTATION
 from adpdeblur.formats.metadata.orientation import upright
@@ -36,6 +36,8 @@ def read(stream: BinaryIO, limit: int) -> Picture:
         dialect = Dialect(file.byteorder, file.is_bigtiff)
         _check_whole(file, every, dialect)
         main = [page for page in every if not (page.is_reduced or page.is_mask)] or every
+        for page in main:
+            check_size(page.imagewidth, page.imagelength, limit, min(page.size, 1))
         counts = [_plane_count(page, len(main)) for page in main]
         # Samples count too, so that a thousand bands cannot pass as one picture.
         sizes = (max(page.imagewidth * page.imagelength, page.size // 4) for page in main)

@@ -31,13 +31,16 @@ _NOT_COPIED = {
 }
 _UNREMARKABLE = {exif.ORIENTATION, 297, *_LEAST, *_GREATEST}  # with the page number, these say nothing in other formats
 _FIRST_PRIVATE_TAG = 32768
+_UNITS = range(1, 6)  # none, inch, centimetre, millimetre, micrometre
 _PER_INCH = {2: 1.0, 3: 2.54}  # by resolution unit
 
 
 def read_metadata(page: tifffile.TiffPage, directory: Directory, dialect: Dialect, warn: Warn) -> Metadata:
     resolution, dpi = None, None
     across, down, unit = page.tags.valueof(282), page.tags.valueof(283), int(page.tags.valueof(296, 2))
-    if all(isinstance(ratio, tuple) and len(ratio) == 2 and min(ratio) > 0 for ratio in (across, down)):
+    if unit in _UNITS and all(
+        isinstance(ratio, tuple) and len(ratio) == 2 and min(ratio) > 0 for ratio in (across, down)
+    ):
         resolution = (down, across, unit) if page.tags.valueof(exif.ORIENTATION, 1) >= 5 else (across, down, unit)
         if unit in _PER_INCH:
             dpi = (_PER_INCH[unit] * across[0] / across[1], _PER_INCH[unit] * down[0] / down[1])
