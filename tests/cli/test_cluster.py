@@ -7,8 +7,10 @@ import sys
 from pathlib import Path
 
 import dask
+import numpy as np
 import pytest
 from distributed import Client
+from PIL import Image
 
 SILENT = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -34,7 +36,8 @@ def cluster(start, tmp_path_factory):
 def test_a_batch_survives_a_killed_worker_and_keeps_its_order(cluster, start, deblur, quick, picture, pixels):
     address, workers = cluster
     names = [str(picture(f"{number}.png")) for number in range(12)]
-    process = start("deblur", "absent.png", *names, *quick, "--scheduler", address)
+    Image.fromarray(np.tri(24, 32, dtype=bool)).save("mask.png")
+    process = start("deblur", "absent.png", *names, *quick, "--mask", "mask.png", "--scheduler", address)
     # The first line needs no torch, so it comes while both workers still hold jobs.
     lines = [process.stdout.readline()]
     assert not all(Path("deblurred", name).exists() for name in names)
@@ -45,7 +48,7 @@ def test_a_batch_survives_a_killed_worker_and_keeps_its_order(cluster, start, de
     assert [record["status"] for record in records] == ["error", *["ok"] * len(names)]
     assert process.wait() == 1
     assert "Traceback" not in process.stderr.read()
-    deblur(names[-1], "--out-dir", "local", "--threads", 1)
+    deblur(names[-1], "--mask", "mask.png", "--out-dir", "local", "--threads", 1)
     assert (pixels(f"deblurred/{names[-1]}") == pixels(f"local/{names[-1]}")).all()
     assert len(list(Path("deblurred").iterdir())) == 4 * len(names)
 
