@@ -190,6 +190,16 @@ def test_a_second_view_is_kept_until_a_crop(tmp_path, rewrite):
     assert (Image.open(result).format, "attached picture" in warnings) == ("JPEG", True)
 
 
+def test_a_large_preview_is_made_anew(tmp_path, rewrite):
+    data = jpeg(HALVES, format="MPO", save_all=True, append_images=[HALVES.rotate(180), HALVES.resize((16, 12))])
+    size = struct.pack("<I", Image.open(io.BytesIO(data)).mpinfo[0xB002][2]["Size"])
+    (tmp_path / "a.jpg").write_bytes(data.replace(bytes(4) + size, struct.pack("<I", 0x10001) + size, 1))
+    with Image.open(rewrite(tmp_path / "a.jpg", region=(32, 0, 32, 20))[0]) as image:
+        image.seek(1)
+        assert (image.n_frames, image.size) == (2, (16, 10))
+        assert image.getpixel((0, 0))[2] > 200
+
+
 def test_premultiplied_heic_has_its_true_colour(tmp_path):
     stored = np.tile(np.uint8([100, 50, 25, 128]), (16, 16, 1))
     pillow_heif.from_bytes("RGBa", (16, 16), stored.tobytes()).save(tmp_path / "a.heic", quality=-1, chroma=444)

@@ -7,7 +7,7 @@ from adpdeblur.formats.errors import Warn
 
 def mended(header: Any, warn: Warn) -> Any:
     """A copy whose cards can all be used."""
-    usable, lost = [], []
+    usable, lost = list[Any](), list[Any]()
     for card in header.cards:
         try:
             card.verify("silentfix")
