@@ -16,6 +16,7 @@ from adpdeblur.cli.app import run
 SAMPLES = Path(__file__).parents[2] / "sample_images"
 # The cheapest real restoration, for tests in which the mathematics is beside the point.
 QUICK = ["--kernel", "motion3", "--method", "fixed", "--regulariser", "colour-tv", "--noise", "0.02"]
+QUICK += ["--max-lower-iterations", "5"]
 
 
 @dataclass
