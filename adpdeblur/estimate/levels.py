@@ -56,10 +56,12 @@ class Scale:
     white: float | None = None  # the file's number at which the sensor or the format clipped
 
     @classmethod
-    def of(cls, pixels: np.ndarray, linear: bool = False, stretch: bool = True) -> "Scale":
+    def of(
+        cls, pixels: np.ndarray, linear: bool = False, stretch: bool = True, seen: np.ndarray | None = None
+    ) -> "Scale":
         """Leaves ordinary pictures as they are, and brings dim or far-ranging ones to an ordinary contrast."""
         sample = thinned(pixels)
-        sample = sample[np.isfinite(sample)]
+        sample = sample[np.isfinite(sample) & (seen is None or thinned(seen[..., None]) > 0)]
         if not sample.size:
             return cls(pixels.dtype)
         white = _white(pixels)

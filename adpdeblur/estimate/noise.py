@@ -119,5 +119,5 @@ def estimate_noise(observation: Observation, kernel: Tensor) -> Noise:
     if thinned_colour or min(lower, calm) > suspect * white:
         return Noise(max(white, lower, modelled), True, white if white_colour else None)
     # A clean picture whose lower frequencies are far less empty than the kernel says: the kernel is a little off.
-    doubt = min(max(calm / white - 2, 0), 1)
-    return Noise(max(white, white + doubt * (modelled - white)))
+    suspicion = min(max(calm / white - 2, 0), 1)
+    return Noise(max(white, white + suspicion * (modelled - white)))

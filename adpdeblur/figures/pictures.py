@@ -40,27 +40,30 @@ def _zoomed_box(observation: Observation) -> Box:
     return textured_windows(observation, (max(3 * across // 4, 1), across), 1)[0]
 
 
-def pictures_band(panels: Sequence[Panel], blurred: np.ndarray) -> Band:
-    """The crop is where `blurred` has most detail."""
+def pictures_band(panels: Sequence[Panel], blurred: np.ndarray, weights: np.ndarray | None = None) -> Band:
+    """The crop is where `blurred` has most detail. `weights` run from 0 to 255."""
     planes = np.atleast_3d(blurred)
     scale = Scale.of(planes, stretch=planes.dtype != np.uint8)
     box = _zoomed_box(Observation(planes, scale))
-    columns = columns_for(len(panels), 4)
-    rows, cell = -(-len(panels) // columns), WIDTH / columns - 0.1
+    shown = [(panel, scale) for panel in panels]
+    if weights is not None:
+        shown.append((Panel("weights: black is doubted", weights), Scale(weights.dtype)))
+    columns = columns_for(len(shown), 4)
+    rows, cell = -(-len(shown) // columns), WIDTH / columns - 0.1
     heights = [min(cell * min(max(h / w, 0.15), 1.5), 4) for h, w in (planes.shape[:2], box.shape)]
 
     def draw(figure: SubFigure) -> None:
         grid = figure.subplots(2 * rows, columns, squeeze=False, height_ratios=heights * rows)
         for axes in grid.flat:
             axes.set_axis_off()
-        for index, panel in enumerate(panels):
+        for index, (panel, levels) in enumerate(shown):
             row, column = divmod(index, columns)
             whole, zoom, pixels = grid[2 * row, column], grid[2 * row + 1, column], np.atleast_3d(panel.pixels)
-            _show(whole, pixels, scale, "antialiased")
+            _show(whole, pixels, levels, "antialiased")
             whole.add_patch(
                 Rectangle((box.start[1], box.start[0]), box.shape[1], box.shape[0], fill=False, edgecolor=_MARK)
             )
             whole.set_title(panel.title)
-            _show(zoom, pixels[box.slices], scale, "nearest")
+            _show(zoom, pixels[box.slices], levels, "nearest")
 
     return Band(rows * (sum(heights) + 0.6), draw)

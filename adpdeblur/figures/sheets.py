@@ -22,7 +22,7 @@ class Subject(NamedTuple):
     reference: np.ndarray | None = None
 
 
-def side_by_side(subject: Subject, results: Mapping[str, Result]) -> Band:
+def side_by_side(subject: Subject, results: Mapping[str, Result], weights: np.ndarray | None = None) -> Band:
     panels = [
         Panel(scored(label(name), result.metrics), result.image, colour(name)) for name, result in results.items()
     ]
@@ -30,7 +30,7 @@ def side_by_side(subject: Subject, results: Mapping[str, Result]) -> Band:
     if subject.pixels.ndim == 1:
         return signals_band(panels, blurred, subject.reference)
     truth = [] if subject.reference is None else [Panel("reference", subject.reference)]
-    return pictures_band([*truth, blurred, *panels], subject.pixels)
+    return pictures_band([*truth, blurred, *panels], subject.pixels, weights)
 
 
 def kernel_change(name: str, result: Result, guess: np.ndarray | None = None) -> Band:
@@ -46,6 +46,6 @@ def learning_plots(results: Mapping[str, Result]) -> list[Band]:
 
 
 def restoration_sheet(subject: Subject, method: str, result: Result, guess: np.ndarray | None) -> list[Band]:
-    """For `--plots`: before and after, the kernels, and the convergence."""
-    bands = [side_by_side(subject, {method: result}), kernel_change(method, result, guess)]
+    """For `--plots`: before and after, the weights, the kernels, and the convergence."""
+    bands = [side_by_side(subject, {method: result}, result.weights), kernel_change(method, result, guess)]
     return [*bands, convergence_band({method: result.metrics["history"]})] if result.metrics["upper_steps"] else bands

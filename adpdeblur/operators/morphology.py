@@ -15,3 +15,9 @@ def dilated(marks: Tensor, reaches: Sequence[int]) -> Tensor:
             length = grown.shape[dim] - step
             grown, width = grown.narrow(dim, 0, length).maximum(grown.narrow(dim, step, length)), width + step
     return grown
+
+
+def spread(x: Tensor, reaches: Sequence[int]) -> Tensor:
+    """The greatest value less the least, within so many samples."""
+    low, high = x.min(), x.max()
+    return dilated(x - low, reaches) + dilated(high - x, reaches) - (high - low)

@@ -31,6 +31,9 @@ class ToneCurve:
         """d light / d value, as a share of that at white."""
         return (self._base(values).clamp(_TOE, 1).log() * (self.gamma - 1)).exp()
 
+    def light_slope(self, values: Tensor) -> Tensor:
+        return self.slope(values) * (self.gamma * self.span / (1 + _FLARE))
+
     def light(self, values: Tensor) -> Tensor:
         base = self._base(values)
         inside = base.clamp(_TOE, 1)
@@ -40,3 +43,6 @@ class ToneCurve:
         inside = light.clamp(max=1).clamp(min=_TOE**self.gamma)
         base = (inside.log() / self.gamma).exp() * (1 + (light / inside - 1) / self.gamma)
         return (base * (1 + _FLARE) - (self.offset + _FLARE)) / self.span
+
+
+STRAIGHT = ToneCurve()

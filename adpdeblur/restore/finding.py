@@ -1,16 +1,27 @@
-"""From a guess, or from nothing, to a kernel worth adapting."""
+"""From a guess, or from nothing, to a kernel worth adapting, and to what that kernel tells about the observation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from adpdeblur.errors import InputError
+from adpdeblur.estimate.curve import is_bent
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.kernels import describe, load_kernel
+from adpdeblur.operators.tone import SRGB
 from adpdeblur.progress import Progress, Report
-from adpdeblur.restore.layout import kernel_planes
-from adpdeblur.restore.observing import with_noise
+from adpdeblur.restore.layout import kernel_array, kernel_planes
+from adpdeblur.restore.observing import screened, with_noise
+from adpdeblur.search import find_blur
+from adpdeblur.search.size import fitted_size, resized
+
+_ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
+_CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size that MAID would not make by itself
+# How far the guide is to doubt its data: under a camera's curve, and with a kernel that was searched for or is wrong.
+_DOUBT_BENT, _DOUBT_FOUND, _DOUBT_WRONG = 0.4, 0.4, 1.0
 
 
 @dataclass(frozen=True)
@@ -20,18 +31,21 @@ class Finding:
     search: bool
     kernel_size: int | None
     noise: float | None
+    guard: bool
+    linear: bool
+    method: str
+    alpha: float | None
 
 
 class Found(NamedTuple):
     kernel: Tensor
-    noise_factor: float  # the kernel's error acts as more noise
     warnings: list[str]
     metrics: dict[str, Any]
+    noise_factor: float = 1.0  # the kernel's error acts as more noise
+    doubt: float = 0.0
 
 
 def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> Found:
-    from adpdeblur.search import find_blur  # `deblur` need not pay for this import
-
     if guess is not None and guess.ndim == 1:
         raise InputError("semiblind searches pictures only: use deblur for a 1D signal.")
     found = find_blur(
@@ -46,18 +60,48 @@ def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding,
     metrics = {"found": {"kind": found.kind, "words": found.words, "spec": found.spec}, "candidates": found.candidates}
     # The search sees only grey, so a guess that was right keeps its own plane for each channel.
     kernel = kernel_planes(guess if guess is not None and found.kind == "guess" else found.kernel, observation.pixels)
-    return Found(kernel, found.noise_factor if plan.noise is None else 1.0, list(found.warnings), metrics)
+    doubt = _DOUBT_FOUND * (found.kind == "free-form")
+    return Found(kernel, list(found.warnings), metrics, found.noise_factor if plan.noise is None else 1.0, doubt)
+
+
+def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
+    """The given kernel, at another size if the picture contradicts its own."""
+    factor, evidence = fitted_size(observation, kernel.mean(0).numpy())
+    if evidence < _CONTRADICTED or abs(factor - 1) < _LEAST_RESIZING:
+        return Found(kernel, [], {})
+    mended = torch.from_numpy(resized(kernel.numpy(), factor))
+    fact = f"the picture's blur is {factor:.0%} of the kernel's size, {describe(kernel_array(mended))['phrase']}"
+    if keep:
+        advice = "--method fixed keeps the kernel, so give one of that size or drop the option"
+        return Found(kernel, [f"{fact}; {advice}"], {}, doubt=_DOUBT_WRONG if factor < 1 else 0.0)
+    return Found(mended, [f"{fact}, so the kernel was resized; --method fixed keeps it"], {"resized_by": factor})
 
 
 def find(
     observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report
 ) -> tuple[Observation, Found]:
-    """The kernel, and the observation with what that kernel tells about it."""
-    if plan.search and observation.axes == 2:
-        found = _searched(observation, guess, plan, report)
-    elif guess is None:
+    picture = observation.axes == 2
+    searches, guarded = plan.search and picture, plan.guard and picture
+    if guess is None and not searches:
         raise InputError("--kernel is missing, and there is no search with this preset or for a signal: give one.")
+
+    def seen_under(kernel: Tensor) -> Observation:
+        return screened(observation, kernel, stretch=plan.alpha is None) if guarded else observation
+
+    if searches:
+        found = _searched(seen_under(kernel_planes(load_kernel(_ANY_BLUR), observation.pixels)), guess, plan, report)
+        seen = seen_under(found.kernel)
     else:
-        found = Found(kernel_planes(guess, observation.pixels), 1.0, [], {})
+        assert guess is not None
+        found = Found(given := kernel_planes(guess, observation.pixels), [], {})
+        seen = seen_under(given)
+        if guarded and (found := _sized(seen, given, keep=plan.method == "fixed")).kernel is not given:
+            seen = seen_under(found.kernel)
     report(Progress("estimating the noise"))
-    return with_noise(observation, found.kernel, plan.noise, found.noise_factor), found
+    seen = with_noise(seen, found.kernel, plan.noise, found.noise_factor)
+    if not guarded:
+        return seen, found
+    if plan.linear or is_bent(seen, found.kernel):
+        seen = replace(seen, curve=replace(seen.curve, gamma=SRGB))
+    doubt = max(found.doubt, _DOUBT_BENT * (not seen.curve.straight))
+    return seen.with_noise(seen.noise._replace(doubt=doubt)), found

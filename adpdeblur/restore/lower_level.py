@@ -1,7 +1,7 @@
 """Sets up the lower level for a batch of crops."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -12,9 +12,12 @@ from adpdeblur.guide.making import Crops
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.fourier import space_of
-from adpdeblur.operators.tone import ToneCurve
+from adpdeblur.operators.tone import STRAIGHT, ToneCurve
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.solvers.lower import LowerProblem
+from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+
+_CURVE_ROUNDS, _CURVE_ITERATIONS = 2, 12  # for a prior that does not follow the curve itself
 
 
 @dataclass(frozen=True)
@@ -23,10 +26,20 @@ class LowerLevel:
     start: Tensor
     frame: Frame
     opponent: bool = False
+    unblurred: Tensor | None = None  # the share of the data to blend back into the solution
 
     def picture(self, x: Tensor) -> Tensor:
         """The part of x that was in view, in the crops' own colours."""
         return self.frame.crop(from_opponent(x, x.dim() - 2) if self.opponent else x)
+
+    def straightened(self, curve: ToneCurve, x: Tensor, data: Tensor) -> "LowerLevel":
+        """With the data that a blur of the values would have given, for a scene near x. The problem stays linear."""
+        blur, axes = self.problem.operator, x.dim() - 2
+        colours = from_opponent(x, axes) if self.opponent else x
+        bend = curve.values(blur(curve.light(colours))) - blur(colours)
+        return replace(
+            self, problem=replace(self.problem, data=data - (to_opponent(bend, axes) if self.opponent else bend))
+        )
 
 
 def lower_level(
@@ -35,6 +48,7 @@ def lower_level(
     kernel: Tensor,
     noise: Noise,
     prior: Prior,
+    curve: ToneCurve = STRAIGHT,
     borders: Borders = Borders.ALWAYS,
     outline: Callable[[Frame], Tensor] | None = None,
 ) -> LowerLevel:
@@ -51,9 +65,16 @@ def lower_level(
 
     data, weights = frame.extend(filled(mixed(values), weights)), frame.embed(weights)
     rough = None if outline is None else mixed(outline(frame)).to(data)
-    crops = Crops(
-        data, weights, kernel, noise.sigma, noise.processed, noise.doubt, opponent, ToneCurve(), borders, rough
-    )
+    crops = Crops(data, weights, kernel, noise.sigma, noise.processed, noise.doubt, opponent, curve, borders, rough)
     built = prior.build(crops)
-    problem = LowerProblem(Convolution(kernel, frame.grid), data, weights, built.regulariser)
-    return LowerLevel(problem, built.start, frame, opponent)
+    trusted = weights if built.trust is None else weights * built.trust.sqrt()
+    problem = LowerProblem(Convolution(kernel, frame.grid), data, trusted, built.regulariser)
+    level = LowerLevel(problem, built.start, frame, opponent, built.unblurred)
+    if curve.straight:
+        return level
+    if prior.restores:
+        return level.straightened(curve, level.start, data)
+    for _ in range(_CURVE_ROUNDS):
+        x = nonlinear_cg(level.problem, level.start, 0.0, _CURVE_ITERATIONS).x
+        level = replace(level.straightened(curve, x, data), start=x)
+    return level

@@ -10,10 +10,33 @@ from adpdeblur.bilevel.outcome import History
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.restore.learning.plan import Learned
 from adpdeblur.restore.scores import psnr_and_ssim
+from adpdeblur.restore.tiling.finishing import Restored
+
+_WORTH_A_WARNING, _MANY_LAMPS = 0.02, 0.003  # shares of the picture
 
 
 def noise_facts(observation: Observation) -> dict[str, Any]:
     return {"noise": observation.noise.sigma * observation.scale.span, "noise_processed": observation.noise.processed}
+
+
+def doubt_facts(observation: Observation, restored: Restored) -> dict[str, Any]:
+    believed = observation.observed(observation.box) if restored.believed is None else restored.believed >= 128
+    return {
+        "doubted": 1 - np.count_nonzero(believed) / believed.size,
+        "tone_curve": "srgb" if observation.scale.linear or not observation.curve.straight else "none",
+    }
+
+
+def ringing_warnings(restored: Restored, observation: Observation, searched: bool) -> list[str]:
+    if restored.backed_off < _WORTH_A_WARNING:
+        return []
+    if observation.clipped(observation.box).mean() > _MANY_LAMPS:
+        cause = "clipped lights magnify every error of the kernel"
+    elif restored.backed_off < 0.5:
+        cause = "the blur may be another there, so try --region on that part"
+    else:
+        cause = "the kernel is probably wrong, so try " + ("--region or a --kernel guess" if searched else "semiblind")
+    return [f"{restored.backed_off:.0%} of the picture rang and was restored more gently or left as it was; {cause}"]
 
 
 def learning_facts(given: Tensor, learned: Learned, history: History) -> dict[str, Any]:

@@ -1,11 +1,17 @@
 """From a file's numbers to an observation."""
 
+from dataclasses import replace
+
 import numpy as np
 from torch import Tensor
 
 from adpdeblur.estimate.levels import Scale, thinned
 from adpdeblur.estimate.noise import estimate_noise
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.outliers.margins import margins
+from adpdeblur.estimate.outliers.overlays import overlays
+from adpdeblur.estimate.outliers.specks import specks
+from adpdeblur.operators.tone import ToneCurve
 from adpdeblur.restore.priors.base import Prior
 
 _LEAST_NOISE = 2e-4  # no kernel is known better than this
@@ -19,11 +25,23 @@ def _is_grey(picture: np.ndarray) -> bool:
 
 
 def observe(picture: np.ndarray, mask: np.ndarray | None, prior: Prior, linear: bool, one_kernel: bool) -> Observation:
-    """Three equal channels become one if they share their kernel."""
+    """Three equal channels become one if they share their kernel. `linear` makes the working values those of light."""
+    seen = None if mask is None else mask.reshape(picture.shape[:-1])
     # A given α refers to the picture's own scale.
-    scale = prior.scale(Scale.of(picture, linear, stretch=prior.alpha is None), picture)
+    scale = prior.scale(Scale.of(picture, linear, prior.alpha is None, seen), picture)
     pixels = picture[..., :1] if one_kernel and _is_grey(picture) else picture
-    return Observation(pixels, scale, None if mask is None else mask.reshape(picture.shape[:-1]))
+    return Observation(pixels, scale, seen, curve=ToneCurve(1.0, scale.span, scale.offset))
+
+
+def screened(observation: Observation, kernel: Tensor, stretch: bool) -> Observation:
+    """Without what was never blurred. That may have set the scale, which is then chosen again."""
+    for finder in specks, margins, overlays:
+        if (places := finder(observation, kernel)).any():
+            observation = observation.without(places)
+            if stretch:
+                scale = Scale.of(observation.pixels, observation.scale.linear, seen=observation.weights)
+                observation = replace(observation, scale=scale, curve=ToneCurve(1.0, scale.span, scale.offset))
+    return observation
 
 
 def with_noise(observation: Observation, kernel: Tensor, given: float | None, factor: float = 1.0) -> Observation:
@@ -33,4 +51,4 @@ def with_noise(observation: Observation, kernel: Tensor, given: float | None, fa
     rounding = min(scale.quantum, 0.02) / 12**0.5
     sigma = min(max(sigma, rounding, _LEAST_NOISE) * factor, 100)
     sensor = max(noise.sensor, _LEAST_NOISE) * factor if noise.sensor and given is None else None
-    return observation.with_noise(noise._replace(sigma=sigma, sensor=sensor))
+    return observation.with_noise(noise._replace(sigma=sigma, sensor=sensor, doubt=observation.noise.doubt))

@@ -15,12 +15,12 @@ from adpdeblur.restore.finding import Finding, find
 from adpdeblur.restore.hardware import choose_device, computing, float64_device
 from adpdeblur.restore.layout import checked_reference, kernel_array, with_channels
 from adpdeblur.restore.learning.plan import Blur, Learned, Learning
-from adpdeblur.restore.metrics import learning_facts, noise_facts, scores
+from adpdeblur.restore.metrics import doubt_facts, learning_facts, noise_facts, ringing_warnings, scores
 from adpdeblur.restore.observing import observe, with_noise
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import OPERATORS, REGULARISERS, Settings, code_of
-from adpdeblur.restore.tiling.finishing import finished
+from adpdeblur.restore.tiling.finishing import Restored, finished
 from adpdeblur.restore.tiling.segments import restore_segments
 from adpdeblur.restore.tiling.solving import Solving, restore_tiles
 
@@ -58,25 +58,28 @@ def restore(
 
     with computing(settings.threads):
         settings, prior = prepared(replace(settings, search=search and settings.search), picture.ndim - 1)
-        observation = observe(picture, mask, prior, settings.linear, one_kernel=kernel is None or kernel.ndim < 3)
+        in_light = settings.linear and not (settings.guard and picture.ndim == 3)  # the guard follows the curve instead
+        observation = observe(picture, mask, prior, in_light, one_kernel=kernel is None or kernel.ndim < 3)
         observation, found = find(observation, kernel, settings.part(Finding), report)
         first = found.kernel.to(float64_device(device))
         prior = prior.fitted(observation, first)
         blur: Blur = code_of(OPERATORS, settings.operator).of(first, pixels.shape, settings.preset)
         observation, learned, history = _adapt(observation, blur, prior, settings.part(Learning), read_again, report)
-        image = _solve(observation, learned, prior, settings.part(Solving), device, report)
+        solved = _solve(observation, learned, prior, settings.part(Solving), device, report)
 
-        image = image if image.shape == picture.shape else image.repeat(3, -1)
+        image = solved.pixels if solved.pixels.shape == picture.shape else solved.pixels.repeat(3, -1)
         metrics = {
-            "warnings": found.warnings,
+            "warnings": found.warnings + ringing_warnings(solved, observation, "found" in found.metrics),
             "regulariser": settings.regulariser,
             "upper_kernel": settings.upper_kernel,
             **noise_facts(observation),
+            **doubt_facts(observation, solved),
             **learning_facts(blur.parameter, learned, history),
             **found.metrics,
             **scores(image, picture, reference),
         }
-    return Result(image.reshape(pixels.shape), kernel_array(learned.parameter), metrics, kernel_array(blur.parameter))
+    kernels = kernel_array(learned.parameter), kernel_array(blur.parameter)
+    return Result(image.reshape(pixels.shape), kernels[0], metrics, kernels[1], solved.believed)
 
 
 def _adapt(
@@ -98,11 +101,11 @@ def _adapt(
 
 def _solve(
     observation: Observation, learned: Learned, prior: Prior, plan: Solving, device: torch.device, report: Report
-) -> np.ndarray:
+) -> Restored:
     pixels = observation.pixels
     flat = all((part == pixels[(0,) * observation.axes]).all() for part in (thinned(pixels), pixels))
     if plan.amount == 0 or flat:  # one colour is its own sharp picture
-        return pixels.copy()
+        return Restored(pixels.copy())
     if learned.picture is not None:
-        return finished(observation, observation.box, learned.picture, plan.amount)
+        return Restored(finished(observation, observation.box, learned.picture, plan.amount))
     return _SOLVES[observation.axes](observation, learned.parameter.float().to(device), prior, plan, report)

@@ -12,6 +12,7 @@ _PAPER: dict[str, Any] = {
     "accuracy_norm": "euclidean",
     "search": False,
     "highlights": False,
+    "guard": False,
 }
 
 _PAPER_1D = _PAPER | {

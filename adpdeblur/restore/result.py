@@ -12,3 +12,4 @@ class Result:
     kernel: Any
     metrics: dict[str, Any]
     first_kernel: Any = None  # what the learning started from, as a NumPy array
+    weights: Any = None  # H×W from 0 to 255: how far each pixel was believed. None for a signal

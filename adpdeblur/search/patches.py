@@ -47,15 +47,15 @@ class Patches:
         return Patches(values, functional.pad(self.valid, growth))
 
 
-def choose_patches(observation: Observation, blur_size: int) -> Patches:
+def choose_patches(observation: Observation, blur_size: int, area: int = _AREA) -> Patches:
     """A small picture whole; of a large one, the parts richest in edges."""
     height, width = observation.box.shape
     side = max(320, 3 * blur_size)
     shape = min(side, height), min(side, width)
-    if height * width <= max(1.1 * _AREA, side**2):
+    if height * width <= max(1.1 * area, side**2):
         boxes = [observation.box]
     else:
-        boxes = textured_windows(observation, shape, max(1, _AREA // math.prod(shape)))
+        boxes = textured_windows(observation, shape, max(1, area // math.prod(shape)))
     values, observed = observation.crops(boxes)
     # The bounds keep the squares of wild outliers finite.
     grey = filled(values.clamp(-100, 100).mean(1, keepdim=True), observed)[:, 0]

@@ -33,7 +33,7 @@ def restored(folder, version, stages, guide):
     return adpdeblur.deblur(picture, "gaussian:0.8", weights=folder / "old.safetensors", **options).image[8::8, 12, 1]
 
 
-TRUSTING = {}
+TRUSTING = {"guard": False}
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,13 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.clipping import clipped_areas, clusters
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.morphology import dilated
 from adpdeblur.restore.highlights.unclipping import unclip
+
+# Where a lamp's light was taken out, the file's error is magnified by the curve. Beyond this, the place is unknown.
+_MOST_MAGNIFIED = 2.8
+_FRINGE = 2  # pixels by which sharpening and JPEG spread a trail
+_DARK = 0.25  # in darker places, the noise does not fall with the curve's slope
 
 
 class Lamps(NamedTuple):
@@ -40,8 +46,8 @@ class Highlights:
     def held_pixels(self) -> int:
         return sum(lamps.excess[0].numel() for block in self._solved.values() for lamps in block)
 
-    def apply(self, box: Box, values: Tensor) -> Tensor | None:
-        """Corrects the crop's values in place, and returns what to add after restoring them."""
+    def apply(self, box: Box, values: Tensor, weights: Tensor) -> Tensor | None:
+        """Corrects the crop's values and weights in place, and returns what to add after restoring them."""
         if not self.observation.clipped(box.grown(self._reach).within(self.observation.box)).any():
             return None
         reached = box.grown(2 * self._reach).within(self.observation.box)
@@ -53,11 +59,18 @@ class Highlights:
                 found += self._solved[block]
         if not found:
             return None
-        excess = torch.zeros_like(values)
+        excess, change, curve = torch.zeros_like(values), torch.zeros_like(values), self.observation.curve
         for lamps in found:
             if (shared := lamps.box.within(box)).size:
-                values[:, *shared.inside(box)] += lamps.change[:, *shared.inside(lamps.box)]
+                change[:, *shared.inside(box)] += lamps.change[:, *shared.inside(lamps.box)]
                 excess[:, *shared.inside(box)] += lamps.excess[:, *shared.inside(lamps.box)]
+        if curve.straight:
+            values += change
+            return excess
+        slope = curve.slope(values)
+        values.copy_(curve.values(curve.light(values) + change))
+        magnified = dilated((slope / curve.slope(values)).amax(0), (_FRINGE, _FRINGE)).clamp(min=1)
+        weights *= (magnified < _MOST_MAGNIFIED) * magnified.rsqrt()
         return excess
 
     def forget_above(self, top: int) -> None:
@@ -80,7 +93,12 @@ class Highlights:
         if float(clipped.mean()) > 0.99:  # blown sky, with no edge to learn from
             return None
         black = min(-self.observation.scale.offset / self.observation.scale.span, float(values.min()))
-        solved = unclip(values[None], weights[None], clipped[None], self.kernel, self.observation.noise.sigma, black)
+        curve, slope = self.observation.curve, torch.ones_like(values[:1])
+        if not curve.straight:
+            slope = curve.light_slope(values.clamp(min=_DARK))
+            values, black = curve.light(values), 0.0
+        sigma = self.observation.noise.sigma
+        solved = unclip(values[None], weights[None], clipped[None], self.kernel, sigma, black, slope[None])
         if solved is None:
             return None
         frame, blur, x, white, replaced = solved

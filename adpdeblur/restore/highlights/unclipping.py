@@ -39,9 +39,12 @@ def _overshoot(blur: Convolution, data: Tensor, clipped: Tensor, sigma: float) -
 
 
 def unclip(
-    values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float, black: float
+    values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float, black: float, slope: Tensor
 ) -> Unclipped | None:
-    """TV that gives way at very steep edges, and takes clipped pixels as lower bounds. None without a lamp."""
+    """TV that gives way at very steep edges, and takes clipped pixels as lower bounds. None without a lamp.
+
+    `values` are those of light, and their noise is σ times `slope`.
+    """
     frame = Frame.around(grid_of(values), grid_of(kernel))
     blur, white = Convolution(kernel, frame.grid), float(values[clipped > 0].max())
     x = data = frame.extend(filled(values, mask))
@@ -55,16 +58,17 @@ def unclip(
     rounds = min(max(*kernel.shape[1:], 6), 20)  # a longer blur takes longer to gather
     sigma = max(sigma, _LEAST_NOISE)
     trusted, lit = mask, None
+    slope = frame.extend(slope)
     for number in range(rounds):
-        alpha = _WEIGHT * sigma**2 / (1 + 2 * gradient(x).square().sum(0, keepdim=True).sqrt())
-        misfit = blur(x) - data
+        alpha = _WEIGHT * sigma**2 / (slope + 2 * gradient(x).square().sum(0, keepdim=True).sqrt())
+        misfit = (blur(x) - data) / slope
         free = clipped * (misfit >= -2 * sigma) if number else clipped
         if number >= 0.45 * rounds:
             # A lamp magnifies the kernel's errors. What only negative light could explain is an outlier.
             if lit is None:
                 lit = dilated(clipped.amax(1, keepdim=True), [size // 2 for size in kernel.shape[1:]])
             trusted = mask * (1 - lit * (misfit.abs() > 3 * sigma))
-        problem = LowerProblem(blur, data, trusted * (1 - free), TotalVariation(alpha, _NU))
+        problem = LowerProblem(blur, data, trusted * (1 - free) / slope, TotalVariation(alpha, _NU))
         x = nonlinear_cg(problem, x, 0.0, _ITERATIONS).x.maximum(least)
         if number <= 1 and may_be_paper and float((x * clipped).max()) < _LAMP * white:
             return None

@@ -89,7 +89,7 @@ class KernelBlur:
         assumed = noise._replace(sigma=noise.sigma * _GUIDE_NOISE) if in_rounds else noise
 
         def one_round(current: Tensor) -> Learned:
-            level = lower_level(values, weights, current, assumed, prior.for_learning())
+            level = lower_level(values, weights, current, assumed, prior.for_learning(), observation.curve)
             if plan.whiten and not prior.restores:
                 level = _warmed(level, history)
             problem = upper_level(level, given, noise.sigma, prior, plan)

@@ -38,7 +38,7 @@ class GuidedPrior(Prior):
 
     def for_learning(self) -> Self:
         """On small windows the shallow guide saves nothing: its lower level takes several times the iterations."""
-        return replace(self, views=1, guide="deep")
+        return replace(self, views=1, guide="deep", guard=False)
 
     def for_outline(self) -> Self:
         return replace(super().for_outline(), views=1)

@@ -1,11 +1,19 @@
 """From working values back to the file's own numbers."""
 
+from typing import NamedTuple
+
 import numpy as np
 from torch import Tensor
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import as_type
 from adpdeblur.estimate.observation import Observation
+
+
+class Restored(NamedTuple):
+    pixels: np.ndarray
+    believed: np.ndarray | None = None  # for each place, from 0 to 255
+    backed_off: float = 0.0  # the share of the picture that rang at first
 
 
 def finished(observation: Observation, box: Box, restored: Tensor, amount: float) -> np.ndarray:

@@ -51,7 +51,7 @@ def shrunk_observation(observation: Observation, factor: int, highlights: Highli
             highlights.forget_above(box.start[0])
         values, weights = observation.crop(box)
         if highlights:
-            highlights.apply(box, values := values.to(highlights.kernel))
+            highlights.apply(box, values := values.to(highlights.kernel), weights.to(highlights.kernel, copy=True))
         overhang = (0, blocks.stop[1] - box.stop[1], 0, blocks.stop[0] - box.stop[0])
         total, weight, seen = (
             functional.avg_pool2d(functional.pad(x, overhang), factor)

@@ -11,7 +11,7 @@ from adpdeblur.estimate.observation import Observation
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
-from adpdeblur.restore.tiling.finishing import finished
+from adpdeblur.restore.tiling.finishing import Restored, finished
 from adpdeblur.restore.tiling.solving import Solving
 from adpdeblur.restore.tiling.tiles import Tile, margin
 
@@ -31,9 +31,7 @@ def _segments(length: int, kernel_size: int, side: int | None) -> list[Tile]:
     return [Tile(Box.of([min(side, length - first)], [first]), Box.of([width], [read])) for first, read in starts]
 
 
-def restore_segments(
-    observation: Observation, kernel: Tensor, prior: Prior, plan: Solving, report: Report
-) -> np.ndarray:
+def restore_segments(observation: Observation, kernel: Tensor, prior: Prior, plan: Solving, report: Report) -> Restored:
     """`kernel` is float32, on the device to use."""
     segments = _segments(observation.box.size, kernel.shape[1], plan.tile)
     count = max(_BATCH // segments[0].read.size, 1)
@@ -46,4 +44,4 @@ def restore_segments(
         x = prior.solved(level.problem, level.start, _ACCURACY)
         for (kept, read, _), restored in zip(batch, level.picture(x), strict=True):
             result[kept.slices] = finished(observation, kept, restored[:, *kept.inside(read)], plan.amount)
-    return result
+    return Restored(result)

@@ -11,13 +11,15 @@ import torch
 from torch import Tensor
 
 from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.guide.borders import Borders
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.highlights.blocks import Highlights
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
-from adpdeblur.restore.tiling.finishing import finished
+from adpdeblur.restore.tiling.checking import Attempt, checked
+from adpdeblur.restore.tiling.finishing import Restored, finished
 from adpdeblur.restore.tiling.outline import Outline, shrink_factor, shrunk_kernel, shrunk_observation
 from adpdeblur.restore.tiling.tiles import Tile, plan_tiles
 
@@ -25,7 +27,8 @@ _MOST_AT_ONCE = 4_000_000  # pixels in the tiles that are being solved; each tak
 _ALIASING = 1e-3  # the error of blurring a shrunk picture with a shrunk kernel, as noise
 _ACCURACY = 3e-3  # ε of the last solve; a finer one changes the result by hundredths of a dB
 
-Keep = Callable[[Box, Tensor], None]  # takes a tile's working values (C, h, w)
+# Takes a tile's working values (C, h, w), how far each place was believed, and how far it rang.
+Keep = Callable[[Box, Tensor, Tensor, Tensor], None]
 
 
 @dataclass(frozen=True)
@@ -35,21 +38,25 @@ class Solving:
     amount: float = 1.0
     tile: int | None = None
     highlights: bool = False
+    guard: bool = False
 
 
-def restore_tiles(observation: Observation, kernel: Tensor, prior: Prior, plan: Solving, report: Report) -> np.ndarray:
+def restore_tiles(observation: Observation, kernel: Tensor, prior: Prior, plan: Solving, report: Report) -> Restored:
     """`kernel` is float32, on the device to use."""
     highlights = Highlights(observation, kernel) if plan.highlights else None
     outline = None
     if prior.restores and shrink_factor(kernel) > 1:
         outline = _outline(observation, kernel, prior, highlights, report)
     result = np.empty(observation.pixels.shape, observation.pixels.dtype)
+    beliefs, backed_off = np.empty(observation.box.shape, np.uint8), []
 
-    def keep(box: Box, restored: Tensor) -> None:
+    def keep(box: Box, restored: Tensor, believed: Tensor, rang: Tensor) -> None:
         result[box.slices] = finished(observation, box, restored, plan.amount)
+        beliefs[box.slices] = (255 * believed[0]).round().byte().cpu().numpy()
+        backed_off.append(int((rang > 0.5).sum()))
 
     _solve(observation, kernel, prior, plan, keep, report, highlights, outline)
-    return result
+    return Restored(result, beliefs, sum(backed_off) / beliefs.size)
 
 
 def _outline(
@@ -62,7 +69,7 @@ def _outline(
         return None  # there are holes in most blocks
     values = torch.empty(1, small.channels, *small.box.shape)
 
-    def keep(box: Box, restored: Tensor) -> None:
+    def keep(box: Box, restored: Tensor, *_: Tensor) -> None:
         values[0][:, *box.slices] = restored.cpu()
 
     sigma = math.hypot(prior.assumed_noise(noise.sigma) / factor, _ALIASING)
@@ -87,12 +94,23 @@ def _solve(
 
     def restore_tile(tile: Tile) -> None:
         values, weights = (part.to(kernel) for part in observation.crop(tile.read))
-        excess = highlights.apply(tile.read, values) if highlights else None
-        borders = tile.borders if bool((weights == 1).all()) else Borders.ALWAYS
+        excess = highlights.apply(tile.read, values, weights) if highlights else None
+        borders = tile.borders if bool(weights.all()) else Borders.ALWAYS
         rough = partial(outline.around, tile.read) if outline else None
-        level = lower_level(values[None], weights[None], kernel, noise, prior, borders, rough)
-        restored = level.picture(prior.solved(level.problem, level.start, _ACCURACY))[0]
-        keep(tile.kept, (restored if excess is None else restored + excess)[:, *tile.kept.inside(tile.read)])
+        values = filled(values[None], weights[None])
+
+        def attempt(noise: Noise) -> Attempt:
+            level = lower_level(values, weights[None], kernel, noise, prior, observation.curve, borders, rough)
+            picture = level.picture(prior.solved(level.problem, level.start, _ACCURACY))
+            believed = level.frame.crop(level.problem.weights)[0].square().mean(0, keepdim=True)
+            if level.unblurred is None:
+                return Attempt(picture[0], believed)
+            unblurred = level.frame.crop(level.unblurred)
+            return Attempt(picture.lerp(values, unblurred)[0], believed * (1 - unblurred[0].mean(0)))
+
+        result, rang = checked(attempt, values[0], kernel, noise) if plan.guard else (attempt(noise), 0 * weights)
+        parts = result.picture if excess is None else result.picture + excess, result.believed, rang
+        keep(tile.kept, *(part[:, *tile.kept.inside(tile.read)] for part in parts))
 
     threads = torch.get_num_threads()
     largest = max(tile.read.size for tile in tiles)

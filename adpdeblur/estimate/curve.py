@@ -1,0 +1,80 @@
+"""Whether the blur acted on the file's values or on light, read from the frequencies that it has emptied.
+
+A blur of light leaves them empty in the light. The camera's curve then fills them again, in a way that a rough
+restoration predicts. So what that restoration misses there is regressed on the prediction.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.clipping import clipped_areas
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.levels import thinned
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.windows import textured_windows
+from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.fourier import filtered, laplacian
+from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.tone import SRGB
+from adpdeblur.regularisers.tv import TotalVariation
+from adpdeblur.solvers.lower import LowerProblem
+from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+
+_SIDE = 256
+_WEIGHT, _NU, _LEAST_NOISE, _ITERATIONS = 7.0, 0.01, 0.007, 20  # of the rough restoration: α / σ², ν and σ
+_EMPTY = 0.003  # |A|² / |D|² below which a frequency counts as emptied
+_CELL = 16  # side of the cells that count as independent
+# The slope would be 1 under sRGB's curve, but the restoration explains most of the bend away and JPEG drops more.
+_BENT = 0.1
+_NIGHT, _LAMPS = 0.25, 2e-4  # the median value in the file, and the share that is white
+_BENT_IF_WHITE = 0.4  # cameras seldom leave white noise, while a wrong kernel can feign a slope
+
+
+def bend(observation: Observation, kernel: Tensor) -> float:
+    """The slope of the regression, less twice its standard error."""
+    side = min(max(_SIDE, 5 * max(kernel.shape[1:])), 2 * _SIDE)
+    [box] = textured_windows(observation, (side, side), 1)
+    values, weights = observation.crops([box])
+    weights = weights.sign() * (1 - dilated(clipped_areas(observation, box).amax(0), (3, 3)))
+    frame = Frame.around(box.shape, kernel.shape[1:])
+    blur, seen = Convolution(kernel.mean(0, keepdim=True).cpu().float(), frame.grid), frame.embed(weights)
+    data = frame.extend(filled(values.clamp(-10, 10).mean(1, keepdim=True), weights))
+    prior = TotalVariation(_WEIGHT * max(observation.noise.sigma, _LEAST_NOISE) ** 2, _NU, 1 / 20)
+    x = nonlinear_cg(LowerProblem(blur, data, seen, prior), data, 0.0, _ITERATIONS).x
+
+    curve, counted = replace(observation.curve, gamma=SRGB), 1 - dilated(1 - seen, (2, 2))
+    inside = x.clamp(-curve.offset / curve.span, (1 - curve.offset) / curve.span)
+    steepness = laplacian(frame.grid, x)
+    emptied = (_EMPTY * steepness / (blur.gain + _EMPTY * steepness + 1e-9)).square() * torch.exp(-steepness / 2)
+    missed, predicted = (
+        counted * filtered(counted * part, emptied)
+        for part in (data - blur(x), curve.values(blur(curve.light(inside))) - blur(inside))
+    )
+    both, own, errors = functional.avg_pool2d(
+        torch.cat([missed * predicted, predicted.square(), missed.square()]), _CELL, ceil_mode=True
+    )
+    say = 1 / (errors + errors.mean() / 2 + own / 2 + 1e-12)  # so that a few strong edges do not decide
+    total = float((say * own).sum()) + 1e-3
+    slope = float((say * both).sum()) / total
+    return slope - 2 * float((say * (both - slope * own)).norm()) / total
+
+
+def _lamps_at_night(observation: Observation) -> bool:
+    """Their trails would hold the evidence, but are clipped. They tell anyway: only light is brighter than white."""
+    curve, sample = observation.curve, thinned(observation.pixels)
+    level = curve.span * np.median(np.nan_to_num(observation.scale.to_unit(sample)).max(-1)) + curve.offset
+    return bool(
+        level < _NIGHT
+        and Observation(sample, observation.scale).clipped(Box.of(sample.shape[:2])).all(0).mean() > _LAMPS
+    )
+
+
+def is_bent(observation: Observation, kernel: Tensor) -> bool:
+    if not observation.noise.processed:
+        return bend(observation, kernel) > _BENT_IF_WHITE
+    return _lamps_at_night(observation) or bend(observation, kernel) > _BENT

@@ -1,0 +1,152 @@
+"""Stamps, scratches, dust and cosmic rays: what a robust fit of the blur cannot explain."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.clipping import clipped_areas, clusters
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.outliers.screening import surprise_filter
+from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.fourier import fast_length, from_spectrum, spectrum_of, transfer
+from adpdeblur.operators.morphology import dilated, spread
+from adpdeblur.regularisers.tv import TotalVariation
+from adpdeblur.solvers.lower import LowerProblem
+from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+
+# The screening. A false alarm costs only a fit.
+_BLOCK, _PART = 496, 124  # sides of what is filtered at once, and the most that one fit covers
+_SURPRISE = 7.0  # times the filter's usual output
+_EDGE = 0.7  # the height of the steps that a scene is allowed without an alarm
+# Pixels, the most surprising first: in all, and in a row without a find. The guide's own doubt is left with the rest.
+_MOST_FITTED, _MOST_IN_VAIN = 500_000, 25_000
+# The fit: TV with a Cauchy misfit, whose scale falls from round to round.
+_ROUNDS, _ITERATIONS = 8, 4
+_FIRST_SCALE, _LAST_SCALE = 0.08, 3.0  # in working values, and in σ
+_WEIGHT, _NU, _LEAST_NOISE = 10.0, 0.02, 0.006  # α / σ² and ν; the kernel's own error counts as that much noise
+# The verdict. A kernel's error is a share of the contrast around it, while an overlay makes that contrast.
+_OF_CONTRAST, _SEED, _RIM = 0.35, 8.0, 3.5  # the last two in σ
+_SAME_COLOUR, _NEAR = 0.06, 24  # in working values, and in pixels
+_LIT, _HELD = 0.35, 0.72  # a lamp lights places so far from their surroundings to white, under so much of the kernel
+
+
+class _Suspect(NamedTuple):
+    surprise: float
+    box: Box
+    sigma: float
+
+
+def _lit(observation: Observation, box: Box, values: Tensor, kernel: Tensor) -> Tensor:
+    """(h, w): clipped light that has the kernel's shape. That is a lamp, which the lamp solve explains."""
+    clipped = clipped_areas(observation, box)
+    if not clipped.any():
+        return clipped[0] > 0
+    plane, reach = kernel.mean(0).clamp(min=0), [size // 2 + 2 for size in kernel.shape[1:]]
+    white = float(values[clipped > 0].min())
+    ground = white - dilated((white - values).clamp(min=0), reach)
+    bright = (values > ground + _LIT * (white - ground)).float()
+    frame = Frame.around(box.shape, plane.shape)
+    blur = Convolution(plane[None] / plane.sum(), frame.grid)
+    holds = (blur.adjoint(frame.extend(bright)) > _HELD) & (blur.adjoint(frame.embed(clipped)) > 0.02)
+    return dilated((frame.crop(blur(holds.float())).amax(0) > 0.05 * float(plane.max())).byte(), (2, 2)) > 0
+
+
+def _suspects(observation: Observation, kernel: Tensor) -> Iterator[_Suspect]:
+    taps, of_an_edge = surprise_filter(kernel)
+    reach, whole, responses = len(taps) // 2, observation.box, {}
+    for own in (block.within(whole) for block in whole.blocks(_BLOCK)):
+        box = own.grown(reach).within(whole)
+        values, weights = observation.crop(box)
+        grid = tuple(map(fast_length, box.shape))
+        if grid not in responses:
+            responses[grid] = transfer(taps, grid)
+        inner = box.grown(-reach)
+        if not inner.size or not weights.any():
+            continue
+        values = filled(values[None], weights[None])[0].clamp(-1e4, 1e4)
+        surprise = from_spectrum(spectrum_of(values, grid) * responses[grid], grid)[:, *inner.inside(box)].abs_()
+        usual = 1.5 * float(surprise[:, ::3, ::3].median())
+        surprise = surprise.amax(0)
+        if float(surprise.max()) <= (limit := max(_SURPRISE * usual, _EDGE * of_an_edge, 0.03)):
+            continue
+        # Beside a hole, the filter sees the fill.
+        unsure = dilated((weights[0] == 0).float(), (2, 2)) > 0
+        least = (_OF_CONTRAST / 2 * spread(values, (2, 2)).amax(0)).clamp(min=limit)
+        surprise *= (surprise > least[inner.inside(box)]) & ~unsure[inner.inside(box)]
+        surprise[_lit(observation, box, values, kernel)[inner.inside(box)]] /= 100  # lamps come last
+        for part in (block.within(inner) for block in inner.blocks(_PART)):
+            for group in clusters(surprise[part.inside(inner)], part, 4 * reach):
+                yield _Suspect(float(surprise[group.inside(inner)].max()), group, usual / float(taps.norm()))
+
+
+def _misfit(values: Tensor, weights: Tensor, kernel: Tensor, sigma: float) -> Tensor:
+    """(C, h, w): by how much each sample misses the robust fit."""
+    frame = Frame.around(values.shape[1:], kernel.shape[1:])
+    blur, seen = Convolution(kernel, frame.grid), frame.embed(weights[None])
+    x = data = frame.extend(filled(values[None], weights[None]))
+    trust, last = seen, _LAST_SCALE * sigma
+    for scale in np.geomspace(max(_FIRST_SCALE, 2 * last), last, _ROUNDS).tolist():
+        # Stiff at first, so that no ringing grows to explain the overlay.
+        regulariser = TotalVariation(_WEIGHT * sigma * max(sigma, scale / _LAST_SCALE), _NU)
+        x = nonlinear_cg(LowerProblem(blur, data, trust, regulariser), x, 0.0, _ITERATIONS).x
+        misfit = blur(x) - data
+        trust = seen / (1 + misfit.square().amax(1, keepdim=True) / scale**2).sqrt()
+    return (frame.crop(blur(x))[0] - values).abs()
+
+
+def _local_noise(misfit: Tensor, places: Tensor) -> Tensor:
+    """σ around each of the places, from the calmest quarter of 9×9 pixels: photon noise grows with the light."""
+    windows = functional.pad(misfit, [4] * 4, "replicate").unfold(1, 9, 1).unfold(2, 9, 1)[:, places]
+    return windows.transpose(0, 1).flatten(1).quantile(0.25, dim=1) / 0.32 if places.any() else misfit.new_zeros(0)
+
+
+def _verdict(misfits: Tensor, values: Tensor, sigma: float, allowed: Tensor, reach: int) -> Tensor:
+    """(h, w): the places that miss by far, and the lesser misses that hang together with them."""
+    misfit = misfits.amax(0)
+    possible, noise = allowed & (misfit > _RIM * sigma), torch.full_like(misfit, sigma)
+    noise[possible] = _local_noise(misfits, possible).clamp(min=sigma)
+    found = possible & (misfit > (_OF_CONTRAST * spread(values, (3, 3)).amax(0)).maximum(_SEED * noise))
+    for _ in range(min(reach, 6) + 2):
+        found = (dilated(found.byte(), (1, 1)) > 0) & possible
+    return found
+
+
+def _unexplained(observation: Observation, box: Box, kernel: Tensor, sigma: float) -> Tensor:
+    values, weights = observation.crop(box)
+    values = filled(values[None], weights[None])[0]
+    seen, unlit, reach = weights[0] > 0, ~_lit(observation, box, values, kernel), max(kernel.shape[1:]) // 2
+    span = max(float(values.max() - values.min()), 1)
+    values, sigma = values / span, max(sigma / span, _LEAST_NOISE)
+    found = _verdict(_misfit(values, weights, kernel, sigma), values, sigma, seen & unlit, reach)
+    if not found.any():
+        return found
+    # Where writing is dense, the fit takes it for the scene. So all of its colour is left out of a second fit.
+    colours = values[:, found].T[:: int(found.sum()) // 200 + 1]
+    colour = colours[(torch.cdist(colours, colours) < _SAME_COLOUR).sum(1).argmax()]
+    alike = (values - colour[:, None, None]).abs().amax(0) < _SAME_COLOUR
+    alike &= dilated(found.byte(), (_NEAR, _NEAR)) > 0
+    if not 0 < (alike & ~found).sum() < 4 * (alike & found).sum():  # more of it is the scene's own colour
+        return found
+    return _verdict(_misfit(values, weights * ~alike, kernel, sigma), values, sigma, seen & (unlit | alike), reach)
+
+
+def overlays(observation: Observation, kernel: Tensor) -> np.ndarray:
+    """H×W, true under them."""
+    kernel, whole = kernel.cpu().float(), observation.box
+    found, fitted, in_vain = np.zeros(whole.shape, bool), 0, 0
+    for _, group, sigma in sorted(_suspects(observation, kernel), reverse=True):
+        box = group.grown([min(size, 24) + 10 for size in kernel.shape[1:]]).within(whole)
+        cost = Box.of(Frame.around(box.shape, kernel.shape[1:]).grid).size
+        if (fitted := fitted + cost) > _MOST_FITTED or in_vain > _MOST_IN_VAIN:
+            break
+        kept = group.grown(12).within(box)
+        marks = _unexplained(observation, box, kernel, sigma)[kept.inside(box)].numpy()
+        found[kept.slices] |= marks
+        in_vain = 0 if marks.any() else in_vain + cost
+    return found

@@ -1,0 +1,61 @@
+"""How much of what a restoration changed is ringing, place by place.
+
+A scene's spectrum is smooth. An error in the model is magnified only in the valleys of the kernel's response. So the
+power that the result has in those valleys, beyond what the ridges beside them predict, is ringing.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.operators.convolution import Frame
+from adpdeblur.operators.fourier import Grid, from_spectrum, grid_of, laplacian, power, spectrum_of, transfer
+
+_ALLOWED = 2.0  # times the ridges' power, which a scene may have in the valleys by chance
+_INVISIBLE = 0.004  # the amplitude of a ripple that nobody sees
+_CELL = 4
+
+
+def _length(plane: Tensor) -> float:
+    """The standard deviation along the longest axis."""
+    light = plane.clamp(min=0).flatten()
+    places = torch.cartesian_prod(*(torch.arange(size).to(plane) for size in plane.shape)).T
+    return float(torch.linalg.eigvalsh(torch.cov(places, correction=0, aweights=light).cpu())[-1].clamp(min=1)) ** 0.5
+
+
+def _excess_form(plane: Tensor, grid: Grid, length: float) -> Tensor:
+    """The weight of each frequency's power: above 0 in the valleys, and below 0 on the ridges."""
+    lags = [torch.fft.fftfreq(side).to(plane) * side for side in grid]
+    near = torch.exp(-(lags[0][:, None] ** 2 + lags[1] ** 2) / (2 * length**2))
+
+    def envelope(spectrum: Tensor) -> Tensor:
+        return spectrum_of(from_spectrum(spectrum, grid) * near, grid).real
+
+    gain, steepness = power(transfer(plane, grid)), laplacian(grid, plane) + 0.01 / length**2
+    usual = envelope(gain).clamp(min=1e-6)
+    valleys = (1 - 2 * gain / usual).clamp(min=0).square()
+    return valleys - _ALLOWED * gain * steepness * envelope(valleys / (usual * steepness)).clamp(min=0)
+
+
+def _pooled(cells: Tensor, length: float) -> Tensor:
+    reach = max(round(2 * length / _CELL), 2)
+    for _ in range(2):
+        for window in (2 * reach + 1, 1), (1, 2 * reach + 1):
+            cells = functional.avg_pool2d(cells, window, 1, [side // 2 for side in window], count_include_pad=False)
+    return cells
+
+
+def ringing(restored: Tensor, values: Tensor, kernel: Tensor) -> Tensor:
+    """(1, h, w) from 0 to 1, for a crop (C, h, w) and its restoration. From ½ up, the input is nearer the truth."""
+    plane, (height, width) = kernel.mean(0), grid_of(values)
+    length = _length(plane)
+    frame = Frame.around((height, width), tuple(size + 16 for size in plane.shape))
+    form, spectrum = _excess_form(plane, frame.grid, length), spectrum_of(frame.extend(restored), frame.grid)
+    valleys, ridges = (
+        frame.crop(from_spectrum(spectrum * part.clamp(min=0).sqrt(), frame.grid)).square() for part in (form, -form)
+    )
+    powers = torch.stack([(valleys - ridges).mean(0), (restored - values).square().mean(0)])
+    cells = functional.avg_pool2d(powers, _CELL, ceil_mode=True)
+    excess, change = _pooled(cells, length)
+    share = ((excess.minimum(change) - _INVISIBLE**2) / (change + _INVISIBLE**2)).clamp(0, 1)
+    return functional.interpolate(share[None, None], scale_factor=_CELL, mode="bilinear")[0, :, :height, :width]

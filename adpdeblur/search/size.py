@@ -1,0 +1,59 @@
+"""Whether a given kernel has the size of the picture's blur. One that is too large makes stripes and rings."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.kernels import describe
+from adpdeblur.search.families import Spectra
+from adpdeblur.search.patches import choose_patches
+from adpdeblur.search.whittle import Fit
+
+_FACTORS, _SMALL_START = np.geomspace(0.38, 1.6, 32), 0.7
+_AREA = 320**2
+_LEAST_LENGTH, _LEAST_PICTURE = 4, 96
+
+
+class Size(NamedTuple):
+    factor: float = 1.0
+    evidence: float = 0.0  # the fall in log(misfit) from that of the given size
+
+
+def resized(kernel: np.ndarray, factor: float) -> np.ndarray:
+    """(..., h, w), magnified about its origin. Each pixel shares its light by area."""
+    maps = []
+    for size in kernel.shape[-2:]:
+        edges = factor * (np.arange(size + 1) - 0.5 - size // 2)
+        reach = math.ceil(np.abs(edges).max() - 0.5)
+        covered = (edges - np.arange(-reach, reach + 1)[:, None] + 0.5).clip(0, 1)
+        maps.append(np.diff(covered) / factor)
+    return maps[0] @ kernel @ maps[1].T
+
+
+def fitted_size(observation: Observation, kernel: np.ndarray) -> Size:
+    """By Whittle's likelihood. Every size may add softness, so a larger one wins only by the places of its zeros."""
+    length, side = describe(kernel)["extent"][0], min(observation.box.shape)
+    if length < _LEAST_LENGTH or side < max(_LEAST_PICTURE, 3 * length):
+        return Size()
+    limit = round(1.6 * length)
+    spectra = Spectra(choose_patches(observation, limit, _AREA), limit, resolution=32)
+    if not spectra.shows_detail():
+        return Size()
+    whittle, softest = spectra.finest, max(0.8, length / 8)
+
+    def draw(size: float) -> np.ndarray:
+        return resized(kernel, size / length)
+
+    def fitted(size: float, start: Fit) -> tuple[float, float]:
+        fit = whittle.fit(draw, (size,), softness=start.softness, softest=softest, largest=limit, steps=8)
+        return spectra.misfit(draw(*fit.shape), fit), fit.shape[0]
+
+    given = whittle.fit(kernel.copy, softest=softest, steps=8)
+    # Zeros make many local minima, which the ripple tells apart. A smooth kernel has none, and a small start serves.
+    ripples = np.array([whittle.ripple(draw(factor * length), given) for factor in _FACTORS])
+    dips = 1 + np.flatnonzero((ripples[1:-1] < ripples[:-2]) & (ripples[1:-1] < ripples[2:]))
+    starts = [*_FACTORS[dips[ripples[dips].argsort()[:2]]], _SMALL_START]
+    misfit, size = min(fitted(factor * length, given) for factor in starts)
+    return Size(size / length, math.log(spectra.misfit(kernel, given) / misfit))
