@@ -15,6 +15,7 @@ from adpdeblur.operators.tone import SRGB
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.layout import kernel_array, kernel_planes
 from adpdeblur.restore.observing import screened, with_noise
+from adpdeblur.restore.reduction import Reduction, factor_for
 from adpdeblur.search import find_blur
 from adpdeblur.search.size import fitted_size, resized
 
@@ -32,6 +33,7 @@ class Finding:
     kernel_size: int | None
     noise: float | None
     guard: bool
+    shrink: bool
     linear: bool
     method: str
     alpha: float | None
@@ -43,6 +45,7 @@ class Found(NamedTuple):
     metrics: dict[str, Any]
     noise_factor: float = 1.0  # the kernel's error acts as more noise
     doubt: float = 0.0
+    factor: int | None = None  # by which the search shrank the picture
 
 
 def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> Found:
@@ -61,7 +64,8 @@ def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding,
     # The search sees only grey, so a guess that was right keeps its own plane for each channel.
     kernel = kernel_planes(guess if guess is not None and found.kind == "guess" else found.kernel, observation.pixels)
     doubt = _DOUBT_FOUND * (found.kind == "free-form")
-    return Found(kernel, list(found.warnings), metrics, found.noise_factor if plan.noise is None else 1.0, doubt)
+    noise_factor = found.noise_factor if plan.noise is None else 1.0
+    return Found(kernel, list(found.warnings), metrics, noise_factor, doubt, found.factor)
 
 
 def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
@@ -77,9 +81,14 @@ def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
     return Found(mended, [f"{fact}, so the kernel was resized; --method fixed keeps it"], {"resized_by": factor})
 
 
-def find(
-    observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report
-) -> tuple[Observation, Found]:
+def _with_curve(observation: Observation, kernel: Tensor, doubt: float, linear: bool) -> Observation:
+    if linear or is_bent(observation, kernel):
+        observation, doubt = replace(observation, curve=replace(observation.curve, gamma=SRGB)), max(doubt, _DOUBT_BENT)
+    return observation.with_noise(observation.noise._replace(doubt=doubt))
+
+
+def find(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> tuple[Reduction, Found]:
+    """The observation and the kernel, both also at the size to work at."""
     picture = observation.axes == 2
     searches, guarded = plan.search and picture, plan.guard and picture
     if guess is None and not searches:
@@ -99,9 +108,10 @@ def find(
             seen = seen_under(found.kernel)
     report(Progress("estimating the noise"))
     seen = with_noise(seen, found.kernel, plan.noise, found.noise_factor)
-    if not guarded:
-        return seen, found
-    if plan.linear or is_bent(seen, found.kernel):
-        seen = replace(seen, curve=replace(seen.curve, gamma=SRGB))
-    doubt = max(found.doubt, _DOUBT_BENT * (not seen.curve.straight))
-    return seen.with_noise(seen.noise._replace(doubt=doubt)), found
+    # A given α refers to the picture's own size.
+    factor = (found.factor or factor_for(seen, found.kernel)) if plan.shrink and plan.alpha is None else 1
+    reduction = Reduction.of(seen, found.kernel, factor)
+    small, kernel = reduction.small, reduction.small_kernel
+    if factor > 1:
+        small = with_noise(small, kernel, reduction.noise(plan.noise), found.noise_factor)
+    return replace(reduction, small=_with_curve(small, kernel, found.doubt, plan.linear) if guarded else small), found

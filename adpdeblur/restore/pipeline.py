@@ -54,32 +54,37 @@ def restore(
     device = choose_device(settings.device)
 
     def read_again(kernel: Tensor) -> Observation:
-        return with_noise(observation, kernel, settings.noise, found.noise_factor)
+        return with_noise(reduction.small, kernel, reduction.noise(settings.noise), found.noise_factor)
 
     with computing(settings.threads):
         settings, prior = prepared(replace(settings, search=search and settings.search), picture.ndim - 1)
         in_light = settings.linear and not (settings.guard and picture.ndim == 3)  # the guard follows the curve instead
         observation = observe(picture, mask, prior, in_light, one_kernel=kernel is None or kernel.ndim < 3)
-        observation, found = find(observation, kernel, settings.part(Finding), report)
-        first = found.kernel.to(float64_device(device))
-        prior = prior.fitted(observation, first)
+        reduction, found = find(observation, kernel, settings.part(Finding), report)
+        first = reduction.small_kernel.to(float64_device(device))
+        prior = prior.fitted(reduction.small, first)
         blur: Blur = code_of(OPERATORS, settings.operator).of(first, pixels.shape, settings.preset)
-        observation, learned, history = _adapt(observation, blur, prior, settings.part(Learning), read_again, report)
-        solved = _solve(observation, learned, prior, settings.part(Solving), device, report)
+        worked, learned, history = _adapt(reduction.small, blur, prior, settings.part(Learning), read_again, report)
+        solved = reduction.restored(_solve(worked, learned, prior, settings.part(Solving), device, report))
 
         image = solved.pixels if solved.pixels.shape == picture.shape else solved.pixels.repeat(3, -1)
+        given, learned = (
+            reduction.kernel(blur.parameter),
+            learned._replace(parameter=reduction.kernel(learned.parameter)),
+        )
         metrics = {
-            "warnings": found.warnings + ringing_warnings(solved, observation, "found" in found.metrics),
+            "warnings": found.warnings + ringing_warnings(solved, worked, "found" in found.metrics),
             "regulariser": settings.regulariser,
             "upper_kernel": settings.upper_kernel,
-            **noise_facts(observation),
-            **doubt_facts(observation, solved),
-            **learning_facts(blur.parameter, learned, history),
+            "shrunk_by": reduction.factor,
+            **noise_facts(worked if reduction.factor == 1 else reduction.full),
+            **doubt_facts(worked, solved),
+            **learning_facts(given, learned, history),
             **found.metrics,
             **scores(image, picture, reference),
         }
-    kernels = kernel_array(learned.parameter), kernel_array(blur.parameter)
-    return Result(image.reshape(pixels.shape), kernels[0], metrics, kernels[1], solved.believed)
+    learned_kernel, first_kernel = kernel_array(learned.parameter), kernel_array(given)
+    return Result(image.reshape(pixels.shape), learned_kernel, metrics, first_kernel, solved.believed)
 
 
 def _adapt(

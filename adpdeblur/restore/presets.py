@@ -13,6 +13,7 @@ _PAPER: dict[str, Any] = {
     "search": False,
     "highlights": False,
     "guard": False,
+    "shrink": False,
 }
 
 _PAPER_1D = _PAPER | {

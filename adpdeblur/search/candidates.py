@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adpdeblur.kernels import load_kernel, shapes
+from adpdeblur.kernels import describe, load_kernel, shapes
 from adpdeblur.kernels.support import compose
 from adpdeblur.search import families, tidy
 from adpdeblur.search.families import Spectra
@@ -27,6 +27,10 @@ class Candidate:
     misfit: float
     spec: str | None = None
     softness: float = 0.0  # σ of the Gaussian that is part of `kernel`
+
+    @property
+    def length(self) -> float:
+        return describe(self.kernel)["extent"][0]
 
     @property
     def square(self) -> Tensor:
@@ -58,21 +62,30 @@ def from_guess(guess: np.ndarray, spectra: Spectra) -> list[Candidate]:
     return found
 
 
+def spec_of(shape: tuple[float, ...], sigma: float = 0.0) -> str:
+    """Of nothing, a disk (radius) or a streak (length, angle), under a Gaussian."""
+    terms = []
+    if len(shape) == 1:
+        terms = [f"disk:{round(shape[0], 2):g}"]
+    elif shape:
+        terms = [f"motion:{round(shape[0], 1):g}@{round(shape[1], 1) % 180:g}"]
+    return "+".join(terms + [f"gaussian:{sigma:g}"] * (sigma > 0)) or "identity"
+
+
 def from_families(spectra: Spectra, guess: np.ndarray | None) -> list[Candidate]:
-    def named(kind: str, term: str | None, fit: Fit) -> Candidate:
+    def named(kind: str, fit: Fit) -> Candidate:
         sigma = _extra_softness(fit)
-        spec = "+".join(filter(None, [term, f"gaussian:{sigma:g}" if sigma else None])) or "identity"
-        return Candidate(
-            kind, load_kernel(spec), fit, spectra.misfit(load_kernel(term or "identity"), fit), spec, sigma
-        )
+        spec, bare = spec_of(fit.shape, sigma), load_kernel(spec_of(fit.shape))
+        return Candidate(kind, load_kernel(spec), fit, spectra.misfit(bare, fit), spec, sigma)
 
     gaussian = families.fit_gaussian(spectra)
-    disk = families.fit_disk(spectra, gaussian)
-    found = [named("gaussian", None, gaussian), named("disk", f"disk:{round(disk.shape[0], 2):g}", disk)]
-    for streak in families.fit_streaks(spectra, gaussian, guess):
-        length, angle = (round(number, 1) for number in streak.shape)
-        found.append(named("streak", f"motion:{length:g}@{angle % 180:g}", streak))
+    found = [named("gaussian", gaussian), named("disk", families.fit_disk(spectra, gaussian))]
+    found += [named("streak", streak) for streak in families.fit_streaks(spectra, gaussian, guess)]
     return [each for each in found if each.kernel.size > 1]
+
+
+def noise_of(candidates: list[Candidate]) -> float:
+    return min(0.02, min(candidates, key=lambda each: each.misfit).fit.noise)  # fine texture can pass for more
 
 
 def _extra_softness(fit: Fit) -> float:

@@ -14,4 +14,5 @@ class Finding:
     kind: str  # the name of the chosen candidate
     candidates: list[dict[str, Any]] = field(default_factory=list)  # by score; any ahead of the chosen one rang
     noise_factor: float = 1.0  # the kernel's error acts as more noise
+    factor: int = 1  # the kernel was measured on the picture shrunk so many times, and knows no finer detail
     warnings: list[str] = field(default_factory=list)

@@ -27,11 +27,14 @@ _ALIKE = 0.95  # the correlation above which two starts would end the same
 
 
 def free_forms(
-    patches: Patches, spectra: Spectra, others: list[Candidate], noise: float, report: Report
+    patches: Patches, spectra: Spectra, others: list[Candidate], lead: Tensor | None, noise: float, report: Report
 ) -> list[Candidate]:
-    """`others` are the candidates so far. The guess among them, or else the best streak, joins the race."""
+    """`others` are the candidates so far. `lead` is the blur as a coarser look showed it.
+
+    The lead joins the race, and so does the guess or else the best streak.
+    """
     guess = next((each for each in others if each.kind == "guess"), None)
-    recipes = _recipes(guess, spectra.limit)
+    recipes = _recipes(guess.square if guess else lead, spectra.limit)
     places = 1 if guess else 2
     total = 1 + len(recipes) + places
 
@@ -40,9 +43,10 @@ def free_forms(
         report(Progress(STAGE, 1 + len(starts), total))
         starts.append((half_size_kernel(patches, recipe, noise), recipe))
     seed = guess or min((each for each in others if each.kind == "streak"), key=lambda each: each.misfit, default=None)
-    if seed and len(seed.square) > 5:
-        size = min(len(seed.square) + 10, spectra.limit)
-        starts.append((tidy.enlarged(tidy.smoothed(seed.square.clamp(min=0)), 0.5, size // 2 | 1), Recipe(size)))
+    for kernel in seed.square if seed else None, lead:
+        if kernel is not None and len(kernel) > 5:
+            size = min(len(kernel) + 10, spectra.limit)
+            starts.append((tidy.enlarged(tidy.smoothed(kernel.clamp(min=0)), 0.5, size // 2 | 1), Recipe(size)))
 
     found = []
     for place, (kernel, recipe) in enumerate(_leaders(starts, patches, spectra.limit)[:places]):
@@ -53,12 +57,12 @@ def free_forms(
     return found
 
 
-def _recipes(guess: Candidate | None, limit: int) -> list[Recipe]:
-    if guess is None:
+def _recipes(hint: Tensor | None, limit: int) -> list[Recipe]:
+    if hint is None:
         recipes = [recipe for recipe in _BLIND_RECIPES if recipe.size < 1.5 * limit]
         recipes += [Recipe(limit, 2.5, 0.03, tolerance=1), Recipe(limit, 5, 0.02, tolerance=10)]
     else:
-        size = max(21, round(1.4 * describe(guess.kernel)["extent"][0])) | 1
+        size = max(21, round(1.4 * describe(hint.double().numpy())["extent"][0])) | 1
         recipes = [Recipe(size), Recipe(size + 12, first_price=2.5), Recipe(size + 26, faint=0.03, tolerance=1)]
     return list(dict.fromkeys(recipe._replace(size=min(recipe.size, limit)) for recipe in recipes))
 

@@ -1,24 +1,33 @@
-"""The order of the search: patches, spectral fits, free-form kernels, the choice."""
+"""The order of the search: the scale to work at, patches, spectral fits, free-form kernels, the choice."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
+from adpdeblur.estimate.bandwidth import spare_factor
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.shrinking import shrunk, shrunk_kernel
 from adpdeblur.kernels import describe
 from adpdeblur.progress import Progress, Report, silent
-from adpdeblur.search import candidates
+from adpdeblur.search import candidates, tidy
+from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.choice import choose
-from adpdeblur.search.families import Spectra
+from adpdeblur.search.families import Spectra, point
 from adpdeblur.search.finding import Finding
 from adpdeblur.search.free_form import STAGE, free_forms
 from adpdeblur.search.patches import choose_patches
+from adpdeblur.search.scouting import Sighting, scouted
 from adpdeblur.search.verdict import unsearched, verdict
 
-_USUAL_LIMIT = 81  # holds a shake of about 60 px, whose centroid is seldom in its middle
 _SMALLEST_PICTURE = 32
+# In the pixels of the shrunk picture:
+_USUAL_LIMIT = 81  # holds a shake of about 60 px, whose centroid is seldom in its middle
+_LARGEST_LIMIT = 129
+_LONGEST, _SHORTEST = 70, 4  # blurs that the search is good at
+_LEAST_SIDE = 380  # with fewer pixels, kernels are known less well
 
 
 def find_blur(
@@ -36,24 +45,69 @@ def find_blur(
     `guess` is a 2D kernel, `mask` is true at observed pixels, `max_size` bounds the side of the kernels tried, and
     `noise` is in the working values of `scale`.
     """
-    side = min(pixels.shape[:2])
-    if side < _SMALLEST_PICTURE:
+    if min(pixels.shape[:2]) < _SMALLEST_PICTURE:
         return unsearched(guess, "the picture is too small")
-    limit = max_size or max(_USUAL_LIMIT, 0 if guess is None else round(1.5 * describe(guess)["extent"][0]))
-    limit = max(3, (min(limit, side // (2 if max_size else 3)) - 1) | 1)
     report(Progress(STAGE))
     with torch.no_grad():
-        patches = choose_patches(Observation(pixels, scale, mask), limit)
+        observation = Observation(pixels, scale, mask)
+        search = _Search(observation, guess, max_size, noise, report)
+        factor, sighting = search.first_factor()
+        while True:
+            outcome = search.at(factor, sighting)
+            if factor == 1 or (outcome and outcome[0].length >= _SHORTEST):
+                break
+            factor, sighting = max(1, factor // 3), None
+        if outcome is None:
+            return unsearched(guess, "the picture has too little detail")
+        return verdict(*outcome, guess, factor)
+
+
+@dataclass(frozen=True)
+class _Search:
+    observation: Observation
+    guess: np.ndarray | None
+    max_size: int | None
+    noise: float | None
+    report: Report
+
+    def first_factor(self) -> tuple[int, Sighting | None]:
+        """As far as the picture's detail allows, and further if the blur would still be too long."""
+        side = min(self.observation.box.shape)
+        most = side // _LEAST_SIDE
+        if self.max_size:
+            most = min(most, self.max_size // (4 * _SHORTEST))
+        if self.guess is not None:
+            length = describe(self.guess)["extent"][0]
+            most = min(most, int(length / (2 * _SHORTEST)))
+        factor = min(most, spare_factor(self.observation)) if most > 1 else 1
+        sighting = None
+        if self.guess is None:
+            sighting = scouted(self.observation, factor, self.max_size)
+            length = sighting.length if sighting else 0
+        return max(factor, min(math.ceil(length / _LONGEST), side // (4 * _SMALLEST_PICTURE))), sighting
+
+    def at(self, factor: int, sighting: Sighting | None) -> tuple[Candidate, list[Candidate]] | None:
+        """The chosen candidate and all of them, for the shrunk picture. None if it shows no detail."""
+        small, guess = shrunk(self.observation, factor), self.guess
+        if guess is not None and factor > 1:
+            guess = shrunk_kernel(torch.tensor(guess), factor).numpy()
+        lead = None
+        if sighting:
+            zoom, square = sighting.factor / factor, sighting.candidate.square
+            lead = tidy.enlarged(square, zoom, math.ceil(len(square) * zoom) | 1)
+        wanted = len(lead) + 10 if lead is not None else 0 if guess is None else 1.5 * describe(guess)["extent"][0]
+        limit = max(_USUAL_LIMIT, round(wanted))
+        if self.max_size:
+            limit = min(self.max_size // factor, max(limit, _LARGEST_LIMIT))
+        limit = max(3, (min(limit, min(small.box.shape) // (2 if self.max_size else 3)) - 1) | 1)
+
+        patches = choose_patches(small, limit)
         spectra = Spectra(patches, limit)
         if patches.valid.sum() < _SMALLEST_PICTURE**2 or not spectra.shows_detail():
-            return unsearched(guess, "the picture has too little detail")
-        found = [candidates.fixed("none", np.ones((1, 1)), spectra, "identity")]
-        found += candidates.from_families(spectra, guess)
+            return None
+        found = [candidates.fixed("none", point(), spectra, "identity"), *candidates.from_families(spectra, guess)]
         if guess is not None:
             found += candidates.from_guess(guess, spectra)
-        if noise is None:
-            noise = min(0.02, min(found, key=lambda each: each.misfit).fit.noise)  # fine texture can pass for more
-        else:
-            noise /= math.sqrt(pixels.shape[2])
-        found += free_forms(patches, spectra, found, noise, report)
-        return verdict(choose(found, patches), found)
+        noise = candidates.noise_of(found) if self.noise is None else self.noise / math.sqrt(small.channels) / factor
+        found += free_forms(patches, spectra, found, lead, noise, self.report)
+        return choose(found, patches), found

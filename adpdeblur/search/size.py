@@ -4,8 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.shrinking import shrunk, shrunk_kernel
 from adpdeblur.kernels import describe
 from adpdeblur.search.families import Spectra
 from adpdeblur.search.patches import choose_patches
@@ -14,6 +16,7 @@ from adpdeblur.search.whittle import Fit
 _FACTORS, _SMALL_START = np.geomspace(0.38, 1.6, 32), 0.7
 _AREA = 320**2
 _LEAST_LENGTH, _LEAST_PICTURE = 4, 96
+_ENOUGH = 24  # px: a blur many times as long is measured in a shrunk picture
 
 
 class Size(NamedTuple):
@@ -37,6 +40,8 @@ def fitted_size(observation: Observation, kernel: np.ndarray) -> Size:
     length, side = describe(kernel)["extent"][0], min(observation.box.shape)
     if length < _LEAST_LENGTH or side < max(_LEAST_PICTURE, 3 * length):
         return Size()
+    if (factor := int(length / _ENOUGH)) > 1:
+        return fitted_size(shrunk(observation, factor), shrunk_kernel(torch.from_numpy(kernel), factor).numpy())
     limit = round(1.6 * length)
     spectra = Spectra(choose_patches(observation, limit, _AREA), limit, resolution=32)
     if not spectra.shows_detail():

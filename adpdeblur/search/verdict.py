@@ -8,6 +8,7 @@ from adpdeblur.kernels import describe
 from adpdeblur.search import choice
 from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.finding import Finding
+from adpdeblur.search.full_size import at_full_size
 
 _HINT, _CONVINCING = 0.08, 0.25  # levels of evidence
 _KERNEL_ERROR = 0.004  # as noise, for a kernel 20 px long whose evidence is 1
@@ -22,14 +23,16 @@ def unsearched(guess: np.ndarray | None, reason: str) -> Finding:
     )
 
 
-def verdict(best: Candidate, candidates: list[Candidate]) -> Finding:
+def verdict(best: Candidate, candidates: list[Candidate], guess: np.ndarray | None, factor: int) -> Finding:
+    """The candidates are those of the picture shrunk by `factor`."""
+    large = {each: at_full_size(each, guess, factor) for each in candidates}
     ranking = choice.ranked(candidates)
     place = [each for _, each in ranking].index(best)
     table = [
         {
             "kind": each.kind,
-            "spec": each.spec,
-            "size": list(each.kernel.shape),
+            "spec": large[each].spec,
+            "size": list(large[each].kernel.shape),
             "misfit": round(each.misfit, 4),
             "score": round(score - ranking[place][0], 3),
             "chosen": each is best,
@@ -37,7 +40,8 @@ def verdict(best: Candidate, candidates: list[Candidate]) -> Finding:
         for score, each in ranking
     ]
     noise_factor = _noise_factor(best, choice.evidence(best, candidates))
-    return Finding(best.kernel, _words(best), best.spec, best.kind, table, noise_factor, _warnings(best, candidates))
+    chosen, warnings = large[best], _warnings(best, candidates)
+    return Finding(chosen.kernel, _words(chosen), chosen.spec, best.kind, table, noise_factor, factor, warnings)
 
 
 def _warnings(best: Candidate, candidates: list[Candidate]) -> list[str]:
@@ -53,7 +57,7 @@ def _warnings(best: Candidate, candidates: list[Candidate]) -> list[str]:
 
 def _noise_factor(candidate: Candidate, evidence: float) -> float:
     """The kernel's error adds to the noise. It grows with the kernel's length and shrinks with the evidence."""
-    length = describe(candidate.kernel)["extent"][0]
+    length = candidate.length
     # The few numbers of a preset are known well, but a long real blur is seldom exactly of its shape.
     if candidate.kind in ("none", "guess") or not (candidate.kind == "free-form" or length > 25):
         return 1.0

@@ -29,16 +29,6 @@ def shrink_factor(kernel: Tensor) -> int:
     return 1 if size <= _LONG_BLUR else -(-size // _SHRUNK_BLUR)
 
 
-def shrunk_kernel(kernel: Tensor, factor: int) -> Tensor:
-    """Each entry is spread with Keys' cubic, which keeps the sum, the centre and the variance."""
-    maps = []
-    for size in kernel.shape[1:]:
-        reach = size // 2 // factor + 2
-        t = ((torch.arange(size) - size // 2) / factor - torch.arange(-reach, reach + 1)[:, None]).abs().to(kernel)
-        maps.append(torch.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2)))
-    return maps[0] @ kernel @ maps[1].T
-
-
 def shrunk_observation(observation: Observation, factor: int, highlights: Highlights | None) -> Observation:
     """Working values without the lamps' excess, averaged over blocks. NaN where data are missing, and in a rim."""
     whole = Box.of([-(-length // factor) for length in observation.box.shape])

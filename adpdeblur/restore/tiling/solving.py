@@ -13,6 +13,7 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Noise, Observation
+from adpdeblur.estimate.shrinking import shrunk_kernel
 from adpdeblur.guide.borders import Borders
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.highlights.blocks import Highlights
@@ -20,7 +21,7 @@ from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.restore.tiling.checking import Attempt, checked
 from adpdeblur.restore.tiling.finishing import Restored, finished
-from adpdeblur.restore.tiling.outline import Outline, shrink_factor, shrunk_kernel, shrunk_observation
+from adpdeblur.restore.tiling.outline import Outline, shrink_factor, shrunk_observation
 from adpdeblur.restore.tiling.tiles import Tile, plan_tiles
 
 _MOST_AT_ONCE = 4_000_000  # pixels in the tiles that are being solved; each takes about 300 bytes

@@ -1,0 +1,124 @@
+"""Restores at the resolution that the blur has left, and returns to the picture's own size."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.estimate.bandwidth import spare_factor
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.shrinking import block_means, enlarged_kernel, parts_of, shrunk, shrunk_kernel
+from adpdeblur.kernels import describe
+from adpdeblur.restore.layout import kernel_array
+from adpdeblur.restore.tiling.finishing import Restored, finished
+
+_LEAST_BLUR, _LEAST_SIDE = 12, 256  # in shrunk pixels
+_ALIASING = 1e-3  # the error of blurring a shrunk picture with a shrunk kernel, as noise
+_MOST_GRAIN = 0.008
+_RIM = 3  # shrunk pixels by which a learned kernel may outgrow the given one
+
+
+def factor_for(observation: Observation, kernel: Tensor) -> int:
+    """For a kernel that is known in full detail."""
+    if observation.axes != 2:
+        return 1
+    length = describe(kernel_array(kernel))["extent"][0]
+    most = min(int(length / _LEAST_BLUR), min(observation.box.shape) // _LEAST_SIDE)
+    if most < 2:
+        return 1
+    return min(most, spare_factor(observation, observation.noise.sigma / math.sqrt(observation.channels)))
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """With a factor of 1 it changes nothing."""
+
+    full: Observation
+    full_kernel: Tensor
+    factor: int
+    small: Observation
+    small_kernel: Tensor
+
+    @classmethod
+    def of(cls, observation: Observation, kernel: Tensor, factor: int) -> "Reduction":
+        small_kernel = shrunk_kernel(kernel, factor) if factor > 1 else kernel
+        return cls(observation, kernel, factor, shrunk(observation, factor), small_kernel)
+
+    def noise(self, given: float | None) -> float | None:
+        """What is left of white noise of this σ."""
+        if given is None or self.factor == 1:
+            return given
+        return math.hypot(given / self.factor, _ALIASING * self.full.scale.span)
+
+    def kernel(self, learned: Tensor) -> Tensor:
+        """The full kernel, with the change that was made to the small one."""
+        if self.factor == 1:
+            return learned
+        change = learned.cpu() - _framed(self.small_kernel, learned.shape[1:])
+        if not change.any():
+            return self.full_kernel.expand(len(learned), -1, -1)
+        shape = tuple(size + 2 * _RIM * self.factor for size in self.full_kernel.shape[1:])
+        kernel = _framed(self.full_kernel, shape) + _framed(enlarged_kernel(change, self.factor), shape)
+        return kernel / kernel.sum((1, 2), keepdim=True)
+
+    def restored(self, small: Restored) -> Restored:
+        if self.factor == 1:
+            return small
+        box, believed = self.full.box, small.believed
+        if believed is not None:
+            believed = believed.repeat(self.factor, 0).repeat(self.factor, 1)[box.slices] * self.full.observed(box)
+        return Restored(self.picture(small.pixels), believed, small.backed_off)
+
+    def picture(self, restored: np.ndarray) -> np.ndarray:
+        """The small restoration enlarged, under the detail that shrinking took from the picture.
+
+        That detail is grain, and beside edges also the fine part of their trails. So where the restoration changed
+        much, no more of it is kept than a calm place has.
+        """
+        if self.full.pixels.dtype.kind != "f" and self.small.scale.white is not None:
+            restored = np.minimum(restored, self.small.scale.white)  # a lamp's excess would ring when enlarged
+        # In linear light, interpolation would draw dark rims around bright things.
+        full, small = (replace(each, scale=replace(each.scale, linear=False)) for each in (self.full, self.small))
+        before, after = (filled(*each.crops([small.box]))[0] for each in (small, replace(small, pixels=restored)))
+        parts = [(part, part.scaled(self.factor).within(full.box)) for part in parts_of(small.box, self.factor)]
+
+        def detail(part: Box, box: Box) -> Tensor:
+            values, weights = full.crop(box)
+            return (values - self._enlarged(before, part, box)) * weights.sign()
+
+        energy = torch.empty(1, *small.box.shape)
+        for part, box in parts:
+            energy[:, *part.slices] = block_means(detail(part, box).square().mean(0, keepdim=True), self.factor)
+        energy = _local(energy).clamp(min=1e-12)
+        changed = _local((after - before).square().mean(0, keepdim=True))
+        grain = min(float(energy.median()), _MOST_GRAIN**2)
+        kept = torch.maximum(energy / (energy + 4 * changed), (grain / energy).clamp(max=1).sqrt())
+
+        result = np.empty_like(full.pixels)
+        for part, box in parts:
+            values = self._enlarged(after, part, box) + self._enlarged(kept, part, box) * detail(part, box)
+            result[box.slices] = finished(full, box, values, 1)
+        return result
+
+    def _enlarged(self, small: Tensor, part: Box, box: Box) -> Tensor:
+        """`box` of the large picture, which lies in `part` of the small one."""
+        wider = part.grown(2).within(self.small.box)
+        large = functional.interpolate(small[None, :, *wider.slices], scale_factor=self.factor, mode="bicubic")
+        return large[0][:, *box.inside(wider.scaled(self.factor))]
+
+
+def _local(energy: Tensor) -> Tensor:
+    return functional.avg_pool2d(energy, 5, 1, 2, count_include_pad=False)
+
+
+def _framed(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Padded or cut to this shape, around the same origin."""
+    padding = []
+    for new, old in zip(shape[::-1], kernel.shape[:0:-1], strict=True):
+        padding += [new // 2 - old // 2, (new - 1) // 2 - (old - 1) // 2]
+    return functional.pad(kernel, padding)
