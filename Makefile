@@ -19,7 +19,7 @@ demo: $(RUNTIME)
 test: lint pytest
 
 pytest: $(TOOLS)
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses logical --maxprocesses 4 --dist loadfile
 
 paper: $(RUNTIME)
 	$(BIN)/python -m benchmarks.paper

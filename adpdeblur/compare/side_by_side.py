@@ -16,12 +16,12 @@ from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.hardware import choose_device, computing
 from adpdeblur.restore.layout import checked_reference, kernel_array, kernel_planes, with_channels
 from adpdeblur.restore.learning.plan import Learned
-from adpdeblur.restore.metrics import learning_facts, noise_facts, scores
+from adpdeblur.restore.metrics import doubt_facts, learning_facts, noise_facts, scores
 from adpdeblur.restore.observing import with_noise
 from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import Settings
-from adpdeblur.restore.tiling.finishing import finished
+from adpdeblur.restore.tiling.finishing import Restored, finished
 
 
 def compare(
@@ -78,7 +78,9 @@ def _classical(
         "warnings": [],
         "regulariser": None,
         "upper_kernel": None,
+        "shrunk_by": 1,
         **noise_facts(observation),
+        **doubt_facts(observation, Restored(image)),
         **learning_facts(planes, Learned(planes, Stop.FIXED, False, None), history),
         **scores(image, picture, reference),
     }

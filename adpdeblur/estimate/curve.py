@@ -35,8 +35,8 @@ _NIGHT, _LAMPS = 0.25, 2e-4  # the median value in the file, and the share that 
 _BENT_IF_WHITE = 0.4  # cameras seldom leave white noise, while a wrong kernel can feign a slope
 
 
-def bend(observation: Observation, kernel: Tensor) -> float:
-    """The slope of the regression, less twice its standard error."""
+def bend(observation: Observation, kernel: Tensor) -> tuple[float, float]:
+    """The slope of the regression, and its standard error."""
     side = min(max(_SIDE, 5 * max(kernel.shape[1:])), 2 * _SIDE)
     [box] = textured_windows(observation, (side, side), 1)
     values, weights = observation.crops([box])
@@ -61,7 +61,7 @@ def bend(observation: Observation, kernel: Tensor) -> float:
     say = 1 / (errors + errors.mean() / 2 + own / 2 + 1e-12)  # so that a few strong edges do not decide
     total = float((say * own).sum()) + 1e-3
     slope = float((say * both).sum()) / total
-    return slope - 2 * float((say * (both - slope * own)).norm()) / total
+    return slope, float((say * (both - slope * own)).norm()) / total
 
 
 def _lamps_at_night(observation: Observation) -> bool:
@@ -74,7 +74,10 @@ def _lamps_at_night(observation: Observation) -> bool:
     )
 
 
-def is_bent(observation: Observation, kernel: Tensor) -> bool:
-    if not observation.noise.processed:
-        return bend(observation, kernel) > _BENT_IF_WHITE
-    return _lamps_at_night(observation) or bend(observation, kernel) > _BENT
+def is_bent(observation: Observation, kernel: Tensor, *, fitted: bool, eight_bits: bool, from_camera: bool) -> bool:
+    """`fitted` says that the kernel was found in this picture. Only 8-bit files are sure to be dark by night alone."""
+    processed = observation.noise.processed
+    if processed and eight_bits and (from_camera or _lamps_at_night(observation)):
+        return True
+    slope, error = bend(observation, kernel)
+    return slope - 2 * error > (_BENT if processed or fitted else _BENT_IF_WHITE)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from adpdeblur.formats import output_format, write_picture
+from adpdeblur.formats.metadata.exif import names_a_camera
 from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.inputs.given_kernel import read_kernel
 from adpdeblur.jobs.inputs.pictures import Framed, framed, read_and_load_engine
@@ -117,6 +118,7 @@ def _restore_pages(job: Job, frame: Framed, kernel: np.ndarray | None, report: R
             kernel,
             settings,
             search=job.request.command == "semiblind",
+            from_camera=names_a_camera(page.metadata.exif),
             mask=frame.seen[index],
             reference=frame.reference.pages[index].pixels if frame.reference else None,
             report=report if total == 1 else _prefixed(report, f"page {index + 1}/{total}"),

@@ -16,18 +16,17 @@ from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.layout import kernel_array, kernel_planes
 from adpdeblur.restore.observing import screened, with_noise
 from adpdeblur.restore.reduction import Reduction, factor_for
-from adpdeblur.search import find_blur
 from adpdeblur.search.size import fitted_size, resized
 
 _ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
 _CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size that MAID would not make by itself
 # How far the guide is to doubt its data: under a camera's curve, and with a kernel that was searched for or is wrong.
-_DOUBT_BENT, _DOUBT_FOUND, _DOUBT_WRONG = 0.4, 0.4, 1.0
+_DOUBT_BENT, _DOUBT_BY_CONFIDENCE, _DOUBT_WRONG = 0.4, ((0.7, 0.9), (1.0, 0.4)), 1.0
 
 
 @dataclass(frozen=True)
 class Finding:
-    """Fields are the settings of the same names."""
+    """Fields without a default are the settings of the same names."""
 
     search: bool
     kernel_size: int | None
@@ -37,6 +36,8 @@ class Finding:
     linear: bool
     method: str
     alpha: float | None
+    follows_curve: bool = True  # of the prior
+    from_camera: bool = False  # by the file's own word
 
 
 class Found(NamedTuple):
@@ -45,10 +46,14 @@ class Found(NamedTuple):
     metrics: dict[str, Any]
     noise_factor: float = 1.0  # the kernel's error acts as more noise
     doubt: float = 0.0
+    may_be_exact: bool = False  # the doubt lapses if nothing in the picture speaks of a camera
+    amount: float = 1.0  # the share of the restoration to apply
     factor: int | None = None  # by which the search shrank the picture
 
 
 def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> Found:
+    from adpdeblur.search.search import find_blur  # `deblur` need not pay for importing SciPy
+
     if guess is not None and guess.ndim == 1:
         raise InputError("semiblind searches pictures only: use deblur for a 1D signal.")
     found = find_blur(
@@ -60,12 +65,19 @@ def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding,
         scale=observation.scale,
         report=report,
     )
-    metrics = {"found": {"kind": found.kind, "words": found.words, "spec": found.spec}, "candidates": found.candidates}
+    told = {"kind": found.kind, "words": found.words, "spec": found.spec, "confidence": round(found.confidence, 3)}
     # The search sees only grey, so a guess that was right keeps its own plane for each channel.
     kernel = kernel_planes(guess if guess is not None and found.kind == "guess" else found.kernel, observation.pixels)
-    doubt = _DOUBT_FOUND * (found.kind == "free-form")
-    noise_factor = found.noise_factor if plan.noise is None else 1.0
-    return Found(kernel, list(found.warnings), metrics, noise_factor, doubt, found.factor)
+    return Found(
+        kernel,
+        list(found.warnings),
+        {"found": told, "candidates": found.candidates},
+        found.noise_factor if plan.noise is None else 1.0,
+        doubt=float(np.interp(found.confidence, *_DOUBT_BY_CONFIDENCE)) * (found.kind not in ("none", "guess")),
+        may_be_exact=found.kind != "free-form",
+        factor=found.factor,
+        amount=found.amount,
+    )
 
 
 def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
@@ -79,12 +91,6 @@ def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
         advice = "--method fixed keeps the kernel, so give one of that size or drop the option"
         return Found(kernel, [f"{fact}; {advice}"], {}, doubt=_DOUBT_WRONG if factor < 1 else 0.0)
     return Found(mended, [f"{fact}, so the kernel was resized; --method fixed keeps it"], {"resized_by": factor})
-
-
-def _with_curve(observation: Observation, kernel: Tensor, doubt: float, linear: bool) -> Observation:
-    if linear or is_bent(observation, kernel):
-        observation, doubt = replace(observation, curve=replace(observation.curve, gamma=SRGB)), max(doubt, _DOUBT_BENT)
-    return observation.with_noise(observation.noise._replace(doubt=doubt))
 
 
 def find(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> tuple[Reduction, Found]:
@@ -114,4 +120,10 @@ def find(observation: Observation, guess: np.ndarray | None, plan: Finding, repo
     small, kernel = reduction.small, reduction.small_kernel
     if factor > 1:
         small = with_noise(small, kernel, reduction.noise(plan.noise), found.noise_factor)
-    return replace(reduction, small=_with_curve(small, kernel, found.doubt, plan.linear) if guarded else small), found
+    if guarded:
+        facts = {"fitted": searches, "eight_bits": seen.pixels.itemsize == 1, "from_camera": plan.from_camera}
+        bent = plan.follows_curve and (plan.linear or is_bent(small, kernel, **facts))
+        exact = found.may_be_exact and not (bent or small.noise.processed)
+        noise = small.noise._replace(doubt=0.0 if exact else max(found.doubt, _DOUBT_BENT * bent))
+        small = replace(small, noise=noise, curve=replace(small.curve, gamma=SRGB if bent else 1.0))
+    return replace(reduction, small=small), found

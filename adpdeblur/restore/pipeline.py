@@ -44,6 +44,7 @@ def restore(
     settings: Settings,
     *,
     search: bool = False,
+    from_camera: bool = False,
     mask: np.ndarray | None = None,
     reference: np.ndarray | None = None,
     report: Report = silent,
@@ -58,20 +59,21 @@ def restore(
 
     with computing(settings.threads):
         settings, prior = prepared(replace(settings, search=search and settings.search), picture.ndim - 1)
-        in_light = settings.linear and not (settings.guard and picture.ndim == 3)  # the guard follows the curve instead
+        follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve()
+        in_light = settings.linear and not follows_curve
         observation = observe(picture, mask, prior, in_light, one_kernel=kernel is None or kernel.ndim < 3)
-        reduction, found = find(observation, kernel, settings.part(Finding), report)
+        plan = settings.part(Finding, follows_curve=follows_curve, from_camera=from_camera)
+        reduction, found = find(observation, kernel, plan, report)
         first = reduction.small_kernel.to(float64_device(device))
         prior = prior.fitted(reduction.small, first)
         blur: Blur = code_of(OPERATORS, settings.operator).of(first, pixels.shape, settings.preset)
         worked, learned, history = _adapt(reduction.small, blur, prior, settings.part(Learning), read_again, report)
-        solved = reduction.restored(_solve(worked, learned, prior, settings.part(Solving), device, report))
+        solving = settings.part(Solving, amount=settings.amount * found.amount)
+        solved = reduction.restored(_solve(worked, learned, prior, solving, device, report))
 
         image = solved.pixels if solved.pixels.shape == picture.shape else solved.pixels.repeat(3, -1)
-        given, learned = (
-            reduction.kernel(blur.parameter),
-            learned._replace(parameter=reduction.kernel(learned.parameter)),
-        )
+        given = reduction.kernel(blur.parameter)
+        learned = learned._replace(parameter=reduction.kernel(learned.parameter))
         metrics = {
             "warnings": found.warnings + ringing_warnings(solved, worked, "found" in found.metrics),
             "regulariser": settings.regulariser,

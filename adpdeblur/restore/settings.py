@@ -53,7 +53,7 @@ class Settings:
     upper_kernel: str | None = _choice(
         None, ("given", "learned"), "The kernel in the upper loss. Default: learned with guided, else given."
     )
-    linear: bool = _switch(False, "Undo the sRGB curve before solving.")
+    linear: bool = _switch(False, "Insist that the blur acted on light, under the sRGB curve.")
     weights: str | None = field(default=None, metadata={"help": "Guide weights from `adpdeblur train`.", "kind": str})
     kernel_size: int | None = _number(None, 3, 1025, "The largest blur that semiblind looks for, in pixels.", int)
     device: str = _choice("auto", ("auto", "cpu", "cuda", "mps"), "Where to compute.")

@@ -27,6 +27,7 @@ class Candidate:
     misfit: float
     spec: str | None = None
     softness: float = 0.0  # σ of the Gaussian that is part of `kernel`
+    trail_misfit: float = 0.0  # how much worse than their own kernel it explains the light trails, as a logarithm
 
     @property
     def length(self) -> float:
@@ -72,16 +73,27 @@ def spec_of(shape: tuple[float, ...], sigma: float = 0.0) -> str:
     return "+".join(terms + [f"gaussian:{sigma:g}"] * (sigma > 0)) or "identity"
 
 
-def from_families(spectra: Spectra, guess: np.ndarray | None) -> list[Candidate]:
-    def named(kind: str, fit: Fit) -> Candidate:
-        sigma = _extra_softness(fit)
-        spec, bare = spec_of(fit.shape, sigma), load_kernel(spec_of(fit.shape))
-        return Candidate(kind, load_kernel(spec), fit, spectra.misfit(bare, fit), spec, sigma)
+def _named(kind: str, fit: Fit, spectra: Spectra) -> Candidate:
+    sigma = _extra_softness(fit)
+    spec, bare = spec_of(fit.shape, sigma), load_kernel(spec_of(fit.shape))
+    return Candidate(kind, load_kernel(spec), fit, spectra.misfit(bare, fit), spec, sigma)
 
+
+def from_families(spectra: Spectra, guess: np.ndarray | None) -> list[Candidate]:
     gaussian = families.fit_gaussian(spectra)
-    found = [named("gaussian", gaussian), named("disk", families.fit_disk(spectra, gaussian))]
-    found += [named("streak", streak) for streak in families.fit_streaks(spectra, gaussian, guess)]
+    found = [_named("gaussian", gaussian, spectra), _named("disk", families.fit_disk(spectra, gaussian), spectra)]
+    found += [_named("streak", streak, spectra) for streak in families.fit_streaks(spectra, gaussian, guess)]
     return [each for each in found if each.kernel.size > 1]
+
+
+def streak_like(kernel: np.ndarray, spectra: Spectra) -> list[Candidate]:
+    """The best streak near this kernel's length and direction, if it has a direction."""
+    described = describe(kernel)
+    if described["angle"] is None:
+        return []
+    start = (described["extent"][0], described["angle"])
+    fit = spectra.finest.fit(shapes.streak, start, softest=_LENS_SOFTEST, largest=spectra.limit)
+    return [_named("streak", fit, spectra)]
 
 
 def noise_of(candidates: list[Candidate]) -> float:

@@ -7,6 +7,7 @@ which the model fits poorly with any kernel, needs more evidence than a large cl
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,18 @@ from adpdeblur.search.ringing import ringing
 
 _PRICES = {"guess": 0.06, "softened guess": 0.08, "gaussian": 0.08, "disk": 0.10, "streak": 0.11, "free-form": 0.15}
 _OVERRULING = 0.11  # the price of "none" when the user has said that there is blur
+_RINGING_PRICE, _HARMLESS = 1.6, 0.06
+_CLEAR_LEAD = 0.35  # the lead over no blur that gives a confidence of 1 − 1/e
+_SHARED = 2 / 3  # of the trails' lead, which any kernel of about their shape has
+_TRAILS = 0.7  # the say of light trails, beside that of the spectrum
 _AREA_PRICE = 1 / 1500  # for each pixel that a free-form kernel covers
 _DEFOCUS_PRICE = 0.25  # more for a free-form kernel, once defocus is evident
+
+
+class Choice(NamedTuple):
+    best: Candidate
+    candidates: list[Candidate]
+    confidence: float  # from 0 to 1, by the best one's lead over no blur
 
 
 def ranked(candidates: list[Candidate], scale: float = 1) -> list[tuple[float, Candidate]]:
@@ -25,23 +36,32 @@ def ranked(candidates: list[Candidate], scale: float = 1) -> list[tuple[float, C
     prices = {**_PRICES, "none": _OVERRULING * any(each.kind == "guess" for each in candidates)}
     if _shows_defocus(candidates):
         prices["free-form"] += _DEFOCUS_PRICE
-    scores = [math.log(each.misfit) + prices[each.kind] + _shape_price(each, scale) for each in candidates]
+    scores = [
+        math.log(each.misfit) + prices[each.kind] + _shape_price(each, scale) + _TRAILS * each.trail_misfit
+        for each in candidates
+    ]
     return sorted(zip(scores, candidates, strict=True), key=lambda pair: pair[0])
 
 
 def evidence(candidate: Candidate, candidates: list[Candidate]) -> float:
     """The fall in log(misfit) from that of no blur."""
-    return math.log(next(each.misfit for each in candidates if each.kind == "none") / candidate.misfit)
-
-
-def choose(candidates: list[Candidate], patches: Patches) -> Candidate:
-    """The best that does not ring. The less evidence a kernel has, the less ringing it is forgiven."""
-    return next(
-        each
-        for _, each in ranked(candidates)
-        if each.kind in ("none", "guess")
-        or ringing(patches, each.square) < np.clip(0.7 * evidence(each, candidates), 0.1, 0.45)
+    none = next(each for each in candidates if each.kind == "none")
+    return math.log(none.misfit / candidate.misfit) + (1 - _SHARED) * _TRAILS * (
+        none.trail_misfit - candidate.trail_misfit
     )
+
+
+def choose(candidates: list[Candidate], patches: Patches | None) -> Choice:
+    """The best, once ringing in a trial restoration of the patches is priced in. Only possible winners are tried."""
+    best, least, ranking = candidates[0], math.inf, ranked(candidates)
+    for score, each in ranking:
+        if patches and score < least and each.kind not in ("none", "guess"):
+            score += _RINGING_PRICE * max(ringing(patches, each.square) - _HARMLESS, 0)
+        if score < least:
+            best, least = each, score
+    none_score, none = next(pair for pair in ranking if pair[1].kind == "none")
+    lead = none_score - least - _SHARED * _TRAILS * (none.trail_misfit - best.trail_misfit)
+    return Choice(best, candidates, 1 - math.exp(-max(lead, 0) / _CLEAR_LEAD))
 
 
 def _shows_defocus(candidates: list[Candidate]) -> bool:

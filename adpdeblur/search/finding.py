@@ -16,3 +16,5 @@ class Finding:
     noise_factor: float = 1.0  # the kernel's error acts as more noise
     factor: int = 1  # the kernel was measured on the picture shrunk so many times, and knows no finer detail
     warnings: list[str] = field(default_factory=list)
+    confidence: float = 0.0  # that undoing the kernel improves the picture
+    amount: float = 1.0  # the share of the restoration to apply

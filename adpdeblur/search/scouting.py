@@ -52,4 +52,4 @@ def _look(patches: Patches, limit: int) -> Candidate | None:
     for recipe in Recipe(2 * limit // 3 | 1, faint=0.03), Recipe(limit, 2.5, 0.03, tolerance=1):
         kernel = full_size_kernel(patches, half_size_kernel(patches, recipe, noise), recipe, noise)
         found.append(candidates.free_form(kernel, spectra))
-    return choice.choose(found, patches)
+    return choice.choose(found, patches).best

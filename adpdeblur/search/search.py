@@ -13,16 +13,17 @@ from adpdeblur.estimate.shrinking import shrunk, shrunk_kernel
 from adpdeblur.kernels import describe
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.search import candidates, tidy
-from adpdeblur.search.candidates import Candidate
-from adpdeblur.search.choice import choose
+from adpdeblur.search.choice import Choice, choose
 from adpdeblur.search.families import Spectra, point
 from adpdeblur.search.finding import Finding
 from adpdeblur.search.free_form import STAGE, free_forms
 from adpdeblur.search.patches import choose_patches
 from adpdeblur.search.scouting import Sighting, scouted
+from adpdeblur.search.trails.evidence import find_trails
 from adpdeblur.search.verdict import unsearched, verdict
 
 _SMALLEST_PICTURE = 32
+_BEYOND_DOUBT = 0.6  # confidence, with which lamps cannot have misled the search
 # In the pixels of the shrunk picture:
 _USUAL_LIMIT = 81  # holds a shake of about 60 px, whose centroid is seldom in its middle
 _LARGEST_LIMIT = 129
@@ -48,18 +49,19 @@ def find_blur(
     if min(pixels.shape[:2]) < _SMALLEST_PICTURE:
         return unsearched(guess, "the picture is too small")
     report(Progress(STAGE))
-    with torch.no_grad():
+    # The polish differentiates, which tensors made in inference mode would not allow.
+    with torch.inference_mode(False), torch.no_grad():
         observation = Observation(pixels, scale, mask)
         search = _Search(observation, guess, max_size, noise, report)
         factor, sighting = search.first_factor()
         while True:
             outcome = search.at(factor, sighting)
-            if factor == 1 or (outcome and outcome[0].length >= _SHORTEST):
+            if factor == 1 or (outcome and outcome.best.length >= _SHORTEST):
                 break
             factor, sighting = max(1, factor // 3), None
         if outcome is None:
             return unsearched(guess, "the picture has too little detail")
-        return verdict(*outcome, guess, factor)
+        return verdict(outcome, guess, factor)
 
 
 @dataclass(frozen=True)
@@ -86,8 +88,8 @@ class _Search:
             length = sighting.length if sighting else 0
         return max(factor, min(math.ceil(length / _LONGEST), side // (4 * _SMALLEST_PICTURE))), sighting
 
-    def at(self, factor: int, sighting: Sighting | None) -> tuple[Candidate, list[Candidate]] | None:
-        """The chosen candidate and all of them, for the shrunk picture. None if it shows no detail."""
+    def at(self, factor: int, sighting: Sighting | None) -> Choice | None:
+        """For the shrunk picture. None if it shows no detail."""
         small, guess = shrunk(self.observation, factor), self.guess
         if guess is not None and factor > 1:
             guess = shrunk_kernel(torch.tensor(guess), factor).numpy()
@@ -110,4 +112,8 @@ class _Search:
             found += candidates.from_guess(guess, spectra)
         noise = candidates.noise_of(found) if self.noise is None else self.noise / math.sqrt(small.channels) / factor
         found += free_forms(patches, spectra, found, lead, noise, self.report)
-        return choose(found, patches), found
+        choice = choose(found, patches)
+        trails = find_trails(small, limit) if choice.confidence < _BEYOND_DOUBT else None
+        if trails and (judged := trails.contest(found, limit)):
+            return choose(judged, None)  # lamps ring in any trial restoration
+        return choice

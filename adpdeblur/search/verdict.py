@@ -10,7 +10,8 @@ from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.finding import Finding
 from adpdeblur.search.full_size import at_full_size
 
-_HINT, _CONVINCING = 0.08, 0.25  # levels of evidence
+_HINT = 0.08  # evidence
+_CONVINCING = 0.3  # confidence
 _KERNEL_ERROR = 0.004  # as noise, for a kernel 20 px long whose evidence is 1
 
 
@@ -23,8 +24,9 @@ def unsearched(guess: np.ndarray | None, reason: str) -> Finding:
     )
 
 
-def verdict(best: Candidate, candidates: list[Candidate], guess: np.ndarray | None, factor: int) -> Finding:
+def verdict(outcome: choice.Choice, guess: np.ndarray | None, factor: int) -> Finding:
     """The candidates are those of the picture shrunk by `factor`."""
+    best, candidates, confidence = outcome
     large = {each: at_full_size(each, guess, factor) for each in candidates}
     ranking = choice.ranked(candidates)
     place = [each for _, each in ranking].index(best)
@@ -34,24 +36,34 @@ def verdict(best: Candidate, candidates: list[Candidate], guess: np.ndarray | No
             "spec": large[each].spec,
             "size": list(large[each].kernel.shape),
             "misfit": round(each.misfit, 4),
+            **({"trail_misfit": round(each.trail_misfit, 3)} if each.trail_misfit else {}),
             "score": round(score - ranking[place][0], 3),
             "chosen": each is best,
         }
         for score, each in ranking
     ]
     noise_factor = _noise_factor(best, choice.evidence(best, candidates))
-    chosen, warnings = large[best], _warnings(best, candidates)
-    return Finding(chosen.kernel, _words(chosen), chosen.spec, best.kind, table, noise_factor, factor, warnings)
+    share = confidence / _CONVINCING if _is_risky(outcome) else 1.0
+    chosen, warnings = large[best], _warnings(outcome)
+    return Finding(
+        chosen.kernel, _words(chosen), chosen.spec, best.kind, table, noise_factor, factor, warnings, confidence, share
+    )
 
 
-def _warnings(best: Candidate, candidates: list[Candidate]) -> list[str]:
+def _is_risky(outcome: choice.Choice) -> bool:
+    best = outcome.best
+    return best.kind not in ("none", "guess") and outcome.confidence < _CONVINCING and max(best.kernel.shape) > 9
+
+
+def _warnings(outcome: choice.Choice) -> list[str]:
+    best, candidates, _ = outcome
     if best.kind == "none":
         if any(each.kind == "guess" for each in candidates):
             return ["the picture shows neither the guessed blur nor another; to apply the guess anyway, use deblur"]
         if max(choice.evidence(each, candidates) for each in candidates) > _HINT:
             return ["no blur was convincing, so none is undone; try --region on a detailed part, or a --kernel guess"]
-    elif best.kind != "guess" and choice.evidence(best, candidates) < _CONVINCING and max(best.kernel.shape) > 9:
-        return ["the blur is uncertain, so check the result; try --region on a detailed part"]
+    elif _is_risky(outcome):
+        return ["the blur is uncertain, so only part of it is undone; try --region on a detailed part"]
     return []
 
 

@@ -90,8 +90,10 @@ def test_linear_light(photograph, psnr):
         return np.where(light < 0.0031308, 12.92 * light, 1.055 * np.abs(light) ** (1 / 2.4) - 0.055)
 
     sharp, blurred = map(encoded, photograph("disk:3", 0.002, scene=0.02 + 0.9 * (data.camera() / 255) ** 2.2))
-    plain, linear = (adpdeblur.deblur(blurred, "disk:3", linear=flag, method="fixed").image for flag in (False, True))
-    assert psnr(linear, sharp) > psnr(plain, sharp) + 0.5
+    plain = adpdeblur.deblur(blurred, "disk:3", guard=False, method="fixed").image
+    for guard in True, False:
+        linear = adpdeblur.deblur(blurred, "disk:3", linear=True, guard=guard, method="fixed").image
+        assert psnr(linear, sharp) > psnr(plain, sharp) + 0.5
 
 
 def test_tensors_and_amount(photograph):

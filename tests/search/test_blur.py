@@ -11,7 +11,7 @@ from skimage import data
 
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.kernels import load_kernel
-from adpdeblur.search import find_blur
+from adpdeblur.search.search import find_blur
 
 SCENE = data.astronaut()[20:200, 130:310] / 255
 

@@ -30,11 +30,17 @@ SHARED_WITH_TIFF = {
     *(33434, 33437, 34855, 36867, 37386),  # exposure, where TIFF/EP puts it
     *(EXIF_DIRECTORY, GPS_DIRECTORY),
 }
+_EXPOSURE_TIME = 33434
 _COMPRESSION, _JPEG_OFFSET, _JPEG_LENGTH, _STRIP_OFFSETS, _STRIP_LENGTHS = 259, 513, 514, 273, 279
 
 
 def without_prefix(exif: bytes | None) -> bytes | None:
     return exif.removeprefix(b"Exif\0\0") if exif else None
+
+
+def names_a_camera(exif: bytes | None) -> bool:
+    """By an exposure time, which scanners and editors do not write."""
+    return exif is not None and Exif(exif).entry(_EXPOSURE_TIME) is not None
 
 
 def build(entries: Sequence[Entry], dialect: Dialect, warn: Warn) -> bytes:

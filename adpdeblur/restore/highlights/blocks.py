@@ -10,12 +10,14 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.clipping import clipped_areas, clusters
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.fourier import smoothed
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.restore.highlights.unclipping import unclip
 
 # Where a lamp's light was taken out, the file's error is magnified by the curve. Beyond this, the place is unknown.
 _MOST_MAGNIFIED = 2.8
 _FRINGE = 2  # pixels by which sharpening and JPEG spread a trail
+_FAINT = 1e-3
 _DARK = 0.25  # in darker places, the noise does not fall with the curve's slope
 
 
@@ -23,6 +25,15 @@ class Lamps(NamedTuple):
     box: Box
     change: Tensor  # to add to the blurred picture: the unclipped values, less the blurred excess
     excess: Tensor  # to add to the restored one
+
+
+def _in_one_colour(excess: Tensor, reach: int) -> Tensor:
+    """Cameras smear colour, so the channels disagree on a lamp's shape. It keeps what they agree on."""
+    around = smoothed(excess, (reach / 4) ** 2).clamp(min=1e-6)
+    colour = around / around.amax(1, keepdim=True)
+    say = colour.sqrt()
+    shape = ((say * (excess / colour + _FAINT).log()).sum(1, keepdim=True) / say.sum(1, keepdim=True)).exp()
+    return colour * (shape - _FAINT).clamp(min=0)
 
 
 @dataclass
@@ -106,7 +117,7 @@ class Highlights:
         share = self._share(box, own).to(x)
         excess = frame.extend(share) * (x - white).clamp(min=0)
         change = share * replaced * (frame.crop(blur(x)) - values) - frame.crop(blur(excess))
-        return Lamps(box, change[0], frame.crop(excess)[0])
+        return Lamps(box, change[0], frame.crop(excess if curve.straight else _in_one_colour(excess, self._reach))[0])
 
     def _share(self, box: Box, own: Box) -> Tensor:
         """1 inside the block, falling to 0 across each side that it shares with another."""

@@ -53,6 +53,10 @@ class Prior(ABC):
     def check(self, device: torch.device, axes: int = 2) -> None:  # noqa: B027 (most have nothing to check)
         """Raises if it cannot serve inputs with so many axes."""
 
+    def follows_curve(self) -> bool:
+        """Whether it can work on a file's values when the blur acted on light."""
+        return True
+
     def scale(self, scale: Scale, pixels: np.ndarray) -> Scale:
         return scale
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from adpdeblur.errors import InputError
 from adpdeblur.guide.making import Crops, GuideSettings, make_guide
 from adpdeblur.guide.network import ALIGNMENT
-from adpdeblur.guide.weights import fast_dtype, load_network
+from adpdeblur.guide.weights import fast_dtype, load_network, read_network
 from adpdeblur.restore.priors.base import Built, Prior
 from adpdeblur.solvers.lower import LowerProblem
 
@@ -35,6 +35,10 @@ class GuidedPrior(Prior):
             load_network(
                 Path(self.weights), device, torch.float32 if self.precision == "float32" else fast_dtype(device)
             )
+
+    def follows_curve(self) -> bool:
+        """Weights of versions 1 and 2 never saw a curve."""
+        return not self.weights or read_network(Path(self.weights)).doubt is not None
 
     def for_learning(self) -> Self:
         """On small windows the shallow guide saves nothing: its lower level takes several times the iterations."""

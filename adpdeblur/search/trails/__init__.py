@@ -1,0 +1,1 @@
+"""A small lamp's trail is a picture of the kernel."""

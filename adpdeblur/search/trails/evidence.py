@@ -1,0 +1,54 @@
+"""What the trails propose, and what they say of the other candidates."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.search import tidy
+from adpdeblur.search.candidates import Candidate, fixed, free_form, streak_like
+from adpdeblur.search.families import Spectra
+from adpdeblur.search.patches import choose_patches
+from adpdeblur.search.polish import polished
+from adpdeblur.search.trails.fitting import explained, portrait_kernel
+from adpdeblur.search.trails.portraits import Portraits, find_portraits
+
+_LEARNING_STEPS, _JUDGING_STEPS = 80, 35
+# Misfits. Patterns and highlights are alike too, but one kernel does not explain nine tenths of them.
+_PROMISING, _CONVINCING = -1.9, -2.3
+_EXPLAINS, _DENIED = 0.7, 1.08
+
+
+@dataclass(frozen=True)
+class Trails:
+    portraits: Portraits
+    kernel: Tensor
+    misfit: float
+
+    def _judged(self, candidate: Candidate) -> Candidate:
+        misfit = explained(self.portraits, candidate.square, _JUDGING_STEPS, learn=False).misfit
+        return replace(candidate, trail_misfit=misfit - self.misfit)
+
+    def contest(self, others: list[Candidate], limit: int) -> list[Candidate] | None:
+        """All candidates, with their own. None if the rest of the scene denies it: then such shapes are really there."""
+        patches = choose_patches(self.portraits.scene, limit)
+        spectra = Spectra(patches, limit)
+        others = [replace(each, misfit=fixed(each.kind, each.kernel, spectra).misfit) for each in others]
+        own = [free_form(kernel, spectra) for kernel in (self.kernel, polished(self.kernel, patches, spectra))]
+        own += streak_like(self.kernel.double().numpy(), spectra)
+        judged = [self._judged(each) for each in others + own]
+        sharp = next(each.misfit for each in others if each.kind == "none")
+        agreed = any(each.trail_misfit < _EXPLAINS and each.misfit < _DENIED * sharp for each in judged)
+        return judged if agreed else None
+
+
+def find_trails(observation: Observation, limit: int) -> Trails | None:
+    if (portraits := find_portraits(observation, limit)) is None:
+        return None
+    starts = (explained(portraits, portrait_kernel(portraits, index), _JUDGING_STEPS, learn=True) for index in (0, 1))
+    best = min(starts, key=lambda start: start.misfit)
+    if best.misfit < _PROMISING:
+        best = explained(portraits, best.kernel, _LEARNING_STEPS, learn=True)
+    if not best.misfit < _CONVINCING:
+        return None
+    return Trails(portraits, tidy.centred(tidy.pruned(best.kernel, faint=0.01, speck=0.02), limit), best.misfit)

@@ -1,0 +1,103 @@
+import io
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageDraw
+from scipy import ndimage
+from skimage import data
+
+import adpdeblur
+from adpdeblur.kernels import load_kernel
+from adpdeblur.restore.ringing import ringing
+from adpdeblur.search.size import resized
+
+
+def random_cover(side, rng):
+    layer = Image.new("1", (side, side))
+    pen, kind = ImageDraw.Draw(layer), rng.integers(4)
+    if kind == 0:
+        pen.text(rng.uniform(0, side / 2, 2).tolist(), "7 24 '03", 1, font_size=int(rng.integers(10, 22)))
+    elif kind == 1:
+        pen.line(rng.uniform(0, side, 6).tolist(), 1, int(rng.integers(1, 3)))
+    elif kind == 2:
+        for place in rng.uniform(0, side, (8, 2)):
+            pen.circle(place.tolist(), rng.uniform(0.5, 2.5), 1)
+    else:
+        pen.rectangle((0, 0, side, rng.integers(5, 20)), 1)
+    return np.asarray(layer)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_overlay_makes_the_result_worse_than_its_input(photograph, psnr, seed):
+    rng = np.random.default_rng(seed)
+    spec, scene = rng.choice(["disk:3", "motion:9@30", "gaussian:1.5"]), rng.choice(["chelsea", "coffee", "astronaut"])
+    sharp, blurred = (
+        part.copy() for part in photograph(str(spec), 0.008, (80, 80), str(scene), rng.integers(60, 180, 2))
+    )
+    cover = random_cover(80, rng)
+    sharp[cover] = blurred[cover] = rng.beta(0.4, 0.4, 3)
+    result = adpdeblur.deblur(blurred, str(spec), method="fixed")
+    assert psnr(result.image, sharp) > psnr(blurred, sharp)
+
+
+@pytest.mark.parametrize("regulariser", ["guided", "tv"])
+def test_bars_come_back_unchanged_and_are_counted(photograph, psnr, regulariser):
+    sharp, blurred = (part.copy() for part in photograph("motion:9@80", 0.007, (80, 80)))
+    sharp[:16] = blurred[:16] = 0
+    guarded, trusting = (
+        adpdeblur.deblur(blurred, "motion:9@80", method="fixed", regulariser=regulariser, guard=flag)
+        for flag in (True, False)
+    )
+    assert not guarded.image[:16].any()
+    assert guarded.metrics["doubted"] == pytest.approx(0.2, abs=0.03)
+    assert trusting.metrics["doubted"] == 0
+    assert psnr(guarded.image, sharp) > max(psnr(blurred, sharp), psnr(trusting.image, sharp)) + 2
+
+
+@pytest.mark.parametrize("factor", [0.6, 1, 1.3])
+def test_resizing_keeps_the_sum_and_scales_the_spread(factor):
+    kernel = resized(load_kernel("gaussian:4"), factor)
+    offsets = np.arange(len(kernel)) - len(kernel) // 2
+    assert kernel.sum() == pytest.approx(1)
+    assert kernel.sum(0) @ offsets == pytest.approx(0, abs=1e-9)
+    assert (kernel.sum(0) @ offsets**2) ** 0.5 == pytest.approx(4 * factor, rel=0.03)
+
+
+def test_a_kernel_that_is_too_large_is_resized_unless_it_is_fixed(photograph, psnr):
+    sharp, blurred = photograph("motion:8@20", 0.007, (128, 128), "camera", (100, 180))
+    mended = adpdeblur.deblur(blurred, "motion:12@20", rounds=1)
+    assert mended.metrics["resized_by"] == pytest.approx(8 / 12, abs=0.05)
+    assert "resized" in mended.metrics["warnings"][0]
+    assert psnr(mended.image, sharp) > psnr(blurred, sharp) + 3
+    kept = adpdeblur.deblur(blurred, "motion:12@20", method="fixed")
+    np.testing.assert_allclose(kept.kernel, load_kernel("motion:12@20"))
+    assert "--method fixed keeps the kernel" in kept.metrics["warnings"][0]
+
+
+@pytest.mark.parametrize(("gamma", "curve"), [(1, "none"), (2.2, "srgb")])
+def test_the_tone_curve_is_read_from_the_data(photograph, gamma, curve):
+    light = photograph("motion:11@30", 0.001, (160, 160), (data.astronaut() / 255) ** gamma, (200, 120))[1]
+    file = io.BytesIO()
+    Image.fromarray((255 * light.clip(0, 1) ** (1 / gamma)).round().astype(np.uint8)).save(file, "JPEG", quality=92)
+    result = adpdeblur.deblur(np.array(Image.open(file)), "motion:11@30", method="fixed", amount=0)
+    assert result.metrics["tone_curve"] == curve
+
+
+def test_ringing_is_found_where_a_ripple_lies_in_a_zero_of_the_kernel():
+    sharp = data.camera()[100:228, 100:356] / 255
+    blurred, kernel = ndimage.uniform_filter1d(sharp, 9), torch.ones(1, 1, 9) / 9
+    rippled = sharp + 0.15 * np.sin(2 * np.pi * np.arange(256) / 9) * (np.arange(256) >= 128)
+    found = ringing(*(torch.tensor(part).float()[None] for part in (rippled, blurred)), kernel)[0]
+    assert found[:, :100].mean() < 0.05
+    assert found[:, 150:240].mean() > 0.4
+
+
+def test_where_the_blur_is_another_the_result_backs_off_and_says_so(photograph, psnr):
+    sharp, blurred = photograph("motion:9@0", 0.004, (64, 192), "camera", (120, 130))
+    blurred[:, 112:] = sharp[:, 112:]
+    options = {"method": "fixed", "regulariser": "tv", "noise": 0.004}
+    guarded, trusting = (adpdeblur.deblur(blurred, "motion:9@0", guard=flag, **options) for flag in (True, False))
+    assert any("of the picture rang" in warning for warning in guarded.metrics["warnings"])
+    assert psnr(guarded.image, sharp) > psnr(trusting.image, sharp) + 3
+    assert psnr(guarded.image[:, :80], sharp[:, :80]) > psnr(blurred[:, :80], sharp[:, :80]) + 2
