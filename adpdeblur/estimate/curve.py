@@ -4,8 +4,6 @@ A blur of light leaves them empty in the light. The camera's curve then fills th
 restoration predicts. So what that restoration misses there is regressed on the prediction.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,7 +18,7 @@ from adpdeblur.estimate.windows import textured_windows
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.fourier import filtered, laplacian
 from adpdeblur.operators.morphology import dilated
-from adpdeblur.operators.tone import SRGB
+from adpdeblur.operators.tone import SRGB, ToneCurve
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.solvers.lower import LowerProblem
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
@@ -47,7 +45,7 @@ def bend(observation: Observation, kernel: Tensor) -> tuple[float, float]:
     prior = TotalVariation(_WEIGHT * max(observation.noise.sigma, _LEAST_NOISE) ** 2, _NU, 1 / 20)
     x = nonlinear_cg(LowerProblem(blur, data, seen, prior), data, 0.0, _ITERATIONS).x
 
-    curve, counted = replace(observation.curve, gamma=SRGB), 1 - dilated(1 - seen, (2, 2))
+    curve, counted = ToneCurve(SRGB, observation.scale.span, observation.scale.offset), 1 - dilated(1 - seen, (2, 2))
     inside = x.clamp(-curve.offset / curve.span, (1 - curve.offset) / curve.span)
     steepness = laplacian(frame.grid, x)
     emptied = (_EMPTY * steepness / (blur.gain + _EMPTY * steepness + 1e-9)).square() * torch.exp(-steepness / 2)
@@ -66,15 +64,17 @@ def bend(observation: Observation, kernel: Tensor) -> tuple[float, float]:
 
 def _lamps_at_night(observation: Observation) -> bool:
     """Their trails would hold the evidence, but are clipped. They tell anyway: only light is brighter than white."""
-    curve, sample = observation.curve, thinned(observation.pixels)
-    level = curve.span * np.median(np.nan_to_num(observation.scale.to_unit(sample)).max(-1)) + curve.offset
+    scale, sample = observation.scale, thinned(observation.pixels)
+    level = scale.span * np.median(np.nan_to_num(scale.to_unit(sample)).max(-1)) + scale.offset
     return bool(
         level < _NIGHT
         and Observation(sample, observation.scale).clipped(Box.of(sample.shape[:2])).all(0).mean() > _LAMPS
     )
 
 
-def is_bent(observation: Observation, kernel: Tensor, *, fitted: bool, eight_bits: bool, from_camera: bool) -> bool:
+def is_bent(
+    observation: Observation, kernel: Tensor, *, fitted: bool, eight_bits: bool = False, from_camera: bool = False
+) -> bool:
     """`fitted` says that the kernel was found in this picture. Only 8-bit files are sure to be dark by night alone."""
     processed = observation.noise.processed
     if processed and eight_bits and (from_camera or _lamps_at_night(observation)):

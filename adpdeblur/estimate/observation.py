@@ -11,12 +11,19 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.operators.tone import ToneCurve
 
+_DOUBTFUL_ERROR = 0.01
+
 
 class Noise(NamedTuple):
     sigma: float = 0.01  # in working values, at a weight of 1. The default serves where nothing can be read
     processed: bool = False  # not white: compressed, demosaiced or denoised, or mixed with the kernel's own error
     sensor: float | None = None  # the white part, if the rest can only be the kernel's error
     doubt: float = 0.0  # from 0, where the model was seen to hold, to 1
+
+    def at_least_its_doubt(self) -> "Noise":
+        """A doubtful model errs by more than a clean picture's noise."""
+        least = _DOUBTFUL_ERROR * self.doubt**2
+        return self._replace(sigma=max(self.sigma, least), sensor=self.sensor and max(self.sensor, least))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from adpdeblur.errors import InputError
 from adpdeblur.estimate.curve import is_bent
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels import describe, load_kernel
-from adpdeblur.operators.tone import SRGB
+from adpdeblur.operators.tone import SRGB, ToneCurve
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.layout import kernel_array, kernel_planes
 from adpdeblur.restore.observing import screened, with_noise
@@ -48,6 +48,7 @@ class Found(NamedTuple):
     doubt: float = 0.0
     may_be_exact: bool = False  # the doubt lapses if nothing in the picture speaks of a camera
     amount: float = 1.0  # the share of the restoration to apply
+    in_light: bool = False
     factor: int | None = None  # by which the search shrank the picture
 
 
@@ -77,6 +78,7 @@ def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding,
         may_be_exact=found.kind != "free-form",
         factor=found.factor,
         amount=found.amount,
+        in_light=found.in_light,
     )
 
 
@@ -121,9 +123,16 @@ def find(observation: Observation, guess: np.ndarray | None, plan: Finding, repo
     if factor > 1:
         small = with_noise(small, kernel, reduction.noise(plan.noise), found.noise_factor)
     if guarded:
-        facts = {"fitted": searches, "eight_bits": seen.pixels.itemsize == 1, "from_camera": plan.from_camera}
-        bent = plan.follows_curve and (plan.linear or is_bent(small, kernel, **facts))
+        eight_bits = seen.pixels.itemsize == 1
+        facts = {"fitted": searches, "eight_bits": eight_bits, "from_camera": plan.from_camera}
+        bent = plan.follows_curve and (
+            plan.linear or (found.in_light and eight_bits) or is_bent(small, kernel, **facts)
+        )
         exact = found.may_be_exact and not (bent or small.noise.processed)
         noise = small.noise._replace(doubt=0.0 if exact else max(found.doubt, _DOUBT_BENT * bent))
-        small = replace(small, noise=noise, curve=replace(small.curve, gamma=SRGB if bent else 1.0))
+        if plan.noise is None:
+            noise = noise.at_least_its_doubt()
+        small = replace(
+            small, noise=noise, curve=ToneCurve(SRGB if bent else 1.0, small.scale.span, small.scale.offset)
+        )
     return replace(reduction, small=small), found

@@ -36,7 +36,7 @@ def ringing_warnings(restored: Restored, observation: Observation, searched: boo
         cause = "the blur may be another there, so try --region on that part"
     else:
         cause = "the kernel is probably wrong, so try " + ("--region or a --kernel guess" if searched else "semiblind")
-    return [f"{restored.backed_off:.0%} of the picture rang and was restored more gently or left as it was; {cause}"]
+    return [f"{restored.backed_off:.0%} of the picture rang, and was restored more gently or left as it was; {cause}"]
 
 
 def learning_facts(given: Tensor, learned: Learned, history: History) -> dict[str, Any]:

@@ -11,7 +11,6 @@ from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.outliers.margins import margins
 from adpdeblur.estimate.outliers.overlays import overlays
 from adpdeblur.estimate.outliers.specks import specks
-from adpdeblur.operators.tone import ToneCurve
 from adpdeblur.restore.priors.base import Prior
 
 _LEAST_NOISE = 2e-4  # no kernel is known better than this
@@ -30,7 +29,7 @@ def observe(picture: np.ndarray, mask: np.ndarray | None, prior: Prior, linear: 
     # A given α refers to the picture's own scale.
     scale = prior.scale(Scale.of(picture, linear, prior.alpha is None, seen), picture)
     pixels = picture[..., :1] if one_kernel and _is_grey(picture) else picture
-    return Observation(pixels, scale, seen, curve=ToneCurve(1.0, scale.span, scale.offset))
+    return Observation(pixels, scale, seen)
 
 
 def screened(observation: Observation, kernel: Tensor, stretch: bool) -> Observation:
@@ -40,7 +39,7 @@ def screened(observation: Observation, kernel: Tensor, stretch: bool) -> Observa
             observation = observation.without(places)
             if stretch:
                 scale = Scale.of(observation.pixels, observation.scale.linear, seen=observation.weights)
-                observation = replace(observation, scale=scale, curve=ToneCurve(1.0, scale.span, scale.offset))
+                observation = replace(observation, scale=scale)
     return observation
 
 
@@ -51,4 +50,5 @@ def with_noise(observation: Observation, kernel: Tensor, given: float | None, fa
     rounding = min(scale.quantum, 0.02) / 12**0.5
     sigma = min(max(sigma, rounding, _LEAST_NOISE) * factor, 100)
     sensor = max(noise.sensor, _LEAST_NOISE) * factor if noise.sensor and given is None else None
-    return observation.with_noise(noise._replace(sigma=sigma, sensor=sensor, doubt=observation.noise.doubt))
+    noise = noise._replace(sigma=sigma, sensor=sensor, doubt=observation.noise.doubt)
+    return observation.with_noise(noise.at_least_its_doubt() if given is None else noise)

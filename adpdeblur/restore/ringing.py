@@ -37,25 +37,23 @@ def _excess_form(plane: Tensor, grid: Grid, length: float) -> Tensor:
     return valleys - _ALLOWED * gain * steepness * envelope(valleys / (usual * steepness)).clamp(min=0)
 
 
-def _pooled(cells: Tensor, length: float) -> Tensor:
-    reach = max(round(2 * length / _CELL), 2)
-    for _ in range(2):
-        for window in (2 * reach + 1, 1), (1, 2 * reach + 1):
-            cells = functional.avg_pool2d(cells, window, 1, [side // 2 for side in window], count_include_pad=False)
-    return cells
+def local_share(part: Tensor, whole: Tensor, kernel: Tensor) -> Tensor:
+    """(1, h, w) from 0 to 1, for two powers (h, w) that are averaged over about the kernel's size."""
+    reach = max(round(2 * _length(kernel.mean(0)) / _CELL), 2)
+    cells = functional.avg_pool2d(torch.stack([part, whole]), _CELL, ceil_mode=True)
+    for window in [(2 * reach + 1, 1), (1, 2 * reach + 1)] * 2:
+        cells = functional.avg_pool2d(cells, window, 1, [side // 2 for side in window], count_include_pad=False)
+    share = ((cells.amin(0) - _INVISIBLE**2) / (cells[1] + _INVISIBLE**2)).clamp(min=0)
+    large = functional.interpolate(share[None, None], scale_factor=_CELL, mode="bilinear")
+    return large[0, :, : len(part), : part.shape[1]]
 
 
 def ringing(restored: Tensor, values: Tensor, kernel: Tensor) -> Tensor:
     """(1, h, w) from 0 to 1, for a crop (C, h, w) and its restoration. From ½ up, the input is nearer the truth."""
-    plane, (height, width) = kernel.mean(0), grid_of(values)
-    length = _length(plane)
-    frame = Frame.around((height, width), tuple(size + 16 for size in plane.shape))
-    form, spectrum = _excess_form(plane, frame.grid, length), spectrum_of(frame.extend(restored), frame.grid)
+    plane = kernel.mean(0)
+    frame = Frame.around(grid_of(values), tuple(size + 16 for size in plane.shape))
+    form, spectrum = _excess_form(plane, frame.grid, _length(plane)), spectrum_of(frame.extend(restored), frame.grid)
     valleys, ridges = (
         frame.crop(from_spectrum(spectrum * part.clamp(min=0).sqrt(), frame.grid)).square() for part in (form, -form)
     )
-    powers = torch.stack([(valleys - ridges).mean(0), (restored - values).square().mean(0)])
-    cells = functional.avg_pool2d(powers, _CELL, ceil_mode=True)
-    excess, change = _pooled(cells, length)
-    share = ((excess.minimum(change) - _INVISIBLE**2) / (change + _INVISIBLE**2)).clamp(0, 1)
-    return functional.interpolate(share[None, None], scale_factor=_CELL, mode="bilinear")[0, :, :height, :width]
+    return local_share((valleys - ridges).mean(0), (restored - values).square().mean(0), kernel)

@@ -19,7 +19,7 @@ _PRICES = {"guess": 0.06, "softened guess": 0.08, "gaussian": 0.08, "disk": 0.10
 _OVERRULING = 0.11  # the price of "none" when the user has said that there is blur
 _RINGING_PRICE, _HARMLESS = 1.6, 0.06
 _CLEAR_LEAD = 0.35  # the lead over no blur that gives a confidence of 1 − 1/e
-_SHARED = 2 / 3  # of the trails' lead, which any kernel of about their shape has
+_SHARED = 0.4  # of the trails' lead, which any kernel of about their shape has
 _TRAILS = 0.7  # the say of light trails, beside that of the spectrum
 _AREA_PRICE = 1 / 1500  # for each pixel that a free-form kernel covers
 _DEFOCUS_PRICE = 0.25  # more for a free-form kernel, once defocus is evident
@@ -29,6 +29,7 @@ class Choice(NamedTuple):
     best: Candidate
     candidates: list[Candidate]
     confidence: float  # from 0 to 1, by the best one's lead over no blur
+    in_light: bool = False  # the kernel is that of a blur before the camera's curve
 
 
 def ranked(candidates: list[Candidate], scale: float = 1) -> list[tuple[float, Candidate]]:

@@ -18,3 +18,4 @@ class Finding:
     warnings: list[str] = field(default_factory=list)
     confidence: float = 0.0  # that undoing the kernel improves the picture
     amount: float = 1.0  # the share of the restoration to apply
+    in_light: bool = False  # the kernel is that of a blur before the camera's curve

@@ -1,18 +1,22 @@
 """The order of the search: the scale to work at, patches, spectral fits, free-form kernels, the choice."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from adpdeblur.estimate.bandwidth import spare_factor
+from adpdeblur.estimate.curve import is_bent
 from adpdeblur.estimate.levels import Scale
+from adpdeblur.estimate.noise import estimate_noise
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk, shrunk_kernel
 from adpdeblur.kernels import describe
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.search import candidates, tidy
+from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.choice import Choice, choose
 from adpdeblur.search.families import Spectra, point
 from adpdeblur.search.finding import Finding
@@ -23,7 +27,9 @@ from adpdeblur.search.trails.evidence import find_trails
 from adpdeblur.search.verdict import unsearched, verdict
 
 _SMALLEST_PICTURE = 32
-_BEYOND_DOUBT = 0.6  # confidence, with which lamps cannot have misled the search
+# Confidences: from which the first answer stands, and below which lamps may have misled it.
+_BEYOND_DOUBT, _MAY_BE_MISLED = 0.85, 0.6
+_AS_SURE = 0.7  # of the first confidence; in light the noise is uneven, so every kernel fits less well
 # In the pixels of the shrunk picture:
 _USUAL_LIMIT = 81  # holds a shake of about 60 px, whose centroid is seldom in its middle
 _LARGEST_LIMIT = 129
@@ -103,17 +109,35 @@ class _Search:
             limit = min(self.max_size // factor, max(limit, _LARGEST_LIMIT))
         limit = max(3, (min(limit, min(small.box.shape) // (2 if self.max_size else 3)) - 1) | 1)
 
-        patches = choose_patches(small, limit)
+        noise = None if self.noise is None else self.noise / math.sqrt(small.channels) / factor
+        choice = self._contest(small, guess, lead, limit, noise)
+        if choice is None or choice.confidence >= _BEYOND_DOUBT:
+            return choice
+        trails = find_trails(small, limit) if choice.confidence < _MAY_BE_MISLED else None
+        if trails and (judged := trails.contest(choice.candidates, limit)):
+            return choose(judged, None)._replace(in_light=True)  # lamps ring in any trial restoration
+        if choice.best.kind == "free-form" and not small.scale.linear and _shows_bend(small, choice.best):
+            # A curve makes edges lopsided, which a free-form kernel takes on.
+            light = replace(small, scale=Scale.of(small.pixels, linear=True, seen=small.weights))
+            again = self._contest(light, guess, lead, limit, None)
+            if again and again.confidence > _AS_SURE * choice.confidence:
+                return again._replace(in_light=True)
+        return choice
+
+    def _contest(
+        self, observation: Observation, guess: np.ndarray | None, lead: Tensor | None, limit: int, noise: float | None
+    ) -> Choice | None:
+        patches = choose_patches(observation, limit)
         spectra = Spectra(patches, limit)
         if patches.valid.sum() < _SMALLEST_PICTURE**2 or not spectra.shows_detail():
             return None
         found = [candidates.fixed("none", point(), spectra, "identity"), *candidates.from_families(spectra, guess)]
         if guess is not None:
             found += candidates.from_guess(guess, spectra)
-        noise = candidates.noise_of(found) if self.noise is None else self.noise / math.sqrt(small.channels) / factor
-        found += free_forms(patches, spectra, found, lead, noise, self.report)
-        choice = choose(found, patches)
-        trails = find_trails(small, limit) if choice.confidence < _BEYOND_DOUBT else None
-        if trails and (judged := trails.contest(found, limit)):
-            return choose(judged, None)  # lamps ring in any trial restoration
-        return choice
+        noise = candidates.noise_of(found) if noise is None else noise
+        return choose(found + free_forms(patches, spectra, found, lead, noise, self.report), patches)
+
+
+def _shows_bend(observation: Observation, candidate: Candidate) -> bool:
+    kernel = candidate.square[None]
+    return is_bent(observation.with_noise(estimate_noise(observation, kernel)), kernel, fitted=True)

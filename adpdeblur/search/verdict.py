@@ -26,7 +26,7 @@ def unsearched(guess: np.ndarray | None, reason: str) -> Finding:
 
 def verdict(outcome: choice.Choice, guess: np.ndarray | None, factor: int) -> Finding:
     """The candidates are those of the picture shrunk by `factor`."""
-    best, candidates, confidence = outcome
+    best, candidates, confidence, in_light = outcome
     large = {each: at_full_size(each, guess, factor) for each in candidates}
     ranking = choice.ranked(candidates)
     place = [each for _, each in ranking].index(best)
@@ -46,7 +46,17 @@ def verdict(outcome: choice.Choice, guess: np.ndarray | None, factor: int) -> Fi
     share = confidence / _CONVINCING if _is_risky(outcome) else 1.0
     chosen, warnings = large[best], _warnings(outcome)
     return Finding(
-        chosen.kernel, _words(chosen), chosen.spec, best.kind, table, noise_factor, factor, warnings, confidence, share
+        chosen.kernel,
+        _words(chosen),
+        chosen.spec,
+        best.kind,
+        table,
+        noise_factor,
+        factor,
+        warnings,
+        confidence,
+        share,
+        in_light,
     )
 
 
@@ -56,7 +66,7 @@ def _is_risky(outcome: choice.Choice) -> bool:
 
 
 def _warnings(outcome: choice.Choice) -> list[str]:
-    best, candidates, _ = outcome
+    best, candidates = outcome.best, outcome.candidates
     if best.kind == "none":
         if any(each.kind == "guess" for each in candidates):
             return ["the picture shows neither the guessed blur nor another; to apply the guess anyway, use deblur"]

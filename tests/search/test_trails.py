@@ -21,7 +21,7 @@ def night(blur_of_scene):
     lamps, (rows, columns) = np.zeros((200, 200)), np.ogrid[:200, :200]
     for index, radius in enumerate([1, 2, 1.5, 3, 1, 2.5]):
         lamps[np.hypot(rows - 55 - 80 * (index // 3), columns - 40 - 58 * (index % 3)) <= radius] = 8 + 3 * index
-    scene = 0.1 * (data.gravel()[:200, :200] / 255) ** 2.2
+    scene = (0.15 + 0.13 * data.gravel()[:200, :200] / 255) ** 2.2
     light = fftconvolve(lamps, hook(), "same") + fftconvolve(scene, blur_of_scene, "same")
     values = light.clip(0, 1) ** (1 / 2.2) + np.random.default_rng(0).normal(0, 0.004, light.shape)
     pixels = (255 * values.clip(0, 1)).round().astype(np.uint8)[12:-12, 12:-12, None]

@@ -6,10 +6,15 @@ from typing import NamedTuple
 from torch import Tensor
 
 from adpdeblur.estimate.observation import Noise
-from adpdeblur.restore.ringing import ringing
+from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.fourier import grid_of
+from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.tone import ToneCurve
+from adpdeblur.restore.ringing import local_share, ringing
 
 _FROM, _TO = 0.1, 0.3  # the shares of ringing between which a result is given up
 _MORE_NOISE, _LEAST_NOISE = 2.5, 0.015  # of the second attempt
+_UNEXPLAINED_FROM, _UNEXPLAINED_TO = 0.2, 0.4  # the same around lamps, for the misfit as a share of the change
 
 
 class Attempt(NamedTuple):
@@ -31,3 +36,18 @@ def checked(solve: Callable[[Noise], Attempt], values: Tensor, kernel: Tensor, n
     still = _given_up(second, values, kernel)
     picture = first.picture.lerp(second.picture.lerp(values, still), rang)
     return Attempt(picture, first.believed.lerp(second.believed * (1 - still), rang)), rang
+
+
+def unexplained_lamps(picture: Tensor, excess: Tensor, values: Tensor, kernel: Tensor, curve: ToneCurve) -> Tensor:
+    """(1, h, w): how far to give up around lamps, where the result, blurred again, outshines the input `values`.
+
+    The lamp solve drops what the kernel cannot explain. With a poor kernel it drops so much that it invents blobs.
+    """
+    frame, white = Frame.around(grid_of(values), grid_of(kernel)), values.max()
+    light = frame.extend(curve.light(picture.clamp(max=white)) + excess)
+    again = curve.values(frame.crop(Convolution(kernel, frame.grid)(light))).clamp(max=white)
+    near = dilated(excess.amax(0).sign(), [size // 2 + 2 for size in kernel.shape[1:]])
+    misfit = (again - values).clamp(min=0).square().mean(0)  # a lamp that comes out too dim does no harm
+    change = ((picture + excess).clamp(max=white) - values).square().mean(0)
+    share = local_share(near * misfit, change, kernel)
+    return ((share - _UNEXPLAINED_FROM) / (_UNEXPLAINED_TO - _UNEXPLAINED_FROM)).clamp(0, 1)

@@ -19,7 +19,7 @@ from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.highlights.blocks import Highlights
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
-from adpdeblur.restore.tiling.checking import Attempt, checked
+from adpdeblur.restore.tiling.checking import Attempt, checked, unexplained_lamps
 from adpdeblur.restore.tiling.finishing import Restored, finished
 from adpdeblur.restore.tiling.outline import Outline, shrink_factor, shrunk_observation
 from adpdeblur.restore.tiling.tiles import Tile, plan_tiles
@@ -103,14 +103,20 @@ def _solve(
         def attempt(noise: Noise) -> Attempt:
             level = lower_level(values, weights[None], kernel, noise, prior, observation.curve, borders, rough)
             picture = level.picture(prior.solved(level.problem, level.start, _ACCURACY))
-            believed = level.frame.crop(level.problem.weights)[0].square().mean(0, keepdim=True)
+            believed = level.frame.crop(level.problem.weights)[0].mean(0, keepdim=True)
             if level.unblurred is None:
                 return Attempt(picture[0], believed)
             unblurred = level.frame.crop(level.unblurred)
             return Attempt(picture.lerp(values, unblurred)[0], believed * (1 - unblurred[0].mean(0)))
 
         result, rang = checked(attempt, values[0], kernel, noise) if plan.guard else (attempt(noise), 0 * weights)
-        parts = result.picture if excess is None else result.picture + excess, result.believed, rang
+        picture, believed = result if excess is None else (result.picture + excess, result.believed)
+        if plan.guard and excess is not None:
+            seen = filled(*(part.to(kernel) for part in observation.crops([tile.read])))[0]
+            lost = unexplained_lamps(result.picture, excess, seen, kernel, observation.curve)
+            picture = picture.lerp(picture.clamp(max=seen.max()), lost.sign()).lerp(seen, lost)
+            believed, rang = believed * (1 - lost), rang.maximum(lost)
+        parts = picture, believed, rang
         keep(tile.kept, *(part[:, *tile.kept.inside(tile.read)] for part in parts))
 
     threads = torch.get_num_threads()

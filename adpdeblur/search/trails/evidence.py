@@ -14,9 +14,10 @@ from adpdeblur.search.trails.fitting import explained, portrait_kernel
 from adpdeblur.search.trails.portraits import Portraits, find_portraits
 
 _LEARNING_STEPS, _JUDGING_STEPS = 80, 35
-# Misfits. Patterns and highlights are alike too, but one kernel does not explain nine tenths of them.
-_PROMISING, _CONVINCING = -1.9, -2.3
-_EXPLAINS, _DENIED = 0.7, 1.08
+# Misfits. Patterns and highlights are alike too, but one kernel does not explain seven eighths of them.
+_PROMISING, _CONVINCING = -1.7, -2.05
+# A candidate must explain the trails about as well as their own kernel, and the spectrum not much worse than no blur.
+_EXPLAINS, _DENIED = 0.55, 1.15
 
 
 @dataclass(frozen=True)
