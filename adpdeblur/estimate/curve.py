@@ -30,6 +30,7 @@ _CELL = 16  # side of the cells that count as independent
 # The slope would be 1 under sRGB's curve, but the restoration explains most of the bend away and JPEG drops more.
 _BENT = 0.1
 _NIGHT, _LAMPS = 0.25, 2e-4  # the median value in the file, and the share that is white
+_BEYOND_ANY_CURVE = 1.5  # faint contrast predicts so little that other errors rule
 _BENT_IF_WHITE = 0.4  # cameras seldom leave white noise, while a wrong kernel can feign a slope
 
 
@@ -80,4 +81,4 @@ def is_bent(
     if processed and eight_bits and (from_camera or _lamps_at_night(observation)):
         return True
     slope, error = bend(observation, kernel)
-    return slope - 2 * error > (_BENT if processed or fitted else _BENT_IF_WHITE)
+    return (_BENT if processed or fitted else _BENT_IF_WHITE) < slope - 2 * error < _BEYOND_ANY_CURVE

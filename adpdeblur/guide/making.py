@@ -73,7 +73,8 @@ def make_guide(crops: Crops, settings: GuideSettings) -> Made:
     curve = replace(crops.curve, span=crops.curve.span * brightened / factor)
     data = (data if factor == 1 else data * factor).float()
     dtype = torch.float32 if settings.float32 else fast_dtype(data.device)
-    network = load_network(settings.weights or shipped(settings.shallow), data.device, dtype)
+    doubting = not curve.straight or (settings.doubts and crops.doubt > 0)
+    network = load_network(settings.weights or shipped(settings.shallow, doubting), data.device, dtype)
     exits = network.exits[:1] if settings.shallow else network.exits[-1:]
     told = [sigma, crops.processed, not crops.opponent, crops.doubt, float(curve.gamma)]
     facts = Facts(*data.new_tensor(told)[:, None].expand(-1, len(kernel)))

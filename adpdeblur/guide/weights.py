@@ -14,7 +14,6 @@ from adpdeblur.guide.layers import Convolution
 from adpdeblur.guide.network import EARLY_EXIT, Doubt, GuideNetwork
 
 SHIPPED = Path(__file__).with_name("guide.safetensors")
-SHIPPED_SHALLOW = SHIPPED.with_name("shallow.safetensors")
 FORMAT_VERSION = 3  # 2 lacks the parts that doubt, and 1 also shallow networks
 _REMEDY = "give a file that `adpdeblur train` wrote"
 
@@ -70,9 +69,10 @@ def read_network(path: Path) -> GuideNetwork:
     return network
 
 
-def shipped(shallow: bool) -> Path:
-    """Trained for nothing else, a shallow network beats the deep one's early exit."""
-    return SHIPPED_SHALLOW if shallow else SHIPPED
+def shipped(shallow: bool, doubting: bool) -> Path:
+    """A shallow network beats the deep one's early exit, and one that cannot doubt is better where the model holds."""
+    names = ("doubting", "doubting-shallow") if doubting else ("guide", "shallow")
+    return SHIPPED.with_stem(names[shallow])
 
 
 def fast_dtype(device: torch.device) -> torch.dtype:

@@ -20,8 +20,11 @@ from adpdeblur.search.size import fitted_size, resized
 
 _ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
 _CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size that MAID would not make by itself
-# How far the guide is to doubt its data: under a camera's curve, and with a kernel that was searched for or is wrong.
-_DOUBT_BENT, _DOUBT_BY_CONFIDENCE, _DOUBT_WRONG = 0.4, ((0.7, 0.9), (1.0, 0.4)), 1.0
+# How far the guide is to doubt its data: under a camera's curve, and with a kernel that is wrong or was searched for.
+# The zeros of a disk or a streak pin it down, so these earn trust sooner.
+_DOUBT_BENT, _DOUBT_WRONG, _DOUBT_OTHERWISE = 0.4, 1.0, ((0.7, 0.9), (1.0, 0.4))
+_DOUBT_BY_CONFIDENCE = dict.fromkeys(("disk", "streak"), ((0.4, 0.7), (1.0, 0.0)))
+_DOUBT_BY_CONFIDENCE |= dict.fromkeys(("none", "guess"), ((0.0, 1.0), (0.0, 0.0)))
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding,
         list(found.warnings),
         {"found": told, "candidates": found.candidates},
         found.noise_factor if plan.noise is None else 1.0,
-        doubt=float(np.interp(found.confidence, *_DOUBT_BY_CONFIDENCE)) * (found.kind not in ("none", "guess")),
+        doubt=float(np.interp(found.confidence, *_DOUBT_BY_CONFIDENCE.get(found.kind, _DOUBT_OTHERWISE))),
         may_be_exact=found.kind != "free-form",
         factor=found.factor,
         amount=found.amount,

@@ -29,6 +29,7 @@ from adpdeblur.search.verdict import unsearched, verdict
 _SMALLEST_PICTURE = 32
 # Confidences: from which the first answer stands, and below which lamps may have misled it.
 _BEYOND_DOUBT, _MAY_BE_MISLED = 0.85, 0.6
+_UNSURE = 0.3
 _AS_SURE = 0.7  # of the first confidence; in light the noise is uneven, so every kernel fits less well
 # In the pixels of the shrunk picture:
 _USUAL_LIMIT = 81  # holds a shake of about 60 px, whose centroid is seldom in its middle
@@ -65,9 +66,24 @@ def find_blur(
             if factor == 1 or (outcome and outcome.best.length >= _SHORTEST):
                 break
             factor, sighting = max(1, factor // 3), None
+        if (
+            outcome
+            and outcome.best.kind != "none"
+            and outcome.confidence < _UNSURE
+            and _room(observation) >= 3 * factor
+        ):
+            # A camera's grain can pass for detail, and keep the search at too fine a scale.
+            coarser = search.at(3 * factor, None)
+            if coarser and coarser.confidence > _UNSURE and coarser.best.length >= _SHORTEST:
+                outcome, factor = coarser, 3 * factor
         if outcome is None:
             return unsearched(guess, "the picture has too little detail")
         return verdict(outcome, guess, factor)
+
+
+def _room(observation: Observation) -> int:
+    """The most that the picture may be shrunk by."""
+    return min(observation.box.shape) // _LEAST_SIDE
 
 
 @dataclass(frozen=True)
@@ -81,7 +97,7 @@ class _Search:
     def first_factor(self) -> tuple[int, Sighting | None]:
         """As far as the picture's detail allows, and further if the blur would still be too long."""
         side = min(self.observation.box.shape)
-        most = side // _LEAST_SIDE
+        most = _room(self.observation)
         if self.max_size:
             most = min(most, self.max_size // (4 * _SHORTEST))
         if self.guess is not None:

@@ -7,7 +7,7 @@ from skimage import data
 
 import adpdeblur
 from adpdeblur.estimate.observation import Noise
-from adpdeblur.guide.weights import SHIPPED, SHIPPED_SHALLOW, read_network
+from adpdeblur.guide.weights import SHIPPED, read_network, shipped
 from adpdeblur.operators.norms import rms
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.pipeline import prepared
@@ -19,7 +19,7 @@ from adpdeblur.training.plan import TrainingPlan
 
 
 def test_the_shipped_weights_are_small():
-    assert SHIPPED.stat().st_size + SHIPPED_SHALLOW.stat().st_size < 5_000_000
+    assert sum(path.stat().st_size for path in SHIPPED.parent.glob("*.safetensors")) < 11_000_000
 
 
 def test_the_last_solve_is_the_masked_lower_level(photograph):
@@ -74,12 +74,13 @@ def test_a_resumed_training_gives_the_same_weights(pictures, tmp_path, monkeypat
 
 def test_shallow_weights_are_the_early_exit_of_their_start(pictures, tmp_path, monkeypatch, photograph, psnr):
     monkeypatch.setattr(library, "drawn_scenes", lambda rng, count: [])
-    train(pictures, tmp_path / "small", TrainingPlan(steps=1, learning_rate=1e-9, start=SHIPPED, shallow=True))
-    assert (tmp_path / "small").stat().st_size < 0.4 * SHIPPED.stat().st_size
+    start = shipped(shallow=False, doubting=True)
+    train(pictures, tmp_path / "small", TrainingPlan(steps=1, learning_rate=1e-9, start=start, shallow=True))
+    assert (tmp_path / "small").stat().st_size < 0.4 * start.stat().st_size
     blurred = photograph()[1]
     cut, early = (
         adpdeblur.deblur(blurred, "motion5", method="fixed", **options).image
-        for options in ({"weights": tmp_path / "small"}, {"weights": SHIPPED, "guide": "shallow"})
+        for options in ({"weights": tmp_path / "small"}, {"weights": start, "guide": "shallow"})
     )
     assert psnr(cut, early) > 70
 

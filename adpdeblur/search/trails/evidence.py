@@ -31,7 +31,7 @@ class Trails:
         return replace(candidate, trail_misfit=misfit - self.misfit)
 
     def contest(self, others: list[Candidate], limit: int) -> list[Candidate] | None:
-        """All candidates, with their own. None if the rest of the scene denies it: then such shapes are really there."""
+        """All candidates, with their own. None if the rest of the scene denies it: the shapes are then real."""
         patches = choose_patches(self.portraits.scene, limit)
         spectra = Spectra(patches, limit)
         others = [replace(each, misfit=fixed(each.kind, each.kernel, spectra).misfit) for each in others]
