@@ -19,6 +19,7 @@ from adpdeblur.restore.reduction import Reduction, factor_for
 from adpdeblur.search.size import fitted_size, resized
 
 _ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
+_UNSUPPORTED, _MORE_NOISE = 0.06, 2.0  # evidence for the given kernel, and the factor on σ without it
 _CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size that MAID would not make by itself
 # How far the guide is to doubt its data: under a camera's curve, and with a kernel that is wrong or was searched for.
 # The zeros of a disk or a streak pin it down, so these earn trust sooner.
@@ -76,7 +77,7 @@ def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding,
         kernel,
         list(found.warnings),
         {"found": told, "candidates": found.candidates},
-        found.noise_factor if plan.noise is None else 1.0,
+        found.noise_factor,
         doubt=float(np.interp(found.confidence, *_DOUBT_BY_CONFIDENCE.get(found.kind, _DOUBT_OTHERWISE))),
         may_be_exact=found.kind != "free-form",
         factor=found.factor,
@@ -87,9 +88,12 @@ def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding,
 
 def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
     """The given kernel, at another size if the picture contradicts its own."""
-    factor, evidence = fitted_size(observation, kernel.mean(0).numpy())
+    factor, evidence, support = fitted_size(observation, kernel.mean(0).numpy())
     if evidence < _CONTRADICTED or abs(factor - 1) < _LEAST_RESIZING:
-        return Found(kernel, [], {})
+        if support > _UNSUPPORTED:
+            return Found(kernel, [], {})
+        warning = "the picture hardly shows this blur, so it is restored with caution; try semiblind"
+        return Found(kernel, [warning], {}, _MORE_NOISE, _DOUBT_WRONG)
     mended = torch.from_numpy(resized(kernel.numpy(), factor))
     fact = f"the picture's blur is {factor:.0%} of the kernel's size, {describe(kernel_array(mended))['phrase']}"
     if keep:

@@ -44,11 +44,11 @@ def screened(observation: Observation, kernel: Tensor, stretch: bool) -> Observa
 
 
 def with_noise(observation: Observation, kernel: Tensor, given: float | None, factor: float = 1.0) -> Observation:
-    """`given` is in the file's full scale. `factor` allows for the error of a kernel that was searched for."""
+    """`given` is in the file's full scale. `factor` allows for the error of the kernel."""
     noise, scale = estimate_noise(observation, kernel), observation.scale
     sigma = noise.sigma if given is None else given / scale.span
     rounding = min(scale.quantum, 0.02) / 12**0.5
-    sigma = min(max(sigma, rounding, _LEAST_NOISE) * factor, 100)
+    sigma = min(max(sigma, rounding, _LEAST_NOISE) * (factor if given is None else 1), 100)
     sensor = max(noise.sensor, _LEAST_NOISE) * factor if noise.sensor and given is None else None
     noise = noise._replace(sigma=sigma, sensor=sensor, doubt=observation.noise.doubt)
     return observation.with_noise(noise.at_least_its_doubt() if given is None else noise)

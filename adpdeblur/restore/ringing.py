@@ -37,15 +37,20 @@ def _excess_form(plane: Tensor, grid: Grid, length: float) -> Tensor:
     return valleys - _ALLOWED * gain * steepness * envelope(valleys / (usual * steepness)).clamp(min=0)
 
 
-def local_share(part: Tensor, whole: Tensor, kernel: Tensor) -> Tensor:
-    """(1, h, w) from 0 to 1, for two powers (h, w) that are averaged over about the kernel's size."""
+def local_mean(powers: Tensor, kernel: Tensor) -> Tensor:
+    """Of (N, h, w), over about the kernel's size."""
     reach = max(round(2 * _length(kernel.mean(0)) / _CELL), 2)
-    cells = functional.avg_pool2d(torch.stack([part, whole]), _CELL, ceil_mode=True)
+    cells = functional.avg_pool2d(powers, _CELL, ceil_mode=True)
     for window in [(2 * reach + 1, 1), (1, 2 * reach + 1)] * 2:
         cells = functional.avg_pool2d(cells, window, 1, [side // 2 for side in window], count_include_pad=False)
-    share = ((cells.amin(0) - _INVISIBLE**2) / (cells[1] + _INVISIBLE**2)).clamp(min=0)
-    large = functional.interpolate(share[None, None], scale_factor=_CELL, mode="bilinear")
-    return large[0, :, : len(part), : part.shape[1]]
+    large = functional.interpolate(cells[None], scale_factor=_CELL, mode="bilinear")
+    return large[0, :, : powers.shape[1], : powers.shape[2]]
+
+
+def local_share(part: Tensor, whole: Tensor, kernel: Tensor) -> Tensor:
+    """(1, h, w) from 0 to 1, for two powers (h, w)."""
+    means = local_mean(torch.stack([part, whole]), kernel)
+    return ((means.amin(0, keepdim=True) - _INVISIBLE**2) / (means[1] + _INVISIBLE**2)).clamp(min=0)
 
 
 def ringing(restored: Tensor, values: Tensor, kernel: Tensor) -> Tensor:

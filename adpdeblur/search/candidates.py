@@ -14,7 +14,7 @@ from adpdeblur.search.families import Spectra
 from adpdeblur.search.whittle import Fit
 
 # Sharp photographs fit a Gaussian of about 0.5 px. That much belongs to the scene and is not undone.
-_SCENE_SOFTEST = 0.55
+SCENE_SOFTEST = 0.55
 _SCENE_VARIANCE = 0.1
 _LENS_SOFTEST = 0.75  # a free-form kernel is the bare path of the shake, and leaves out more
 
@@ -42,7 +42,7 @@ class Candidate:
 
 
 def fixed(kind: str, kernel: np.ndarray, spectra: Spectra, spec: str | None = None) -> Candidate:
-    fit = spectra.finest.fit(kernel.copy, softest=_SCENE_SOFTEST)
+    fit = spectra.finest.fit(kernel.copy, softest=SCENE_SOFTEST)
     return Candidate(kind, kernel, fit, spectra.misfit(kernel, fit), spec)
 
 
@@ -101,7 +101,7 @@ def noise_of(candidates: list[Candidate]) -> float:
 
 
 def _extra_softness(fit: Fit) -> float:
-    if fit.softness <= _SCENE_SOFTEST:
+    if fit.softness <= SCENE_SOFTEST:
         return 0.0
     # A wide Gaussian is measured at low frequencies, where the scene's own softness hardly shows.
-    return round(math.sqrt(fit.softness**2 - _SCENE_VARIANCE * (_SCENE_SOFTEST / fit.softness) ** 2), 2)
+    return round(math.sqrt(fit.softness**2 - _SCENE_VARIANCE * (SCENE_SOFTEST / fit.softness) ** 2), 2)

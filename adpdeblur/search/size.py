@@ -9,19 +9,22 @@ import torch
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk, shrunk_kernel
 from adpdeblur.kernels import describe
-from adpdeblur.search.families import Spectra
+from adpdeblur.search.candidates import SCENE_SOFTEST
+from adpdeblur.search.families import Spectra, point
 from adpdeblur.search.patches import choose_patches
 from adpdeblur.search.whittle import Fit
 
 _FACTORS, _SMALL_START = np.geomspace(0.38, 1.6, 32), 0.7
 _AREA = 320**2
 _LEAST_LENGTH, _LEAST_PICTURE = 4, 96
+_MUST_SHOW = 12
 _ENOUGH = 24  # px: a blur many times as long is measured in a shrunk picture
 
 
 class Size(NamedTuple):
     factor: float = 1.0
     evidence: float = 0.0  # the fall in log(misfit) from that of the given size
+    support: float = math.inf  # the same from no blur to the given kernel, if that is so long that it must show
 
 
 def resized(kernel: np.ndarray, factor: float) -> np.ndarray:
@@ -61,4 +64,8 @@ def fitted_size(observation: Observation, kernel: np.ndarray) -> Size:
     dips = 1 + np.flatnonzero((ripples[1:-1] < ripples[:-2]) & (ripples[1:-1] < ripples[2:]))
     starts = [*_FACTORS[dips[ripples[dips].argsort()[:2]]], _SMALL_START]
     misfit, size = min(fitted(factor * length, given) for factor in starts)
-    return Size(size / length, math.log(spectra.misfit(kernel, given) / misfit))
+    own = spectra.misfit(kernel, given)
+    if length < _MUST_SHOW:
+        return Size(size / length, math.log(own / misfit))
+    sharp = spectra.misfit(point(), whittle.fit(point, softest=SCENE_SOFTEST, steps=8))
+    return Size(size / length, math.log(own / misfit), math.log(sharp / own))

@@ -90,7 +90,7 @@ def test_ringing_is_found_where_a_ripple_lies_in_a_zero_of_the_kernel():
     rippled = sharp + 0.15 * np.sin(2 * np.pi * np.arange(256) / 9) * (np.arange(256) >= 128)
     found = ringing(*(torch.tensor(part).float()[None] for part in (rippled, blurred)), kernel)[0]
     assert found[:, :100].mean() < 0.05
-    assert found[:, 150:240].mean() > 0.4
+    assert found[:, 150:240].mean() > 0.3  # from where a result is given up
 
 
 def test_where_the_blur_is_another_the_result_backs_off_and_says_so(photograph, psnr):
@@ -101,3 +101,16 @@ def test_where_the_blur_is_another_the_result_backs_off_and_says_so(photograph, 
     assert any("of the picture rang" in warning for warning in guarded.metrics["warnings"])
     assert psnr(guarded.image, sharp) > psnr(trusting.image, sharp) + 3
     assert psnr(guarded.image[:, :80], sharp[:, :80]) > psnr(blurred[:, :80], sharp[:, :80]) + 2
+
+
+def test_a_fence_that_lies_in_a_valley_of_the_kernel_is_no_ringing(photograph):
+    scene = np.full((80, 120), 0.4)
+    scene[20:60] += 0.3 * np.sin(2 * np.pi * np.arange(120) / 7.5)
+    blurred = photograph("motion:9@0", 0.004, (64, 96), scene, (8, 0))[1]
+    assert adpdeblur.deblur(blurred, "motion:9@0", method="fixed", noise=0.004).metrics["doubted"] == 0
+
+
+def test_a_long_kernel_that_the_picture_does_not_show_is_pointed_out(photograph):
+    sharp = photograph("identity", 0.005, (128, 128), "camera", (100, 180))[1]
+    warnings = adpdeblur.deblur(sharp, "motion:19@20", method="fixed", amount=0).metrics["warnings"]
+    assert "hardly shows this blur" in warnings[0] or "of the kernel's size" in warnings[0]

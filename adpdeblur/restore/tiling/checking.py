@@ -10,9 +10,11 @@ from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.fourier import grid_of
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.operators.tone import ToneCurve
-from adpdeblur.restore.ringing import local_share, ringing
+from adpdeblur.restore.ringing import local_mean, local_share, ringing
 
 _FROM, _TO = 0.1, 0.3  # the shares of ringing between which a result is given up
+_MISFIT_FROM, _MISFIT_TO = 1.1, 1.6  # in σ²
+_LEFT_BY_PROCESSING = 0.7  # of σ², which is then read at low frequencies
 _MORE_NOISE, _LEAST_NOISE = 2.5, 0.015  # of the second attempt
 _UNEXPLAINED_FROM, _UNEXPLAINED_TO = 0.2, 0.4  # the same around lamps, for the misfit as a share of the change
 
@@ -20,6 +22,7 @@ _UNEXPLAINED_FROM, _UNEXPLAINED_TO = 0.2, 0.4  # the same around lamps, for the 
 class Attempt(NamedTuple):
     picture: Tensor  # (C, h, w)
     believed: Tensor  # (1, h, w), from 0 to 1
+    misfit: Callable[[], Tensor]  # (1, h, w), squared
 
 
 def _given_up(attempt: Attempt, values: Tensor, kernel: Tensor) -> Tensor:
@@ -30,12 +33,16 @@ def checked(solve: Callable[[Noise], Attempt], values: Tensor, kernel: Tensor, n
     """The result, and how far (1, h, w) the first attempt was given up. `values` has no holes."""
     first = solve(noise)
     rang = _given_up(first, values, kernel)
+    if rang.any() and not noise.doubt:
+        # A fence can lie in a valley too. But it fits the data to their noise, which ringing does not.
+        misfit = local_mean(first.misfit(), kernel) / (noise.sigma**2 * (_LEFT_BY_PROCESSING if noise.processed else 1))
+        rang = rang * ((misfit - _MISFIT_FROM) / (_MISFIT_TO - _MISFIT_FROM)).clamp(0, 1)
     if float(rang.max()) < 0.25:  # too little to see
         return first, 0 * rang
     second = solve(Noise(max(_MORE_NOISE * noise.sigma, _LEAST_NOISE), processed=True, doubt=1.0))
     still = _given_up(second, values, kernel)
     picture = first.picture.lerp(second.picture.lerp(values, still), rang)
-    return Attempt(picture, first.believed.lerp(second.believed * (1 - still), rang)), rang
+    return Attempt(picture, first.believed.lerp(second.believed * (1 - still), rang), first.misfit), rang
 
 
 def unexplained_lamps(picture: Tensor, excess: Tensor, values: Tensor, kernel: Tensor, curve: ToneCurve) -> Tensor:

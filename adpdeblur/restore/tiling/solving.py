@@ -102,15 +102,16 @@ def _solve(
 
         def attempt(noise: Noise) -> Attempt:
             level = lower_level(values, weights[None], kernel, noise, prior, observation.curve, borders, rough)
-            picture = level.picture(prior.solved(level.problem, level.start, _ACCURACY))
+            x = prior.solved(level.problem, level.start, _ACCURACY)
+            picture, misfit = level.picture(x), partial(level.squared_misfit, x)
             believed = level.frame.crop(level.problem.weights)[0].mean(0, keepdim=True)
             if level.unblurred is None:
-                return Attempt(picture[0], believed)
+                return Attempt(picture[0], believed, misfit)
             unblurred = level.frame.crop(level.unblurred)
-            return Attempt(picture.lerp(values, unblurred)[0], believed * (1 - unblurred[0].mean(0)))
+            return Attempt(picture.lerp(values, unblurred)[0], believed * (1 - unblurred[0].mean(0)), misfit)
 
         result, rang = checked(attempt, values[0], kernel, noise) if plan.guard else (attempt(noise), 0 * weights)
-        picture, believed = result if excess is None else (result.picture + excess, result.believed)
+        picture, believed = result.picture if excess is None else result.picture + excess, result.believed
         if plan.guard and excess is not None:
             seen = filled(*(part.to(kernel) for part in observation.crops([tile.read])))[0]
             lost = unexplained_lamps(result.picture, excess, seen, kernel, observation.curve)
