@@ -27,8 +27,8 @@ from adpdeblur.search.trails.evidence import find_trails
 from adpdeblur.search.verdict import unsearched, verdict
 
 _SMALLEST_PICTURE = 32
-# Confidences: from which the first answer stands, and below which lamps may have misled it.
-_BEYOND_DOUBT, _MAY_BE_MISLED = 0.85, 0.6
+# Confidences: from which the size of the first answer stands, and below which lamps may have misled it.
+_SIZE_KNOWN, _MAY_BE_MISLED = 0.85, 0.6
 _UNSURE = 0.3
 _AS_SURE = 0.7  # of the first confidence; in light the noise is uneven, so every kernel fits less well
 # In the pixels of the shrunk picture:
@@ -127,14 +127,15 @@ class _Search:
 
         noise = None if self.noise is None else self.noise / math.sqrt(small.channels) / factor
         choice = self._contest(small, guess, lead, limit, noise)
-        if choice is None or choice.confidence >= _BEYOND_DOUBT:
-            return choice
+        if choice is None:
+            return None
         trails = find_trails(small, limit) if choice.confidence < _MAY_BE_MISLED else None
         if trails and (judged := trails.contest(choice.candidates, limit)):
             return choose(judged, None)._replace(in_light=True)  # lamps ring in any trial restoration
         if choice.best.kind == "free-form" and not small.scale.linear and _shows_bend(small, choice.best):
             # A curve makes edges lopsided, which a free-form kernel takes on.
             light = replace(small, scale=Scale.of(small.pixels, linear=True, seen=small.weights))
+            lead = choice.best.square if choice.confidence > _SIZE_KNOWN else lead
             again = self._contest(light, guess, lead, limit, None)
             if again and again.confidence > _AS_SURE * choice.confidence:
                 return again._replace(in_light=True)
