@@ -15,7 +15,12 @@ def describe(kernel: np.ndarray) -> dict[str, Any]:
     extent           [along, across] in pixels: the sides of the even rectangle with the same spread; [along] in 1D
     angle            of the long axis, in degrees counter-clockwise from the right, 0 to 180; None if there is none
     phrase           such as "a streak about 13 px long at 30°"
+
+    A Z×H×W×C kernel has depth first in `size` and `centroid_offset`, and the widths at half height along Z, Y and X
+    for its `extent`.
     """
+    if kernel.ndim == 4:
+        return _of_a_volume(kernel)
     planes = np.atleast_3d(kernel)
     grey = planes.mean(2)
     # A learned kernel's ripple is as often up as down, and far from the centre it would rule the moments.
@@ -37,6 +42,25 @@ def describe(kernel: np.ndarray) -> dict[str, Any]:
         "extent": [round(along, 1)] if is_line else [round(along, 1), round(across, 1)],
         "angle": angle,
         "phrase": _phrase(along, across, angle, is_line),
+    }
+
+
+def _of_a_volume(kernel: np.ndarray) -> dict[str, Any]:
+    grey = kernel.mean(3)
+    peak, widths, centroid = np.unravel_index(grey.argmax(), grey.shape), [], []
+    for axis, side in enumerate(grey.shape):
+        line = np.pad(grey[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+        fine = np.interp(np.arange(0, side + 1, 0.01), np.arange(side + 2), line)
+        widths.append(round(0.01 * np.count_nonzero(fine > grey.max() / 2), 1))
+        shares = np.moveaxis(grey, axis, 0).reshape(side, -1).sum(1)
+        centroid.append(round(float(shares @ (np.arange(side) - side // 2)), 2) + 0.0)
+    return {
+        "size": list(grey.shape),
+        "channels": kernel.shape[3],
+        "centroid_offset": centroid,
+        "extent": [float(width) for width in widths],
+        "angle": None,
+        "phrase": "a 3D blur of {2:g} × {1:g} px and {0:g} planes at half height".format(*widths),
     }
 
 

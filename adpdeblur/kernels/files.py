@@ -6,16 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
+from adpdeblur.errors import InputError
 from adpdeblur.formats.catalogue import PICTURE_SUFFIXES, format_of_content, suffix_of
-from adpdeblur.formats.errors import Refusal, reading
+from adpdeblur.formats.errors import reading
 from adpdeblur.formats.npy import read_array
 from adpdeblur.formats.picture import Page, Picture
 from adpdeblur.formats.read import read_picture
 from adpdeblur.formats.samples import full_scale
+from adpdeblur.formats.stack import UNKNOWN_VOXEL, Voxel, volumes_of
 from adpdeblur.formats.streams import in_memory, is_regular, read_at
 from adpdeblur.formats.table import parse_table, split
 from adpdeblur.formats.text import looks_like_text, text_of
 from adpdeblur.kernels.preview import undo_enlargement
+from adpdeblur.kernels.support import HasDepth
 
 # Both leave room for padding around the largest kernel.
 MOST_PIXELS = 4096 * 4096
@@ -27,6 +30,30 @@ Warn = Callable[[str], None]
 
 def read_kernel_file(path: Path, dimensions: int, warn: Warn, content: bytes | None = None) -> np.ndarray:
     """The file may be a pipe. Given its `content`, the path is only a name."""
+    held = _read(path, dimensions, warn, content)
+    if not isinstance(held, Picture):
+        return held
+    if len(held.pages) > 1:
+        raise HasDepth(str(path))
+    return _from_picture(held, lambda remark: warn(f"{path}: {remark}"))
+
+
+def read_volume_file(path: Path, warn: Warn, content: bytes | None = None) -> tuple[np.ndarray, Voxel]:
+    """The numbers, with depth first and any channels last, and their voxel."""
+    held = _read(path, 2, warn, content)
+    if not isinstance(held, Picture):
+        return held, UNKNOWN_VOXEL
+    volumes, first = volumes_of(held), held.pages[0]
+    if len({page.pixels.shape for page in held.pages}) > 1:
+        raise InputError(f"{path}: its pages differ in size; save the one stack to use")
+    if len({volume.channel for volume in volumes}) < len(volumes):
+        raise InputError(f"{path}: it holds several times or positions; save the one stack to use")
+    values = np.stack([volume.of(held) for volume in volumes], -1)
+    return np.pad(values, [(0, 0), (_turned_row(held, first), 0), (0, 0), (0, 0)]), volumes[0].voxel
+
+
+def _read(path: Path, dimensions: int, warn: Warn, content: bytes | None) -> np.ndarray | Picture:
+    values: np.ndarray | Picture
     remarks: list[str] = []  # passed on outside `reading`, which silences Python's warnings
     with reading(path), path.open("rb") if content is None else io.BytesIO(content) as stream:
         file = stream if is_regular(stream) else in_memory(stream, _LARGEST_PIPED_BYTES)
@@ -39,7 +66,7 @@ def read_kernel_file(path: Path, dimensions: int, warn: Warn, content: bytes | N
             values = _from_text(text_of(file, LARGEST_TEXT_BYTES), dimensions, remarks.append)
         else:
             content = file.getvalue() if isinstance(file, io.BytesIO) else None
-            values = _from_picture(read_picture(path, content, limit=MOST_PIXELS), remarks.append)
+            values = read_picture(path, content, limit=MOST_PIXELS)
     for remark in remarks:
         warn(f"{path}: {remark}")
     return values
@@ -62,17 +89,17 @@ def _from_text(text: str, dimensions: int, warn: Warn) -> np.ndarray:
 
 def _from_picture(picture: Picture, warn: Warn) -> np.ndarray:
     page = picture.pages[0]
-    if len(picture.pages) > 1:
-        raise Refusal(f"it has {len(picture.pages)} pages; save the one kernel to use")
     if page.alpha is not None and page.alpha.min() < page.alpha.max():
         return _from_transparent(page, page.alpha)
     if (small := undo_enlargement(page.pixels)) is not None:
         warn("this is a kernel's 8-bit preview; its .npy file is exact")
         return small
-    if picture.format.startswith("fits") and page.metadata.native.is_bottom_up and len(page.pixels) % 2 == 0:
-        # The origin is row size // 2 as stored, which is one row off once an even number of rows is turned over.
-        return np.pad(page.pixels, [(1, 0), (0, 0), (0, 0)])
-    return page.pixels
+    return np.pad(page.pixels, [(_turned_row(picture, page), 0), (0, 0), (0, 0)])
+
+
+def _turned_row(picture: Picture, page: Page) -> int:
+    """The origin is row size // 2 as stored, which is one row off once an even number of rows is turned over."""
+    return int(picture.format.startswith("fits") and page.metadata.native.is_bottom_up and len(page.pixels) % 2 == 0)
 
 
 def _from_transparent(page: Page, alpha: np.ndarray) -> np.ndarray:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from adpdeblur.errors import InputError
-from adpdeblur.kernels import specs
+from adpdeblur.kernels import specs, volume_specs
 from adpdeblur.kernels.files import read_kernel_file
 from adpdeblur.kernels.repair import repair, warn_if_off_centre
-from adpdeblur.kernels.support import check_side, compose, trim
+from adpdeblur.kernels.support import HasDepth, check_side, compose, trim
 
 Warn = Callable[[str], None]
 ContentOf = Callable[[Path], bytes | None]
@@ -44,11 +44,16 @@ def load_kernel(
     return np.ascontiguousarray(kernel[..., 0] if kernel.shape[2] == 1 else kernel)
 
 
-def _from_text(spec: str, dimensions: int, warn: Warn, content_of: ContentOf) -> np.ndarray:
+def terms_of(spec: str) -> list[str]:
     # A file's own name may hold a plus.
     terms = [spec] if _exists(spec) else specs.split_terms(spec)
     if not all(terms):
         raise InputError(f"kernel {spec!r}: a kernel is missing; write one, such as motion5, or two joined by +")
+    return terms
+
+
+def _from_text(spec: str, dimensions: int, warn: Warn, content_of: ContentOf) -> np.ndarray:
+    terms = terms_of(spec)
     kernel = _from_term(terms[0], dimensions, warn, content_of)
     for term in terms[1:]:
         other = _from_term(term, dimensions, warn, content_of)
@@ -60,13 +65,20 @@ def _from_text(spec: str, dimensions: int, warn: Warn, content_of: ContentOf) ->
 
 
 def _from_term(term: str, dimensions: int, warn: Warn, content_of: ContentOf) -> np.ndarray:
+    if volume_specs.is_named(term):
+        raise HasDepth(f"kernel {term!r}")
     if specs.is_named(term):
         return trim(np.atleast_2d(specs.named_kernel(term, dimensions))[..., None])
-    if _exists(term):
-        path = Path(term).expanduser()
-    elif content_of(path := Path(term)) is None:
-        raise specs.unknown_kernel(term)
+    path = file_of(term, content_of)
     return _from_file(path, dimensions, warn, content_of(path))
+
+
+def file_of(term: str, content_of: ContentOf) -> Path:
+    if _exists(term):
+        return Path(term).expanduser()
+    if content_of(Path(term)) is None:
+        raise specs.unknown_kernel(term)
+    return Path(term)
 
 
 def _exists(path: str) -> bool:
@@ -86,15 +98,12 @@ def _from_values(values: ArrayLike, name: str, dimensions: int, warn: Warn) -> n
         warn(f"{name}: {message}")
 
     kernel = _as_planes(values, name)
-    if not np.isfinite(kernel).all():
-        raise InputError(f"{name}: the kernel holds NaN or infinite values; replace them with 0")
-    if not kernel.any():
-        raise InputError(f"{name}: the kernel is all zeros; it should be the picture of a point, bright on dark")
+    check_values(kernel, name)
     if not 1e-100 < np.abs(kernel).max() < 1e100:
         kernel /= np.abs(kernel).max()  # so that sums stay finite
     if (kernel == kernel[..., :1]).all():
         kernel = kernel[..., :1]
-    kernel = _normalised(trim(repair(kernel, warn_by_name)), name)
+    kernel = normalised(trim(repair(kernel, warn_by_name)), name)
     if dimensions == 1:
         if kernel.size != max(kernel.shape[:2]):
             raise InputError(f"{name}: a 1D signal needs a kernel of one row or one column, and this one is 2D")
@@ -104,26 +113,42 @@ def _from_values(values: ArrayLike, name: str, dimensions: int, warn: Warn) -> n
     return kernel
 
 
-def _as_planes(values: ArrayLike, name: str) -> np.ndarray:
-    """A float64 copy, of shape h×w×C."""
+def check_values(kernel: np.ndarray, name: str) -> None:
+    if not (finite := np.isfinite(kernel)).all():
+        remedy = "replace them with 0" if finite.any() else "it has no others, so make it again"
+        raise InputError(f"{name}: the kernel holds NaN or infinite values; {remedy}")
+    if not kernel.any():
+        raise InputError(f"{name}: the kernel is all zeros; it should be the picture of a point, bright on dark")
+
+
+def real_array(values: ArrayLike, name: str) -> np.ndarray:
     try:
         array = np.asarray(values)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name}: not an array of numbers; give rows of equal length") from error
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name}: the kernel holds {array.dtype.name} values; give real numbers")
+    return array
+
+
+def _as_planes(values: ArrayLike, name: str) -> np.ndarray:
+    """A float64 copy, of shape h×w×C."""
+    array = real_array(values, name)
     while array.ndim > 3 and len(array) == 1:
         array = array[0]
     if array.ndim == 3 and array.shape[0] <= 4 < array.shape[2]:
         array = np.moveaxis(array, 0, -1)  # channels first, as torch has them
+    if array.size and array.ndim in (3, 4) and array.shape[2] > 4:
+        raise HasDepth(name)
     if array.size == 0 or not 1 <= array.ndim <= 3 or (array.ndim == 3 and array.shape[2] > 4):
         raise InputError(f"{name}: shape {array.shape} is not a kernel's; give h×w, or h×w×C with up to 4 channels")
     return np.atleast_3d(array).astype(np.float64)
 
 
-def _normalised(kernel: np.ndarray, name: str) -> np.ndarray:
-    sums = kernel.sum((0, 1))
-    if (sums <= 1e-6 * np.abs(kernel).sum((0, 1))).any():
+def normalised(kernel: np.ndarray, name: str) -> np.ndarray:
+    space = tuple(range(kernel.ndim - 1))
+    sums = kernel.sum(space)
+    if (sums <= 1e-6 * np.abs(kernel).sum(space)).any():
         part = "the kernel" if len(sums) == 1 else "a channel of the kernel"
         raise InputError(f"{name}: {part} sums to zero or less, so it is no blur; give the picture of a point")
     # Dividing by 1 ± rounding would change the last bits of a kernel that was saved earlier.

@@ -11,8 +11,10 @@ def kernel_picture(kernel: np.ndarray, *, enlarge: bool = True) -> np.ndarray:
     """The kernel as uint8, H×W or H×W×3: linear, with the peak white and negative entries black.
 
     It is framed in black and enlarged to about 256 px, in a way that `load_kernel` recognises and undoes. With
-    `enlarge=False` there is one pixel for each entry.
+    `enlarge=False` there is one pixel for each entry. A Z×H×W×C kernel is shown as its sections, by the square root.
     """
+    if kernel.ndim == 4:
+        return kernel_picture(np.sqrt(sections(kernel.mean(3).clip(0))), enlarge=enlarge)
     planes = np.atleast_3d(kernel)
     if planes.shape[2] not in (1, 3):
         planes = planes.mean(2, keepdims=True)
@@ -22,6 +24,15 @@ def kernel_picture(kernel: np.ndarray, *, enlarge: bool = True) -> np.ndarray:
         zoom = _zoom(picture)
         picture = picture.repeat(zoom, 0).repeat(zoom, 1)
     return picture[..., 0] if picture.shape[2] == 1 else picture
+
+
+def sections(kernel: np.ndarray) -> np.ndarray:
+    """Through the origin of a Z×H×W kernel: XY, with XZ below it and ZY to its right."""
+    z, y, x = (side // 2 for side in kernel.shape)
+    depth, height, width = kernel.shape
+    sheet = np.zeros((height + 1 + depth, width + 1 + depth))
+    sheet[:height, :width], sheet[-depth:, :width], sheet[:height, -depth:] = kernel[z], kernel[:, y], kernel[..., x].T
+    return sheet if sheet.any() else kernel.max(0)
 
 
 def undo_enlargement(picture: np.ndarray) -> np.ndarray | None:

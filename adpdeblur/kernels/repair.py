@@ -38,6 +38,25 @@ def repair(kernel: np.ndarray, warn: Callable[[str], None]) -> np.ndarray:
     return kernel
 
 
+def repair_volume(kernel: np.ndarray, warn: Callable[[str], None]) -> np.ndarray:
+    """For Z×H×W. Out of focus, the point's own light reaches the rim, so the sharpest plane tells the background."""
+    if _is_centred_on_corners(kernel.max(0)):
+        warn("the kernel is centred on its corners, as FFT code writes it; it was moved to the middle")
+        kernel = np.fft.fftshift(kernel)
+    peak = np.unravel_index(kernel.argmax(), kernel.shape)
+    focus = kernel[peak[0]]
+    is_learned = kernel.min() < 0 and np.isclose(kernel.sum(), 1, atol=1e-4)
+    if not is_learned and (background := _flat_background(focus)) and _is_on_a_pedestal(focus, background):
+        warn(f"a background of {background.level / focus.max():.1%} of the peak was removed from the kernel")
+        kernel = np.stack([_above_noise(plane[..., None] - background.level, background.noise) for plane in kernel])
+        kernel = kernel[..., 0]
+    brightest = np.argwhere(kernel > 0.9 * kernel.max()).mean(0) - np.array(kernel.shape) // 2
+    if np.abs(brightest).max() >= _CENTRED and kernel[tuple(side // 2 for side in kernel.shape)] < 0.8 * kernel.max():
+        shift = ", ".join(f"{0 - by:.1f}" for by in brightest)
+        warn(f"the kernel is off centre, so the result will shift by {shift} voxels along Z, Y, X")
+    return kernel
+
+
 def warn_if_off_centre(kernel: np.ndarray, warn: Callable[[str], None]) -> None:
     """The result moves against the centroid, which is more often a careless crop than a wish."""
     grey = kernel.sum(2)
@@ -96,8 +115,11 @@ def _is_on_a_pedestal(grey: np.ndarray, background: _Background) -> bool:
 def _without_background(kernel: np.ndarray) -> np.ndarray:
     rim = _rim(kernel.shape[:2])
     light = kernel - np.median(kernel[rim], axis=0)
+    return _above_noise(light, _level_and_noise(light.sum(2)[rim]).noise)
+
+
+def _above_noise(light: np.ndarray, noise: float) -> np.ndarray:
     grey = light.sum(2)
-    noise = _level_and_noise(grey[rim]).noise
     # Noise over a wide frame can outweigh the point. A 3×3 mean has a third of the noise, so this is 4.5 deviations.
     neighbourhood = np.lib.stride_tricks.sliding_window_view(np.pad(grey, 1), (3, 3)).mean((2, 3))
     lit = (neighbourhood > 1.5 * noise) | (grey > 6 * noise)

@@ -67,8 +67,9 @@ FAMILIES = {
         line=shapes.airy_line,
     ),
 }
+_OTHER_USAGES = {"identity": "identity", "widefield": "widefield:NA,INDEX,NM", "confocal": "confocal:NA,INDEX,NM"}
 _OTHER_NAMES = {"gauss": "gaussian", "disc": "disk", "defocus": "disk"}
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)(?:px|deg|°)?")
+NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)(?:px|deg|°)?")
 # A plus joins two kernels unless it is the sign of a number or of its exponent.
 _JOIN = re.compile(r"\+(?!\s*[\d.]+(?:e[+-]?\d+)?\s*(?:$|[+@,°]|deg|px))", re.IGNORECASE)
 
@@ -80,7 +81,7 @@ def split_terms(spec: str) -> list[str]:
 
 def is_named(term: str) -> bool:
     """Whether this is meant as a named kernel, rightly written or not, rather than as a file."""
-    word, rest = _word_and_rest(term)
+    word, rest = word_and_rest(term)
     if word == "identity":
         return not rest
     return word in FAMILIES and (rest.startswith(":") or re.fullmatch(r"[-+=@,.\d]*", rest) is not None)
@@ -88,7 +89,7 @@ def is_named(term: str) -> bool:
 
 def named_kernel(term: str, dimensions: int) -> np.ndarray:
     """The kernel for a term that `is_named`."""
-    word, rest = _word_and_rest(term)
+    word, rest = word_and_rest(term)
     if word == "identity":
         return np.ones((1,) * dimensions)
     family, name = FAMILIES[word], f"kernel {term!r}"
@@ -111,17 +112,17 @@ def unknown_kernel(term: str) -> InputError:
     """The error for a term that is neither a named kernel nor a file that exists."""
     if re.search(r"[/\\]|\.[A-Za-z]\w*$", term):
         return InputError(f"{term}: no such kernel file; check the path")
-    word, rest = _word_and_rest(term)
-    if close := difflib.get_close_matches(word, [*FAMILIES, "identity"], 1):
+    word, rest = word_and_rest(term)
+    if close := difflib.get_close_matches(word, [*FAMILIES, *_OTHER_USAGES], 1):
         if close[0] != word:
             return InputError(f"kernel {term!r} is unknown; did you mean {close[0] + rest!r}?")
-        return InputError(f"kernel {term!r}: write {FAMILIES[word].usage if word in FAMILIES else word}")
+        return InputError(f"kernel {term!r}: write {FAMILIES[word].usage if word in FAMILIES else _OTHER_USAGES[word]}")
     return InputError(
         f"kernel {term!r} is unknown; give motion5, motion:12@30, gaussian:1.5, disk:3, moffat:3,2.5, airy:2 or a file"
     )
 
 
-def _word_and_rest(term: str) -> tuple[str, str]:
+def word_and_rest(term: str) -> tuple[str, str]:
     plain = "".join(term.lower().replace("−", "-").split())
     rest = re.sub(r"^[a-z]*", "", plain)
     word = plain.removesuffix(rest)
@@ -130,7 +131,7 @@ def _word_and_rest(term: str) -> tuple[str, str]:
 
 def _numbers(rest: str, family: Family, name: str) -> list[float]:
     parts = rest[1:].split(family.separator, 1) if family.separator else [rest[1:]]
-    matches = [_NUMBER.fullmatch(part) for part in parts]
+    matches = [NUMBER.fullmatch(part) for part in parts]
     if not rest.startswith(":") or not all(matches):
         cause = "decimals take a point; " if any(re.fullmatch(r"\d+,\d+", part) for part in parts) else ""
         raise InputError(f"{name}: {cause}write {family.usage}")
