@@ -19,6 +19,8 @@ from adpdeblur.operators.fourier import (
     transfer,
 )
 
+_WIDEST_BORDER = 22  # samples, in a volume
+
 
 class Convolution:
     """x ↦ b ∗ x on a periodic grid. A batch is (B, C, *grid), and the kernel has one plane or C."""
@@ -31,7 +33,7 @@ class Convolution:
         return filtered(x, self.response, len(self.grid))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return filtered(y, self._conjugate, len(self.grid))
+        return filtered(y, self.conjugate, len(self.grid))
 
     def with_parameter(self, parameter: Tensor) -> "Convolution":
         return Convolution(parameter, self.grid)
@@ -46,7 +48,7 @@ class Convolution:
         return from_spectrum(by_plane.sum(0), self.grid)
 
     @cached_property
-    def _conjugate(self) -> Tensor:
+    def conjugate(self) -> Tensor:
         return self.response.conj_physical()
 
     @cached_property
@@ -64,6 +66,11 @@ def ramp(picture: Tensor, dim: int, count: int) -> Tensor:
     return torch.lerp(picture.narrow(dim, -1, 1), picture.narrow(dim, 0, 1), along(share, dim))
 
 
+def unknown_border(kernel_shape: Grid) -> Grid:
+    """On both sides together. In a volume, the faint outer part of a wide kernel is left to wrap around."""
+    return kernel_shape if len(kernel_shape) < 3 else tuple(min(size, _WIDEST_BORDER) for size in kernel_shape)
+
+
 @dataclass(frozen=True)
 class Frame:
     """A picture's place in a periodic grid that is so much larger that no blur wraps from one side to the other."""
@@ -76,7 +83,7 @@ class Frame:
     def around(cls, shape: Grid, kernel_shape: Grid, multiple: int = 1) -> "Frame":
         """Sides and origin are multiples of `multiple`."""
         grid, origin = [], []
-        for size, reach in zip(shape, kernel_shape, strict=True):
+        for size, reach in zip(shape, unknown_border(kernel_shape), strict=True):
             # A few pixels beyond the kernel's reach let the two sides meet without a step.
             origin.append(-(-(reach // 2 + 2) // multiple) * multiple)
             grid.append(fast_length(origin[-1] + size + reach // 2 + 2, max(multiple, 2)))

@@ -17,6 +17,8 @@ class Expansion:
     hessian: LinearMap
     curvature: Callable[[Tensor], Tensor]  # d ↦ dᵀQd for a quadratic that touches α J here and lies above it
     response: Callable[[], Tensor]  # a convolution that resembles Q, by frequency
+    # Where no convolution does: a diagonal matrix above Q, and the positive profile that steps are to follow.
+    diagonal: Callable[[], tuple[Tensor, Tensor]] | None = None
 
 
 class Regulariser(ABC):

@@ -19,13 +19,12 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LowerProblem:
-    """h(x) = ½ ‖W(B x − y)‖² + α J(x), on a batch (B, C, ...). W holds a weight for each sample; 0 is unknown."""
+class Misfit:
+    """½ ‖W(B x − y)‖², on a batch (B, C, ...). W holds a weight for each sample; 0 is unknown."""
 
     operator: Operator
     data: Tensor
     weights: Tensor
-    regulariser: Regulariser
 
     def misfit(self, x: Tensor) -> Tensor:
         return self.weights * (self.operator(x) - self.data)
@@ -38,13 +37,32 @@ class LowerProblem:
         """Bᵀ W r."""
         return self.operator.adjoint(self.weights * misfit)
 
+    def data_gradient(self, x: Tensor) -> Tensor:
+        return self.pulled_back(self.misfit(x))
+
+    def diagonal_bound(self, others: Tensor, profile: Tensor) -> Tensor:
+        """`others` + |B|ᵀW²|B| p / p, which lies above BᵀW²B for any p > 0 (De Pierro 1995).
+
+        With p the light itself, its inverse is Richardson-Lucy's step.
+        """
+        parameter = self.operator.parameter
+        spread = self.operator if bool(parameter.min() >= 0) else self.operator.with_parameter(parameter.abs())
+        return others + spread.adjoint(self.weights.square() * spread(profile)).clamp(min=0) / profile
+
+
+@dataclass(frozen=True)
+class LowerProblem(Misfit):
+    """h(x) = ½ ‖W(B x − y)‖² + α J(x)."""
+
+    regulariser: Regulariser
+
     def value(self, x: Tensor) -> Tensor:
         misfit = self.misfit(x)
         return dot(misfit, misfit) / 2 + self.regulariser.value(x)
 
     def gradient(self, x: Tensor) -> Tensor:
         """Of the smooth part."""
-        return self.pulled_back(self.misfit(x)) + self.regulariser.around(x).gradient
+        return self.data_gradient(x) + self.regulariser.around(x).gradient
 
     def hessian(self, around: Expansion) -> LinearMap:
         squares = self.weights.square()
@@ -57,7 +75,10 @@ class LowerProblem:
         return float(dot(squares, squares) / squares.sum()) if squares.any() else 1.0
 
     def preconditioner(self, around: Expansion) -> LinearMap:
-        """The inverse of the nearest convolution to the Hessian."""
+        """The inverse of the nearest convolution to the Hessian, or of a diagonal if the regulariser asks for one."""
+        if around.diagonal is not None:
+            steps = self.diagonal_bound(*around.diagonal()).reciprocal().detach()
+            return lambda gradient: steps * gradient
         if self.operator.gain is None:
             return lambda gradient: gradient
         inverse = as_complex((self.typical_weight * self.operator.gain + around.response()).reciprocal().detach())
