@@ -15,6 +15,7 @@ Examples:
   adpdeblur deblur photo.png --kernel motion5
   adpdeblur deblur plate.jpg --kernel motion:22@45 -o readable.png
   adpdeblur deblur scans --recursive --kernel psf.tif --skip-existing
+  adpdeblur deblur stack.tif --kernel widefield:1.4,1.515,520
   adpdeblur deblur - --kernel disk:2 -o - < soft.png > sharp.png
 """
 

@@ -10,41 +10,61 @@ from adpdeblur.cli.help_page import Command
 from adpdeblur.cli.options import KERNEL_SPECS, AsJson, Force, Quiet, option, path_option
 from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.streams import print_result
+from adpdeblur.errors import InputError
 from adpdeblur.jobs.results.record import Record
 
 EXAMPLES = """
 Examples:
   adpdeblur kernel motion:22@45
   adpdeblur kernel star.tif -o psf.npy
+  adpdeblur kernel beads.tif --from-points -o psf.tif
+  adpdeblur kernel widefield:1.4,1.515,520 --voxel 0.3,0.1,0.1
 """
+_VOLUME_SPECS = "In 3D it is gaussian:Z,Y,X, widefield:NA,INDEX,NM, confocal:NA,INDEX,NM or a file of several pages."
 _MOST_CELLS = 60
 _GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
 
 app = typer.Typer()
 
 
-@app.command(cls=Command, epilog=EXAMPLES, help=f"Show a kernel, describe it, and save it.\n\nSPEC is {KERNEL_SPECS}.")
+@app.command(
+    cls=Command,
+    epilog=EXAMPLES,
+    help=f"Show a kernel, describe it, and save it.\n\nSPEC is {KERNEL_SPECS}. {_VOLUME_SPECS}",
+)
 def kernel(
     spec: Annotated[str, typer.Argument(metavar="SPEC", hidden=True)],
     output: Annotated[
         Path | None, path_option("-o", "--output", help="Save it as .npy, .csv, .txt, .tif or .png.")
     ] = None,
     signal: Annotated[bool, option("--signal", help="Take the spec in its 1D meaning.")] = False,
+    volume: Annotated[bool, option("--volume", help="The kernel's first axis is depth.")] = False,
+    voxel: Annotated[str | None, option(metavar="Z,Y,X", help="The voxel of a 3D kernel, in µm.")] = None,
+    from_points: Annotated[bool, option("--from-points", help="Measure it from the stars or beads in a file.")] = False,
     force: Force = False,
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
-    from adpdeblur.jobs.inputs.given_kernel import kernel_files, read_kernel
+    from adpdeblur.jobs.inputs.given_kernel import kernel_files, read_any_kernel, read_kernel
     from adpdeblur.jobs.inputs.pipes import Pipes
     from adpdeblur.jobs.kernel import kernel_record, save_kernel, thumbnail
+    from adpdeblur.jobs.points import measure_kernel
+    from adpdeblur.restore.settings import parsed_voxel
 
-    given = read_kernel(spec, Pipes.drain(kernel_files(spec)), for_signal=signal)
+    if signal and (volume or from_points):
+        raise InputError("--signal does not go with --volume or --from-points; leave one of them out")
+    voxel, facts = voxel and parsed_voxel(voxel), {}
+    if from_points:
+        given, facts["points"] = measure_kernel(Path(spec), voxel)
+    else:
+        pipes = Pipes.drain(kernel_files(spec))
+        given = read_kernel(spec, pipes, for_signal=True) if signal else read_any_kernel(spec, pipes, volume, voxel)
     if output:
-        save_kernel(given.values, spec, output, force=force)
+        save_kernel(given, spec, output, force=force)
     printing = Printing(as_json, quiet)
     if printing.summary_on_stdout and not quiet:
         print_result(_drawing(thumbnail(given.values, _MOST_CELLS, len(_GREYS)).tolist()))
-    Display([Path(spec)], printing).result(kernel_record(given, spec, output), _summary)
+    Display([Path(spec)], printing).result(kernel_record(given, spec, output) | facts, _summary)
 
 
 def _drawing(rows: list[list[int]]) -> str:
@@ -64,5 +84,6 @@ def _summary(record: Record) -> list[str]:
     described = record["kernel"]
     size = "×".join(map(str, reversed(described["size"])))
     planes = f", {described['channels']} channels" if described["channels"] > 1 else ""
+    planes += f", from {record['points']} point{'s' * (record['points'] > 1)}" if "points" in record else ""
     saved = [f"saved as {record['output']}"] if record["output"] else []
     return [f"{record['input']}: {described['phrase']} (size {size}{planes})", *saved]

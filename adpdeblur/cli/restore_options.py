@@ -16,7 +16,9 @@ MACHINE_PANEL = "Where it runs"
 
 # Every other field of Settings appears in one of the method's panels.
 _PANELS = dict.fromkeys(("preset", "smooth", "amount"), MAIN_PANEL)  # with -k and -o, they must fit one screen
-_PANELS |= dict.fromkeys(("noise", "linear", "kernel_size"), TUNING_PANEL)
+_PANELS |= dict.fromkeys(
+    ("noise", "noise_model", "gain", "offset", "volume", "voxel", "linear", "kernel_size"), TUNING_PANEL
+)
 _PANELS |= dict.fromkeys(("device", "threads"), MACHINE_PANEL)
 _METAVARS = {float: "X", int: "N", str: "FILE"}
 
@@ -35,7 +37,7 @@ def _setting(field: dataclasses.Field[Any]) -> Parameter:
         text += f" Default: {field.default}."
     declared = option(
         *dict.fromkeys([f"--{flag}", f"--{flag.replace('regulariser', 'regularizer')}"]),
-        metavar="NAME" if choices else _METAVARS[facts["kind"]],
+        metavar="NAME" if choices else facts.get("metavar", _METAVARS[facts["kind"]]),
         autocompletion=(lambda: choices) if choices else None,
         panel=_PANELS.get(field.name, METHOD_PANEL),
         help=text,
@@ -68,6 +70,7 @@ RESTORE_OPTIONS = (
     _file("mask", MAIN_PANEL, "A picture whose black places are left alone."),
     _file("config", TUNING_PANEL, "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
     _file("reference", TUNING_PANEL, "The sharp picture: adds PSNR and SSIM, before and after."),
+    _switch("float", "--float", help="Keep the file's counts as 32-bit floats, so that no peak is clipped."),
     _switch("plots", "--plots", help="Also draw before and after, kernels and convergence."),
     *_settings_in(METHOD_PANEL, MACHINE_PANEL),
 )

@@ -28,6 +28,8 @@ def default_contenders(settings: Settings, signal: bool) -> list[str]:
     """IFT and LISTA take minutes on a photograph, so there they run only when they are named."""
     if signal:
         return [*METHODS, *CLASSICAL]
+    if settings.volume:
+        return ["maid", *CLASSICAL]
     return ["maid", "fixed", *(["tv"] if settings.regulariser != "tv" else []), *CLASSICAL]
 
 

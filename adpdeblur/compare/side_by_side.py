@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
 from adpdeblur.bilevel.outcome import History, Stop
 from adpdeblur.compare.baselines import BASELINES
 from adpdeblur.compare.methods import contender_settings
 from adpdeblur.errors import InputError
 from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.restore.counting import Counting, counted
 from adpdeblur.restore.hardware import choose_device, computing
 from adpdeblur.restore.layout import checked_reference, kernel_array, kernel_planes, with_channels
 from adpdeblur.restore.learning.plan import Learned
@@ -35,8 +37,8 @@ def compare(
     report: Report = silent,
 ) -> dict[str, Result]:
     """Runs the methods one after another, so that each has the machine to itself. Metrics gain `seconds`."""
-    if pixels.ndim == 1 and "guided" in names:
-        raise InputError("--methods guided needs a picture: leave it out for a 1D signal.")
+    if (pixels.ndim == 1 or settings.volume) and "guided" in names:
+        raise InputError("--methods guided needs a picture: leave it out for a 1D signal or a volume.")
     results = {}
     for name in names:
 
@@ -54,6 +56,14 @@ def compare(
     return results
 
 
+def _even_noise(noise: Noise, values: Tensor) -> tuple[float, float]:
+    """σ over the whole picture, and the level without light, from which Richardson-Lucy counts."""
+    if not (photons := noise.photons):
+        return noise.sigma, 0.0
+    sigma = float(photons.sigma(values.mean()))
+    return sigma, max(photons.offset, float(values.min()) - 3 * sigma)
+
+
 def _classical(
     name: str,
     pixels: np.ndarray,
@@ -63,17 +73,18 @@ def _classical(
     reference: np.ndarray | None,
 ) -> Result:
     """With the metrics of `restore`. There is no upper level, so there is no loss and no history."""
-    picture = with_channels(pixels)
+    picture = with_channels(pixels, volume=settings.volume)
     reference = None if reference is None else checked_reference(reference, picture)
     seen = None if mask is None else mask.reshape(picture.shape[:-1])
     with computing(settings.threads):
         planes, history = kernel_planes(kernel, picture), History()
-        observation = with_noise(Observation(picture, Scale.of(picture, settings.linear), seen), planes, settings.noise)
+        observation = Observation(picture, Scale.of(picture, settings.linear), seen)
+        photons = counted(picture, seen, replace(settings.part(Counting), regulariser=None))
+        observation = observation.counting(photons) if photons else with_noise(observation, planes, settings.noise)
         values, weights = (part.to(choose_device(settings.device)) for part in observation.crops([observation.box]))
-        restored, history.lower_iterations = BASELINES[name](
-            values, weights, planes.to(values), observation.noise.sigma
-        )
-        image = finished(observation, observation.box, restored[0], settings.amount)
+        sigma, dark = _even_noise(observation.noise, values)
+        restored, history.lower_iterations = BASELINES[name](values - dark, weights, planes.to(values), sigma)
+        image = finished(observation, observation.box, restored[0] + dark, settings.amount)
     metrics = {
         "warnings": [],
         "regulariser": None,

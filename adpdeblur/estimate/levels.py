@@ -64,7 +64,7 @@ class Scale:
         sample = sample[np.isfinite(sample) & (seen is None or thinned(seen[..., None]) > 0)]
         if not sample.size:
             return cls(pixels.dtype)
-        white = _white(pixels)
+        white = white_of(pixels)
         levels = np.sort(sample, kind="stable" if sample.itemsize <= 2 else None)[
             [sample.size // 5000, -1 - sample.size // 5000]
         ]
@@ -101,8 +101,10 @@ class Scale:
         return (_srgb(values) if self.linear else values) * full_scale(self.dtype)
 
 
-def _white(pixels: np.ndarray) -> float | None:
-    """The largest value, if it is a natural ceiling: 1, 255, or that of a 10 to 16 bit sensor."""
+def white_of(pixels: np.ndarray, counts: bool = False) -> float | None:
+    """The largest value, if it is a natural ceiling: 1, 255, or that of a 10 to 16 bit sensor, if it holds counts."""
     top = float(np.fmax.reduce(pixels, axis=None))
-    ceilings = {"f": (1, 255), "b": ()}.get(pixels.dtype.kind, (255, 1023, 4095, 16383, 65520, 65535))
+    ceilings = {"f": (1, 255), "b": ()}.get(
+        "u" if counts else pixels.dtype.kind, (255, 1023, 4095, 16383, 65520, 65535)
+    )
     return top if top in ceilings else None

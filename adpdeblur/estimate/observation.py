@@ -9,6 +9,7 @@ from torch import Tensor
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
+from adpdeblur.estimate.photons import Photons
 from adpdeblur.operators.tone import ToneCurve
 
 _DOUBTFUL_ERROR = 0.01
@@ -19,6 +20,7 @@ class Noise(NamedTuple):
     processed: bool = False  # not white: compressed, demosaiced or denoised, or mixed with the kernel's own error
     sensor: float | None = None  # the white part, if the rest can only be the kernel's error
     doubt: float = 0.0  # from 0, where the model was seen to hold, to 1
+    photons: Photons | None = None  # if it grows with the light; σ is then that of the darkest level
 
     def at_least_its_doubt(self) -> "Noise":
         """A doubtful model errs by more than a clean picture's noise."""
@@ -50,6 +52,11 @@ class Observation:
 
     def with_noise(self, noise: Noise) -> "Observation":
         return replace(self, noise=noise)
+
+    def counting(self, photons: Photons, factor: float = 1.0) -> "Observation":
+        """With the noise of counted light, given in the file's numbers. `factor` allows for the kernel's error."""
+        photons = photons.in_working_values(self.scale)
+        return self.with_noise(Noise(photons.variance**0.5 * factor, photons=photons))
 
     def without(self, places: np.ndarray) -> "Observation":
         """With a weight of 0 where `places` is true."""

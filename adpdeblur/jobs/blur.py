@@ -1,13 +1,13 @@
 """A sharp file in, a blurred file out."""
 
-from dataclasses import asdict, dataclass, replace
+import math
+from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
-
-import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, output_format, read_picture, write_picture
-from adpdeblur.jobs.inputs.given_kernel import kernel_files, read_kernel
+from adpdeblur.jobs.inputs.given_kernel import kernel_files
+from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
 from adpdeblur.jobs.inputs.pipes import Pipes, result_stem
 from adpdeblur.jobs.request import Destination
 from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder
@@ -28,10 +28,18 @@ class Degradation:
     kernel: str
     noise: float
     seed: int
+    gain: float | None = None
+    offset: float = 0.0
+    volume: bool = False
+    voxel: str | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.noise <= 1:
             raise InputError(f"--noise {self.noise:g}: give 0 to 1, where 1 is full scale; 5 levels of 255 are 0.02")
+        if self.gain is not None and not 1e-12 <= self.gain <= 1e12:
+            raise InputError(f"--gain {self.gain:g}: give the counts for one photon, above 0")
+        if not math.isfinite(self.offset) or (self.offset and self.gain is None):
+            raise InputError(f"--offset {self.offset:g}: give the counts in the dark, together with --gain")
         if not 0 <= self.seed < 2**32:
             raise InputError(f"--seed {self.seed}: give a whole number from 0 to {2**32 - 1}")
 
@@ -43,7 +51,7 @@ def blur_file(
     inputs = [*kernel_files(degradation.kernel), source]
     pipes = Pipes.drain(inputs)
     picture = read_picture(source, pipes.content(source))
-    kernel = read_kernel(degradation.kernel, pipes, for_signal=picture.is_signal)
+    parts, about_kernel = parts_of(picture, degradation.kernel, pipes, degradation.volume, degradation.voxel)
     written_format = output_format(picture, requested)
     name = result_stem(source) + picture_suffix(source, requested, written_format)
     output = destination.output or (destination.out_dir or DEFAULT_FOLDER) / name
@@ -53,7 +61,7 @@ def blur_file(
         guard.check([output])
 
     with metrics_lines(metrics, inputs, [output], force=destination.force) as add_line:
-        blurred = _blurred(picture, kernel.values, degradation)
+        blurred = _blurred(picture, parts, degradation)
         if destination.is_stdout:
             lost = pipe_out(blurred, written_format)
         else:
@@ -61,21 +69,22 @@ def blur_file(
                 guard.check([output])
                 lost = write_picture(blurred, file, written_format, output.name)
         record = new_record("blur", source) | {
-            "warnings": [*picture.warnings, *kernel.warnings, *lost],
+            "warnings": [*picture.warnings, *about_kernel, *lost],
             "output": str(output),
             "settings": asdict(degradation),
-            "kernel": describe(kernel.values),
+            "kernel": describe(parts[0].shown(parts[0].given)),
         }
         add_line(record)
     return record
 
 
-def _blurred(picture: Picture, kernel: np.ndarray, degradation: Degradation) -> Picture:
+def _blurred(picture: Picture, parts: list[Part], degradation: Degradation) -> Picture:
     import_torch()
     from adpdeblur.compare.degrade import blur
 
-    pages = [  # each page has its own noise
-        replace(page, pixels=blur(page.pixels, kernel, degradation.noise, degradation.seed + index))
-        for index, page in enumerate(picture.pages)
+    _, noise, seed, gain, offset, *_ = astuple(degradation)
+    images = [  # each part has its own noise
+        blur(part.of(picture), part.given, noise, seed + index, gain=gain, offset=offset, volume=bool(part.volume))
+        for index, part in enumerate(parts)
     ]
-    return replace(picture, pages=pages)
+    return assembled(picture, parts, images)

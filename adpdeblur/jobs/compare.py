@@ -11,9 +11,9 @@ import numpy as np
 
 from adpdeblur.compare.methods import contender_settings, default_contenders, parse_contenders
 from adpdeblur.errors import InputError
-from adpdeblur.formats import Picture, output_format, read_picture, write_picture
-from adpdeblur.jobs.inputs.given_kernel import read_kernel
+from adpdeblur.formats import output_format, read_picture, write_picture
 from adpdeblur.jobs.inputs.mask import read_mask
+from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
 from adpdeblur.jobs.inputs.pictures import framed
 from adpdeblur.jobs.inputs.pipes import Pipes, result_stem
 from adpdeblur.jobs.request import Destination, Request
@@ -43,12 +43,16 @@ def compare_file(
     request = replace(request, format=requested_format(None, request.format))
     pipes = Pipes.drain([*request.aids, source])
     mask = read_mask(request.mask, pipes) if request.mask else None
-    frame = framed(_one_page(source, pipes), request.reference, mask, request.region, pipes)
+    frame = framed(read_picture(source, pipes.content(source)), request.reference, mask, request.region, pipes)
     picture = frame.picture
-    kernel = read_kernel(str(request.kernel), pipes, for_signal=picture.is_signal)
-    names = names or default_contenders(request.settings, picture.is_signal)
+    parts, about_kernel = parts_of(picture, request.kernel, pipes, request.settings.volume, request.settings.voxel)
+    part = _only(parts, source)
+    settings = replace(request.settings, volume=part.volume is not None)
+    names = names or default_contenders(settings, picture.is_signal)
 
     folder, written_format = destination.out_dir or DEFAULT_FOLDER, output_format(picture, request.format)
+    if request.floats:
+        frame = frame.in_floats(written_format)
     suffix = picture_suffix(source, request.format, written_format)
     paths = ResultPaths(source, folder, result_stem(source), pipes.checksum(source))
     outputs = {name: paths.file(f".{name}{suffix}") for name in names}
@@ -64,13 +68,13 @@ def compare_file(
     import_torch()
     from adpdeblur.compare.side_by_side import compare
 
-    started, page, subject = time.perf_counter(), picture.pages[0], subject_of(picture, frame.reference)
+    started, subject = time.perf_counter(), subject_of(frame, part)
     results = compare(
-        page.pixels,
-        kernel.values,
-        request.settings,
+        subject.pixels,
+        part.given,
+        settings,
         names,
-        mask=frame.seen[0],
+        mask=part.mask(frame.seen),
         reference=subject.reference,
         report=report,
     )
@@ -78,14 +82,14 @@ def compare_file(
     report(Progress("writing"))
     from adpdeblur.figures.sheets import learning_plots, side_by_side
 
-    warnings = [*picture.warnings, *kernel.warnings, *(mask.warnings if mask else [])]
+    warnings = [*picture.warnings, *about_kernel, *(mask.warnings if mask else [])]
     with claimed(wanted), StagedFiles() as staged:
         files = guard.check_results(wanted, paths)
         stage_figure(staged, sheet, source, request, [side_by_side(subject, results)])
         if plots:
-            stage_figure(staged, plots, source, request, learning_plots(results))
+            stage_figure(staged, plots, source, request, learning_plots(subject, results))
         for name, path in outputs.items():
-            restored = replace(picture, pages=[replace(page, pixels=results[name].image)])
+            restored = assembled(frame.picture, parts, [results[name].image])
             with staged.open(path) as file:
                 lost = write_picture(restored, file, written_format, path.name)
             warnings += [*results[name].metrics["warnings"], *lost]
@@ -107,11 +111,11 @@ def compare_file(
     return record
 
 
-def _one_page(source: Path, pipes: Pipes) -> Picture:
-    picture = read_picture(source, pipes.content(source))
-    if len(picture.pages) > 1:
-        raise InputError(f"{source}: has {len(picture.pages)} pages, and compare takes one; save a page on its own")
-    return picture
+def _only(parts: list[Part], source: Path) -> Part:
+    if len(parts) > 1:
+        noun = "volume" if parts[0].volume else "page"
+        raise InputError(f"{source}: has {len(parts)} {noun}s, and compare takes one; save a {noun} on its own")
+    return parts[0]
 
 
 def _method_record(name: str, result: Result, source: Path, output: Path, request: Request) -> Record:

@@ -1,5 +1,7 @@
 """What the `kernel` command shows and saves."""
 
+import io
+import math
 from pathlib import Path
 from typing import BinaryIO
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, write_picture
+from adpdeblur.formats.stack import Voxel
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, kernel_files
 from adpdeblur.jobs.results.atomic import StagedFiles
 from adpdeblur.jobs.results.claims import claimed
@@ -17,16 +20,18 @@ from adpdeblur.kernels import describe, kernel_picture
 KERNEL_SUFFIXES = (".npy", ".csv", ".txt", ".tif", ".tiff", ".png")
 
 
-def save_kernel(kernel: np.ndarray, spec: str, output: Path, *, force: bool) -> None:
+def save_kernel(given: GivenKernel, spec: str, output: Path, *, force: bool) -> None:
     """A PNG is the enlarged 8-bit picture, a TIFF holds float32, and the other formats are exact."""
-    suffix = output.suffix.lower()
+    kernel, suffix = given.values, output.suffix.lower()
     if suffix not in KERNEL_SUFFIXES:
         raise InputError(f"-o {output}: a kernel is saved as {', '.join(KERNEL_SUFFIXES)}; use one of these")
     if suffix in (".csv", ".txt") and kernel.ndim == 3:
         raise InputError(f"-o {output}: text holds one plane, and this kernel has one for each channel; use .npy")
+    if suffix in (".csv", ".txt") and kernel.ndim == 4:
+        raise InputError(f"-o {output}: text holds one plane, and this kernel is 3D; use .tif or .npy")
     with claimed([output]), StagedFiles() as staged, staged.open(output) as file:
         Guard.for_folder(output.parent, kernel_files(spec), force).check([output])
-        _write(kernel, file, suffix)
+        _write(kernel, file, suffix, given.voxel)
 
 
 def kernel_record(kernel: GivenKernel, spec: str, output: Path | None) -> Record:
@@ -48,12 +53,26 @@ def thumbnail(kernel: np.ndarray, side: int, levels: int) -> np.ndarray:
     return np.rint(grey * ((levels - 1) / 255)).astype(int).repeat(zoom, 0).repeat(zoom, 1)
 
 
-def _write(kernel: np.ndarray, file: BinaryIO, suffix: str) -> None:
+def _write(kernel: np.ndarray, file: BinaryIO, suffix: str, voxel: Voxel) -> None:
     if suffix == ".npy":
-        np.save(file, kernel, allow_pickle=False)
+        np.save(file, kernel[..., 0] if kernel.shape[3:] == (1,) else kernel, allow_pickle=False)
     elif suffix in (".csv", ".txt"):
         np.savetxt(file, kernel, fmt="%.17g", delimiter="," if suffix == ".csv" else " ")
     elif suffix == ".png":
         write_picture(Picture.from_array(kernel_picture(kernel)), file, "png")
+    elif kernel.ndim == 4:
+        _write_hyperstack(kernel, file, voxel)
     else:
         write_picture(Picture.from_array(np.atleast_2d(kernel).astype(np.float32)), file, "tif")
+
+
+def _write_hyperstack(kernel: np.ndarray, file: BinaryIO, voxel: Voxel) -> None:
+    """As ImageJ does, so that the voxel goes with it."""
+    import tifffile
+
+    known = not any(map(math.isnan, voxel))
+    facts = {"axes": "ZCYX"} | ({"spacing": voxel[0], "unit": "um"} if known else {})
+    planes, resolution = np.moveaxis(kernel, 3, 1).astype(np.float32), (1 / voxel[2], 1 / voxel[1]) if known else None
+    content = io.BytesIO()
+    tifffile.imwrite(content, planes, imagej=True, resolution=resolution, metadata=facts)
+    file.write(content.getbuffer())

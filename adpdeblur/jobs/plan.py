@@ -7,7 +7,7 @@ from pathlib import Path
 from adpdeblur.errors import InputError
 from adpdeblur.formats import SIGNAL_SUFFIXES, stem_of, suffix_of
 from adpdeblur.jobs.inputs.folders import Input, find_inputs
-from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel
+from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_any_kernel, read_kernel
 from adpdeblur.jobs.inputs.mask import Mask, read_mask
 from adpdeblur.jobs.inputs.pipes import Pipes, is_descriptor, is_pipe, result_stem
 from adpdeblur.jobs.request import Destination, Request
@@ -16,6 +16,7 @@ from adpdeblur.jobs.results.clashes import without_clashes
 from adpdeblur.jobs.results.names import DEFAULT_FOLDER, ResultPaths
 from adpdeblur.jobs.results.overwriting import Guard, InputFiles
 from adpdeblur.jobs.results.picture_format import requested_format
+from adpdeblur.kernels.volume_specs import NeedsVoxel
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def plan_jobs(
     sources, aids = [item.path for item in inputs], request.aids
     # A named pipe among the inputs waits for its turn, as any process can open it.
     pipes = Pipes.drain([*aids, *filter(is_descriptor, sources)])
-    kernel = _picture_kernel(request.kernel, sources, pipes)
+    kernel = _picture_kernel(request, sources, pipes)
     mask = read_mask(request.mask, pipes) if request.mask else None
 
     def job(paths: ResultPaths, guard: Guard, *warnings: str) -> Job:
@@ -106,11 +107,15 @@ def _wanted_paths(item: Input, destination: Destination, pipes: Pipes) -> Result
     return ResultPaths(item.path, folder, stem, pipes.checksum(item.path))
 
 
-def _picture_kernel(spec: str | None, sources: list[Path], pipes: Pipes) -> GivenKernel | None:
-    if spec is None:
+def _picture_kernel(request: Request, sources: list[Path], pipes: Pipes) -> GivenKernel | None:
+    """None for a 3D kernel too, since that depends on each input's voxel."""
+    if (spec := request.kernel) is None:
         return None
     try:
-        return read_kernel(spec, pipes)
+        given = read_any_kernel(spec, pipes, request.settings.volume, request.settings.voxel)
+        return None if given.values.ndim == 4 else given
+    except NeedsVoxel:
+        return None
     except InputError:
         if not all(source.suffix.lower() in SIGNAL_SUFFIXES or is_pipe(source) for source in sources):
             raise

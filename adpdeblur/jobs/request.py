@@ -27,6 +27,7 @@ class Request:
     reference: Path | None = None
     mask: Path | None = None
     plots: bool = False
+    floats: bool = False
 
     @property
     def aids(self) -> list[Path]:
@@ -40,7 +41,8 @@ class Request:
         for key in ("kernel", "mask", "weights"):
             if settings[key]:
                 settings[key] = _existing_file(str(settings[key])) or str(settings[key])
-        return settings | {"region": str(self.region) if self.region else None, "format": self.format}
+        region = str(self.region) if self.region else None
+        return settings | {"region": region, "format": self.format, "float": self.floats}
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ def request_of(command: str, settings: Settings, options: Mapping[str, Any]) -> 
         raise InputError(f"--weights {settings.weights}: is a pipe, and weights are read from disk; name the file")
     region = None if options["region"] is None else parse_region(options["region"])
     named = {name: options[name] for name in ("kernel", "format", "reference", "mask", "plots") if name in options}
-    return Request(command, settings, region=region, **named)
+    return Request(command, settings, region=region, floats=bool(options.get("float")), **named)
 
 
 def _existing_file(name: str) -> str | None:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from adpdeblur.formats import output_format, write_picture
 from adpdeblur.formats.metadata.exif import names_a_camera
+from adpdeblur.formats.stack import stated_gain
 from adpdeblur.jobs.failures import explain
-from adpdeblur.jobs.inputs.given_kernel import read_kernel
+from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
 from adpdeblur.jobs.inputs.pictures import Framed, framed, read_and_load_engine
 from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.request import Request
@@ -22,12 +22,8 @@ from adpdeblur.jobs.results.record import Record, error_record, new_record, with
 from adpdeblur.jobs.results.side_files import stage_kernel, stage_metrics
 from adpdeblur.jobs.standard_streams import DASH
 from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import Settings
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from adpdeblur.restore.pipeline import Result
 
 
 def run_job(job: Job, report: Report = silent) -> Record:
@@ -66,19 +62,19 @@ def _restore_file(job: Job, report: Report) -> Record:
     if not job.to_stdout:
         job.guard.check_results(wanted, paths)
 
-    given = None if picture.is_signal else job.kernel
-    if given is None and request.kernel is not None:
-        given = read_kernel(request.kernel, job.pipes, for_signal=picture.is_signal)
+    settings = request.settings
+    parts, about_kernels = parts_of(picture, request.kernel, job.pipes, settings.volume, settings.voxel, job.kernel)
     frame = framed(picture, request.reference, job.mask, request.region, job.pipes)
-    results = _restore_pages(job, frame, given.values if given else None, report)
-    subject = subject_of(frame.picture, frame.reference) if request.plots and not job.to_stdout else None
-    pages = [replace(page, pixels=result.image) for page, result in zip(frame.picture.pages, results, strict=True)]
-    picture = replace(picture, pages=pages)
+    if request.floats:
+        frame = frame.in_floats(written_format)
+    results = _restore_parts(job, frame, parts, report)
+    subject = subject_of(frame, parts[0]) if request.plots and not job.to_stdout else None
+    picture = assembled(frame.picture, parts, [result.image for result in results])
     del frame  # encoding a large picture needs the room
 
     def record_of(lost: list[str], files: list[str]) -> Record:
-        metrics = _metrics([result.metrics for result in results])
-        warnings = [text for part in (job, picture, given, job.mask) if part for text in part.warnings]
+        metrics = _metrics([part.facts | result.metrics for part, result in zip(parts, results, strict=True)], parts)
+        warnings = [*job.warnings, *picture.warnings, *about_kernels, *(job.mask.warnings if job.mask else [])]
         return new_record(request.command, paths.source) | {
             "output": str(DASH if job.to_stdout else output),
             "files": files,
@@ -97,43 +93,50 @@ def _restore_file(job: Job, report: Report) -> Record:
         files = job.guard.check_results(wanted, paths)
         with staged.open(output) as file:
             lost = write_picture(picture, file, written_format, output.name)
-        stage_kernel(staged, results[0].kernel, paths)
+        stage_kernel(staged, results[0].kernel, parts[0].shown(results[0].kernel), paths)
         if subject:
-            bands = restoration_bands(subject, request, results[0], given.values if given else None)
+            bands = restoration_bands(subject, request, results[0], parts[0].kernel)
             stage_figure(staged, paths.plots, paths.source, request, bands)
         record = record_of(lost, files)
         stage_metrics(staged, record, paths)  # opened last, so it is in place before the files that it lists
     return record
 
 
-def _restore_pages(job: Job, frame: Framed, kernel: np.ndarray | None, report: Report) -> list[Result]:
+def _restore_parts(job: Job, frame: Framed, parts: list[Part], report: Report) -> list[Result]:
     from adpdeblur.restore.pipeline import restore
 
-    total, settings = len(frame.picture.pages), job.request.settings
+    total, settings = len(parts), job.request.settings
     if frame.picture.is_linear_light:  # there is no curve to undo
         settings = replace(settings, linear=False)
-    return [
+    results = (
         restore(
-            page.pixels,
-            kernel,
-            settings,
+            part.of(frame.picture),
+            part.kernel,
+            replace(settings, volume=part.volume is not None),
             search=job.request.command == "semiblind",
-            from_camera=names_a_camera(page.metadata.exif),
-            mask=frame.seen[index],
-            reference=frame.reference.pages[index].pixels if frame.reference else None,
-            report=report if total == 1 else _prefixed(report, f"page {index + 1}/{total}"),
+            from_camera=names_a_camera(frame.picture.pages[part.page].metadata.exif),
+            mask=part.mask(frame.seen),
+            reference=part.of(frame.reference) if frame.reference else None,
+            stated_gain=stated_gain(frame.picture),
+            report=report if total == 1 else _prefixed(report, f"{_noun(parts)} {index + 1}/{total}"),
         )
-        for index, page in enumerate(frame.picture.pages)
-    ]
+        for index, part in enumerate(parts)
+    )
+    # Only the first part's kernel and weights are shown, and a long series would fill the memory with the others.
+    return [next(results), *(Result(result.image, None, result.metrics) for result in results)]
 
 
 def _prefixed(report: Report, prefix: str) -> Report:
     return lambda progress: report(replace(progress, stage=f"{prefix}: {progress.stage}"))
 
 
-def _metrics(pages: list[Record]) -> Record:
-    """The first page speaks for a file of several, and `pages` holds them all."""
+def _noun(parts: list[Part]) -> str:
+    return "volume" if parts[0].volume else "page"
+
+
+def _metrics(pages: list[Record], parts: list[Part]) -> Record:
+    """The first part speaks for a file of several, and `pages` holds them all."""
     if len(pages) == 1:
         return pages[0]
-    warnings = [f"page {number}: {text}" for number, page in enumerate(pages, 1) for text in page["warnings"]]
+    warnings = [f"{_noun(parts)} {at}: {text}" for at, page in enumerate(pages, 1) for text in page["warnings"]]
     return pages[0] | {"warnings": warnings, "pages": pages}

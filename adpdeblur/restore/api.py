@@ -1,5 +1,6 @@
 """The public functions."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -10,9 +11,11 @@ import torch
 from adpdeblur import __version__
 from adpdeblur.errors import InputError
 from adpdeblur.kernels import load_kernel
+from adpdeblur.kernels.support import HasDepth
+from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.result import Result
-from adpdeblur.restore.settings import resolve
+from adpdeblur.restore.settings import Settings, resolve
 
 __all__ = ["Result", "deblur", "semiblind"]
 
@@ -27,6 +30,7 @@ def deblur(
 
     `image` is H×W, H×W×C or a 1D signal, of any real type. With four channels the last is alpha.
     `kernel` is a spec such as "motion:12@30", a path or an array. `mask` (H×W) is False at pixels to ignore.
+    With a 3D kernel, or `volume=True`, `image` and `mask` are Z×H×W.
     `reference` is the sharp picture, for PSNR and SSIM. `settings` are the command's options, with `_` for `-`.
 
     >>> result = adpdeblur.deblur(photo, "motion5", smooth=1.5)
@@ -56,14 +60,29 @@ def _numpy(values: Any) -> Any:
     return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
 
 
-def _pixels(image: Array) -> np.ndarray:
-    pixels = np.asarray(_numpy(image))
+def _kernel(
+    kernel: Kernel | None, pixels: np.ndarray, settings: Settings, warn: Callable[[str], None]
+) -> tuple[np.ndarray | None, bool]:
+    """And whether it makes the pixels a volume."""
+    if kernel is None:
+        return None, settings.volume
+    if not settings.volume:
+        try:
+            return load_kernel(_numpy(kernel), dimensions=1 if pixels.ndim == 1 else 2, warn=warn), False
+        except HasDepth:
+            if pixels.ndim < 3 or pixels.shape[2] <= 4:
+                raise
+    values = load_volume_kernel(_numpy(kernel), voxel_of(settings.voxel), warn)
+    if values.shape[3] > 1:
+        raise InputError(f"The kernel has {values.shape[3]} channels: give a volume one channel at a time.")
+    return values[..., 0], True
+
+
+def _colour(pixels: np.ndarray, volume: bool) -> np.ndarray:
+    if volume:
+        return pixels
     if pixels.ndim == 3 and pixels.shape[0] in (1, 3, 4) and min(pixels.shape[1:]) > 16:
         raise InputError(f"The picture has the shape {pixels.shape}: put the channels last, as H×W×C.")
-    return pixels
-
-
-def _colour(pixels: np.ndarray) -> np.ndarray:
     return pixels[..., :3] if pixels.shape[2:] == (4,) else pixels
 
 
@@ -75,25 +94,23 @@ def _run(
     reference: Array | None,
     options: dict[str, object],
 ) -> Result:
-    settings, pixels = resolve(options), _pixels(image)
+    settings, pixels = resolve(options), np.asarray(_numpy(image))
     warnings: list[str] = []
-    given = None
-    if kernel is not None:
-        given = load_kernel(_numpy(kernel), dimensions=1 if pixels.ndim == 1 else 2, warn=warnings.append)
+    given, volume = _kernel(kernel, pixels, settings, warnings.append)
     seen = None if mask is None else np.asarray(_numpy(mask), bool)
-    if seen is not None and seen.shape != pixels.shape[:2]:
-        raise InputError(f"The mask has the shape {seen.shape}: give one of {pixels.shape[:2]}, like the picture.")
-    colour = _colour(pixels)
+    if seen is not None and seen.shape != (space := pixels.shape[: 2 + volume]):
+        raise InputError(f"The mask has the shape {seen.shape}: give one of {space}, like the picture.")
+    colour = _colour(pixels, volume)
     if colour is not pixels:
         seen = (pixels[..., 3] > 0) & (True if seen is None else seen)
 
     result = restore(
         colour,
         given,
-        settings,
+        replace(settings, volume=volume),
         search=search,
         mask=seen,
-        reference=None if reference is None else _colour(_pixels(reference)),
+        reference=None if reference is None else _colour(np.asarray(_numpy(reference)), volume),
     )
     result.metrics.update(
         version=__version__, settings=settings.as_dict(), warnings=warnings + result.metrics["warnings"]

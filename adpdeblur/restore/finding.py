@@ -18,7 +18,7 @@ from adpdeblur.restore.observing import screened, with_noise
 from adpdeblur.restore.reduction import Reduction, factor_for
 from adpdeblur.search.size import fitted_size, resized
 
-_ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
+ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
 _UNSUPPORTED, _MORE_NOISE = 0.06, 2.0  # evidence for the given kernel, and the factor on σ without it
 _CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size that MAID would not make by itself
 # How far the guide is to doubt its data: under a camera's curve, and with a kernel that is wrong or was searched for.
@@ -56,7 +56,7 @@ class Found(NamedTuple):
     factor: int | None = None  # by which the search shrank the picture
 
 
-def _searched(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> Found:
+def searched(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> Found:
     from adpdeblur.search.search import find_blur  # `deblur` need not pay for importing SciPy
 
     if guess is not None and guess.ndim == 1:
@@ -113,7 +113,7 @@ def find(observation: Observation, guess: np.ndarray | None, plan: Finding, repo
         return screened(observation, kernel, stretch=plan.alpha is None) if guarded else observation
 
     if searches:
-        found = _searched(seen_under(kernel_planes(load_kernel(_ANY_BLUR), observation.pixels)), guess, plan, report)
+        found = searched(seen_under(kernel_planes(load_kernel(ANY_BLUR), observation.pixels)), guess, plan, report)
         seen = seen_under(found.kernel)
     else:
         assert guess is not None

@@ -7,18 +7,22 @@ from torch import Tensor
 from adpdeblur.errors import InputError
 
 
-def with_channels(pixels: np.ndarray, name: str = "The picture") -> np.ndarray:
-    """A view as H×W×C, or as N×1 for a signal."""
+def with_channels(pixels: np.ndarray, name: str = "The picture", volume: bool = False) -> np.ndarray:
+    """A view as H×W×C, as N×1 for a signal, or as Z×H×W×1 for a volume."""
+    if volume and pixels.ndim != 3:
+        raise InputError(f"{name} has the shape {pixels.shape}: give Z×H×W with a 3D kernel, a channel at a time.")
     if not 1 <= pixels.ndim <= 3 or not pixels.size:
         raise InputError(f"{name} has the shape {pixels.shape}: give H×W, H×W×C or a 1D signal, not empty.")
     if pixels.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {pixels.dtype} values: give integers or real numbers.")
-    return pixels if pixels.ndim == 3 else pixels[..., None]
+    return pixels if pixels.ndim == 3 and not volume else pixels[..., None]
 
 
 def kernel_planes(kernel: np.ndarray, picture: np.ndarray) -> Tensor:
     """(1 or C, ...) in float64, for a picture with its channels last."""
     channels = picture.shape[-1]
+    if picture.ndim == 4:
+        return torch.tensor(kernel[None], dtype=torch.float64).contiguous()
     planes = np.moveaxis(kernel.reshape(-1, 1) if picture.ndim == 2 else np.atleast_3d(kernel), -1, 0)
     if channels == 1 or (planes == planes[:1]).all():
         planes = planes.mean(0, keepdims=True)
@@ -33,7 +37,7 @@ def kernel_array(planes: Tensor) -> np.ndarray:
 
 
 def checked_reference(reference: np.ndarray, picture: np.ndarray) -> np.ndarray:
-    reference = with_channels(reference, "--reference")
+    reference = with_channels(reference, "--reference", picture.ndim == 4)
     if reference.shape[:-1] != picture.shape[:-1] or reference.shape[-1] not in (1, picture.shape[-1]):
         sizes = ["×".join(map(str, (*a.shape[-2::-1], a.shape[-1]))) for a in (reference, picture)]
         raise InputError(

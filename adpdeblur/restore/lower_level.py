@@ -27,6 +27,7 @@ class LowerLevel:
     frame: Frame
     opponent: bool = False
     unblurred: Tensor | None = None  # the share of the data to blend back into the solution
+    trust: Tensor | None = None  # the prior's factor on W²
 
     def picture(self, x: Tensor) -> Tensor:
         """The part of x that was in view, in the crops' own colours."""
@@ -61,6 +62,8 @@ def lower_level(
 
     `borders` and `outline`, a rough restoration over the whole frame, concern only a prior that restores.
     """
+    if noise.photons:
+        weights = weights * noise.photons.weights(values, weights)
     frame = Frame.around(space_of(values), kernel.shape[1:], prior.alignment)
     # A change of colours commutes with the blur only if all channels share one kernel and one weight.
     opponent = prior.mixes_colours and values.shape[1] == 3 and len(kernel) == weights.shape[1] == 1
@@ -74,7 +77,7 @@ def lower_level(
     built = prior.build(crops)
     trusted = weights if built.trust is None else weights * built.trust.sqrt()
     problem = LowerProblem(Convolution(kernel, frame.grid), data, trusted, built.regulariser)
-    level = LowerLevel(problem, built.start, frame, opponent, built.unblurred)
+    level = LowerLevel(problem, built.start, frame, opponent, built.unblurred, built.trust)
     if curve.straight:
         return level
     if prior.restores:

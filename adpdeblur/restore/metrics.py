@@ -1,5 +1,6 @@
 """The metrics of a restoration."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,12 @@ _WORTH_A_WARNING, _MANY_LAMPS = 0.02, 0.003  # shares of the picture
 
 
 def noise_facts(observation: Observation) -> dict[str, Any]:
-    return {"noise": observation.noise.sigma * observation.scale.span, "noise_processed": observation.noise.processed}
+    noise, scale = observation.noise, observation.scale
+    model: dict[str, Any] = {"kind": "white"}
+    if noise.photons:
+        gain, _, _, offset = noise.photons.in_file_numbers(scale)
+        model = {"kind": "photon", "gain": float(f"{gain:.6g}"), "offset": offset if math.isfinite(offset) else None}
+    return {"noise": noise.sigma * scale.span, "noise_processed": noise.processed, "noise_model": model}
 
 
 def doubt_facts(observation: Observation, restored: Restored) -> dict[str, Any]:
@@ -45,7 +51,7 @@ def learning_facts(given: Tensor, learned: Learned, history: History) -> dict[st
     given = functional.pad(given, [more // 2 for more in reversed(growth) for _ in range(2)]).expand_as(kernel)
     return {
         "kernel": {
-            "shape": [1, *kernel.shape[1:]][-2:],  # a signal's is stored as one row
+            "shape": [1, *kernel.shape[1:]][-max(kernel.dim() - 1, 2) :],  # a signal's is stored as one row
             "planes": len(kernel),
             "change": float((kernel - given).norm() / given.norm()),
         },

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,27 +12,30 @@ from adpdeblur.bilevel.outcome import History
 from adpdeblur.estimate.levels import thinned
 from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.restore.counting import Counting, counted
 from adpdeblur.restore.finding import Finding, find
 from adpdeblur.restore.hardware import choose_device, computing, float64_device
 from adpdeblur.restore.layout import checked_reference, kernel_array, with_channels
 from adpdeblur.restore.learning.plan import Blur, Learned, Learning
+from adpdeblur.restore.lights import find_in_lights, overflow_warnings
 from adpdeblur.restore.metrics import doubt_facts, learning_facts, noise_facts, ringing_warnings, scores
 from adpdeblur.restore.observing import observe, with_noise
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import OPERATORS, REGULARISERS, Settings, code_of
+from adpdeblur.restore.tiling.blocks import restore_blocks
 from adpdeblur.restore.tiling.finishing import Restored, finished
 from adpdeblur.restore.tiling.segments import restore_segments
 from adpdeblur.restore.tiling.solving import Solving, restore_tiles
 
 # By the number of axes of space.
-_DEFAULT_REGULARISER = {1: "tv", 2: "guided"}
-_SOLVES = {1: restore_segments, 2: restore_tiles}
+_DEFAULT_REGULARISER = {1: "tv", 2: "guided", 3: "emission"}
+_SOLVES = {1: restore_segments, 2: restore_tiles, 3: restore_blocks}
 
 
-def prepared(settings: Settings, axes: int = 2) -> tuple[Settings, Prior]:
+def prepared(settings: Settings, axes: int = 2, photons: bool = False) -> tuple[Settings, Prior]:
     """The settings with the choices that depend on the input, and their prior. Raises what would stop every input."""
-    regulariser = settings.regulariser or _DEFAULT_REGULARISER[axes]
+    regulariser = settings.regulariser or ("emission" if photons else _DEFAULT_REGULARISER[axes])
     prior: Prior = settings.part(code_of(REGULARISERS, regulariser))
     prior.check(choose_device(settings.device), axes)
     upper_kernel, highlights = settings.upper_kernel or prior.default_upper_kernel, settings.highlights and axes == 2
@@ -47,10 +51,11 @@ def restore(
     from_camera: bool = False,
     mask: np.ndarray | None = None,
     reference: np.ndarray | None = None,
+    stated_gain: float | None = None,
     report: Report = silent,
 ) -> Result:
-    """Restores a picture or a signal. With `search` the kernel is a guess or None. `mask` marks what is seen."""
-    picture = with_channels(pixels)
+    """Restores a picture, a volume or a signal. With `search` the kernel is a guess or None. `mask` is what is seen."""
+    picture = with_channels(pixels, volume=settings.volume)
     reference = None if reference is None else checked_reference(reference, picture)
     device = choose_device(settings.device)
 
@@ -58,12 +63,17 @@ def restore(
         return with_noise(reduction.small, kernel, reduction.noise(settings.noise), found.noise_factor)
 
     with computing(settings.threads):
-        settings, prior = prepared(replace(settings, search=search and settings.search), picture.ndim - 1)
-        follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve()
+        photons = counted(picture, mask, settings.part(Counting, from_camera=from_camera, stated_gain=stated_gain))
+        settings, prior = prepared(
+            replace(settings, search=search and settings.search), picture.ndim - 1, bool(photons)
+        )
+        lights = photons is not None or settings.volume or prior.for_lights
+        follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve() and not lights
         in_light = settings.linear and not follows_curve
         observation = observe(picture, mask, prior, in_light, one_kernel=kernel is None or kernel.ndim < 3)
         plan = settings.part(Finding, follows_curve=follows_curve, from_camera=from_camera)
-        reduction, found = find(observation, kernel, plan, report)
+        finder = partial(find_in_lights, photons=photons) if lights else find
+        reduction, found = finder(observation, kernel, plan, report)
         first = reduction.small_kernel.to(float64_device(device))
         prior = prior.fitted(reduction.small, first)
         blur: Blur = code_of(OPERATORS, settings.operator).of(first, pixels.shape, settings.preset)
@@ -74,8 +84,9 @@ def restore(
         image = solved.pixels if solved.pixels.shape == picture.shape else solved.pixels.repeat(3, -1)
         given = reduction.kernel(blur.parameter)
         learned = learned._replace(parameter=reduction.kernel(learned.parameter))
+        warnings = ringing_warnings(solved, worked, "found" in found.metrics) + overflow_warnings(worked, image)
         metrics = {
-            "warnings": found.warnings + ringing_warnings(solved, worked, "found" in found.metrics),
+            "warnings": found.warnings + warnings,
             "regulariser": settings.regulariser,
             "upper_kernel": settings.upper_kernel,
             "shrunk_by": reduction.factor,
@@ -115,4 +126,5 @@ def _solve(
         return Restored(pixels.copy())
     if learned.picture is not None:
         return Restored(finished(observation, observation.box, learned.picture, plan.amount))
-    return _SOLVES[observation.axes](observation, learned.parameter.float().to(device), prior, plan, report)
+    solve = restore_blocks if observation.noise.photons or prior.for_lights else _SOLVES[observation.axes]
+    return solve(observation, learned.parameter.float().to(device), prior, plan, report)

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import Field, asdict, dataclass, field, fields
 from pkgutil import resolve_name
@@ -16,6 +17,7 @@ REGULARISERS = {
     "colour-tv": "priors.total_variation:ColourTvPrior",
     "tv": "priors.total_variation:TvPrior",
     "elastic-net": "priors.elastic_net:ElasticNetPrior",
+    "emission": "priors.emission:EmissionPrior",
 }
 METHODS = {
     "maid": "learning.methods:run_maid",
@@ -46,9 +48,18 @@ class Settings:
 
     preset: str = _choice("default", PRESETS, "A bundle of settings.")
     noise: float | None = _number(None, 0, 1e30, "Standard deviation of the noise, full scale = 1. Default: estimated.")
+    noise_model: str = _choice("auto", ("auto", "white", "photon"), "Even noise, or that of counted light.")
+    gain: float | None = _number(None, 1e-30, 1e30, "The file's counts for one photon. Default: estimated.")
+    offset: float | None = _number(None, -1e30, 1e30, "The file's counts in the dark. Default: estimated.")
+    volume: bool = _switch(False, "The kernel's first axis is depth. Implied by a kernel of several pages.")
+    voxel: str | None = field(
+        default=None, metadata={"help": "A stack's voxel in µm. Default: the file's.", "kind": str, "metavar": "Z,Y,X"}
+    )
     smooth: float = _number(1.0, 1e-3, 1e3, "Multiplies the automatic regularisation.")
     amount: float = _number(1.0, 0, 1, "Blend from the input (0) to the result (1).")
-    regulariser: str | None = _choice(None, REGULARISERS, "The prior. Default: guided for pictures, tv for signals.")
+    regulariser: str | None = _choice(
+        None, REGULARISERS, "The prior. Default: guided for pictures, emission for photons and stacks, tv for signals."
+    )
     method: str = _choice("maid", METHODS, "How the kernel is adapted; fixed keeps it.")
     upper_kernel: str | None = _choice(
         None, ("given", "learned"), "The kernel in the upper loss. Default: learned with guided, else given."
@@ -128,10 +139,21 @@ def _parsed_number(flag: str, value: object, kind: type, low: float, high: float
     return kind(number)
 
 
+def parsed_voxel(value: object) -> str:
+    """Z,Y,X, from text or from three numbers."""
+    text = " ".join(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else str(value)
+    sides = re.findall(r"[^\s,;x×()\[\]]+", re.sub(r"[µμu]m", "", text))
+    if len(sides) != 3:
+        raise InputError(f"--voxel is '{value}': give Z,Y,X in µm, with decimal points, such as 0.3,0.1,0.1.")
+    return ",".join(str(_parsed_number("--voxel", side, float, 1e-4, 1e5)) for side in sides)
+
+
 def _parsed(spec: Field[Any], value: object) -> object:
     flag, facts = "--" + spec.name.replace("_", "-"), spec.metadata
     if "range" in facts:
         return _parsed_number(flag, value, facts["kind"], *facts["range"])
+    if spec.name == "voxel":
+        return parsed_voxel(value)
     word = str(value).strip().lower()
     if facts["kind"] is bool:
         if word not in _TRUTH:

@@ -102,7 +102,7 @@ def _collect(path: Path, items: Iterable[tuple[str, object]]) -> Options:
         name = normal_key(key)
         if name in options:
             raise InputError(f"{path}: {key} is given twice; keep one")
-        if isinstance(value, list) and name == "region":
+        if isinstance(value, list) and name in ("region", "voxel"):
             value = ",".join(map(str, value))
         if isinstance(value, list | dict):
             raise InputError(f"{path}: {key} takes one value, not a list")

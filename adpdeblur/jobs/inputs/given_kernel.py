@@ -1,25 +1,40 @@
 """The kernel that `--kernel` names, with what was corrected in it."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from adpdeblur.formats.stack import UNKNOWN_VOXEL, Voxel
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
 from adpdeblur.kernels import load_kernel
+from adpdeblur.kernels.support import HasDepth
+from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 
 
 @dataclass(frozen=True, eq=False)
 class GivenKernel:
     values: np.ndarray
     warnings: list[str]
+    voxel: Voxel = UNKNOWN_VOXEL
 
 
 def read_kernel(spec: str, pipes: Pipes, *, for_signal: bool = False) -> GivenKernel:
     warnings: list[str] = []
     values = load_kernel(spec, dimensions=1 if for_signal else 2, warn=warnings.append, content_of=pipes.content)
     return GivenKernel(values, warnings)
+
+
+def read_any_kernel(spec: str, pipes: Pipes, volume: bool, voxel: str | None) -> GivenKernel:
+    """For a picture, or else as Z×H×W×C, on the voxel that is given or on its own."""
+    if not volume:
+        with suppress(HasDepth):
+            return read_kernel(spec, pipes)
+    warnings: list[str] = []
+    values = load_volume_kernel(spec, voxel_of(voxel), warnings.append, pipes.content)
+    return GivenKernel(values, warnings, voxel_of(voxel))
 
 
 def kernel_files(spec: str) -> list[Path]:

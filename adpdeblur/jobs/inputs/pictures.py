@@ -10,6 +10,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture
+from adpdeblur.formats.floats import as_floats, holds_counts
 from adpdeblur.jobs.inputs.mask import Mask
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.inputs.region import Region
@@ -26,6 +27,11 @@ class Framed:
     picture: Picture
     reference: Picture | None
     seen: list[np.ndarray | None]  # for each page, false where it is masked, transparent or without data
+
+    def in_floats(self, written_format: str) -> "Framed":
+        if not holds_counts(written_format):
+            raise InputError(f"--float keeps the file's counts, which {written_format} cannot hold; add --format tif")
+        return Framed(as_floats(self.picture), self.reference and as_floats(self.reference), self.seen)
 
 
 def read_and_load_engine(path: Path, pipes: Pipes) -> Picture:

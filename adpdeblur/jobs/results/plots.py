@@ -6,7 +6,8 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from adpdeblur.formats import Picture
+from adpdeblur.jobs.inputs.parts import Part
+from adpdeblur.jobs.inputs.pictures import Framed
 from adpdeblur.jobs.request import Request
 from adpdeblur.jobs.results.atomic import StagedFiles
 
@@ -18,12 +19,11 @@ if TYPE_CHECKING:
     from adpdeblur.restore.result import Result
 
 
-def subject_of(picture: Picture, reference: Picture | None) -> Subject:
-    """The first page."""
+def subject_of(frame: Framed, part: Part) -> Subject:
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # its import remarks on its font cache
     from adpdeblur.figures.sheets import Subject
 
-    return Subject(picture.pages[0].pixels, reference.pages[0].pixels if reference else None)
+    return Subject(part.of(frame.picture), part.of(frame.reference) if frame.reference else None, bool(part.volume))
 
 
 def stage_figure(staged: StagedFiles, path: Path, source: Path, request: Request, bands: list[Band]) -> None:

@@ -9,11 +9,11 @@ from adpdeblur.jobs.results.record import Record, to_json
 from adpdeblur.kernels import kernel_picture
 
 
-def stage_kernel(staged: StagedFiles, kernel: np.ndarray, paths: ResultPaths) -> None:
+def stage_kernel(staged: StagedFiles, kernel: np.ndarray, shown: np.ndarray, paths: ResultPaths) -> None:
     with staged.open(paths.kernel) as file:
         np.save(file, kernel, allow_pickle=False)
     with staged.open(paths.kernel_picture) as file:
-        write_picture(Picture.from_array(kernel_picture(kernel)), file, "png")
+        write_picture(Picture.from_array(kernel_picture(shown)), file, "png")
 
 
 def stage_metrics(staged: StagedFiles, record: Record, paths: ResultPaths) -> None:

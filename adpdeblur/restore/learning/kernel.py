@@ -1,5 +1,6 @@
 """Learns the kernel with ADP-β, on a few windows of the picture."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.clipping import clipped_areas
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.windows import textured_windows
+from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.restore.learning.plan import Learned, Learning
 from adpdeblur.restore.lower_level import LowerLevel, lower_level
@@ -26,6 +28,8 @@ _SAMPLES_PER_ENTRY = 8  # with fewer, the kernel would fit the noise
 _BRIGHT = 0.05  # of the kernel's peak. A round changes only such entries and their neighbours: the rest would fit noise
 _GUIDE_NOISE = 2.5  # a guide made for more noise leans less on the kernel's errors, so it shows them better
 _WORTH_A_ROUND = 0.01  # the share of the loss that a round must remove for another to follow
+_VOLUME_WINDOW = 24, 48, 48
+_LARGEST_VOLUME = 300_000  # samples in that window, with its unknown border
 
 
 def _windows(observation: Observation, kernel: Tensor, window: int | None, least: int) -> list[Box]:
@@ -33,6 +37,8 @@ def _windows(observation: Observation, kernel: Tensor, window: int | None, least
         return [observation.box]
     if observation.axes == 1:
         return textured_windows(observation, (window or max(4096, 20 * kernel.shape[1]),), 4)
+    if observation.axes == 3 and not window:
+        return textured_windows(observation, _VOLUME_WINDOW, 1)
     side, axes = window or min(max(least, 5 * max(kernel.shape[1:])), 512), observation.axes
     return textured_windows(observation, (side,) * axes, 2 if observation.box.size > 16 * side**axes else 1)
 
@@ -44,12 +50,17 @@ def _unlit(observation: Observation, boxes: list[Box], weights: Tensor, kernel: 
     return unlit if unlit.sum() > 0.2 * weights.sum() else weights * (1 - lamps)
 
 
+def _core(kernel: Tensor) -> Tensor:
+    bright = kernel.amax(0)
+    return dilated((bright > _BRIGHT * bright.max()).float(), [1] * bright.dim()) > 0
+
+
 def upper_level(level: LowerLevel, given: Tensor, sigma: float, prior: Prior, plan: Learning) -> AdpProblem:
     problem, current = plan.problem(level.problem, given, sigma, prior), level.problem.operator.parameter
     held, support = [torch.ones_like(given)], None  # sum(b) = 1
+    if plan.mends or current.dim() == 4:  # no window tells of a 3D kernel's faint, wide hourglass
+        support = _core(current)
     if plan.mends:
-        bright = current.amax(0)
-        support = dilated((bright > _BRIGHT * bright.max()).float(), [1] * bright.dim()) > 0
         held += sharpening_directions(current, sigma)
     coordinates = problem.whitening(level.start, support) if plan.whiten and plan.adapts else Plain()
     return replace(problem, coordinates=Restricted(coordinates, held))
@@ -69,6 +80,9 @@ class KernelBlur:
     def adapted(self, observation: Observation, prior: Prior, plan: Learning, history: History) -> Learned:
         kernel, noise = self.parameter, observation.noise
         boxes = _windows(observation, kernel, plan.window, prior.least_window)
+        too_large = math.prod(Frame.around(boxes[0].shape, kernel.shape[1:]).grid) > _LARGEST_VOLUME
+        if observation.axes == 3 and plan.window is None and (too_large or not plan.adapts):
+            return Learned(kernel, Stop.TOO_LARGE if plan.adapts else Stop.FIXED, False, None)
         values, weights = observation.crops(boxes)
         if plan.highlights:
             weights = _unlit(observation, boxes, weights, kernel)
@@ -80,7 +94,8 @@ class KernelBlur:
             values, noise = values.mean(1, keepdim=True), noise._replace(sigma=noise.sigma / 3**0.5)
         given = functional.pad(kernel, [_RIM] * 2 * observation.axes) if plan.mends and plan.adapts else kernel
         seen = values[weights.expand_as(values) > 0]
-        starved = len(seen) < _SAMPLES_PER_ENTRY * given.numel() or float(seen.std()) < noise.sigma
+        entries = int(_core(given).sum()) if observation.axes == 3 else given.numel()
+        starved = len(seen) < _SAMPLES_PER_ENTRY * entries or float(seen.std()) < noise.sigma
         if starved and plan.adapts and plan.window != 0:
             return self.adapted(observation, prior, replace(plan, method="fixed"), history)._replace(
                 stop=Stop.NO_DETAIL

@@ -43,6 +43,7 @@ class Prior(ABC):
     is_smooth: ClassVar[bool] = True  # conjugate gradients need that
     alignment: ClassVar[int] = 1  # of the grid
     least_window: ClassVar[int] = 96  # to learn the kernel on
+    for_lights: ClassVar[bool] = False  # it takes the steps for counted light, whatever the noise
     # It is made from a restoration with the kernel. So it solves the lower level on the way, takes an outline and
     # cheap borders, follows the tone curve itself, and is made again when the kernel has changed.
     restores: ClassVar[bool] = False

@@ -30,7 +30,8 @@ class GuidedPrior(Prior):
 
     def check(self, device: torch.device, axes: int = 2) -> None:
         if axes != 2:
-            raise InputError("--regulariser guided needs a picture: use tv or elastic-net for a 1D signal.")
+            others = "tv or elastic-net for a 1D signal" if axes == 1 else "emission or tv for a volume"
+            raise InputError(f"--regulariser guided needs a picture: use {others}.")
         if self.weights:
             load_network(
                 Path(self.weights), device, torch.float32 if self.precision == "float32" else fast_dtype(device)

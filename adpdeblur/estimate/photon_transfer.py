@@ -1,0 +1,173 @@
+"""A camera's gain and offset, from how the noise of one picture grows with its light."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.photons import Photons
+from adpdeblur.estimate.windows import spread_windows
+
+# A fourth difference down and across passes only the corners of the spectrum, which any optics leave empty.
+_TAPS = torch.tensor([1.0, -4, 6, -4, 1], dtype=torch.float64) / 70**0.5
+_SIDE, _SAMPLES = 128, 300_000
+_FEWEST = 24  # samples in a bin
+_OVERLAP = 2.5  # neighbouring samples that together tell as much as one
+_CURVE_ERROR = 0.05  # no camera follows a line more closely
+_OUTLIER = 16.0  # of a square, over its variance: 4 σ
+_MOST_HIDDEN = 3.0  # times the variance at the highest frequencies
+_CLEARLY = 8.0  # by how much a rising line must fit better than white noise
+_GROWTH = {False: 0.7, True: 2.0}  # of the variance, by whether the picture is clipped at black
+_TOLD = 3.0  # by how much worse a header's gain may fit than the best, and still be taken
+_FAINTEST = 0.3  # photons, at which a place without any light is weighted
+_DARK_GROUND = 0.08  # of the range, below which nine tenths of a picture of lights lies
+
+
+class Transfer(NamedTuple):
+    photons: Photons  # in the file's numbers
+    evident: bool  # the noise grows with the light, or the picture is one of lights on a dark ground
+
+
+class _Bins(NamedTuple):
+    levels: Tensor
+    variances: Tensor
+    errors: Tensor  # of the variance's logarithm
+
+
+class _Line(NamedTuple):
+    gain: float
+    variance: float  # in the darkest bin
+    misfit: float
+
+
+def _filtered(planes: Tensor, taps: Tensor, stride: int = 1) -> Tensor:
+    for axis in (-1, -2):
+        length = planes.shape[axis] - stride * (len(taps) - 1)
+        total = torch.zeros_like(planes.narrow(axis, 0, length))
+        for at, tap in enumerate(taps.tolist()):
+            total.add_(planes.narrow(axis, stride * at, length), alpha=tap)
+        planes = total
+    return planes
+
+
+def _planes(pixels: np.ndarray, mask: np.ndarray | None) -> Tensor:
+    """Windows (N, h, w) from all over the picture or the volume. NaN marks what is unknown or clipped."""
+    whole = Box.of(pixels.shape[:-1])
+    shape = (1,) * (pixels.ndim - 3) + (_SIDE, _SIDE)
+    boxes = [whole] if whole.size <= _SAMPLES else spread_windows(whole, shape, _SAMPLES // _SIDE**2)
+    values = np.stack([pixels[box.slices] for box in boxes]).astype(np.float64)
+    if mask is not None:
+        values[np.stack([mask[box.slices] for box in boxes]) == 0] = np.nan
+    values[~np.isfinite(values)] = np.nan
+    values[values == np.fmax.reduce(values, axis=None)] = np.nan
+    return torch.from_numpy(np.moveaxis(values, -1, 1)).flatten(0, -3)
+
+
+def _samples(planes: Tensor, stride: int) -> tuple[Tensor, Tensor]:
+    """Levels and squared noise. Both weigh their pixels alike, so E[square | level] = gain · level at any count."""
+    levels, squares = _filtered(planes, _TAPS.square(), stride), _filtered(planes, _TAPS, stride).square()
+    levels, squares = levels[..., ::2], squares[..., ::2]  # neighbours tell much the same
+    usable = squares > 1e-20 * levels.square()  # a fill or a margin has no noise
+    return levels[usable], squares[usable]
+
+
+def _variance(squares: Tensor) -> float:
+    """Their mean, without hot pixels and sharp detail. At a few photons the median would be too low."""
+    variance = squares.quantile(0.75) / 1.32
+    for _ in range(3):
+        variance = squares[squares <= _OUTLIER * variance].mean()
+    return float(variance)
+
+
+def _binned(levels: Tensor, squares: Tensor) -> _Bins:
+    """Of equal counts, and then ever smaller ones towards the bright end, which tells most about the gain."""
+    levels, order = levels.sort()
+    squares, sizes, left = squares[order], [], len(levels)
+    while left:
+        size = max(min(len(levels) // 10, left // 3), _FEWEST)
+        sizes.append(size if left >= size + _FEWEST else left)
+        left -= sizes[-1]
+    means = torch.stack([part.median() for part in levels.split(sizes)])
+    variances = means.new_tensor([_variance(part) for part in squares.split(sizes)])
+    return _Bins(means, variances, (2 * _OVERLAP / means.new_tensor(sizes) + _CURVE_ERROR**2).sqrt())
+
+
+def _colour_of_noise(bins: _Bins, levels: Tensor, squares: Tensor) -> Tensor:
+    """The variance at half the highest frequencies over that at them, in the darker bins. White noise gives 1."""
+    if len(levels) < 100 * _FEWEST:
+        return levels.new_ones(1)
+    return _binned(levels, squares).variances[:6] / bins.variances[:6]
+
+
+def _is_evident(bins: _Bins, levels: Tensor, planes: Tensor, gain: float, better_by: float) -> bool:
+    """Whether the noise grows with the light, or the picture is one of lights on a sky that is noisy by itself."""
+    black = planes.nan_to_num(torch.inf).min()
+    if not (is_clipped := bool((planes == black).sum() > 0.01 * planes.numel())):
+        dark, high = bins.levels[0], levels.kthvalue(int(0.9 * len(levels))).values
+        lights = planes.nan_to_num(-torch.inf).unfold(1, 2, 1).unfold(2, 2, 1).amin((3, 4))  # without hot pixels
+        if high - dark < _DARK_GROUND * (lights.max() - dark):
+            return True
+    # Clipping at black thins the noise there too.
+    clear = (bins.levels - black > 2 * bins.variances.sqrt()) | (not is_clipped)
+    variances, rise = bins.variances[clear], bins.levels[clear]
+    if better_by < _CLEARLY or len(variances) < 4:
+        return False
+    growth = min(gain * (rise[-1] - rise[0]), variances[-3:].median() - variances[0])
+    return bool(growth > _GROWTH[is_clipped] * variances[0])
+
+
+def _line(bins: _Bins, least: float, gain: float | None, offset: float | None) -> _Line:
+    """The misfit is Cauchy's, in logarithms: detail that leaks into the brightest bins must not tilt the line."""
+    rise = bins.levels - bins.levels[0]
+    darks = (bins.variances[0] + least) * torch.logspace(-1, 0.6, 65, dtype=rise.dtype)[:, None]
+    steepest = 4 * (bins.variances / rise)[len(rise) // 2 :].nan_to_num(0, 0).max()
+    gains = torch.cat([rise.new_zeros(1), steepest * torch.logspace(-4, 0, 241, dtype=rise.dtype)])
+    gains = gains if gain is None else rise.new_tensor([gain])
+    lines = darks[..., None] + gains[:, None] * rise
+    misfits = (((bins.variances + least) / lines).log() / (2 * bins.errors)).square().log1p().sum(-1)
+    if offset is not None and gain is None:  # the read noise cannot be negative
+        misfits[gains * (bins.levels[0] - offset) > 1.1 * darks] = math.inf
+    row, column = divmod(int(misfits.argmin()), len(gains))
+    return _Line(float(gains[column]), float(darks[row]), float(misfits.min()))
+
+
+def photon_transfer(
+    pixels: np.ndarray,
+    mask: np.ndarray | None = None,
+    gain: float | None = None,
+    offset: float | None = None,
+    stated_gain: float | None = None,
+) -> Transfer | None:
+    """For a picture or a volume with its channels last. None if it is too small or too flat to tell.
+
+    Read noise cannot be told from the noise of a faint glow, so the estimated offset is where the variance would
+    vanish: read² / gain below the true one.
+    """
+    if min(pixels.shape[-3:-1]) <= 2 * len(_TAPS):
+        return None
+    planes = _planes(pixels, mask)
+    levels, squares = _samples(planes, 1)
+    if len(levels) < 4 * _FEWEST:
+        return None
+    bins = _binned(levels, squares)
+    colour = _colour_of_noise(bins, *_samples(planes, 2))
+    if gain is None and colour.min() > 1 + 5 * _CURVE_ERROR:  # resampling and stacking thin the highest frequencies
+        bins = bins._replace(variances=bins.variances * colour.min().clamp(max=_MOST_HIDDEN))
+    reach = float(levels.max() - bins.levels[0])
+    least = max((1e-6 * reach) ** 2, 1e-60)
+    line = _line(bins, least, gain, offset)
+    if stated_gain and gain is None:  # a header may give the camera's setting, or the gain before stacking
+        stated = _line(bins, least, stated_gain, offset)
+        line = stated if stated.misfit < line.misfit + _TOLD else line
+    gain, variance, gained = line.gain, line.variance, _line(bins, least, 0.0, offset).misfit - line.misfit
+    darkest = float(bins.levels[0])
+    if offset is None:
+        offset = darkest - variance / gain if gain else -math.inf
+    # What is left of a compressed or denoised photograph's texture grows with the light too, but is far from white.
+    is_noise = bool(colour.min() < _MOST_HIDDEN and colour.median() < 1.5 * _MOST_HIDDEN)
+    evident = is_noise and _is_evident(bins, levels, planes, gain, gained)
+    variance = max(variance, _FAINTEST * gain**2, (pixels.dtype.kind != "f") / 12)
+    return Transfer(Photons(gain, darkest, variance, offset), evident)

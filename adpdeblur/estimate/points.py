@@ -1,0 +1,176 @@
+"""The PSF, measured from the stars or beads in a picture or a volume."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.photons import Photons
+from adpdeblur.operators.fourier import along, outer
+from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.smoothing import binomial
+
+_MOST_SAMPLES, _MOST_PEAKS = 16_000_000, 150
+_AROUND = 24  # pixels within which a peak's background and its half height are sought
+_STANDS_OUT = 8.0  # σ of a pixel
+_NARROWEST = 1.3  # FWHM in pixels; below it lie hot pixels and cosmic rays
+_ALIKE = 0.15  # by how much the logarithms of two points' widths may differ
+_REACH = 3.2  # of the kernel, in FWHM
+_LOBE = 0.1  # of a point's height
+_MISFIT = 0.15  # of a point's core, beyond its noise, from which it is something else
+
+
+class Points(NamedTuple):
+    kernel: np.ndarray  # with odd sides and a sum of 1
+    used: int
+    fwhm: list[float]  # along each axis
+
+
+class _Peak(NamedTuple):
+    place: tuple[int, ...]
+    height: float
+    sigma: float  # of the background around it
+    widths: np.ndarray
+
+
+def _middle(pixels: np.ndarray) -> Box:
+    shape = pixels.shape[:-1]
+    side = int((_MOST_SAMPLES / math.prod(shape[:-2])) ** 0.5)
+    sides = [*shape[:-2], *(min(length, side) for length in shape[-2:])]
+    return Box.of(sides, [(length - kept) // 2 for length, kept in zip(shape, sides, strict=True)])
+
+
+def _half_width(line: np.ndarray) -> float:
+    """Where a line that starts at 1 falls to ½; NaN if it never does, or meets an unknown pixel."""
+    if not (below := np.flatnonzero(~(line > 0.5))).size or (at := int(below[0])) == 0:
+        return math.nan
+    return float(at - (0.5 - line[at]) / (line[at - 1] - line[at]))
+
+
+def _peak(light: Tensor, place: tuple[int, ...], photons: Photons) -> _Peak:
+    box = Box.of([1] * len(place), place).grown(_AROUND).within(Box.of(light.shape))
+    ground = light[box.slices].nanmedian()
+    height, widths = light[place] - ground, []
+    for axis, at in enumerate(place):
+        line = ((light.movedim(axis, -1)[place[:axis] + place[axis + 1 :]] - ground) / height).numpy()
+        widths.append(_half_width(line[at:][:_AROUND]) + _half_width(line[at::-1][:_AROUND]))
+    return _Peak(place, float(height), float(photons.sigma(ground)), np.array(widths))
+
+
+def _is_lobe(peak: _Peak, of: _Peak) -> bool:
+    """Rings and spikes have maxima of their own."""
+    return peak.height < _LOBE * of.height and bool(
+        (np.abs(np.subtract(peak.place, of.place)) < _REACH * of.widths).all()
+    )
+
+
+def _peaks(light: Tensor, photons: Photons) -> list[_Peak]:
+    """The most prominent local maxima that fall to half their height on every side."""
+    axes = light.dim()
+    smooth = binomial(filled(light.nan_to_num()[None, None], light.isfinite().float()[None, None]))[0, 0]
+    lowest, highest = smooth.min(), smooth.max()
+    ground = highest - dilated(highest - smooth, [6] * axes)
+    prominence = (smooth - ground) * (smooth - lowest >= dilated(smooth - lowest, [2] * axes))
+    prominence *= prominence > _STANDS_OUT / 2 * photons.sigma(ground)
+    places = prominence.nonzero()
+    places = places[prominence[*places.T].argsort(descending=True)[:_MOST_PEAKS]]
+    peaks = [_peak(light, tuple(place), photons) for place in places.tolist()]
+    clear = [peak for peak in peaks if peak.height > _STANDS_OUT * peak.sigma and peak.widths.min() > _NARROWEST]
+    return [peak for peak in clear if not any(_is_lobe(peak, other) for other in clear)]
+
+
+def _narrowest_alike(peaks: list[_Peak], fewest: int) -> list[_Peak]:
+    """Nothing in a picture is narrower than a point, and all points look alike."""
+    if len(peaks) < fewest:
+        return []
+    widths = np.log([peak.widths for peak in peaks])
+    alike = np.abs(widths[:, None] - widths).max(2) < _ALIKE
+    counts, sizes = alike.sum(1), widths.mean(1)
+    narrower = (sizes < sizes[:, None] - _ALIKE).sum(1)
+    best = int((counts - 3 * narrower).argmax())
+    if counts[best] < max(fewest, 3 * narrower[best]):
+        return []
+    return [peak for peak, is_alike in zip(peaks, alike[best], strict=True) if is_alike]
+
+
+def _shifted(values: Tensor, shifts: list[float]) -> Tensor:
+    for axis, shift in enumerate(shifts, -len(shifts)):
+        phase = torch.exp(2j * math.pi * shift * torch.fft.fftfreq(values.shape[axis]))
+        values = torch.fft.ifft(torch.fft.fft(values, dim=axis) * along(phase, axis), dim=axis).real
+    return values
+
+
+def _cut_out(light: Tensor, peak: _Peak, core: Tensor, rim: Tensor, widths: np.ndarray) -> Tensor:
+    """Without its background, centred between the pixels, and NaN where it is unknown."""
+    wanted = Box.of(core.shape, [at - side // 2 for at, side in zip(peak.place, core.shape, strict=True)])
+    box, values = wanted.within(Box.of(light.shape)), torch.full(core.shape, torch.nan)
+    values[box.inside(wanted)] = light[box.slices]
+    around = values[rim]
+    around = around[(around - around.nanmedian()).abs() < 4 * peak.sigma]  # the median of few counts is too coarse
+    known, values = values.isfinite(), (values - around.mean()).nan_to_num()
+    offsets = [along(torch.arange(side) - side // 2, axis) for axis, side in enumerate(core.shape, -core.dim())]
+    centred, shifts = values, np.zeros(core.dim())
+    for _ in range(5):  # a window as wide as the point shows half of its offset
+        moves = [2 * float((centred * core * offset).sum() / (centred * core).sum()) for offset in offsets]
+        shifts = (shifts + np.nan_to_num(moves)).clip(-widths, widths)
+        centred = _shifted(values, shifts.tolist())
+    return torch.where(known, centred, torch.nan)
+
+
+def _combined(cuts: Tensor, sigmas: Tensor, core: Tensor, photons: Photons, fewest: int) -> tuple[Tensor, int] | None:
+    """The weighted mean of the points that agree with the median, without their neighbours, and their number."""
+    space = tuple(range(1, cuts.dim()))
+    fluxes = (cuts * core).nansum(space, keepdim=True)
+    shapes = cuts / fluxes
+    variances = (sigmas.view_as(fluxes).square() + photons.gain * cuts.clamp(min=0)) / fluxes.square()
+    typical = shapes.nanmedian(0).values.nan_to_num()
+    excess = (core * ((shapes - typical).square() - variances)).nansum(space) / (core * typical.square()).sum()
+    agree = (excess < _MISFIT**2) & (fluxes.flatten() > 0)
+    if agree.sum() < max(fewest, len(cuts) / 2):
+        return None
+    shapes, variances, faintness = shapes[agree], variances[agree], (sigmas.view_as(fluxes) / fluxes)[agree]
+    noise = variances.nanmedian(0).values
+    believed = (shapes - typical).square() < 16 * (variances + noise / len(shapes)) + (0.3 * typical).square()
+    # The error of a point's own shape keeps the brightest from deciding alone.
+    weights = (believed / (faintness.square() + (0.05 * typical) ** 2)).nan_to_num()
+    mean = (weights * shapes.nan_to_num()).sum(0) / weights.sum(0).clamp(min=1e-30)
+    clarity = (believed / faintness.square()).sum(0).sqrt()
+    # Where the wings sink into the noise, their average over the neighbours stands in.
+    padded = functional.pad(mean, [3] * 2 * mean.dim())[None, None]
+    smooth = binomial(padded, 3)[0, 0][(slice(3, -3),) * mean.dim()]
+    return smooth.lerp(mean, (smooth.clamp(min=0) * clarity / 10).clamp(max=1)), len(shapes)
+
+
+def point_spread(pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, fewest: int = 3) -> Points | None:
+    """For pixels with their channels last, and photons in the same numbers. None if there are too few clear points."""
+    box = _middle(pixels)
+    light = torch.from_numpy(pixels[box.slices].mean(-1, dtype=np.float32))
+    light[~light.isfinite()] = torch.nan
+    if mask is not None:
+        light[torch.from_numpy(mask[box.slices] == 0)] = torch.nan
+    if (clipped := light == light.nan_to_num(-torch.inf).max()).sum() > 2:
+        light[clipped] = torch.nan
+    peaks = _narrowest_alike(_peaks(light, photons), fewest)
+    if not peaks:
+        return None
+    widths = np.median([peak.widths for peak in peaks], axis=0)
+    reaches = [min(math.ceil(_REACH * width), (side - 1) // 2) for width, side in zip(widths, light.shape, strict=True)]
+    if len(reaches) == 3:  # out of focus, light spreads as far sideways as the stack is deep
+        reaches[1:] = [
+            min(max(reach, reaches[0]), (side - 1) // 2)
+            for reach, side in zip(reaches[1:], light.shape[1:], strict=True)
+        ]
+    lines = [torch.arange(-reach, reach + 1.0) for reach in reaches]
+    core = outer([0.5 ** (2 * line / width).square() for line, width in zip(lines, widths, strict=True)])
+    radius = torch.hypot(lines[-2][:, None] / reaches[-2], lines[-1] / reaches[-1]).expand_as(core)
+    peaks = peaks[: max(fewest, _MOST_SAMPLES // 4 // core.numel())]
+    cuts = torch.stack([_cut_out(light, peak, core, radius > 1, widths) for peak in peaks])
+    if not (combined := _combined(cuts, torch.tensor([peak.sigma for peak in peaks]), core, photons, fewest)):
+        return None
+    kernel = (combined[0].clamp(min=0) * (5 * (1.1 - radius)).clamp(0, 1)).double().numpy()
+    return Points(kernel / kernel.sum(), combined[1], [round(float(width), 2) for width in widths])

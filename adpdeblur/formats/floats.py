@@ -1,0 +1,45 @@
+"""A file of whole numbers, as if it held the same numbers in float32."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from adpdeblur.errors import InputError
+from adpdeblur.formats.picture import Page, Picture
+
+_OME_PIXELS = re.compile(rb"<(?:\w+:)?Pixels\b[^>]*>")
+
+
+def holds_counts(format: str) -> bool:
+    """In the other formats, a float of 1 is white."""
+    return format in ("tif", "npy") or format.startswith("fits")
+
+
+def as_floats(picture: Picture) -> Picture:
+    return replace(picture, pages=[_converted(page, picture.format) for page in picture.pages])
+
+
+def _converted(page: Page, format: str) -> Page:
+    if page.pixels.dtype.kind == "f":
+        return page
+    native, no_data = page.metadata.native, page.metadata.no_data
+    if page.alpha is not None or (format == "tif" and (native.palette or native.is_inverted)):
+        raise InputError("--float needs plain counts, without transparency, a palette or inverted greys; leave it out")
+    pixels = page.pixels.astype(np.float32)
+    if page.gaps is not None:
+        pixels[page.gaps] = np.nan
+    if format == "tif":
+        entries = (replace(entry, value=_OME_PIXELS.sub(_of_floats, entry.value)) for entry in native.entries)
+        native = replace(native, entries=tuple(entries), lookup_table=None)
+    # FITS marks a float that is missing by NaN alone.
+    return replace(
+        page,
+        pixels=pixels,
+        metadata=replace(page.metadata, native=native, no_data=no_data if format == "tif" else None),
+    )
+
+
+def _of_floats(element: re.Match[bytes]) -> bytes:
+    typed = re.sub(rb"""(\s(?:Pixel)?Type\s*=\s*["'])\w+""", rb"\1float", element[0])
+    return re.sub(rb"""\sSignificantBits\s*=\s*["']\d+["']""", b"", typed)

@@ -1,0 +1,113 @@
+"""The parts of a file that are worked on one at a time: its pages, or a volume for each channel and time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from adpdeblur.errors import InputError
+from adpdeblur.formats import Picture
+from adpdeblur.formats.stack import Volume, Voxel, volumes_of
+from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel
+from adpdeblur.jobs.inputs.pipes import Pipes
+from adpdeblur.jobs.results.record import Record
+from adpdeblur.kernels.support import HasDepth
+from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
+
+_NO_DEPTH = "the input has no depth, so the 3D kernel's sharpest plane was used"
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    page: int
+    kernel: np.ndarray | None
+    volume: Volume | None = None  # if it spans several pages
+
+    @property
+    def given(self) -> np.ndarray:
+        """The kernel, for a command that needs one."""
+        assert self.kernel is not None
+        return self.kernel
+
+    def of(self, picture: Picture) -> np.ndarray:
+        return self.volume.of(picture) if self.volume else picture.pages[self.page].pixels
+
+    def mask(self, seen: Sequence[np.ndarray | None]) -> np.ndarray | None:
+        """From each page's."""
+        masks = [seen[index] for index in (self.volume.pages if self.volume else [self.page])]
+        known = next((mask for mask in masks if mask is not None), None)
+        if known is None or not self.volume:
+            return known
+        return np.stack([np.ones_like(known) if mask is None else mask for mask in masks])
+
+    def shown(self, kernel: np.ndarray) -> np.ndarray:
+        """A volume's kernel gets an axis of channels, or it would pass for h×w×C."""
+        return kernel[..., None] if self.volume else kernel
+
+    @property
+    def facts(self) -> Record:
+        if not self.volume:
+            return {}
+        voxel = [None if math.isnan(side) else side for side in self.volume.voxel]
+        return {"volume": {"depth": len(self.volume.pages), "channel": self.volume.channel, "voxel": voxel}}
+
+
+def parts_of(
+    picture: Picture, spec: str | None, pipes: Pipes, volume: bool, voxel: str | None, given: GivenKernel | None = None
+) -> tuple[list[Part], list[str]]:
+    """With the warnings about their kernels. `given` is the spec in its 2D meaning, if that is known already."""
+    if picture.is_signal and volume:
+        raise InputError("--volume needs a stack of pictures; leave it out for a 1D signal")
+    if not volume:
+        try:
+            if spec is not None and (given is None or picture.is_signal):
+                given = read_kernel(spec, pipes, for_signal=picture.is_signal)
+        except HasDepth:
+            if picture.is_signal:
+                raise
+        else:
+            values, warnings = (given.values, given.warnings) if given else (None, [])
+            return [Part(page, values) for page in range(len(picture.pages))], warnings
+    return _by_volume(picture, spec, pipes, voxel_of(voxel) if voxel else None)
+
+
+def _by_volume(picture: Picture, spec: str | None, pipes: Pipes, voxel: Voxel | None) -> tuple[list[Part], list[str]]:
+    volumes = [volume._replace(voxel=voxel or volume.voxel) for volume in volumes_of(picture)]
+    channels, parts, warnings = 1 + max(volume.channel for volume in volumes), [], list[str]()
+    kernels: dict[Voxel, np.ndarray] = {}
+    for volume in volumes:
+        first, is_flat = volume.pages[0], len(volume.pages) == 1
+        if len({(picture.pages[at].pixels.shape, picture.pages[at].pixels.dtype) for at in volume.pages}) > 1:
+            raise InputError("the pages differ in size or type, so they form no volume; give a 2D kernel")
+        if is_flat and volume.sample:  # a colour picture stays whole
+            continue
+        kernel = None
+        if spec is not None:
+            own = (math.inf, *volume.voxel[1:]) if is_flat else volume.voxel
+            if own not in kernels:
+                kernels[own] = load_volume_kernel(spec, own, warnings.append, pipes.content)
+            kernel = _of_channels(kernels[own], volume.channel, channels, spec)
+            kernel = kernel[0, ..., : picture.pages[first].pixels.shape[2]] if is_flat else kernel[..., 0]
+            warnings += [_NO_DEPTH] * is_flat
+        parts.append(Part(first, kernel, None if is_flat else volume))
+    return parts, list(dict.fromkeys(warnings))
+
+
+def _of_channels(kernel: np.ndarray, first: int, channels: int, spec: str) -> np.ndarray:
+    if kernel.shape[3] not in (1, channels):
+        raise InputError(
+            f"kernel {spec!r} has {kernel.shape[3]} channels and the input {channels}; give one, or one for each"
+        )
+    return kernel[..., first % kernel.shape[3] :]
+
+
+def assembled(picture: Picture, parts: Sequence[Part], images: Sequence[np.ndarray]) -> Picture:
+    """The picture with each part's new pixels in place of its own."""
+    layers: list[list[np.ndarray]] = [[] for _ in picture.pages]
+    for part, image in zip(parts, images, strict=True):
+        placed = zip(part.volume.pages, image[..., None], strict=True) if part.volume else [(part.page, image)]
+        for index, plane in placed:
+            layers[index].append(plane)
+    pixels = (own[0] if len(own) == 1 else np.concatenate(own, -1) for own in layers)
+    return replace(picture, pages=[replace(page, pixels=own) for page, own in zip(picture.pages, pixels, strict=True)])

@@ -1,0 +1,43 @@
+"""`kernel --from-points`: the PSF of the stars or beads in a file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from adpdeblur.errors import InputError
+from adpdeblur.formats import read_picture
+from adpdeblur.formats.stack import UNKNOWN_VOXEL
+from adpdeblur.jobs.inputs.given_kernel import GivenKernel
+from adpdeblur.jobs.inputs.parts import parts_of
+from adpdeblur.jobs.inputs.pipes import Pipes
+from adpdeblur.jobs.runtime.torch_import import import_torch
+from adpdeblur.kernels.support import stacked
+
+
+def measure_kernel(path: Path, voxel: str | None) -> tuple[GivenKernel, int]:
+    """And the number of points. A stack gives a 3D kernel for each channel, from its first time."""
+    pipes = Pipes.drain([path])
+    picture = read_picture(path, pipes.content(path))
+    if picture.is_signal:
+        raise InputError(f"{path}: is a 1D signal, and --from-points needs a picture or a stack of stars or beads")
+    parts, _ = parts_of(picture, None, pipes, True, voxel)
+    first = {part.volume.channel if part.volume else 0: part for part in reversed(parts)}
+
+    import_torch()
+    from adpdeblur.estimate.photon_transfer import photon_transfer
+    from adpdeblur.estimate.points import point_spread
+
+    found = []
+    for _, part in sorted(first.items()):
+        pixels, seen = part.of(picture), part.mask([page.mask for page in picture.pages])
+        pixels = pixels[..., np.newaxis] if part.volume else pixels
+        transfer = photon_transfer(pixels, seen)
+        if not (points := transfer and point_spread(pixels, seen, transfer.photons, fewest=1)):
+            raise InputError(
+                f"{path}: no clear stars or beads were found; they must be bright, separate and not clipped"
+            )
+        found.append(points)
+    volume = parts[0].volume
+    kernel = stacked([points.kernel for points in found]) if volume else found[0].kernel
+    given = GivenKernel(kernel, picture.warnings, volume.voxel if volume else UNKNOWN_VOXEL)
+    return given, sum(points.used for points in found)

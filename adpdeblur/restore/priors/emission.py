@@ -1,0 +1,109 @@
+"""For things that shine: cells, beads and stars. It has no learned part."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from adpdeblur.errors import InputError
+from adpdeblur.estimate.background import picture_floor, volume_floor
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.guide.making import Crops
+from adpdeblur.operators.convolution import Convolution
+from adpdeblur.operators.fourier import space_of
+from adpdeblur.operators.planewise import planewise_gradient
+from adpdeblur.operators.smoothing import binomial
+from adpdeblur.regularisers.steered import Steered, Stiffness
+from adpdeblur.restore.priors.base import Built, Prior
+from adpdeblur.restore.priors.steering import Steering
+from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Misfit
+from adpdeblur.solvers.projected import Stride, advanced, projected_fista
+
+# By the number of axes: readings of the roughness, and iterations after each. A volume gains little from more.
+_EFFORT = {2: (8, 12), 3: (6, 10)}
+_FIRST_DOUBT, _BELIEVED = 2, 3.5  # from this reading on, a sample that misses by more σ counts as that much noisier
+_OF_THE_LIGHT = 0.2  # above the floor, by which it may miss besides
+_MOMENTUM = 0.95
+_RISING = 0.3  # σ, added to the light that a place's step is in proportion to, so that it can leave the floor
+_TETHER = 0.01  # of the curvature at each place
+
+
+def _trust(misfit: Misfit, x: Tensor, floor: Tensor, sigma: float) -> Tensor:
+    """A factor on W² that leaves out a sensor's defects. A bright star may miss too, but only by a share of itself."""
+    predicted = misfit.operator(x)
+    allowed = _BELIEVED * sigma + _OF_THE_LIGHT * misfit.weights * (predicted - floor).clamp(min=0)
+    return (allowed / (misfit.weights * (predicted - misfit.data))).square().clamp(max=1)
+
+
+def _gradient(blur: Convolution, misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor]:
+    if len(blur.grid) == 2:
+        return lambda x: misfit.data_gradient(x).add_(stiffness(x))
+    precision, seen = misfit.weights.square(), misfit.weights.amax((0, 1, 3, 4)).bool().tolist()
+    return lambda x: planewise_gradient(blur, x, precision, misfit.data, seen).add_(stiffness(x))
+
+
+@dataclass(frozen=True)
+class EmissionPrior(Prior):
+    guard: bool = True
+    least: float = -math.inf  # the lowest floor, in working values
+
+    is_smooth = False
+    for_lights = True
+    least_window = 64
+
+    def check(self, device: torch.device, axes: int = 2) -> None:
+        if axes == 1:
+            raise InputError("--regulariser emission needs a picture or a stack: use tv or elastic-net for a signal.")
+
+    def fitted(self, observation: Observation, kernel: Tensor) -> Self:
+        photons = observation.noise.photons
+        no_light = photons.offset if photons else -math.inf
+        return replace(self, least=max(no_light, volume_floor(observation)) if observation.axes == 3 else no_light)
+
+    def beta(self, learned: bool) -> float:
+        """The roughness already follows the evidence, so a freer kernel would only undo the smoothing."""
+        return 100 * super().beta(learned)
+
+    def assumed_noise(self, sigma: float) -> float:
+        return self.weight(sigma**2) ** 0.5
+
+    def build(self, crops: Crops) -> Built:
+        """Restores and reads the roughness in turn. The lower level then holds the last reading fixed."""
+        data, weights, sigma = crops.data, crops.weights, self.assumed_noise(crops.sigma)
+        blur = Convolution(crops.kernel, space_of(data))
+        precision = filled(weights, weights.sign()).clamp(min=1e-4).square().expand_as(data)
+        floor = data.new_tensor(self.least)
+        if len(blur.grid) == 2:
+            floor = floor.maximum(picture_floor(data, weights, precision, crops.sigma, crops.kernel))
+        steering, misfit = Steering(crops.kernel, precision, sigma, floor), Misfit(blur, data, weights)
+        least_curvature, x = precision.mean(), binomial(data, 3).maximum(floor)
+        stride, trusted, trust = Stride(x, x), misfit, None
+        del precision, x  # here and below: memory limits the size of a block
+
+        def profile(x: Tensor) -> Tensor:
+            return (_RISING / steering.per_sigma).add_(x).sub_(floor)
+
+        readings, iterations = _EFFORT[len(blur.grid)]
+        for reading in range(readings):
+            if self.guard and reading >= _FIRST_DOUBT:
+                trust = _trust(misfit, stride.x, floor, sigma)
+                trusted = replace(misfit, weights=weights * trust.sqrt())
+            stiffness = steering.stiffness(stride.x)
+            steps = trusted.diagonal_bound(stiffness.diagonal_bound(), profile(stride.x)).reciprocal_()
+            stride = advanced(stride, _gradient(blur, trusted, stiffness), steps, floor, iterations, _MOMENTUM)
+            if reading < readings - 1:
+                del stiffness, steps
+        tether = _TETHER * (steps.reciprocal() + least_curvature)
+        return Built(Steered(stiffness, floor, stride.x, tether, profile(stride.x)), stride.x, trust)
+
+    def solver(self, differentiable: bool = False, limited: bool = True) -> LowerSolver:
+        if self.lower_solver == "cg" and not differentiable:
+            return projected_fista
+        return super().solver(differentiable, limited)
+
+    def solved(self, problem: LowerProblem, start: Tensor, accuracy: float) -> Tensor:
+        return start

@@ -1,0 +1,112 @@
+"""Restores a volume, or a picture of counted light, in blocks that fade into each other.
+
+Blocks differ a little in their background, so a plain cut would show as a step in an even sky.
+"""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.levels import as_type
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.convolution import Frame, unknown_border
+from adpdeblur.operators.fourier import outer
+from adpdeblur.operators.morphology import dilated
+from adpdeblur.progress import Progress, Report
+from adpdeblur.restore.lower_level import lower_level
+from adpdeblur.restore.priors.base import Prior
+from adpdeblur.restore.tiling.finishing import Restored, finished
+from adpdeblur.restore.tiling.solving import Solving
+
+_LARGEST = {2: 600_000, 3: 5_200_000}  # samples in a block's grid, by the number of axes; each takes about 190 bytes
+_MOST_AT_ONCE = 12_000_000
+_FADE = 4  # samples to each side of a cut
+_FAINT = 0.01  # of the kernel's peak: light that is spread thinner is explained as well by the unknown border
+_ACCURACY = 3e-3
+
+
+class Block(NamedTuple):
+    kept: Box  # it overlaps its neighbours' by the fade
+    read: Box
+
+
+def _reaches(kernel: Tensor) -> list[int]:
+    plane = kernel.abs().amax(0)
+    offsets = (plane > _FAINT * plane.max()).nonzero().cpu() - torch.tensor(plane.shape) // 2
+    return offsets.abs().amax(0).tolist()
+
+
+def _wide(clipped: Tensor, reaches: list[int]) -> Tensor:
+    """The clipped areas that are wider than the kernel."""
+    return dilated((dilated((~clipped).byte(), reaches) == 0).byte(), reaches) > 0
+
+
+def plan_blocks(whole: Box, kernel: Tensor, side: int | None) -> list[Block]:
+    """In reading order. The longest side is cut until a block fits, or would be mostly margin."""
+    margins = [2 * _FADE + reach for reach in _reaches(kernel)]
+    borders, axes = unknown_border(kernel.shape[1:]), range(len(whole.shape))
+    counts = [math.ceil(length / side) if side else 1 for length in whole.shape]
+    while not side:
+        extras = [size + 4 + 2 * margin * (n > 1) for size, margin, n in zip(borders, margins, counts, strict=True)]
+        sides = [length / count for length, count in zip(whole.shape, counts, strict=True)]
+        worth = [axis for axis in axes if sides[axis] > 2 * margins[axis] + borders[axis]]
+        if not worth or math.prod(map(sum, zip(sides, extras, strict=True))) <= _LARGEST[len(axes)]:
+            break
+        counts[max(worth, key=sides.__getitem__)] += 1
+    cuts = [pairwise([length * at // n for at in range(n + 1)]) for length, n in zip(whole.shape, counts, strict=True)]
+    boxes = (Box(*zip(*ranges, strict=True)) for ranges in product(*cuts))
+    return [Block(box.grown(_FADE).within(whole), box.grown(margins).within(whole)) for box in boxes]
+
+
+def _fade_in(result: np.ndarray, box: Box, pixels: np.ndarray) -> None:
+    """Over what the blocks before it have left, along each of its near sides."""
+    if any(box.start):
+        ramps = [
+            ((torch.arange(side) + 0.5) / (2 * _FADE)).clamp(max=1) if start else torch.ones(side)
+            for start, side in zip(box.start, box.shape, strict=True)
+        ]
+        share, before = outer(ramps).numpy(), result[box.slices]
+        fading = (share < 1)[..., None] & (before != pixels) & np.isfinite(pixels)
+        own = np.broadcast_to(share[..., None], pixels.shape)[fading].astype(float)
+        pixels[fading] = as_type(own * pixels[fading] + (1 - own) * before[fading], pixels.dtype)
+    result[box.slices] = pixels
+
+
+def restore_blocks(observation: Observation, kernel: Tensor, prior: Prior, plan: Solving, report: Report) -> Restored:
+    """`kernel` is float32, on the device to use."""
+    blocks = plan_blocks(observation.box, kernel, plan.tile)
+
+    def restored(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        values, seen = (part.to(kernel) for part in observation.crops([block.read]))
+        clipped = torch.from_numpy(observation.clipped(block.read).any(0) & plan.guard).to(kernel.device)
+        weights = seen * ~clipped if clipped.any() else seen
+        level, kept = lower_level(values, weights, kernel, observation.noise, prior), block.kept.inside(block.read)
+        x = level.picture(prior.solved(level.problem, level.start, _ACCURACY))[0]
+        if clipped.any():  # a star's light is told by its wings, but nothing tells of the inside of a wide area
+            x = torch.where(_wide(clipped, _reaches(kernel)), x.maximum(values[0]), x)
+        believed = seen if level.trust is None else seen * level.frame.crop(level.trust).mean(1)
+        shares = (255 * believed[0, 0][kept]).round().byte().cpu().numpy()
+        return finished(observation, block.kept, x[:, *kept], plan.amount), shares
+
+    threads = torch.get_num_threads()
+    largest = max(math.prod(Frame.around(block.read.shape, kernel.shape[1:]).grid) for block in blocks)
+    at_once = min(threads, len(blocks), max(1, _MOST_AT_ONCE // largest)) if kernel.device.type == "cpu" else 1
+    result = np.empty(observation.pixels.shape, observation.pixels.dtype)
+    beliefs = np.empty(observation.box.shape, np.uint8)
+    report(Progress("restoring", 0, len(blocks)))
+    pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))
+    try:
+        for index, (pixels, believed) in enumerate((pool.map if at_once > 1 else map)(restored, blocks)):
+            _fade_in(result, blocks[index].kept, pixels)
+            beliefs[blocks[index].kept.slices] = believed
+            report(Progress("restoring", index + 1, len(blocks)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+    return Restored(result, beliefs)

@@ -1,0 +1,83 @@
+"""The camera's numbers, the weights and the PSF, against the simulation that made the frame."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from adpdeblur.estimate.levels import Scale
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.outliers.rims import rims
+from adpdeblur.estimate.photon_transfer import photon_transfer
+from adpdeblur.estimate.photons import Photons
+from adpdeblur.estimate.points import point_spread
+from adpdeblur.kernels import load_kernel
+
+BLUR = load_kernel("gaussian:1.5")
+CELLS = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((160, 160)), 8).clip(0)
+CELLS /= CELLS.max()
+
+
+@pytest.mark.parametrize("photons", [8, 300, 30_000])
+def test_gain_and_offset_are_found_from_a_few_photons_to_a_full_well(counted, photons):
+    found, evident = photon_transfer(counted(photons * CELLS, BLUR, read_noise=1)[1][..., None])
+    assert evident
+    assert found.gain == pytest.approx(2, rel=0.15)
+    assert found.offset == pytest.approx(100, abs=3)
+
+
+@pytest.mark.parametrize(("stated", "taken"), [(2.02, True), (1 / 120, False)])
+def test_a_headers_gain_is_taken_only_if_the_noise_agrees(counted, stated, taken):
+    gain = photon_transfer(counted(300 * CELLS, BLUR)[1][..., None], stated_gain=stated).photons.gain
+    assert (gain == stated) == taken
+    assert gain == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.parametrize("scene", ["camera", "chelsea", "coffee"])
+@pytest.mark.parametrize(("noise", "power"), [(0, 1), (0.01, 1), (0.005, 4)])
+def test_a_photograph_is_not_counted_light(photograph, scene, noise, power):
+    clean = photograph("disk:2", 0, (160, 160), scene)[1].mean(2, keepdims=True)
+    grey = (clean**power + noise * np.random.default_rng(1).standard_normal(clean.shape)).clip(0, 1)
+    assert not photon_transfer(grey).evident
+
+
+def test_hot_pixels_do_not_make_a_dim_photograph_a_dark_sky(photograph):
+    dim = 1000 * photograph("disk:2", 0.01, (160, 160))[1][..., :1]
+    dim[20::40, 30::40] = np.linspace(30_000, 60_000, 16).reshape(4, 4, 1)
+    assert not photon_transfer(dim).evident
+
+
+def test_the_weights_do_not_favour_low_draws():
+    counts = torch.from_numpy(np.random.default_rng(0).poisson(3, (1, 1, 200, 200))).float()
+    squares = Photons(gain=1, low=0, variance=0.3).weights(counts, torch.ones_like(counts)).square()
+    assert float((squares * counts).sum() / squares.sum()) == pytest.approx(3, abs=0.05)
+    assert float(squares.mean()) == pytest.approx(0.3 / 3.3, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("shape", "spacing", "sigmas"), [((120, 120), (30, 30), (1.3, 2)), ((30, 64, 64), (30, 30, 30), (1.8, 1.2, 1.5))]
+)
+def test_points_give_the_psf(counted, stars, shape, spacing, sigmas):
+    def bell(sides):
+        point = np.pad(np.ones((1,) * len(sides)), [(side // 2, side // 2) for side in sides])
+        return ndimage.gaussian_filter(point, sigmas, mode="constant")
+
+    scene, places = stars(shape, spacing, 1e5)
+    frame = counted(scene + 20, bell([15] * len(shape)))[1][..., None]
+    points = point_spread(frame, None, photon_transfer(frame).photons)
+    assert points.used == len(places[0])
+    assert np.abs(points.kernel - bell(points.kernel.shape)).sum() < 0.08
+
+
+def test_cells_are_not_points(counted):
+    frame = counted(300 * CELLS, BLUR)[1][..., None]
+    assert point_spread(frame, None, photon_transfer(frame).photons) is None
+
+
+def test_a_dark_rim_is_found_and_a_slope_is_not(counted):
+    frame = counted(300 * CELLS + 50 + 3 * np.arange(160), BLUR)[1][..., None]
+    assert not rims(Observation(frame, Scale.of(frame))).any()
+    frame[:, -2:] *= 0.7
+    expected = np.zeros((160, 160), bool)
+    expected[:, -2:] = True
+    assert np.array_equal(rims(Observation(frame, Scale.of(frame))), expected)
