@@ -1,6 +1,7 @@
 """From a guess, or from nothing, to a kernel worth adapting, and to what that kernel tells about the observation."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from adpdeblur.errors import InputError
 from adpdeblur.estimate.curve import is_bent
+from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels import describe, load_kernel
 from adpdeblur.operators.tone import SRGB, ToneCurve
@@ -41,6 +43,7 @@ class Finding:
     method: str
     alpha: float | None
     follows_curve: bool = True  # of the prior
+    rescaled: Callable[[Scale, np.ndarray], Scale] = field(default=lambda scale, pixels: scale)  # as the prior wants it
     from_camera: bool = False  # by the file's own word
 
 
@@ -102,6 +105,20 @@ def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
     return Found(mended, [f"{fact}, so the kernel was resized; --method fixed keeps it"], {"resized_by": factor})
 
 
+def _with_curve_and_doubt(
+    seen: Observation, kernel: Tensor, found: Found, plan: Finding, eight_bits: bool
+) -> Observation:
+    bent = plan.follows_curve and (
+        plan.linear
+        or (found.in_light and eight_bits)
+        or is_bent(seen, kernel, fitted=plan.search, eight_bits=eight_bits, from_camera=plan.from_camera)
+    )
+    exact = found.may_be_exact and not (bent or seen.noise.processed)
+    noise = seen.noise._replace(doubt=0.0 if exact else max(found.doubt, _DOUBT_BENT * bent))
+    curve = ToneCurve(SRGB if bent else 1.0, seen.scale.span, seen.scale.offset)
+    return replace(seen, noise=noise.at_least_its_doubt() if plan.noise is None else noise, curve=curve)
+
+
 def find(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> tuple[Reduction, Found]:
     """The observation and the kernel, both also at the size to work at."""
     picture = observation.axes == 2
@@ -110,7 +127,8 @@ def find(observation: Observation, guess: np.ndarray | None, plan: Finding, repo
         raise InputError("--kernel is missing, and there is no search with this preset or for a signal: give one.")
 
     def seen_under(kernel: Tensor) -> Observation:
-        return screened(observation, kernel, stretch=plan.alpha is None) if guarded else observation
+        seen = screened(observation, kernel, stretch=plan.alpha is None) if guarded else observation
+        return seen if seen.scale is observation.scale else replace(seen, scale=plan.rescaled(seen.scale, seen.pixels))
 
     if searches:
         found = searched(seen_under(kernel_planes(load_kernel(ANY_BLUR), observation.pixels)), guess, plan, report)
@@ -130,16 +148,5 @@ def find(observation: Observation, guess: np.ndarray | None, plan: Finding, repo
     if factor > 1:
         small = with_noise(small, kernel, reduction.noise(plan.noise), found.noise_factor)
     if guarded:
-        eight_bits = seen.pixels.itemsize == 1
-        facts = {"fitted": searches, "eight_bits": eight_bits, "from_camera": plan.from_camera}
-        bent = plan.follows_curve and (
-            plan.linear or (found.in_light and eight_bits) or is_bent(small, kernel, **facts)
-        )
-        exact = found.may_be_exact and not (bent or small.noise.processed)
-        noise = small.noise._replace(doubt=0.0 if exact else max(found.doubt, _DOUBT_BENT * bent))
-        if plan.noise is None:
-            noise = noise.at_least_its_doubt()
-        small = replace(
-            small, noise=noise, curve=ToneCurve(SRGB if bent else 1.0, small.scale.span, small.scale.offset)
-        )
+        small = _with_curve_and_doubt(small, kernel, found, plan, eight_bits=seen.pixels.itemsize == 1)
     return replace(reduction, small=small), found

@@ -71,7 +71,7 @@ def restore(
         follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve() and not lights
         in_light = settings.linear and not follows_curve
         observation = observe(picture, mask, prior, in_light, one_kernel=kernel is None or kernel.ndim < 3)
-        plan = settings.part(Finding, follows_curve=follows_curve, from_camera=from_camera)
+        plan = settings.part(Finding, follows_curve=follows_curve, rescaled=prior.scale, from_camera=from_camera)
         finder = partial(find_in_lights, photons=photons) if lights else find
         reduction, found = finder(observation, kernel, plan, report)
         first = reduction.small_kernel.to(float64_device(device))

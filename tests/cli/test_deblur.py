@@ -100,3 +100,13 @@ def test_control_codes_and_stray_bytes_in_a_name_do_not_reach_the_terminal(deblu
     outcome = deblur(picture(name))
     assert outcome.record["input"] == name
     assert r"\x1b[2J\udcff.png" in outcome.stderr
+
+
+@pytest.mark.parametrize(("tags", "curve"), [({}, "none"), ({33434: 0.02}, "srgb")])
+def test_an_exposure_time_in_a_jpeg_means_a_cameras_curve(adpdeblur, picture, tags, curve):
+    exif = Image.Exif()
+    exif.get_ifd(0x8769).update(tags)
+    with Image.open(picture("a.png", size=(96, 96), corner=(100, 70))) as image:
+        image.save("shot.jpg", quality=85, exif=exif)
+    outcome = adpdeblur("deblur", "shot.jpg", "--kernel", "motion5", "--method", "fixed", "--amount", 0)
+    assert outcome.record["tone_curve"] == curve
