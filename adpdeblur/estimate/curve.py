@@ -28,7 +28,8 @@ _WEIGHT, _NU, _LEAST_NOISE, _ITERATIONS = 7.0, 0.01, 0.007, 20  # of the rough r
 _EMPTY = 0.003  # |A|² / |D|² below which a frequency counts as emptied
 _CELL = 16  # side of the cells that count as independent
 # The slope would be 1 under sRGB's curve, but the restoration explains most of the bend away and JPEG drops more.
-_BENT = 0.1
+_BENT = 0.13
+_TOO_NOISY = 0.045  # the restoration then holds blobs of noise, which predict themselves
 _NIGHT, _LAMPS = 0.25, 2e-4  # the median value in the file, and the share that is white
 _BEYOND_ANY_CURVE = 1.5  # faint contrast predicts so little that other errors rule
 _BENT_IF_WHITE = 0.4  # cameras seldom leave white noise, while a wrong kernel can feign a slope
@@ -80,5 +81,7 @@ def is_bent(
     processed = observation.noise.processed
     if processed and eight_bits and (from_camera or _lamps_at_night(observation)):
         return True
+    if observation.noise.sigma > _TOO_NOISY:
+        return False
     slope, error = bend(observation, kernel)
     return (_BENT if processed or fitted else _BENT_IF_WHITE) < slope - 2 * error < _BEYOND_ANY_CURVE
