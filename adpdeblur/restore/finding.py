@@ -56,6 +56,7 @@ class Found(NamedTuple):
     may_be_exact: bool = False  # the doubt lapses if nothing in the picture speaks of a camera
     amount: float = 1.0  # the share of the restoration to apply
     in_light: bool = False
+    contradicted: bool = False  # its misfit would pass for a tone curve
     factor: int | None = None  # by which the search shrank the picture
 
 
@@ -101,17 +102,16 @@ def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
     fact = f"the picture's blur is {factor:.0%} of the kernel's size, {describe(kernel_array(mended))['phrase']}"
     if keep:
         advice = "--method fixed keeps the kernel, so give one of that size or drop the option"
-        return Found(kernel, [f"{fact}; {advice}"], {}, doubt=_DOUBT_WRONG if factor < 1 else 0.0)
+        return Found(kernel, [f"{fact}; {advice}"], {}, doubt=_DOUBT_WRONG if factor < 1 else 0.0, contradicted=True)
     return Found(mended, [f"{fact}, so the kernel was resized; --method fixed keeps it"], {"resized_by": factor})
 
 
 def _with_curve_and_doubt(
     seen: Observation, kernel: Tensor, found: Found, plan: Finding, eight_bits: bool
 ) -> Observation:
+    facts = {"fitted": plan.search, "eight_bits": eight_bits, "from_camera": plan.from_camera}
     bent = plan.follows_curve and (
-        plan.linear
-        or (found.in_light and eight_bits)
-        or is_bent(seen, kernel, fitted=plan.search, eight_bits=eight_bits, from_camera=plan.from_camera)
+        plan.linear or (found.in_light and eight_bits) or (not found.contradicted and is_bent(seen, kernel, **facts))
     )
     exact = found.may_be_exact and not (bent or seen.noise.processed)
     noise = seen.noise._replace(doubt=0.0 if exact else max(found.doubt, _DOUBT_BENT * bent))
