@@ -11,6 +11,7 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import full_scale
 from adpdeblur.estimate.observation import Observation
 
+ALIASING = 1e-3  # the error of blurring a shrunk picture with a shrunk kernel, as noise
 _PART = 768  # side of the parts that are converted at a time
 
 

@@ -35,8 +35,7 @@ class LowerLevel:
 
     def squared_misfit(self, x: Tensor) -> Tensor:
         """(1, ...) for a batch of one: the mean over its channels, in view."""
-        problem = self.problem
-        return self.frame.crop(problem.weights * (problem.operator(x) - problem.data)).square().mean(1)
+        return self.frame.crop(self.problem.misfit(x)).square().mean(1)
 
     def straightened(self, curve: ToneCurve, x: Tensor, data: Tensor) -> "LowerLevel":
         """With the data that a blur of the values would have given, for a scene near x. The problem stays linear."""

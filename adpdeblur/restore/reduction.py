@@ -12,13 +12,12 @@ from adpdeblur.estimate.bandwidth import spare_factor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.estimate.shrinking import block_means, enlarged_kernel, parts_of, shrunk, shrunk_kernel
+from adpdeblur.estimate.shrinking import ALIASING, block_means, enlarged_kernel, parts_of, shrunk, shrunk_kernel
 from adpdeblur.kernels import describe
 from adpdeblur.restore.layout import kernel_array
 from adpdeblur.restore.tiling.finishing import Restored, finished
 
 _LEAST_BLUR, _LEAST_SIDE = 12, 256  # in shrunk pixels
-_ALIASING = 1e-3  # the error of blurring a shrunk picture with a shrunk kernel, as noise
 _MOST_GRAIN = 0.008
 _RIM = 3  # shrunk pixels by which a learned kernel may outgrow the given one
 
@@ -53,7 +52,7 @@ class Reduction:
         """What is left of white noise of this σ."""
         if given is None or self.factor == 1:
             return given
-        return math.hypot(given / self.factor, _ALIASING * self.full.scale.span)
+        return math.hypot(given / self.factor, ALIASING * self.full.scale.span)
 
     def kernel(self, learned: Tensor) -> Tensor:
         """The full kernel, with the change that was made to the small one."""

@@ -12,7 +12,6 @@ from adpdeblur.kernels import describe
 from adpdeblur.search.candidates import SCENE_SOFTEST
 from adpdeblur.search.families import Spectra, point
 from adpdeblur.search.patches import choose_patches
-from adpdeblur.search.whittle import Fit
 
 _FACTORS, _SMALL_START = np.geomspace(0.38, 1.6, 32), 0.7
 _AREA = 320**2
@@ -54,8 +53,8 @@ def fitted_size(observation: Observation, kernel: np.ndarray) -> Size:
     def draw(size: float) -> np.ndarray:
         return resized(kernel, size / length)
 
-    def fitted(size: float, start: Fit) -> tuple[float, float]:
-        fit = whittle.fit(draw, (size,), softness=start.softness, softest=softest, largest=limit, steps=8)
+    def fitted(size: float) -> tuple[float, float]:
+        fit = whittle.fit(draw, (size,), softness=given.softness, softest=softest, largest=limit, steps=8)
         return spectra.misfit(draw(*fit.shape), fit), fit.shape[0]
 
     given = whittle.fit(kernel.copy, softest=softest, steps=8)
@@ -63,7 +62,7 @@ def fitted_size(observation: Observation, kernel: np.ndarray) -> Size:
     ripples = np.array([whittle.ripple(draw(factor * length), given) for factor in _FACTORS])
     dips = 1 + np.flatnonzero((ripples[1:-1] < ripples[:-2]) & (ripples[1:-1] < ripples[2:]))
     starts = [*_FACTORS[dips[ripples[dips].argsort()[:2]]], _SMALL_START]
-    misfit, size = min(fitted(factor * length, given) for factor in starts)
+    misfit, size = min(fitted(factor * length) for factor in starts)
     own = spectra.misfit(kernel, given)
     if length < _MUST_SHOW:
         return Size(size / length, math.log(own / misfit))

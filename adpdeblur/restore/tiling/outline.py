@@ -13,6 +13,7 @@ from torch.nn import functional
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.shrinking import shrunk_box
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.restore.highlights.blocks import Highlights
 
@@ -31,7 +32,7 @@ def shrink_factor(kernel: Tensor) -> int:
 
 def shrunk_observation(observation: Observation, factor: int, highlights: Highlights | None) -> Observation:
     """Working values without the lamps' excess, averaged over blocks. NaN where data are missing, and in a rim."""
-    whole = Box.of([-(-length // factor) for length in observation.box.shape])
+    whole = shrunk_box(observation.box, factor)
     small = np.full((*whole.grown(_RIM).shape, observation.channels), np.nan, np.float32)
     inside = small[_RIM:-_RIM, _RIM:-_RIM]
     for part in (block.within(whole) for block in whole.blocks(_PART // factor)):

@@ -13,7 +13,7 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Noise, Observation
-from adpdeblur.estimate.shrinking import shrunk_kernel
+from adpdeblur.estimate.shrinking import ALIASING, shrunk_kernel
 from adpdeblur.guide.borders import Borders
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.highlights.blocks import Highlights
@@ -25,7 +25,6 @@ from adpdeblur.restore.tiling.outline import Outline, shrink_factor, shrunk_obse
 from adpdeblur.restore.tiling.tiles import Tile, plan_tiles
 
 _MOST_AT_ONCE = 4_000_000  # pixels in the tiles that are being solved; each takes about 300 bytes
-_ALIASING = 1e-3  # the error of blurring a shrunk picture with a shrunk kernel, as noise
 _ACCURACY = 3e-3  # ε of the last solve; a finer one changes the result by hundredths of a dB
 
 # Takes a tile's working values (C, h, w), how far each place was believed, and how far it rang.
@@ -73,7 +72,7 @@ def _outline(
     def keep(box: Box, restored: Tensor, *_: Tensor) -> None:
         values[0][:, *box.slices] = restored.cpu()
 
-    sigma = math.hypot(prior.assumed_noise(noise.sigma) / factor, _ALIASING)
+    sigma = math.hypot(prior.assumed_noise(noise.sigma) / factor, ALIASING)
     small = small.with_noise(Noise(sigma, noise.processed, doubt=noise.doubt))
     kernel, prior = shrunk_kernel(kernel, factor), prior.for_outline()
     _solve(small, kernel, prior, Solving(), keep, lambda progress: report(replace(progress, stage="outlining")))
