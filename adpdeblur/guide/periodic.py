@@ -1,5 +1,6 @@
 """The exact solve between the network's stages, for data on a periodic grid."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
 import torch
@@ -45,14 +46,46 @@ def _scaled(spectrum: Tensor, factor: Tensor) -> Tensor:
     return torch.complex(spectrum.real * factor, spectrum.imag * factor)
 
 
-class PeriodicSolver:
+class CurvedSolver(ABC):
+    """A `Solver` that takes the misfit through the tone curve, and the step as if there were none."""
+
+    def __init__(self, data: Tensor, curve: ToneCurve | None) -> None:
+        self.data, self.grid = data, grid_of(data)
+        self.curve = None if curve is None or curve.straight else curve
+
+    @abstractmethod
+    def blurred(self, x: Tensor, opponent: bool) -> Tensor: ...
+
+    @abstractmethod
+    def step(self, misfit: Tensor, predicted: Tensor | None, weights: Tensor) -> Tensor:
+        """x − z."""
+
+    def __call__(self, guide: Tensor, weights: Tensor, trust: Tensor | None = None, damped: bool = False) -> Solved:
+        if self.curve is None:
+            predicted = self.blurred(guide, opponent=True)
+        else:
+            sharp = _colours(guide)
+            blurred = self.curve.values(self.blurred(self.curve.light(sharp), opponent=False))
+            predicted = _opponent(blurred)
+        misfit = self.data - predicted
+        step = self.step(misfit if trust is None else trust * misfit, predicted, weights)
+        if damped and self.curve is not None:
+            share = (self.curve.slope(blurred.detach()) / self.curve.slope(sharp.detach())).clamp(max=1)
+            step = _opponent(share * _colours(step))
+        return Solved(guide + step, misfit)
+
+
+class PeriodicSolver(CurvedSolver):
     """x = z + Ā U / (|A|² + P) at each frequency, where U is the trusted misfit and P = w₁ |D|² + w₂."""
 
     def __init__(self, data: Tensor, response: Tensor, curve: ToneCurve | None = None) -> None:
-        self.data, self.response, self.grid = data, response, grid_of(data)
-        self.curve = None if curve is None or curve.straight else curve
-        self.gain, self.laplacian = power(response), laplacian(self.grid, data)
-        self._conjugate = response.conj_physical()
+        """`response` is (1 or B, 1, ...), or (1, 3, ...) for red, green and blue. Then the step is only near that."""
+        super().__init__(data, curve)
+        self.response, self._conjugate = response, response.conj_physical()
+        self.gain, self.laplacian = power(response).amax(1, keepdim=True), laplacian(self.grid, data)
+
+    def blurred(self, x: Tensor, opponent: bool) -> Tensor:
+        return filtered(x, self.response)
 
     def _penalty(self, weights: Tensor) -> Tensor:
         return torch.addcmul(weights[..., 1, None, None], weights[..., 0, None, None], self.laplacian)
@@ -61,26 +94,17 @@ class PeriodicSolver:
         """The misfit's spectrum."""
         return torch.fft.rfft2(misfit)
 
-    def _step(self, misfit: Tensor, predicted: Tensor | None, weights: Tensor) -> Tensor:
-        """The spectrum of x − z."""
+    def _step_spectrum(self, misfit: Tensor, predicted: Tensor | None, weights: Tensor) -> Tensor:
         penalty = self._penalty(weights)
-        return _scaled(self._conjugate * self._completed(misfit, predicted, penalty), 1 / (self.gain + penalty))
+        spectrum = self._completed(misfit, predicted, penalty)
+        if self.response.shape[1] == 1:
+            return _scaled(self._conjugate * spectrum, 1 / (self.gain + penalty))
+        return _scaled(to_opponent(self._conjugate * from_opponent(spectrum)), 1 / (self.gain + penalty))
+
+    def step(self, misfit: Tensor, predicted: Tensor | None, weights: Tensor) -> Tensor:
+        return from_spectrum(self._step_spectrum(misfit, predicted, weights), self.grid)
 
     def start(self, weights: Tensor) -> Solved:
-        spectrum = self._step(self.data, None, weights)
+        spectrum = self._step_spectrum(self.data, None, weights)
         x, blurred = (from_spectrum(part, self.grid) for part in (spectrum, spectrum * self.response))
         return Solved(x, self.data - blurred)
-
-    def __call__(self, guide: Tensor, weights: Tensor, trust: Tensor | None = None, damped: bool = False) -> Solved:
-        if self.curve is None:
-            predicted = filtered(guide, self.response)
-        else:
-            sharp = _colours(guide)
-            blurred = self.curve.values(filtered(self.curve.light(sharp), self.response))
-            predicted = _opponent(blurred)
-        misfit = self.data - predicted
-        step = from_spectrum(self._step(misfit if trust is None else trust * misfit, predicted, weights), self.grid)
-        if damped and self.curve is not None:
-            share = (self.curve.slope(blurred.detach()) / self.curve.slope(sharp.detach())).clamp(max=1)
-            step = _opponent(share * _colours(step))
-        return Solved(guide + step, misfit)

@@ -1,7 +1,9 @@
 """Sets up the lower level for a batch of crops."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+
+from functools import partial
 
 from torch import Tensor
 
@@ -10,7 +12,8 @@ from adpdeblur.estimate.observation import Noise
 from adpdeblur.guide.borders import Borders
 from adpdeblur.guide.making import Crops
 from adpdeblur.operators.colour import from_opponent, to_opponent
-from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.convolution import Frame
+from adpdeblur.operators.field import Field
 from adpdeblur.operators.fourier import space_of
 from adpdeblur.operators.tone import STRAIGHT, ToneCurve
 from adpdeblur.restore.priors.base import Prior
@@ -41,10 +44,10 @@ class LowerLevel:
         """With the data that a blur of the values would have given, for a scene near x. The problem stays linear."""
         blur, axes = self.problem.operator, x.dim() - 2
         colours = from_opponent(x, axes) if self.opponent else x
-        bend = curve.values(blur(curve.light(colours))) - blur(colours)
-        return replace(
-            self, problem=replace(self.problem, data=data - (to_opponent(bend, axes) if self.opponent else bend))
-        )
+        mixed = partial(to_opponent, axes=axes) if self.opponent else lambda colours: colours
+        light = blur(mixed(curve.light(colours)))
+        bend = mixed(curve.values(from_opponent(light, axes) if self.opponent else light)) - blur(x)
+        return replace(self, problem=replace(self.problem, data=data - bend))
 
 
 def lower_level(
@@ -56,16 +59,21 @@ def lower_level(
     curve: ToneCurve = STRAIGHT,
     borders: Borders = Borders.ALWAYS,
     outline: Callable[[Frame], Tensor] | None = None,
+    fields: Sequence[Field] = (),
 ) -> LowerLevel:
     """For crops (B, C, ...), their weights (B, 1 or C, ...) and a kernel of one plane or C.
 
-    `borders` and `outline`, a rough restoration over the whole frame, concern only a prior that restores.
+    `borders` and `outline`, a rough restoration over the whole frame, concern only a prior that restores. If the blur
+    varies, `fields` has it as each crop sees it.
     """
     if noise.photons:
         weights = weights * noise.photons.weights(values, weights)
     frame = Frame.around(space_of(values), kernel.shape[1:], prior.alignment)
     # A change of colours commutes with the blur only if all channels share one kernel and one weight.
-    opponent = prior.mixes_colours and values.shape[1] == 3 and len(kernel) == weights.shape[1] == 1
+    # A field makes the change itself.
+    opponent = (
+        prior.mixes_colours and values.shape[1] == 3 and weights.shape[1] == 1 and (len(kernel) == 1 or bool(fields))
+    )
 
     def mixed(colours: Tensor) -> Tensor:
         return to_opponent(colours, values.dim() - 2) if opponent else colours
@@ -73,9 +81,10 @@ def lower_level(
     data, weights = frame.extend(filled(mixed(values), weights)), frame.embed(weights)
     rough = None if outline is None else mixed(outline(frame)).to(data)
     crops = Crops(data, weights, kernel, noise.sigma, noise.processed, noise.doubt, opponent, curve, borders, rough)
+    crops = replace(crops, fields=tuple(each.to(data).seen_from([-at for at in frame.origin]) for each in fields))
     built = prior.build(crops)
     trusted = weights if built.trust is None else weights * built.trust.sqrt()
-    problem = LowerProblem(Convolution(kernel, frame.grid), data, trusted, built.regulariser)
+    problem = LowerProblem(crops.blur, data, trusted, built.regulariser)
     level = LowerLevel(problem, built.start, frame, opponent, built.unblurred, built.trust)
     if curve.straight:
         return level

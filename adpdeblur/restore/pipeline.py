@@ -11,6 +11,7 @@ from torch import Tensor
 from adpdeblur.bilevel.outcome import History
 from adpdeblur.estimate.levels import thinned
 from adpdeblur.estimate.observation import Noise, Observation
+from adpdeblur.kernels.fields import KernelField
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.counting import Counting, counted
 from adpdeblur.restore.finding import Finding, find
@@ -44,7 +45,7 @@ def prepared(settings: Settings, axes: int = 2, photons: bool = False) -> tuple[
 
 def restore(
     pixels: np.ndarray,
-    kernel: np.ndarray | None,
+    kernel: np.ndarray | KernelField | None,
     settings: Settings,
     *,
     search: bool = False,

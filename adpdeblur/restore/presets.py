@@ -11,6 +11,7 @@ _PAPER: dict[str, Any] = {
     "min_accuracy": 1e-6,
     "accuracy_norm": "euclidean",
     "search": False,
+    "vary": "none",
     "noise_model": "white",
     "highlights": False,
     "guard": False,

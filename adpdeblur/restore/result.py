@@ -13,3 +13,4 @@ class Result:
     metrics: dict[str, Any]
     first_kernel: Any = None  # what the learning started from, as a NumPy array
     weights: Any = None  # H×W from 0 to 255: how far each pixel was believed. None for a signal
+    field: Any = None  # if the blur varies over the picture; `kernel` is then the middle's

@@ -26,6 +26,7 @@ METHODS = {
     "fixed": "learning.methods:keep",
 }
 OPERATORS = {"kernel": "learning.kernel:KernelBlur", "matrix": "learning.matrix:MatrixBlur"}
+VARIATIONS = ("auto", "none", "shake", "lens", "focus", "local")
 Part = TypeVar("Part")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
@@ -63,6 +64,9 @@ class Settings:
     method: str = _choice("maid", METHODS, "How the kernel is adapted; fixed keeps it.")
     upper_kernel: str | None = _choice(
         None, ("given", "learned"), "The kernel in the upper loss. Default: learned with guided, else given."
+    )
+    vary: str | None = _choice(
+        None, VARIATIONS, "How the blur may change over the picture. Default: auto in semiblind, none in deblur."
     )
     linear: bool = _switch(False, "Insist that the blur acted on light, under the sRGB curve.")
     weights: str | None = field(default=None, metadata={"help": "Guide weights from `adpdeblur train`.", "kind": str})

@@ -6,7 +6,8 @@ edges that keep the kernel from shrinking to a point.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -32,6 +33,32 @@ class Recipe(NamedTuple):
     tolerance: float = 0.2  # places count half where the squared residual is this many times its mean
 
 
+class Shape(Protocol):
+    """The blur, as far as it is known."""
+
+    @property
+    def kernels(self) -> Tensor:
+        """One square for all patches, or one for each."""
+
+    def refitted(self, edge_power: Tensor, cross: Tensor, faint: float) -> Self:
+        """To each patch's normal equations, given as spectra."""
+
+
+Known = TypeVar("Known", bound=Shape)
+
+
+class _OneKernel(NamedTuple):
+    kernels: Tensor
+
+    def refitted(self, edge_power: Tensor, cross: Tensor, faint: float) -> "_OneKernel":
+        size = len(self.kernels)
+        matrix, target = short_equations(edge_power.sum(0), cross.sum(0), size)
+        norm, grid = matrix.max().clamp(min=1e-20), (len(matrix),) * 2
+        matrix = matrix / norm
+        solved = non_negative(lambda k: irfft2(matrix * rfft2(k, s=grid))[:size, :size], target / norm, self.kernels)
+        return _OneKernel(tidy.pruned(solved, faint)) if solved.max() > 0 else self  # not so without edges
+
+
 def half_size_kernel(patches: Patches, recipe: Recipe, noise: float) -> Tensor:
     """The kernel of the picture at half its size, grown from a point at the scale where it spans about 5 px."""
     coarsest = max(2, math.ceil(math.log(recipe.size / 6, _ZOOM)))
@@ -51,7 +78,8 @@ def _climb(
         factor = 0.5 ** (level / 2)
         side = 2 * round(recipe.size * factor / 2) + 1 if level else recipe.size
         kernel = tidy.enlarged(kernel, _ZOOM, side) if len(kernel) > 1 else tidy.framed(kernel, side)
-        kernel = _alternate(patches.shrunk(factor).periodic(side + 2), kernel, level_prices, recipe, noise * factor)
+        small = patches.shrunk(factor).periodic(side + 2)
+        kernel = alternated(small, _OneKernel(kernel), level_prices, recipe, noise * factor).kernels
     return kernel
 
 
@@ -60,30 +88,30 @@ def _steeper_than(x: Tensor, squared: float) -> Tensor:
     return g.mul_(g[0].square().addcmul_(g[1], g[1]).gt_(squared))
 
 
-def _alternate(patches: Patches, kernel: Tensor, prices: list[float], recipe: Recipe, noise: float) -> Tensor:
+def alternated(patches: Patches, shape: Known, prices: list[float], recipe: Recipe, noise: float) -> Known:
+    """One round at each price."""
+    kernel = shape.kernels
     roughness = laplacian(patches.shape, kernel)
     data, response = rfft2(patches.values), transfer(kernel, patches.shape)
     sharpened = irfft2(data * (response.conj() / (power(response) + 0.02 * roughness)))
     energy = float((gradient(sharpened, 2).square() * patches.valid).sum() / (patches.valid.sum() + 1)) + 1e-12
     for relative in prices:
         price = max(relative * energy, 10 * noise**2)  # any lower would turn the noise into edges
-        response = transfer(kernel, patches.shape)
+        response = transfer(shape.kernels, patches.shape)
         cartoon = _cartoon(data, response, roughness, price, coupling=0.05 * price / energy)
         # What was not observed is taken from the model.
         values = torch.lerp(irfft2(response * cartoon), patches.values, patches.valid)
         data = rfft2(values)
         edges = _steeper_than(irfft2(cartoon), price / 4).mul_(patches.valid)
-        edge_power, cross = _normal_equations(edges, gradient(values, 2), response, len(kernel), recipe.tolerance)
-        solved = _least_squares(edge_power + _RIDGE * (1 + roughness) * edge_power.mean(), cross, kernel)
-        if solved.max() > 0:  # not so without edges
-            kernel = tidy.pruned(solved, recipe.faint)
-    return kernel
+        edge_power, cross = _normal_equations(edges, gradient(values, 2), response, kernel.shape[-1], recipe.tolerance)
+        shape = shape.refitted(edge_power + _RIDGE * (1 + roughness) * edge_power.mean(), cross, recipe.faint)
+    return shape
 
 
 def _normal_equations(
     edges: Tensor, slopes: Tensor, response: Tensor, size: int, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """The spectra of A and b for  min Σ w (k ∗ edges − slopes)², with w low where texture or glare spoils the cartoon.
+    """Each patch's spectra of A and b for  min Σ w (k ∗ edges − slopes)², with w low where texture or glare spoils the cartoon.
 
     w varies slowly, so A is nearly Toeplitz. b is chosen so that the gradient at the present kernel is exact.
     """
@@ -91,8 +119,8 @@ def _normal_equations(
     residual = slopes - irfft2(response * spectrum)
     local = box_mean(residual.square().flatten(0, 1), max(2, size // 4)).clamp_(min=0).view_as(residual)
     weight = local.div_(tolerance * local.mean() + 1e-20).add_(1).reciprocal_()
-    edge_power = power(rfft2(edges * weight.sqrt())).sum((0, 1))
-    return edge_power, edge_power * response + (spectrum.conj() * rfft2(weight * residual)).sum((0, 1))
+    edge_power = power(rfft2(edges * weight.sqrt())).sum(0)
+    return edge_power, edge_power * response + (spectrum.conj() * rfft2(weight * residual)).sum(0)
 
 
 def _cartoon(data: Tensor, response: Tensor, roughness: Tensor, price: float, coupling: float) -> Tensor:
@@ -106,16 +134,17 @@ def _cartoon(data: Tensor, response: Tensor, roughness: Tensor, price: float, co
     return x
 
 
-def _least_squares(edge_power: Tensor, cross: Tensor, kernel: Tensor) -> Tensor:
-    """argmin ½ kᵀAk − bᵀk over k ≥ 0 by FISTA, given the spectra of the Toeplitz matrix A and of b."""
-    size = len(kernel)
-    # Only lags below `size` matter, so A is applied on a grid much smaller than the picture.
+def short_equations(edge_power: Tensor, cross: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Only lags below `size` matter, so A becomes a response on a grid much smaller than a patch, and b a kernel."""
     grid = (fast_length(2 * size, 4),) * 2
     matrix = transfer(around_origin(irfft2(edge_power), (2 * size - 1, 2 * size - 1)), grid).real
-    norm = matrix.max().clamp(min=1e-20)
-    matrix, target = matrix / norm, around_origin(irfft2(cross), (size, size)) / norm
-    ahead = kernel
-    for step in range(25):
-        new = (ahead + target).sub_(irfft2(matrix * rfft2(ahead, s=grid))[:size, :size]).clamp_(min=0)
-        ahead, kernel = torch.lerp(new, kernel, -step / (step + 3)), new
-    return kernel
+    return matrix, around_origin(irfft2(cross), (size, size))
+
+
+def non_negative(apply: Callable[[Tensor], Tensor], target: Tensor, start: Tensor, steps: int = 25) -> Tensor:
+    """argmin ½ kᵀAk − bᵀk over k ≥ 0 by FISTA, for ‖A‖ ≤ 1."""
+    ahead = point = start
+    for step in range(steps):
+        new = (ahead + target).sub_(apply(ahead)).clamp_(min=0)
+        ahead, point = torch.lerp(new, point, -step / (step + 3)), new
+    return point

@@ -10,7 +10,7 @@ from adpdeblur.search.patches import Patches
 from adpdeblur.search.periodogram import Periodogram, autocorrelation
 from adpdeblur.search.whittle import Fit, Whittle
 
-_RIPPLE_WEIGHT = 3.0
+RIPPLE_WEIGHT = 3.0
 
 
 def point() -> np.ndarray:
@@ -32,7 +32,7 @@ class Spectra:
 
     def misfit(self, kernel: np.ndarray, fit: Fit) -> float:
         """What kernels are compared by. `fit` was made at the finest resolution."""
-        return fit.misfit + _RIPPLE_WEIGHT * self.finest.ripple(kernel, fit)
+        return fit.misfit + RIPPLE_WEIGHT * self.finest.ripple(kernel, fit)
 
     def shows_detail(self) -> bool:
         """Whether low frequencies stand out both from rounding errors and from white noise."""

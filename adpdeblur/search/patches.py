@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.clipping import clipped_areas
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
@@ -53,9 +54,11 @@ def choose_patches(observation: Observation, blur_size: int, area: int = _AREA) 
     side = max(320, 3 * blur_size)
     shape = min(side, height), min(side, width)
     if height * width <= max(1.1 * area, side**2):
-        boxes = [observation.box]
-    else:
-        boxes = textured_windows(observation, shape, max(1, area // math.prod(shape)))
+        return patches_at(observation, [observation.box])
+    return patches_at(observation, textured_windows(observation, shape, max(1, area // math.prod(shape))))
+
+
+def patches_at(observation: Observation, boxes: list[Box]) -> Patches:
     values, observed = observation.crops(boxes)
     # The bounds keep the squares of wild outliers finite.
     grey = filled(values.clamp(-100, 100).mean(1, keepdim=True), observed)[:, 0]

@@ -14,8 +14,8 @@ _FAVOURED = 0.2  # cycles a pixel: above this, compression and aliasing make the
 _LEVELLING = 0.35  # 0.5 would give busy and calm areas an equal say
 
 
-def autocorrelation(patches: Patches, reach: int) -> np.ndarray:
-    """Of the gradient, on a periodic grid on which lags up to `reach` do not wrap."""
+def weighted_slopes(patches: Patches) -> tuple[Tensor, Tensor]:
+    """The gradient (2, B, h, w) times a weight, and that weight."""
     values = patches.values
     slopes = torch.stack([values.diff(dim=1)[:, :, 1:], values.diff(dim=2)[:, 1:]])
     height, width = slopes.shape[2:]
@@ -25,8 +25,14 @@ def autocorrelation(patches: Patches, reach: int) -> np.ndarray:
     # Without this a few strong edges would decide the spectrum.
     energy = box_mean(box_mean(slopes.square().sum(0), 12), 12).clamp(min=0)
     weight = weight * (1 + energy / (energy.mean() + 1e-20)) ** -_LEVELLING
-    grid = [fast_length(max(side, reach) + reach, 8) for side in (height, width)]
-    spectrum = power(torch.fft.rfft2((slopes * weight).double(), s=grid)).sum((0, 1))
+    return slopes * weight, weight
+
+
+def autocorrelation(patches: Patches, reach: int) -> np.ndarray:
+    """Of the gradient, on a periodic grid on which lags up to `reach` do not wrap."""
+    slopes, weight = weighted_slopes(patches)
+    grid = [fast_length(max(side, reach) + reach, 8) for side in weight.shape[1:]]
+    spectrum = power(torch.fft.rfft2(slopes.double(), s=grid)).sum((0, 1))
     return (torch.fft.irfft2(spectrum, s=grid) / weight.square().sum()).numpy()
 
 
@@ -41,8 +47,9 @@ class Periodogram:
     def __init__(self, correlation: np.ndarray, reach: int) -> None:
         self.reach, self.grid = reach, (2 * reach, 2 * reach)
         self.lags = lags = np.fft.ifftshift(np.arange(-reach, reach))
-        far = np.abs(lags) / reach
-        parzen = np.where(far < 0.5, 1 - 6 * far**2 + 6 * far**3, 2 * (1 - far) ** 3)
+        self.far = 1 - np.exp(-np.add.outer(lags**2, lags**2) / 8**2)  # the lags that hold fine ripples
+        out = np.abs(lags) / reach
+        parzen = np.where(out < 0.5, 1 - 6 * out**2 + 6 * out**3, 2 * (1 - out) ** 3)
         window = np.outer(parzen, parzen)
         self._window = torch.from_numpy(window).float()
         self.plane = np.fft.rfft2(correlation[np.ix_(lags, lags)] * window).real.clip(1e-14)
@@ -57,19 +64,21 @@ class Periodogram:
         self.trust = trust / trust.mean()
         counts *= trust
         kept = np.flatnonzero(counts)
-        self._kept = torch.from_numpy(kept)
+        self.kept = torch.from_numpy(kept)
         self._rows, self._columns = rows.ravel()[kept], columns.ravel()[kept]
         self.weights = counts.ravel()[kept] / counts.sum()
         self.power = self.plane.ravel()[kept]
         self.down, self.right = self._rows / (2 * reach), self._columns / (2 * reach)  # cycles a pixel
 
+    def smoothed(self, gain: Tensor) -> Tensor:
+        """As the periodogram is."""
+        return torch.fft.rfft2(torch.fft.irfft2(gain) * self._window).real.clamp(min=1e-8)
+
     def plane_gain(self, kernel: Tensor) -> Tensor:
-        """|K|², smoothed as the periodogram is."""
-        correlation = torch.fft.irfft2(power(transfer(kernel, self.grid)))
-        return torch.fft.rfft2(correlation * self._window).real.clamp(min=1e-8)
+        return self.smoothed(power(transfer(kernel, self.grid)))
 
     def gain(self, kernel: Tensor) -> Tensor:
-        return self.plane_gain(kernel).flatten()[self._kept]
+        return self.plane_gain(kernel).flatten()[self.kept]
 
     def gaussian_line_gain(self, sigma: float) -> np.ndarray:
         bell = gaussian_line(sigma)

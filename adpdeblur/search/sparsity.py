@@ -19,10 +19,14 @@ _FLOOR = 0.02  # of v / mean v, so that blank areas do not decide
 
 
 class Sparsity:
-    """Measures in the band where `kernel`, with the fitted `levels`, leaves more signal than noise."""
+    """Measures in the band where `kernel`, with the fitted `levels`, leaves more signal than noise.
+
+    There is one square kernel, or one for each patch.
+    """
 
     def __init__(self, patches: Patches, kernel: Tensor, levels: np.ndarray) -> None:
-        padded = patches.periodic(max(len(kernel), 24) + 4)
+        size = kernel.shape[-1]
+        padded = patches.periodic(max(size, 24) + 4)
         self.grid = padded.shape
         down, right = np.fft.fftfreq(self.grid[0])[:, None], np.fft.rfftfreq(self.grid[1])
         self._terms = Terms(down, right)
@@ -43,7 +47,7 @@ class Sparsity:
         self._band = rfft2(irfft2(signal / (signal + noise)) * near).real.clamp(min=1e-6)
         self.freedom = float(self._band.mean())  # degrees of freedom a pixel
         self._neighbourhood = torch.exp(-0.1 / self.freedom * roughness).clamp(min=1e-12)
-        margin = min(len(kernel) // 4 + 3, min(patches.shape) // 4)
+        margin = min(size // 4 + 3, min(patches.shape) // 4)
         counted = torch.zeros_like(values)
         inner = np.s_[:, margin : patches.shape[0] - margin, margin : patches.shape[1] - margin]
         counted[inner] = (box_mean(patches.valid, 3)[inner] > 0.9) + 1e-6

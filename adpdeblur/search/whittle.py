@@ -34,16 +34,21 @@ def deviance(ratio: Values, log: Callable[[Values], Values]) -> Values:
     return (_TAIL + 1) / _TAIL * ((_TAIL + 1) * log((_TAIL + ratio) / (_TAIL + 1)) - log(ratio))
 
 
+def deviance_slope(ratio: Values) -> Values:
+    """Its derivative by log P."""
+    return (_TAIL + 1) * (1 - ratio) / (_TAIL + ratio)
+
+
 class Terms:
     """S and N for the gradient at the given frequencies, as exponentials of linear models."""
 
-    def __init__(self, down: np.ndarray, right: np.ndarray) -> None:
+    def __init__(self, down: np.ndarray, right: np.ndarray, ridge: float = 0.008) -> None:
         down, right = np.broadcast_arrays(down, right)
         radius, angle = np.hypot(down, right).clip(1e-3), np.arctan2(down, right)
         rows, columns = np.sin(np.pi * down) ** 2, np.sin(np.pi * right) ** 2
         one, height = np.ones_like(radius), rows + columns
         waves = [wave(order * angle) for order in (2, 4, 6) for wave in (np.cos, np.sin)]
-        ridges = [1 / (1 + (across / 0.008) ** 2) for across in (down, right)]  # of level and upright lines
+        ridges = [1 / (1 + (across / ridge) ** 2) for across in (down, right)]  # of level and upright lines
         self.scene = np.stack([one, np.log(radius / 0.1), *waves, *ridges], -1)
         self.noise = np.stack([one, -height, np.sqrt(height) - height, rows * columns], -1)
         self.laplacian = (4 * height).clip(1e-6)
@@ -112,10 +117,7 @@ class Whittle:
             share, base, nudges = signal / total, gain(point), [*[0.05, 3 / point[0]][:count], 0.02]
             moved = [(gain(point + h * np.eye(len(point))[i]) / base - 1) / h for i, h in enumerate(nudges)]
             slopes = np.vstack([np.array(moved) * share, self.terms.scene.T * share, self.terms.noise.T * (1 - share)])
-            ratio = data.power / total
-            gradient = slopes @ (data.weights * (_TAIL + 1) * (1 - ratio) / (_TAIL + ratio)) + stiffness * (
-                point - usual
-            )
+            gradient = slopes @ (data.weights * deviance_slope(data.power / total)) + stiffness * (point - usual)
             curvature = (slopes * data.weights) @ slopes.T + np.diag(stiffness + 1e-6)
             free = np.where(gradient > 0, point > lowest, point < highest)
             step = np.zeros_like(point)
@@ -148,8 +150,7 @@ class Whittle:
         A scene's own spectrum strays from the model mostly in smooth ways, while a kernel's zeros make fine ripples.
         So this part is the better evidence.
         """
-        squares = np.add.outer(*[self.periodogram.lags**2] * 2)
-        return float(np.sum(self.cepstrum(kernel, fit) ** 2 * (1 - np.exp(-squares / 8**2))) / 2)
+        return float(np.sum(self.cepstrum(kernel, fit) ** 2 * self.periodogram.far) / 2)
 
     @cached_property
     def _plane_terms(self) -> Terms:

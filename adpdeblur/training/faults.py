@@ -20,9 +20,9 @@ def blurred(picture: Tensor, kernel: np.ndarray) -> Tensor:
     return filtered(picture, response_of(kernel, picture))
 
 
-def _region(side: int, rng: Generator, edge: float) -> Tensor:
+def region(side: int, rng: Generator, edge: float, widths: tuple[float, float] = (8, 24)) -> Tensor:
     """1 in a random blob and 0 outside, with an edge about so many pixels wide."""
-    field = smoothed(torch.from_numpy(rng.standard_normal((1, side, side), np.float32)), rng.uniform(8, 24) ** 2)
+    field = smoothed(torch.from_numpy(rng.standard_normal((1, side, side), np.float32)), rng.uniform(*widths) ** 2)
     field = field - field.quantile(rng.uniform(0.2, 0.8))
     return (field / (edge * field.diff().abs().mean() + 1e-12) + 0.5).clamp(0, 1)
 
@@ -38,10 +38,10 @@ def wrongly_blurred(light: Tensor, kernel: np.ndarray, doubt: float, rng: Genera
     kind = rng.random()
     if kind < 0.35:  # a plane that leaves the focus
         other = resized(kernel, rng.uniform(0.3, 1.4))
-        return blurred(light, kernel).lerp(blurred(light, other), _region(light.shape[-1], rng, rng.uniform(15, 60)))
+        return blurred(light, kernel).lerp(blurred(light, other), region(light.shape[-1], rng, rng.uniform(15, 60)))
     other = random_kernel(rng) if kind < 0.45 else resized(kernel, max(rng.uniform(-0.5, 0.7), 0.01))
     front, back = (other, kernel) if rng.random() < 0.7 else (kernel, other)
-    subject = _region(light.shape[-1], rng, 1)
+    subject = region(light.shape[-1], rng, 1)
     return blurred(subject * light, front) + (1 - blurred(subject, front)) * blurred(light, back)
 
 

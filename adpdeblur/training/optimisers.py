@@ -1,10 +1,9 @@
 """Muon for the convolutions inside the network, and AdamW for the rest."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from adpdeblur.guide.layers import Convolution
-from adpdeblur.guide.network import GuideNetwork
 
 _MOMENTUM, _DECAY = 0.95, 0.05
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # Jordan et al. 2024: five steps bring all singular values near 1
@@ -23,7 +22,7 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 
 
 class Optimisers:
-    def __init__(self, network: GuideNetwork) -> None:
+    def __init__(self, network: nn.Module) -> None:
         self.parameters = dict(network.named_parameters())
         self.momenta = {
             f"{name}.weight": torch.zeros_like(module.weight)

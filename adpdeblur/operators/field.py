@@ -1,0 +1,157 @@
+"""A blur that varies over the picture: kernels at the nodes of a grid, blended bilinearly between them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.operators.colour import from_opponent, to_opponent
+from adpdeblur.operators.fourier import Grid, fast_length, power, spectrum_of, transfer
+
+
+@dataclass(frozen=True)
+class Field:
+    """The outer nodes lie on the sides of a rectangle, and their kernels also hold beyond it. Kernels' sides are odd."""
+
+    kernels: Tensor  # (1 or C, rows, columns, h, w)
+    size: tuple[float, ...]  # of the rectangle, in pixels
+    corner: tuple[float, ...] = (0.0, 0.0)  # its top left; the first pixel reaches from 0 to 1
+
+    def seen_from(self, origin: Sequence[float]) -> "Field":
+        """For a crop that starts there."""
+        return replace(self, corner=tuple(at - start for at, start in zip(self.corner, origin, strict=True)))
+
+    def to(self, like: Tensor) -> "Field":
+        return replace(self, kernels=self.kernels.to(like))
+
+    def shares(self, axis: int, places: Tensor) -> Tensor:
+        """(nodes, places) along one axis. Each column sums to 1."""
+        nodes = self.kernels.shape[1 + axis]
+        steps = ((places.to(self.kernels) - self.corner[axis]) / self.size[axis]).clamp(0, 1) * (nodes - 1)
+        return (1 - (steps - torch.arange(nodes).to(steps)[:, None]).abs()).clamp(min=0)
+
+    def sampled(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """The kernels (1 or C, rows, columns, h, w) at these places."""
+        return torch.einsum("ir,jc,pijhw->prchw", self.shares(0, rows), self.shares(1, columns), self.kernels)
+
+    def at(self, row: float, column: float) -> Tensor:
+        return self.sampled(torch.tensor([row]), torch.tensor([column]))[:, 0, 0]
+
+    @property
+    def middle(self) -> Tensor:
+        return self.at(*(at + size / 2 for at, size in zip(self.corner, self.size, strict=True)))
+
+    @property
+    def by_spread(self) -> Tensor:
+        """(nodes, 1 or C, h, w), from the narrowest kernel to the widest."""
+        nodes = self.kernels.flatten(1, 2).transpose(0, 1)
+        rows, columns = ((torch.arange(size).to(nodes) - size // 2).square() for size in nodes.shape[2:])
+        return nodes[(nodes * (rows[:, None] + columns)).sum((1, 2, 3)).argsort()]
+
+
+class _Piece(NamedTuple):
+    """Where one node acts in one item of the batch."""
+
+    item: int
+    node: tuple[int, int]
+    written: tuple[slice, ...]
+    read: tuple[slice, ...]  # in the padded picture
+    share: Tensor
+    grid: Grid
+
+
+def _pieces(field: Field, item: int, grid: Grid) -> list[_Piece]:
+    lines = []
+    for axis, length in enumerate(grid):
+        shares = field.shares(axis, torch.arange(length) + 0.5)
+        used = [(node, share.nonzero()) for node, share in enumerate(shares) if share.any()]
+        lines.append([(node, slice(int(at[0]), int(at[-1]) + 1), shares[node, at[:, 0]]) for node, at in used])
+    pieces = []
+    for row, column in product(*lines):
+        node, written, (down, across) = zip(row, column, strict=True)
+        sides = zip(written, field.kernels.shape[-2:], strict=True)
+        read = tuple(slice(part.start, part.stop + size - 1) for part, size in sides)
+        fast = tuple(fast_length(part.stop - part.start, 8) for part in read)
+        pieces.append(_Piece(item, node, written, read, down[:, None] * across, fast))
+    return pieces
+
+
+class FieldBlur:
+    """x ↦ Σⱼ wⱼ (bⱼ ∗ x) on a periodic grid, where the shares wⱼ sum to 1. Even light stays even.
+
+    A batch (B, C, *grid) holds crops of one picture, and each has the field as it is seen from there.
+    """
+
+    def __init__(self, fields: Sequence[Field], grid: Grid, opponent: bool = False) -> None:
+        """With `opponent`, x is in opponent colours while the planes are red, green and blue."""
+        self.fields, self.grid, self.parameter = fields, grid, fields[0].kernels
+        self.opponent = opponent and len(self.parameter) > 1
+        self._pieces = [piece for item, field in enumerate(fields) for piece in _pieces(field, item, grid)]
+        self._reach = [size // 2 for size in self.parameter.shape[-2:]]
+
+    def with_parameter(self, parameter: Tensor) -> "FieldBlur":
+        return FieldBlur([replace(field, kernels=parameter) for field in self.fields], self.grid, self.opponent)
+
+    @cached_property
+    def _responses(self) -> list[Tensor]:
+        """Of correlations with the turned kernels, which put what is valid at the start of each piece."""
+        return [spectrum_of(self.parameter[:, *piece.node].flip(-2, -1), piece.grid) for piece in self._pieces]
+
+    def _wrapped(self, axis: int) -> Tensor:
+        reach, length = self._reach[axis], self.grid[axis]
+        return torch.arange(-reach, length + reach, device=self.parameter.device) % length
+
+    def _padded(self, x: Tensor) -> Tensor:
+        return self._colours(x).index_select(2, self._wrapped(0)).index_select(3, self._wrapped(1))
+
+    def _colours(self, x: Tensor) -> Tensor:
+        return from_opponent(x) if self.opponent else x
+
+    def __call__(self, x: Tensor) -> Tensor:
+        padded, total = self._padded(x), torch.zeros_like(x)
+        for piece, response in zip(self._pieces, self._responses, strict=True):
+            spectrum = spectrum_of(padded[piece.item, :, *piece.read], piece.grid) * response.conj()
+            blurred = torch.fft.irfft2(spectrum, piece.grid)[:, *map(slice, piece.share.shape)]
+            total[piece.item, :, *piece.written].addcmul_(blurred, piece.share)
+        return to_opponent(total) if self.opponent else total
+
+    def _shared(self, y: Tensor, piece: _Piece) -> Tensor:
+        return spectrum_of(y[piece.item, :, *piece.written] * piece.share, piece.grid)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y, (down, across) = self._colours(y), self._reach
+        total = functional.pad(torch.zeros_like(y), (across, across, down, down))
+        for piece, response in zip(self._pieces, self._responses, strict=True):
+            spread = torch.fft.irfft2(self._shared(y, piece) * response, piece.grid)
+            total[piece.item, :, *piece.read] += spread[:, *(slice(part.stop - part.start) for part in piece.read)]
+        for axis, length in enumerate(self.grid):
+            shape = [length if dim == 2 + axis else size for dim, size in enumerate(total.shape)]
+            total = total.new_zeros(shape).index_add_(2 + axis, self._wrapped(axis), total)
+        return to_opponent(total) if self.opponent else total
+
+    def parameter_gradient(self, x: Tensor, y: Tensor) -> Tensor:
+        padded, y, total = self._padded(x), self._colours(y), torch.zeros_like(self.parameter)
+        for piece in self._pieces:
+            cross = spectrum_of(padded[piece.item, :, *piece.read], piece.grid) * self._shared(y, piece).conj()
+            lags = torch.fft.irfft2(cross.unflatten(0, (-1, len(total))).sum(0), piece.grid)
+            total[:, *piece.node] += lags[:, *map(slice, total.shape[-2:])].flip(-2, -1)
+        return total
+
+    @cached_property
+    def gain(self) -> Tensor:
+        """The mean over the nodes in use: the nearest convolution to BᵀB, and no bound."""
+        nodes = {piece.node for piece in self._pieces}
+        return sum(power(transfer(self.parameter[:, *node], self.grid)).mean(0) for node in nodes) / len(nodes)
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """Schur's bound: the largest row sum of |B| times the largest column sum."""
+        sizes = self.with_parameter(self.parameter.detach().abs())
+        sizes.opponent = False
+        columns = sizes.adjoint(sizes.parameter.new_ones(len(self.fields), len(self.parameter), *self.grid))
+        return float(sizes.parameter.sum((-2, -1)).max() * columns.max())
