@@ -19,6 +19,7 @@ from adpdeblur.operators.fourier import (
 )
 
 _MOST_DENSE = 900  # kernel entries up to which a Cholesky factor is quick
+_NEIGHBOURHOOD = 0.3  # of the picture's side
 
 
 class Coordinates(Protocol):
@@ -55,6 +56,35 @@ class Restricted:
 
     def pull_back(self, gradient: Tensor) -> Tensor:
         return self._projected(self.inner.pull_back(gradient))
+
+
+class NodeWise:
+    """For a field: one kernel's coordinates at every node, smoothed between the nodes so that all learn together.
+
+    Each node changes only on its own support, and orthogonally to its directions.
+    """
+
+    def __init__(self, inner: Coordinates, supports: Tensor, directions: list[Tensor]) -> None:
+        self.inner, self.supports = inner, supports
+        self.held = Restricted(Plain(), [supports * direction for direction in directions])
+
+    @staticmethod
+    def _smoothed(field: Tensor) -> Tensor:
+        """Symmetric. It scales an even change by √nodes, since each node holds only its share of the loss."""
+        maps = []
+        for count in field.shape[1:3]:
+            steps = torch.arange(count).to(field) / max(count - 1, 1)
+            near = torch.exp(-((steps[:, None] - steps) / _NEIGHBOURHOOD).square())
+            maps.append(near * count**0.5 / near.sum(1).max())
+        return torch.einsum("ai,bj,pijhw->pabhw", *maps, field)
+
+    def change(self, theta: Tensor) -> Tensor:
+        change = self._smoothed(self.inner.change(theta.flatten(0, 2)).reshape(theta.shape))
+        return self.held.change(self.supports * change.flatten(0, 2)).view(theta.shape)
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        free = (self.supports * self.held.pull_back(gradient.flatten(0, 2))).view(gradient.shape)
+        return self.inner.pull_back(self._smoothed(free).flatten(0, 2)).reshape(gradient.shape)
 
 
 class _DenseWhitening:

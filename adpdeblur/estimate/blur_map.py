@@ -4,18 +4,24 @@ from functools import cache
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.shrinking import shrunk_box
 from adpdeblur.guide.layers import Block, Convolution
 from adpdeblur.guide.weights import read_tensors
+from adpdeblur.operators.colour import to_opponent
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.fourier import from_spectrum, grid_of, laplacian, power, transfer
 
 SHIPPED, KIND = Path(__file__).with_name("blur_map.safetensors"), "adpdeblur blur map"
-LONGEST = 28  # px: a longer blur is mapped in a shrunk picture
-ALIGNMENT = 32  # of both sides
+_TILE, _MARGIN = 1024, 96
+_ALIGNMENT = 16  # of the clues
 _BANDS = ((0.003, 0.0), (0.01, 1.0), (0.1, 4.0))  # the λ below which |K|² / |D|² is a valley, and a low pass's variance
 _CLUES = 2 * len(_BANDS) + 9
 _WIDTHS = (16, 32, 48, 64, 64)  # from half the resolution down
@@ -77,10 +83,22 @@ def _shipped() -> Mapper:
     return mapper.requires_grad_(False)
 
 
-def blurred_odds(colours: Tensor, kernel: Tensor) -> Tensor:
-    """Logits at half the resolution. Where the picture is too even to tell, they follow its surroundings."""
-    height, width = grid_of(colours)
-    planes = clues(functional.pad(colours, (0, width % 2, 0, height % 2), "replicate"), kernel)
+def _odds(observation: Observation, box: Box, kernel: Tensor) -> Tensor:
+    values = filled(*observation.crops([box]))[0].clamp(-1, 2)
+    colours = to_opponent(values if len(values) == 3 else values.mean(0).expand(3, -1, -1))
+    planes = clues(functional.pad(colours, (0, box.shape[1] % 2, 0, box.shape[0] % 2), "replicate"), kernel)
     rows, columns = grid_of(planes)
-    padded = functional.pad(planes, (0, -columns % (ALIGNMENT // 2), 0, -rows % (ALIGNMENT // 2)), "replicate")
+    padded = functional.pad(planes, (0, -columns % _ALIGNMENT, 0, -rows % _ALIGNMENT), "replicate")
     return _shipped()(padded[None])[0, 0, :rows, :columns]
+
+
+def blur_map(observation: Observation, kernel: Tensor) -> np.ndarray:
+    """At half the resolution, from 0 (sharper, or mixed) to 255. Where the picture is even, it follows what is near."""
+    whole = observation.box
+    result = np.empty(shrunk_box(whole, 2).shape, np.uint8)
+    for kept in (block.within(whole) for block in whole.blocks(_TILE)):
+        read = kept.grown(_MARGIN).within(whole)
+        own, around = (Box.of(shrunk_box(box, 2).shape, [at // 2 for at in box.start]) for box in (kept, read))
+        odds = functional.avg_pool2d(_odds(observation, read, kernel)[None], 3, 1, 1, count_include_pad=False)
+        result[own.slices] = (255 * odds[0][own.inside(around)].sigmoid()).round().byte().numpy()
+    return result

@@ -15,7 +15,8 @@ from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.levels import thinned
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.windows import textured_windows
-from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.convolution import Frame
+from adpdeblur.operators.field import blur_in
 from adpdeblur.operators.fourier import filtered, laplacian
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.operators.tone import SRGB, ToneCurve
@@ -42,7 +43,7 @@ def bend(observation: Observation, kernel: Tensor) -> tuple[float, float]:
     values, weights = observation.crops([box])
     weights = weights.sign() * (1 - dilated(clipped_areas(observation, box).amax(0), (3, 3)))
     frame = Frame.around(box.shape, kernel.shape[1:])
-    blur, seen = Convolution(kernel.mean(0, keepdim=True).cpu().float(), frame.grid), frame.embed(weights)
+    blur, seen = blur_in(frame, kernel.mean(0, keepdim=True).cpu().float(), observation.fields([box])), frame.embed(weights)
     data = frame.extend(filled(values.clamp(-10, 10).mean(1, keepdim=True), weights))
     prior = TotalVariation(_WEIGHT * max(observation.noise.sigma, _LEAST_NOISE) ** 2, _NU, 1 / 20)
     x = nonlinear_cg(LowerProblem(blur, data, seen, prior), data, 0.0, _ITERATIONS).x

@@ -1,6 +1,7 @@
 """A picture and its kernel on a coarser grid, whose pixels are square blocks of the picture's."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch.nn import functional
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import full_scale
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.field import Field
 
 ALIASING = 1e-3  # the error of blurring a shrunk picture with a shrunk kernel, as noise
 _PART = 768  # side of the parts that are converted at a time
@@ -46,7 +48,8 @@ def shrunk(observation: Observation, factor: int) -> Observation:
             means[block_means(torch.from_numpy(clipped).float(), factor).numpy() >= 0.5] = white
         pixels[part.slices], weights[part.slices] = np.moveaxis(means, 0, -1), (mean_weight * (seen > 0.5))[0].numpy()
     scale = replace(scale, dtype=dtype, white=white)
-    return replace(observation, pixels=pixels, scale=scale, weights=None if weights.min() == 1 else weights)
+    varying = shrunk_field(observation.varying, factor)
+    return replace(observation, pixels=pixels, scale=scale, weights=None if weights.min() == 1 else weights, varying=varying)
 
 
 def _spreading(size: int, small_size: int, factor: int, like: Tensor) -> Tensor:
@@ -63,10 +66,20 @@ def shrunk_kernel(kernel: Tensor, factor: int) -> Tensor:
     return rows @ kernel @ columns.T
 
 
+def shrunk_field(field: Field | None, factor: int) -> Field | None:
+    if field is None:
+        return None
+    size, corner = (tuple(length / factor for length in lengths) for lengths in (field.size, field.corner))
+    return Field(shrunk_kernel(field.kernels, factor), size, corner)
+
+
+@lru_cache(maxsize=8)
+def _gathering(size: int, factor: int) -> Tensor:
+    spreading = _spreading(2 * factor * (size // 2 + 1) - 1, size + 4, factor, torch.zeros(0, dtype=torch.float64))
+    return torch.linalg.pinv(spreading, rtol=1e-2)
+
+
 def enlarged_kernel(kernel: Tensor, factor: int) -> Tensor:
     """The least one that `shrunk_kernel` turns back into this."""
-    rows, columns = (
-        torch.linalg.pinv(_spreading(2 * factor * (size // 2 + 1) - 1, size + 4, factor, kernel), rtol=1e-2)
-        for size in kernel.shape[-2:]
-    )
+    rows, columns = (_gathering(size, factor).to(kernel) for size in kernel.shape[-2:])
     return rows @ functional.pad(kernel, (2, 2, 2, 2)) @ columns.T

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.operators.colour import from_opponent, to_opponent
-from adpdeblur.operators.fourier import Grid, fast_length, power, spectrum_of, transfer
+from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.fourier import Grid, around_origin, fast_length, power, spectrum_of, transfer
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ class Field:
         nodes = self.kernels.flatten(1, 2).transpose(0, 1)
         rows, columns = ((torch.arange(size).to(nodes) - size // 2).square() for size in nodes.shape[2:])
         return nodes[(nodes * (rows[:, None] + columns)).sum((1, 2, 3)).argsort()]
+
+    @property
+    def envelope(self) -> Tensor:
+        """A kernel with the nodes' mean power at each frequency: it empties only what they all do."""
+        shape = self.kernels.shape[-2:]
+        return around_origin(torch.fft.irfft2(power(transfer(self.kernels, shape)).mean((1, 2)).sqrt(), shape), shape)
 
 
 class _Piece(NamedTuple):
@@ -155,3 +162,17 @@ class FieldBlur:
         sizes.opponent = False
         columns = sizes.adjoint(sizes.parameter.new_ones(len(self.fields), len(self.parameter), *self.grid))
         return float(sizes.parameter.sum((-2, -1)).max() * columns.max())
+
+
+def framed_fields(fields: Sequence[Field], frame: Frame, like: Tensor) -> tuple[Field, ...]:
+    """As the frame's grid sees them."""
+    return tuple(field.to(like).seen_from([-at for at in frame.origin]) for field in fields)
+
+
+def blur_in(frame: Frame, kernel: Tensor, fields: Sequence[Field]) -> Convolution | FieldBlur:
+    """The crops' fields if they have any, with as many planes as the kernel; or else the kernel."""
+    if not fields:
+        return Convolution(kernel, frame.grid)
+    if len(kernel) == 1:
+        fields = [replace(field, kernels=field.kernels.mean(0, keepdim=True)) for field in fields]
+    return FieldBlur(framed_fields(fields, frame, kernel), frame.grid)

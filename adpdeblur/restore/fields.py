@@ -1,5 +1,8 @@
 """Between the field that users hold and the engine's."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,8 +10,13 @@ from torch.nn import functional
 
 from adpdeblur.errors import InputError
 from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.levels import as_type
+from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.operators.field import Field
+
+_KNOWN, _WHOLE = 0.5, 0.85  # shares of the map: from which a place counts as blurred, and is restored in full
+_PART = 1024
 
 
 def engine_field(field: KernelField, channels: int) -> Field:
@@ -20,10 +28,10 @@ def engine_field(field: KernelField, channels: int) -> Field:
     return Field(planes.contiguous(), field.size, field.corner)
 
 
-def users_field(field: Field, kind: str, blurred: np.ndarray | None) -> KernelField:
-    return KernelField(
-        field.kernels.movedim(0, -1).double().cpu().numpy().copy(), field.size, kind, blurred, field.corner
-    )
+def with_learned(field: KernelField, learned: Tensor) -> KernelField:
+    """For one kernel (1 or C, h, w), or one at each node."""
+    nodes = learned if learned.dim() == 5 else learned[:, None, None]
+    return replace(field, kernels=nodes.movedim(0, -1).double().cpu().numpy().copy())
 
 
 def blurred_share(field: KernelField, box: Box) -> Tensor:
@@ -37,3 +45,31 @@ def blurred_share(field: KernelField, box: Box) -> Tensor:
     places = torch.stack(torch.meshgrid(columns, rows, indexing="xy"), -1)[None]
     coarse = torch.tensor(field.blurred)[None, None] / 255
     return functional.grid_sample(coarse, places, padding_mode="border", align_corners=False)[0, 0]
+
+
+def _shares(field: KernelField, whole: Box) -> Iterator[tuple[Box, Tensor]]:
+    return ((box := block.within(whole), blurred_share(field, box)) for block in whole.blocks(_PART))
+
+
+def under_field(observation: Observation, field: KernelField | None) -> Observation:
+    """With the field, and without what is sharp or mixed. So nothing of a subject is spread over its surroundings."""
+    if field is None:
+        return observation
+    if field.blurred is not None:
+        sharp = np.empty(observation.box.shape, bool)
+        for box, share in _shares(field, observation.box):
+            sharp[box.slices] = (share < _KNOWN).numpy()
+        observation = observation.without(sharp)
+    is_even = field.kernels.shape[:2] == (1, 1)
+    return observation if is_even else replace(observation, varying=engine_field(field, observation.channels))
+
+
+def faded_to_sharp(restored: np.ndarray, before: np.ndarray, field: KernelField | None) -> np.ndarray:
+    """In place: the restoration fades out towards what was left as it is."""
+    if field is not None and field.blurred is not None:
+        for box, share in _shares(field, Box.of(before.shape[:2])):
+            kept = ((share - _KNOWN) / (_WHOLE - _KNOWN)).numpy()
+            fading = (kept > 0) & (kept < 1) & np.isfinite(before[box.slices]).all(-1)
+            after, was = restored[box.slices], before[box.slices][fading].astype(float)
+            after[fading] = as_type(was + kept[fading][:, None] * (after[fading] - was), restored.dtype)
+    return restored

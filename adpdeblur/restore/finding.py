@@ -13,8 +13,10 @@ from adpdeblur.estimate.curve import is_bent
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels import describe, load_kernel
+from adpdeblur.kernels.fields import KernelField
 from adpdeblur.operators.tone import SRGB, ToneCurve
 from adpdeblur.progress import Progress, Report
+from adpdeblur.restore.fields import under_field
 from adpdeblur.restore.layout import kernel_array, kernel_planes
 from adpdeblur.restore.observing import screened, with_noise
 from adpdeblur.restore.reduction import Reduction, factor_for
@@ -26,6 +28,7 @@ _CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size t
 # How far the guide is to doubt its data: under a camera's curve, and with a kernel that is wrong or was searched for.
 # The zeros of a disk or a streak pin it down, so these earn trust sooner.
 _DOUBT_BENT, _DOUBT_WRONG, _DOUBT_OTHERWISE = 0.4, 1.0, ((0.7, 0.9), (1.0, 0.4))
+_DOUBT_SAVED = 0.4
 _DOUBT_BY_CONFIDENCE = dict.fromkeys(("disk", "streak"), ((0.4, 0.7), (1.0, 0.0)))
 _DOUBT_BY_CONFIDENCE |= dict.fromkeys(("none", "guess"), ((0.0, 1.0), (0.0, 0.0)))
 
@@ -42,6 +45,7 @@ class Finding:
     linear: bool
     method: str
     alpha: float | None
+    vary: str | None
     follows_curve: bool = True  # of the prior
     rescaled: Callable[[Scale, np.ndarray], Scale] = field(default=lambda scale, pixels: scale)  # as the prior wants it
     from_camera: bool = False  # by the file's own word
@@ -58,6 +62,7 @@ class Found(NamedTuple):
     in_light: bool = False
     contradicted: bool = False  # its misfit would pass for a tone curve
     factor: int | None = None  # by which the search shrank the picture
+    varying: KernelField | None = None
 
 
 def searched(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> Found:
@@ -72,9 +77,10 @@ def searched(observation: Observation, guess: np.ndarray | None, plan: Finding, 
         max_size=plan.kernel_size,
         noise=None if plan.noise is None else plan.noise / observation.scale.span,
         scale=observation.scale,
+        vary=plan.vary or "auto",
         report=report,
     )
-    told = {"kind": found.kind, "words": found.words, "spec": found.spec, "confidence": round(found.confidence, 3)}
+    told = {"kind": found.kind, "words": found.words, "spec": found.spec, "confidence": round(found.confidence, 3), "vary": found.varying.kind if found.varying else "none"}
     # The search sees only grey, so a guess that was right keeps its own plane for each channel.
     kernel = kernel_planes(guess if guess is not None and found.kind == "guess" else found.kernel, observation.pixels)
     return Found(
@@ -87,7 +93,15 @@ def searched(observation: Observation, guess: np.ndarray | None, plan: Finding, 
         factor=found.factor,
         amount=found.amount,
         in_light=found.in_light,
+        varying=found.varying,
     )
+
+
+def saved(field: KernelField, observation: Observation, plan: Finding) -> Found:
+    """A field is not searched from: MAID adapts it as it is."""
+    told = {"kind": "guess", "words": "the saved field", "spec": None, "confidence": 0.0, "vary": field.kind}
+    metrics = {"found": told, "candidates": []} if plan.search else {}
+    return Found(kernel_planes(field.middle, observation.pixels), [], metrics, doubt=_DOUBT_SAVED, may_be_exact=True, varying=field)
 
 
 def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
@@ -119,20 +133,25 @@ def _with_curve_and_doubt(
     return replace(seen, noise=noise.at_least_its_doubt() if plan.noise is None else noise, curve=curve)
 
 
-def find(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> tuple[Reduction, Found]:
+def find(observation: Observation, guess: np.ndarray | KernelField | None, plan: Finding, report: Report) -> tuple[Reduction, Found]:
     """The observation and the kernel, both also at the size to work at."""
     picture = observation.axes == 2
     searches, guarded = plan.search and picture, plan.guard and picture
     if guess is None and not searches:
         raise InputError("--kernel is missing, and there is no search with this preset or for a signal: give one.")
 
-    def seen_under(kernel: Tensor) -> Observation:
-        seen = screened(observation, kernel, stretch=plan.alpha is None) if guarded else observation
+    def seen_under(kernel: Tensor, field: KernelField | None = None) -> Observation:
+        seen = under_field(observation, field)
+        if guarded:
+            seen = screened(seen, seen.varying.by_spread[0] if seen.varying else kernel, stretch=plan.alpha is None)
         return seen if seen.scale is observation.scale else replace(seen, scale=plan.rescaled(seen.scale, seen.pixels))
 
-    if searches:
+    if isinstance(guess, KernelField):
+        found = saved(guess, observation, plan)
+        seen = seen_under(found.kernel, guess)
+    elif searches:
         found = searched(seen_under(kernel_planes(load_kernel(ANY_BLUR), observation.pixels)), guess, plan, report)
-        seen = seen_under(found.kernel)
+        seen = seen_under(found.kernel, found.varying)
     else:
         assert guess is not None
         found = Found(given := kernel_planes(guess, observation.pixels), [], {})

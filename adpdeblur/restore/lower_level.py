@@ -13,7 +13,7 @@ from adpdeblur.guide.borders import Borders
 from adpdeblur.guide.making import Crops
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.operators.field import Field
+from adpdeblur.operators.field import Field, framed_fields
 from adpdeblur.operators.fourier import space_of
 from adpdeblur.operators.tone import STRAIGHT, ToneCurve
 from adpdeblur.restore.priors.base import Prior
@@ -81,7 +81,7 @@ def lower_level(
     data, weights = frame.extend(filled(mixed(values), weights)), frame.embed(weights)
     rough = None if outline is None else mixed(outline(frame)).to(data)
     crops = Crops(data, weights, kernel, noise.sigma, noise.processed, noise.doubt, opponent, curve, borders, rough)
-    crops = replace(crops, fields=tuple(each.to(data).seen_from([-at for at in frame.origin]) for each in fields))
+    crops = replace(crops, fields=framed_fields(fields, frame, data))
     built = prior.build(crops)
     trusted = weights if built.trust is None else weights * built.trust.sqrt()
     problem = LowerProblem(crops.blur, data, trusted, built.regulariser)

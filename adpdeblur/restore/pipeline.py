@@ -14,9 +14,11 @@ from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.counting import Counting, counted
+from adpdeblur.restore.fields import faded_to_sharp, with_learned
 from adpdeblur.restore.finding import Finding, find
 from adpdeblur.restore.hardware import choose_device, computing, float64_device
 from adpdeblur.restore.layout import checked_reference, kernel_array, with_channels
+from adpdeblur.restore.learning.field import VaryingBlur
 from adpdeblur.restore.learning.plan import Blur, Learned, Learning
 from adpdeblur.restore.lights import find_in_lights, overflow_warnings
 from adpdeblur.restore.metrics import doubt_facts, learning_facts, noise_facts, ringing_warnings, scores
@@ -65,26 +67,33 @@ def restore(
 
     with computing(settings.threads):
         photons = counted(picture, mask, settings.part(Counting, from_camera=from_camera, stated_gain=stated_gain))
-        settings, prior = prepared(
-            replace(settings, search=search and settings.search), picture.ndim - 1, bool(photons)
-        )
+        search = (search or settings.vary not in (None, "none")) and settings.search
+        settings, prior = prepared(replace(settings, search=search), picture.ndim - 1, bool(photons))
+        if isinstance(kernel, KernelField) and settings.vary == "none":
+            kernel = kernel.middle
         lights = photons is not None or settings.volume or prior.for_lights
         follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve() and not lights
         in_light = settings.linear and not follows_curve
-        observation = observe(picture, mask, prior, in_light, one_kernel=kernel is None or kernel.ndim < 3)
+        observation = observe(picture, mask, prior, in_light, one_kernel=not isinstance(kernel, np.ndarray) or kernel.ndim < 3)
         plan = settings.part(Finding, follows_curve=follows_curve, rescaled=prior.scale, from_camera=from_camera)
         finder = partial(find_in_lights, photons=photons) if lights else find
         reduction, found = finder(observation, kernel, plan, report)
         first = reduction.small_kernel.to(float64_device(device))
         prior = prior.fitted(reduction.small, first)
         blur: Blur = code_of(OPERATORS, settings.operator).of(first, pixels.shape, settings.preset)
+        if reduction.small.varying:
+            blur = VaryingBlur(reduction.small.varying.to(first))
         worked, learned, history = _adapt(reduction.small, blur, prior, settings.part(Learning), read_again, report)
         solving = settings.part(Solving, amount=settings.amount * found.amount)
         solved = reduction.restored(_solve(worked, learned, prior, solving, device, report))
 
         image = solved.pixels if solved.pixels.shape == picture.shape else solved.pixels.repeat(3, -1)
-        given = reduction.kernel(blur.parameter)
-        learned = learned._replace(parameter=reduction.kernel(learned.parameter))
+        image = faded_to_sharp(image, picture, found.varying)
+        given, adapted = reduction.kernel(blur.parameter), reduction.kernel(learned.parameter)
+        field = found.varying and with_learned(found.varying, adapted)
+        if reduction.small.varying:
+            given, adapted = blur.kernel_of(given), blur.kernel_of(adapted)
+        learned = learned._replace(parameter=adapted)
         warnings = ringing_warnings(solved, worked, "found" in found.metrics) + overflow_warnings(worked, image)
         metrics = {
             "warnings": found.warnings + warnings,
@@ -95,10 +104,11 @@ def restore(
             **doubt_facts(worked, solved),
             **learning_facts(given, learned, history),
             **found.metrics,
+            **({"field": {"kind": field.kind, "nodes": list(field.kernels.shape[:2])}} if field else {}),
             **scores(image, picture, reference),
         }
     learned_kernel, first_kernel = kernel_array(learned.parameter), kernel_array(given)
-    return Result(image.reshape(pixels.shape), learned_kernel, metrics, first_kernel, solved.believed)
+    return Result(image.reshape(pixels.shape), learned_kernel, metrics, first_kernel, solved.believed, field)
 
 
 def _adapt(
@@ -128,4 +138,8 @@ def _solve(
     if learned.picture is not None:
         return Restored(finished(observation, observation.box, learned.picture, plan.amount))
     solve = restore_blocks if observation.noise.photons or prior.for_lights else _SOLVES[observation.axes]
-    return solve(observation, learned.parameter.float().to(device), prior, plan, report)
+    kernel = learned.parameter.float().to(device)
+    if observation.varying:
+        varying = replace(observation.varying, kernels=kernel)
+        observation, kernel = replace(observation, varying=varying), varying.by_spread[-1]
+    return solve(observation, kernel, prior, plan, report)

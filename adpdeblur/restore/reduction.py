@@ -26,7 +26,7 @@ def factor_for(observation: Observation, kernel: Tensor) -> int:
     """For a kernel that is known in full detail."""
     if observation.axes != 2:
         return 1
-    length = describe(kernel_array(kernel))["extent"][0]
+    length = describe(kernel_array(observation.varying.by_spread[0] if observation.varying else kernel))["extent"][0]
     most = min(int(length / _LEAST_BLUR), min(observation.box.shape) // _LEAST_SIDE)
     if most < 2:
         return 1
@@ -55,15 +55,17 @@ class Reduction:
         return math.hypot(given / self.factor, ALIASING * self.full.scale.span)
 
     def kernel(self, learned: Tensor) -> Tensor:
-        """The full kernel, with the change that was made to the small one."""
+        """The full kernel or field, with the change that was made to the small one."""
         if self.factor == 1:
             return learned
-        change = learned.cpu() - _framed(self.small_kernel, learned.shape[1:])
+        small = self.small.varying.kernels if self.small.varying else self.small_kernel
+        full = self.full.varying.kernels if self.full.varying else self.full_kernel
+        change = learned.cpu() - _framed(small, learned.shape[-2:])
         if not change.any():
-            return self.full_kernel.expand(len(learned), -1, -1)
-        shape = tuple(size + 2 * _RIM * self.factor for size in self.full_kernel.shape[1:])
-        kernel = _framed(self.full_kernel, shape) + _framed(enlarged_kernel(change, self.factor), shape)
-        return kernel / kernel.sum((1, 2), keepdim=True)
+            return full.expand(len(learned), *full.shape[1:])
+        shape = tuple(size + 2 * _RIM * self.factor for size in full.shape[-2:])
+        kernel = _framed(full, shape) + _framed(enlarged_kernel(change, self.factor), shape)
+        return kernel / kernel.sum((-2, -1), keepdim=True)
 
     def restored(self, small: Restored) -> Restored:
         if self.factor == 1:
@@ -118,6 +120,6 @@ def _local(energy: Tensor) -> Tensor:
 def _framed(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Padded or cut to this shape, around the same origin."""
     padding = []
-    for new, old in zip(shape[::-1], kernel.shape[:0:-1], strict=True):
+    for new, old in zip(shape[::-1], kernel.shape[:-3:-1], strict=True):
         padding += [new // 2 - old // 2, (new - 1) // 2 - (old - 1) // 2]
     return functional.pad(kernel, padding)

@@ -62,7 +62,11 @@ def choose(candidates: list[Candidate], patches: Patches | None) -> Choice:
             best, least = each, score
     none_score, none = next(pair for pair in ranking if pair[1].kind == "none")
     lead = none_score - least - _SHARED * _TRAILS * (none.trail_misfit - best.trail_misfit)
-    return Choice(best, candidates, 1 - math.exp(-max(lead, 0) / _CLEAR_LEAD))
+    return Choice(best, candidates, confidence_of(lead))
+
+
+def confidence_of(lead: float) -> float:
+    return 1 - math.exp(-max(lead, 0) / _CLEAR_LEAD)
 
 
 def _shows_defocus(candidates: list[Candidate]) -> bool:

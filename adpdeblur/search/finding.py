@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from adpdeblur.kernels.fields import KernelField
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -19,3 +21,4 @@ class Finding:
     confidence: float = 0.0  # that undoing the kernel improves the picture
     amount: float = 1.0  # the share of the restoration to apply
     in_light: bool = False  # the kernel is that of a blur before the camera's curve
+    varying: KernelField | None = None  # `kernel` is then its middle's

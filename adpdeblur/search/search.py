@@ -24,6 +24,7 @@ from adpdeblur.search.free_form import STAGE, free_forms
 from adpdeblur.search.patches import choose_patches
 from adpdeblur.search.scouting import Sighting, scouted
 from adpdeblur.search.trails.evidence import find_trails
+from adpdeblur.search.varying.verdict import with_field
 from adpdeblur.search.verdict import unsearched, verdict
 
 _SMALLEST_PICTURE = 32
@@ -46,6 +47,7 @@ def find_blur(
     max_size: int | None = None,
     noise: float | None = None,
     scale: Scale,
+    vary: str = "none",
     report: Report = silent,
 ) -> Finding:
     """The blur of an H×W×C picture.
@@ -78,7 +80,8 @@ def find_blur(
                 outcome, factor = coarser, 3 * factor
         if outcome is None:
             return unsearched(guess, "the picture has too little detail")
-        return verdict(outcome, guess, factor)
+        finding = verdict(outcome, guess, factor)
+        return finding if vary == "none" else with_field(finding, observation, outcome, _room(observation), vary, report)
 
 
 def _room(observation: Observation) -> int:

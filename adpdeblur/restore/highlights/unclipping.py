@@ -1,5 +1,6 @@
 """Infers how bright clipped lamps really were."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from adpdeblur.estimate.holes import filled
 from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.field import Field, FieldBlur, blur_in
 from adpdeblur.operators.differences import gradient
 from adpdeblur.operators.fourier import filtered, grid_of, laplacian, smoothed
 from adpdeblur.operators.morphology import dilated
@@ -26,7 +28,7 @@ _PAPER_SHARE, _PAPER_OVERSHOOT = 0.3, 1.45
 
 class Unclipped(NamedTuple):
     frame: Frame
-    blur: Convolution
+    blur: Convolution | FieldBlur
     x: Tensor
     white: float
     replaced: Tensor  # 0 to 1: how far the blur of x takes the picture's place
@@ -39,17 +41,17 @@ def _overshoot(blur: Convolution, data: Tensor, clipped: Tensor, sigma: float) -
 
 
 def unclip(
-    values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float, black: float, slope: Tensor
+    values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float, black: float, slope: Tensor, fields: Sequence[Field] = ()
 ) -> Unclipped | None:
     """TV that gives way at very steep edges, and takes clipped pixels as lower bounds. None without a lamp.
 
-    `values` are those of light, and their noise is σ times `slope`.
+    `values` are those of light, and their noise is σ times `slope`. If the blur varies, `kernel` is the middle's.
     """
     frame = Frame.around(grid_of(values), grid_of(kernel))
-    blur, white = Convolution(kernel, frame.grid), float(values[clipped > 0].max())
+    blur, white = blur_in(frame, kernel, fields), float(values[clipped > 0].max())
     x = data = frame.extend(filled(values, mask))
     clipped, mask = frame.embed(clipped), frame.embed(mask)
-    overshoot = _overshoot(blur, data, clipped, sigma) / white
+    overshoot = _overshoot(Convolution(kernel, frame.grid), data, clipped, sigma) / white
     if overshoot < _OVERSHOOT:
         return None
     may_be_paper = overshoot < _PAPER_OVERSHOOT and float(frame.crop(clipped).mean()) > _PAPER_SHARE

@@ -26,7 +26,7 @@ from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 _RIM = 2  # pixels by which a learned kernel may outgrow the given one
 _SAMPLES_PER_ENTRY = 8  # with fewer, the kernel would fit the noise
 _BRIGHT = 0.05  # of the kernel's peak. A round changes only such entries and their neighbours: the rest would fit noise
-_GUIDE_NOISE = 2.5  # a guide made for more noise leans less on the kernel's errors, so it shows them better
+GUIDE_NOISE = 2.5  # a guide made for more noise leans less on the kernel's errors, so it shows them better
 _WORTH_A_ROUND = 0.01  # the share of the loss that a round must remove for another to follow
 _VOLUME_WINDOW = 24, 48, 48
 _LARGEST_VOLUME = 300_000  # samples in that window, with its unknown border
@@ -43,14 +43,14 @@ def _windows(observation: Observation, kernel: Tensor, window: int | None, least
     return textured_windows(observation, (side,) * axes, 2 if observation.box.size > 16 * side**axes else 1)
 
 
-def _unlit(observation: Observation, boxes: list[Box], weights: Tensor, kernel: Tensor) -> Tensor:
+def unlit(observation: Observation, boxes: list[Box], weights: Tensor, kernel: Tensor) -> Tensor:
     """The weights, without what a clipped lamp may have lit."""
     lamps = torch.stack([clipped_areas(observation, box).amax(0, keepdim=True) for box in boxes])
-    unlit = weights * (1 - dilated(lamps, [size // 2 for size in kernel.shape[1:]]))
-    return unlit if unlit.sum() > 0.2 * weights.sum() else weights * (1 - lamps)
+    dark = weights * (1 - dilated(lamps, [size // 2 for size in kernel.shape[1:]]))
+    return dark if dark.sum() > 0.2 * weights.sum() else weights * (1 - lamps)
 
 
-def _core(kernel: Tensor) -> Tensor:
+def core(kernel: Tensor) -> Tensor:
     bright = kernel.amax(0)
     return dilated((bright > _BRIGHT * bright.max()).float(), [1] * bright.dim()) > 0
 
@@ -59,7 +59,7 @@ def upper_level(level: LowerLevel, given: Tensor, sigma: float, prior: Prior, pl
     problem, current = plan.problem(level.problem, given, sigma, prior), level.problem.operator.parameter
     held, support = [torch.ones_like(given)], None  # sum(b) = 1
     if plan.mends or current.dim() == 4:  # no window tells of a 3D kernel's faint, wide hourglass
-        support = _core(current)
+        support = core(current)
     if plan.mends:
         held += sharpening_directions(current, sigma)
     coordinates = problem.whitening(level.start, support) if plan.whiten and plan.adapts else Plain()
@@ -85,7 +85,7 @@ class KernelBlur:
             return Learned(kernel, Stop.TOO_LARGE if plan.adapts else Stop.FIXED, False, None)
         values, weights = observation.crops(boxes)
         if plan.highlights:
-            weights = _unlit(observation, boxes, weights, kernel)
+            weights = unlit(observation, boxes, weights, kernel)
         values, weights = values.to(kernel), weights.to(kernel)
         if plan.per_channel:
             kernel = kernel.expand(values.shape[1], *kernel.shape[1:])
@@ -94,14 +94,14 @@ class KernelBlur:
             values, noise = values.mean(1, keepdim=True), noise._replace(sigma=noise.sigma / 3**0.5)
         given = functional.pad(kernel, [_RIM] * 2 * observation.axes) if plan.mends and plan.adapts else kernel
         seen = values[weights.expand_as(values) > 0]
-        entries = int(_core(given).sum()) if observation.axes == 3 else given.numel()
+        entries = int(core(given).sum()) if observation.axes == 3 else given.numel()
         starved = len(seen) < _SAMPLES_PER_ENTRY * entries or float(seen.std()) < noise.sigma
         if starved and plan.adapts and plan.window != 0:
             return self.adapted(observation, prior, replace(plan, method="fixed"), history)._replace(
                 stop=Stop.NO_DETAIL
             )
         in_rounds = prior.restores and plan.mends
-        assumed = noise._replace(sigma=noise.sigma * _GUIDE_NOISE) if in_rounds else noise
+        assumed = noise._replace(sigma=noise.sigma * GUIDE_NOISE) if in_rounds else noise
 
         def one_round(current: Tensor) -> Learned:
             level = lower_level(values, weights, current, assumed, prior.for_learning(), observation.curve)

@@ -13,7 +13,7 @@ from torch.nn import functional
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.estimate.shrinking import shrunk_box
+from adpdeblur.estimate.shrinking import shrunk_box, shrunk_field
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.restore.highlights.blocks import Highlights
 
@@ -49,7 +49,8 @@ def shrunk_observation(observation: Observation, factor: int, highlights: Highli
             for x in (values.cpu() * weights, weights, weights.sign())
         )
         inside[part.slices] = torch.where(seen > 0.8, total / weight, torch.nan).permute(1, 2, 0).numpy()
-    return Observation(small, Scale(small.dtype), curve=observation.curve)
+    varying = shrunk_field(observation.varying, factor)
+    return Observation(small, Scale(small.dtype), curve=observation.curve, varying=varying and varying.seen_from((-_RIM, -_RIM)))
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ class Solving:
 
 
 def restore_tiles(observation: Observation, kernel: Tensor, prior: Prior, plan: Solving, report: Report) -> Restored:
-    """`kernel` is float32, on the device to use."""
+    """`kernel` is float32, on the device to use. Of a blur that varies, it is the widest."""
     highlights = Highlights(observation, kernel) if plan.highlights else None
     outline = None
     if prior.restores and shrink_factor(kernel) > 1:
@@ -94,13 +94,16 @@ def _solve(
 
     def restore_tile(tile: Tile) -> None:
         values, weights = (part.to(kernel) for part in observation.crop(tile.read))
+        if not weights.any():
+            return keep(tile.kept, *(part[:, *tile.kept.inside(tile.read)] for part in (values, weights, weights)))
+        fields, own = observation.fields([tile.read]), observation.kernel_in(tile.read, kernel)
         excess = highlights.apply(tile.read, values, weights) if highlights else None
         borders = tile.borders if bool(weights.all()) else Borders.ALWAYS
         rough = partial(outline.around, tile.read) if outline else None
         values = filled(values[None], weights[None])
 
         def attempt(noise: Noise) -> Attempt:
-            level = lower_level(values, weights[None], kernel, noise, prior, observation.curve, borders, rough)
+            level = lower_level(values, weights[None], kernel, noise, prior, observation.curve, borders, rough, fields)
             x = prior.solved(level.problem, level.start, _ACCURACY)
             picture, misfit = level.picture(x), partial(level.squared_misfit, x)
             believed = level.frame.crop(level.problem.weights)[0].mean(0, keepdim=True)
@@ -109,11 +112,11 @@ def _solve(
             unblurred = level.frame.crop(level.unblurred)
             return Attempt(picture.lerp(values, unblurred)[0], believed * (1 - unblurred[0].mean(0)), misfit)
 
-        result, rang = checked(attempt, values[0], kernel, noise) if plan.guard else (attempt(noise), 0 * weights)
+        result, rang = checked(attempt, values[0], own, noise) if plan.guard else (attempt(noise), 0 * weights)
         picture, believed = result.picture if excess is None else result.picture + excess, result.believed
         if plan.guard and excess is not None:
             seen = filled(*(part.to(kernel) for part in observation.crops([tile.read])))[0]
-            lost = unexplained_lamps(result.picture, excess, seen, kernel, observation.curve)
+            lost = unexplained_lamps(result.picture, excess, seen, kernel, observation.curve, fields)
             picture = picture.lerp(picture.clamp(max=seen.max()), lost.sign()).lerp(seen, lost)
             believed, rang = believed * (1 - lost), rang.maximum(lost)
         parts = picture, believed, rang

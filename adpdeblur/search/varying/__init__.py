@@ -1,0 +1,1 @@
+"""Finds a blur that varies over the picture."""
