@@ -58,16 +58,19 @@ class Stiffness:
         return total
 
     def __call__(self, x: Tensor) -> Tensor:
-        ring = self._ring(x)
+        return self.added_to(x.new_zeros(x.shape), x)
+
+    def added_to(self, total: Tensor, x: Tensor) -> Tensor:
+        """Adds Q x in place, to a contiguous `total`."""
+        ring, flat = self._ring(x), total.view(*x.shape[:2], -1)
         ring -= ring[..., ::997].detach().median()  # Q ignores a constant, but its rounding errors would not
-        total = self.centre * self._at(ring, 0)
-        terms = [(weight, self._at(ring, step)) for step, weight in self.links]
-        for first in range(0, total.shape[-1], _PIECE):
+        terms = [(self.centre, self._at(ring, 0), 1), *((weight, self._at(ring, by), -1) for by, weight in self.links)]
+        for first in range(0, flat.shape[-1], _PIECE):
             at = ..., slice(first, first + _PIECE)
-            part = total[at]
-            for weight, neighbour in terms:
-                part.addcmul_(weight[at], neighbour[at], value=-1)
-        return total.view(x.shape)
+            part = flat[at]
+            for weight, values, sign in terms:
+                part.addcmul_(weight[at], values[at], value=sign)
+        return total
 
     def diagonal_bound(self) -> Tensor:
         """A diagonal matrix above Q, by Gershgorin."""

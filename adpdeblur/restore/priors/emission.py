@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -23,8 +23,15 @@ from adpdeblur.restore.priors.steering import Steering
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Misfit
 from adpdeblur.solvers.projected import Stride, advanced, projected_fista
 
-# By the number of axes: readings of the roughness, and iterations after each. A volume gains little from more.
-_EFFORT = {2: (8, 12), 3: (6, 10)}
+
+class _Effort(NamedTuple):
+    readings: int  # of the roughness
+    iterations: int  # after each
+    overstep: float = 1.0  # times the inverse of a bound on the Hessian. With momentum, a quadratic is stable up to 4/3
+    head_start: int = 0  # the iterations' worth of momentum to begin with
+
+
+_EFFORT = {2: _Effort(8, 12), 3: _Effort(6, 7, 1.3, 6)}  # by the number of axes
 _FIRST_DOUBT, _BELIEVED = 2, 3.5  # from this reading on, a sample that misses by more σ counts as that much noisier
 _OF_THE_LIGHT = 0.2  # above the floor, by which it may miss besides
 _MOMENTUM = 0.95
@@ -41,9 +48,9 @@ def _trust(misfit: Misfit, x: Tensor, floor: Tensor, sigma: float) -> Tensor:
 
 def _gradient(blur: Convolution, misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor]:
     if len(blur.grid) == 2:
-        return lambda x: misfit.data_gradient(x).add_(stiffness(x))
+        return lambda x: stiffness.added_to(misfit.data_gradient(x).contiguous(), x)
     precision, seen = misfit.weights.square(), misfit.weights.amax((0, 1, 3, 4)).bool().tolist()
-    return lambda x: planewise_gradient(blur, x, precision, misfit.data, seen).add_(stiffness(x))
+    return lambda x: stiffness.added_to(planewise_gradient(blur, x, precision, misfit.data, seen), x)
 
 
 @dataclass(frozen=True)
@@ -81,23 +88,23 @@ class EmissionPrior(Prior):
             floor = floor.maximum(picture_floor(data, weights, precision, crops.sigma, crops.kernel))
         steering, misfit = Steering(crops.kernel, precision, sigma, floor), Misfit(blur, data, weights)
         least_curvature, x = precision.mean(), binomial(data, 3).maximum(floor)
-        stride, trusted, trust = Stride(x, x), misfit, None
+        readings, iterations, overstep, head_start = _EFFORT[len(blur.grid)]
+        stride, trusted, trust = Stride(x, x, head_start), misfit, None
         del precision, x  # here and below: memory limits the size of a block
 
         def profile(x: Tensor) -> Tensor:
             return (_RISING / steering.per_sigma).add_(x).sub_(floor)
 
-        readings, iterations = _EFFORT[len(blur.grid)]
         for reading in range(readings):
             if self.guard and reading >= _FIRST_DOUBT:
                 trust = _trust(misfit, stride.x, floor, sigma)
                 trusted = replace(misfit, weights=weights * trust.sqrt())
             stiffness = steering.stiffness(stride.x)
-            steps = trusted.diagonal_bound(stiffness.diagonal_bound(), profile(stride.x)).reciprocal_()
+            steps = trusted.diagonal_bound(stiffness.diagonal_bound(), profile(stride.x)).reciprocal_().mul_(overstep)
             stride = advanced(stride, _gradient(blur, trusted, stiffness), steps, floor, iterations, _MOMENTUM)
             if reading < readings - 1:
                 del stiffness, steps
-        tether = _TETHER * (steps.reciprocal() + least_curvature)
+        tether = _TETHER * (overstep / steps + least_curvature)
         return Built(Steered(stiffness, floor, stride.x, tether, profile(stride.x)), stride.x, trust)
 
     def solver(self, differentiable: bool = False, limited: bool = True) -> LowerSolver:

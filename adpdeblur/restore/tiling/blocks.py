@@ -47,21 +47,30 @@ def _wide(clipped: Tensor, reaches: list[int]) -> Tensor:
     return dilated((dilated((~clipped).byte(), reaches) == 0).byte(), reaches) > 0
 
 
+def _cuts(length: int, count: int, margin: int) -> list[int]:
+    """The outer blocks have one margin, so they keep more, and all read as much."""
+    more = min(margin, length // (2 * count))
+    return [0, *(more + (length - 2 * more) * at // count for at in range(1, count)), length]
+
+
 def plan_blocks(whole: Box, kernel: Tensor, side: int | None) -> list[Block]:
     """In reading order. The longest side is cut until a block fits, or would be mostly margin."""
     margins = [2 * _FADE + reach for reach in _reaches(kernel)]
     borders, axes = unknown_border(kernel.shape[1:]), range(len(whole.shape))
     counts = [math.ceil(length / side) if side else 1 for length in whole.shape]
-    while not side:
-        extras = [size + 4 + 2 * margin * (n > 1) for size, margin, n in zip(borders, margins, counts, strict=True)]
+    while True:
+        ranges = product(*map(pairwise, map(_cuts, whole.shape, counts, margins)))
+        boxes = (Box(*zip(*each, strict=True)) for each in ranges)
+        blocks = [Block(box.grown(_FADE).within(whole), box.grown(margins).within(whole)) for box in boxes]
         sides = [length / count for length, count in zip(whole.shape, counts, strict=True)]
         worth = [axis for axis in axes if sides[axis] > 2 * margins[axis] + borders[axis]]
-        if not worth or math.prod(map(sum, zip(sides, extras, strict=True))) <= _LARGEST[len(axes)]:
-            break
+        if side or not worth or _largest_grid(blocks, kernel) <= _LARGEST[len(axes)]:
+            return blocks
         counts[max(worth, key=sides.__getitem__)] += 1
-    cuts = [pairwise([length * at // n for at in range(n + 1)]) for length, n in zip(whole.shape, counts, strict=True)]
-    boxes = (Box(*zip(*ranges, strict=True)) for ranges in product(*cuts))
-    return [Block(box.grown(_FADE).within(whole), box.grown(margins).within(whole)) for box in boxes]
+
+
+def _largest_grid(blocks: list[Block], kernel: Tensor) -> int:
+    return max(math.prod(Frame.around(shape, kernel.shape[1:]).grid) for shape in {each.read.shape for each in blocks})
 
 
 def _fade_in(result: np.ndarray, box: Box, pixels: np.ndarray) -> None:
@@ -94,8 +103,7 @@ def restore_blocks(observation: Observation, kernel: Tensor, prior: Prior, plan:
         shares = (255 * believed[0, 0][kept]).round().byte().cpu().numpy()
         return finished(observation, block.kept, x[:, *kept], plan.amount), shares
 
-    threads = torch.get_num_threads()
-    largest = max(math.prod(Frame.around(block.read.shape, kernel.shape[1:]).grid) for block in blocks)
+    threads, largest = torch.get_num_threads(), _largest_grid(blocks, kernel)
     at_once = min(threads, len(blocks), max(1, _MOST_AT_ONCE // largest)) if kernel.device.type == "cpu" else 1
     result = np.empty(observation.pixels.shape, observation.pixels.dtype)
     beliefs = np.empty(observation.box.shape, np.uint8)
