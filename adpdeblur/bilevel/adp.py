@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from adpdeblur.bilevel.coordinates import Coordinates, Plain, whitened
-from adpdeblur.bilevel.problem import Hypergradient, Point
+from adpdeblur.bilevel.error_bounds import blurred_error, kinked_range, smooth_range
+from adpdeblur.bilevel.problem import Hypergradient, Point, Tangent
 from adpdeblur.bilevel.sobolev import h1_map
 from adpdeblur.operators.base import Operator
 from adpdeblur.operators.convolution import Convolution
@@ -14,10 +15,10 @@ from adpdeblur.operators.differences import gradient
 from adpdeblur.operators.fourier import laplacian, power, space_of, spectrum_of
 from adpdeblur.operators.norms import dot, rms
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
-from adpdeblur.solvers.lower import LowerProblem, LowerSolver
+from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Solution
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 
-_LOOSEST_ADJOINT = 0.05  # of the right-hand side: above that, q = 0 could pass for a solution
+_LOOSEST = 0.05  # residual, of the right-hand side: above that, 0 could pass for a solution
 
 
 @dataclass(frozen=True)
@@ -60,38 +61,78 @@ class AdpProblem:
         x, iterations, residual = self.solver(lower, start, accuracy * convexity, self.max_iterations)
         upper = self._upper(lower)
         misfit = upper.misfit(x)
-        # An error of root mean square e has the norm e √n.
-        factor = 2 * self.weight * x.numel()
-        slope, smoothness = factor * rms(upper.pulled_back(misfit)), factor * upper.data_smoothness
-        return Point(theta, x, iterations, residual / convexity, float(self._loss(lower, misfit)), slope, smoothness)
+        error, loss = residual / convexity, float(self._loss(lower, misfit))
+        # ℓ(x̂) − ℓ(x) = weight (‖WAe‖² − 2 ⟨c, e⟩), and an error of root mean square e has the norm e √n.
+        scale = self.weight * x.numel()
+        linear, square = 2 * scale * rms(upper.pulled_back(misfit)) * error, scale * upper.data_smoothness * error**2
+        return Point(theta, x, iterations, error, loss, loss - linear, loss + linear + square)
 
-    def hypergradient(self, point: Point, start: Tensor | None, accuracy: float) -> Hypergradient:
-        """The adjoint is kept as q / (2 weight), which has the units of x, so that δ compares with ε."""
-        lower, x = self.lower(point.theta), point.x
-        operator, upper = lower.operator, self._upper(lower)
-        misfit = lower.misfit(x)
-        target = upper.pulled_back(misfit if self.learned else upper.misfit(x))
-
+    def _inverse_hessian(
+        self, lower: LowerProblem, x: Tensor, target: Tensor, start: Tensor | None, share: float, tolerance: float
+    ) -> Solution:
+        """H⁻¹ target where x is free to move, to a residual of `tolerance` or this share of the target's."""
         around, support = lower.regulariser.around(x), lower.regulariser.support(x)
         hessian, precondition = lower.hessian(around), lower.preconditioner(around)
 
         def free(values: Tensor) -> Tensor:
             return values if support is None else values * support
 
-        adjoint = conjugate_gradients(
+        return conjugate_gradients(
             lambda d: free(hessian(d)),
             free(target),
             None if start is None else free(start),
             lambda r: free(precondition(r)),
-            min(accuracy, _LOOSEST_ADJOINT * rms(free(target))),
+            min(tolerance, share * rms(free(target))),
             self.max_iterations,
         )
+
+    def hypergradient(
+        self, point: Point, start: Tensor | None, accuracy: float, share: float = _LOOSEST
+    ) -> Hypergradient:
+        """The adjoint is kept as q / (2 weight), which has the units of x, so that δ = ε √μ is its residual."""
+        lower, x = self.lower(point.theta), point.x
+        operator, upper = lower.operator, self._upper(lower)
+        misfit = lower.misfit(x)
+        target = upper.pulled_back(misfit if self.learned else upper.misfit(x))
+        adjoint = self._inverse_hessian(lower, x, target, start, share, accuracy * lower.regulariser.convexity**0.5)
         # ⟨∇ₓh, q⟩ = ⟨W(Bx − y), WBq⟩ + terms without b. With c = b, ℓ also depends on b directly.
         through_x = lower.weights * (misfit * self.learned - lower.weighted_blur(adjoint.x))
         through_q = lower.weights * misfit
         data_term = operator.parameter_gradient(x, through_x) - operator.parameter_gradient(adjoint.x, through_q)
         total = 2 * self.weight * data_term + 2 * self.beta * h1_map(operator.parameter - self.given.parameter)
         return Hypergradient(self.coordinates.pull_back(total), adjoint)
+
+    def narrowed(self, point: Point, adjoint: Solution) -> Point:
+        lower, x, error = self.lower(point.theta), point.x, point.error
+        if not error > 0:
+            return point
+        upper = self._upper(lower)
+        misfit = upper.misfit(x)
+        if lower.regulariser.support(x) is None:
+            low, high = smooth_range(lower, x, error, adjoint)
+        else:
+            low, high = kinked_range(lower, x, error, adjoint, upper.pulled_back(misfit))
+        distance = 0.0
+        if not self.learned:
+            difference = self.given.with_parameter(self.given.parameter - lower.operator.parameter)
+            distance = replace(lower, operator=difference).data_smoothness ** 0.5
+        square = x.numel() * blurred_error(error, lower.regulariser.convexity, distance) ** 2
+        loss = float(self._loss(lower, misfit))
+        least = max(point.least, loss - 2 * self.weight * high)
+        most = min(point.most, loss + self.weight * (square - 2 * low))
+        if least > most:  # rounding, or a working μ that is too large
+            return point
+        return point._replace(loss=min(max(loss, least), most), least=least, most=most)
+
+    def tangent(self, point: Point, direction: Tensor, accuracy: float) -> Tangent:
+        """Differentiates ∇ₓh(x̂, b) = 0 along b − step · S z."""
+        lower, x, change = self.lower(point.theta), point.x, self.coordinates.change(direction)
+        changed = replace(lower, operator=self.given.with_parameter(change))
+        lost = changed.weighted_blur(x)
+        target = lower.pulled_back(lost) + changed.pulled_back(lower.misfit(x))
+        velocity = self._inverse_hessian(lower, x, target, None, _LOOSEST, accuracy * lower.regulariser.convexity)
+        seen = self._upper(lower).weighted_blur(velocity.x) - lost * self.learned
+        return Tangent(velocity, 2 * float(self.weight * dot(seen, seen) + self.beta * dot(change, h1_map(change))))
 
     def whitening(self, x: Tensor, support: Tensor | None = None) -> Coordinates:
         """Coordinates in which the Gauss-Newton matrix of ℓ near x is about the identity. For convolutions."""

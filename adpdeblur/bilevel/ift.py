@@ -1,5 +1,6 @@
 """ADP IFT: many lower iterations, then the hypergradient of the implicit function theorem as if they were exact."""
 
+import math
 from dataclasses import replace
 
 from torch import Tensor
@@ -19,8 +20,7 @@ def ift(problem: AdpProblem, iterations: int = ITERATIONS) -> Evaluate:
 
     def evaluate(theta: Tensor, x: Tensor, adjoint: Tensor | None, history: History) -> Evaluation:
         point = counted.solve_lower(theta, x, finest)
-        right_side = point.slope / (2 * problem.weight * x.numel())
-        gradient, solution = problem.hypergradient(point, adjoint, _ADJOINT_SHARE * right_side)
+        gradient, solution = problem.hypergradient(point, adjoint, math.inf, _ADJOINT_SHARE)
         history.lower_iterations += point.iterations
         history.cg_iterations += solution.iterations
         return Evaluation(theta, point.x, point.error, point.loss, gradient, solution.x)

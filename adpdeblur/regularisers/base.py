@@ -25,7 +25,7 @@ class Regulariser(ABC):
     """α J(x): a smooth part, and perhaps a non-smooth one that `prox` and `support` handle."""
 
     convexity: float  # μ
-    certified: bool  # whether μ is a true bound rather than a working value
+    certified: bool  # whether the smooth part is a quadratic, and μ a true bound rather than a working value
     at_edges: float = 1.0  # its curvature where the detail is, as a share of the mean that `response` gives
 
     @abstractmethod

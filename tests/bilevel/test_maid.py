@@ -8,7 +8,7 @@ import torch
 
 from adpdeblur.bilevel.maid import MaidSettings, maid, psi
 from adpdeblur.bilevel.outcome import History, Stop
-from adpdeblur.bilevel.problem import Hypergradient, Point
+from adpdeblur.bilevel.problem import Hypergradient, Point, Tangent
 from adpdeblur.solvers.lower import Solution
 
 
@@ -22,7 +22,7 @@ class Quadratic:
         turn = np.linalg.qr(rng.standard_normal((8, 8)))[0]
         self.a = torch.tensor(turn @ np.diag(np.linspace(1, 4, 8)) @ turn.T)  # μ = 1, L = 4
         self.c, self.target = torch.tensor(rng.standard_normal((8, 3))), torch.tensor(rng.standard_normal(8))
-        self.most, self.solves, self.visited = most, [], []
+        self.most, self.solves, self.exact = most, [], {}
 
     def exact_x(self, theta):
         return torch.linalg.solve(self.a, self.c @ theta)
@@ -43,11 +43,18 @@ class Quadratic:
     def solve_lower(self, theta, start, accuracy):
         x, count, residual = self.descend(self.c @ theta, start, accuracy)
         self.solves.append((float((x - self.exact_x(theta)).norm()), accuracy))
-        return Point(theta, x, count, residual, self.loss(x, theta), float((x - self.target).norm()), 1.0)
+        loss, linear = self.loss(x, theta), float((x - self.target).norm()) * residual
+        self.exact[loss] = self.loss(self.exact_x(theta), theta)
+        return Point(theta, x, count, residual, loss, loss - linear, loss + linear + residual**2 / 2)
+
+    def narrowed(self, point, adjoint):
+        return point
+
+    def tangent(self, point, direction, accuracy):
+        velocity = -self.exact_x(direction)
+        return Tangent(Solution(velocity, 0, 0.0), float(velocity @ velocity + self.beta * direction @ direction))
 
     def hypergradient(self, point, start, accuracy):
-        if not self.visited or not torch.equal(self.visited[-1], point.theta):
-            self.visited.append(point.theta)
         adjoint = self.descend(point.x - self.target, torch.zeros(8).double() if start is None else start, accuracy)
         return Hypergradient(self.c.T @ adjoint.x + self.beta * point.theta, adjoint)
 
@@ -58,22 +65,28 @@ def run(problem, start=0.0, **settings):
     return maid(problem, theta, x, MaidSettings(**settings), history), history
 
 
-@pytest.mark.parametrize("first_step", [0.1, 50])
+@pytest.mark.parametrize(("first_step", "predicts"), [(0.1, False), (50, False), (50, True)])
 @pytest.mark.parametrize("seed", range(3))
-def test_converges_by_certified_descent(seed, first_step):
+def test_converges_by_certified_descent(seed, first_step, predicts):
     problem = Quadratic(seed)
-    outcome, history = run(problem, step=first_step, accuracy=1, min_accuracy=1e-11, max_steps=1000)
+    outcome, history = run(problem, step=first_step, accuracy=1, min_accuracy=1e-11, max_steps=1000, predicts=predicts)
     assert outcome.stop == Stop.ACCURACY
     assert torch.allclose(outcome.theta, problem.minimiser(), atol=1e-4)
-    exact = [problem.loss(problem.exact_x(theta), theta) for theta in problem.visited]
-    assert len(exact) == len(history.entries) > 5
+    exact = [problem.exact[entry["loss"]] for entry in history.entries]
+    assert len(exact) > 5
     assert all(after < before for before, after in pairwise(exact))
     assert all(error <= accuracy for error, accuracy in problem.solves)
 
 
-def test_psi_has_every_term():
-    here, there = Point(None, None, 0, 0.1, 5.0, 2.0, 6.0), Point(None, None, 0, 0.2, 4.0, 3.0, 6.0)
-    assert psi(here, there, 0.01) == pytest.approx(4 + 3 * 0.2 + 6 / 2 * 0.2**2 - 5 + 2 * 0.2 + 0.01)
+def test_psi_takes_the_worst_end_of_each_range():
+    here, there = Point(None, None, 0, 0.1, 5.0, 4.8, 5.3), Point(None, None, 0, 0.2, 4.0, 3.4, 4.7)
+    assert psi(here, there, 0.01) == pytest.approx(4.7 - 4.8 + 0.01)
+
+
+def test_the_tangent_shortens_a_long_step_without_a_solve():
+    problem = Quadratic(0)
+    _, history = run(problem, step=1e6, accuracy=1e-8, max_steps=1, predicts=True)
+    assert len(history.entries) == len(problem.solves) == 2
 
 
 def test_step_and_accuracy_grow_after_a_success():

@@ -18,7 +18,9 @@ def _descent(plan: Learning) -> DescentSettings:
 
 
 def run_maid(problem: AdpProblem, theta: Tensor, x: Tensor, plan: Learning, prior: Prior, history: History) -> Outcome:
-    settings = MaidSettings(plan.first_step, plan.accuracy, plan.min_accuracy, plan.max_steps, plan.tolerance)
+    # A whitened step has the right length already, and a preconditioned solver is as quick as a prediction.
+    predicts = not plan.whiten or prior.lower_solver != "cg"
+    settings = MaidSettings(plan.first_step, plan.accuracy, plan.min_accuracy, plan.max_steps, plan.tolerance, predicts)
     return maid(problem, theta, x, settings, history)
 
 
