@@ -38,7 +38,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "alpha": 0.0025,
         "beta": 0.3,
         "per_channel": True,
-        "lower_solver": "fista",
+        "accuracy": 1.0,  # the paper's 0.01 is 2e-5 for each sample of its pictures, far finer than a step needs
         "max_steps": 20,
     },
     "paper-1d": _PAPER_1D | {"alpha": 1.2e-3, "alpha2": 4e-3},  # the weights in the paper's text
