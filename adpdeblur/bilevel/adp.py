@@ -62,7 +62,7 @@ class AdpProblem:
         upper = self._upper(lower)
         misfit = upper.misfit(x)
         error, loss = residual / convexity, float(self._loss(lower, misfit))
-        # ℓ(x̂) − ℓ(x) = weight (‖WAe‖² − 2 ⟨c, e⟩), and an error of root mean square e has the norm e √n.
+        # ℓ(x̂) − ℓ(x) = weight (‖WAe‖² − 2 ⟨v, e⟩), and an error of root mean square e has the norm e √n.
         scale = self.weight * x.numel()
         linear, square = 2 * scale * rms(upper.pulled_back(misfit)) * error, scale * upper.data_smoothness * error**2
         return Point(theta, x, iterations, error, loss, loss - linear, loss + linear + square)

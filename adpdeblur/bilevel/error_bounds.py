@@ -1,4 +1,4 @@
-"""How much of the lower error e = x − x̂ the upper loss can see. docs/method.md has the derivations."""
+"""How much of the lower error e = x − x̂ the upper loss sees: ⟨v, e⟩ with v = AᵀW²(Ax − y), and ‖WAe‖."""
 
 import math
 
@@ -19,7 +19,7 @@ def blurred_error(error: float, convexity: float, distance: float) -> float:
 
 
 def smooth_range(lower: LowerProblem, x: Tensor, error: float, adjoint: Solution) -> tuple[float, float]:
-    """Of ⟨c, e⟩, for H q = c − r. On a quadratic it is ⟨q, ∇h⟩ + ⟨r, e⟩."""
+    """Of ⟨v, e⟩, for H q = v − r. On a quadratic it is ⟨q, ∇h⟩ + ⟨r, e⟩."""
     effect, rest = float(dot(adjoint.x, lower.gradient(x))), x.numel() * adjoint.residual * error
     if not lower.regulariser.certified:  # H changes between x and x̂, so the effect is itself in doubt
         rest += abs(effect)
@@ -29,10 +29,10 @@ def smooth_range(lower: LowerProblem, x: Tensor, error: float, adjoint: Solution
 def kinked_range(
     lower: LowerProblem, x: Tensor, error: float, adjoint: Solution, target: Tensor
 ) -> tuple[float, float]:
-    """Of ⟨c, e⟩ for c = `target`, where h is a quadratic plus a term R with a prox, and x̂ may have another support.
+    """Of ⟨v, e⟩ for v = `target`, where h is a quadratic plus a term R with a prox, and x̂ may have another support.
 
-    For any s ∈ ∂R(x + d) and γ = s + the quadratic's gradient at x, the monotony of ∂R gives
-    t ⟨c, e⟩ ≤ ⟨γ, d⟩ + ‖γ − H d + t c‖² / 4μ. That is least where d is near t q and crosses few kinks.
+    For any s ∈ ∂R(x + d) and γ = s + the quadratic's gradient at x, the monotonicity of ∂R gives
+    t ⟨v, e⟩ ≤ ⟨γ, d⟩ + ‖γ − H d + t v‖² / 4μ. That is least where d is near t q and crosses few kinks.
     """
     regulariser, step = lower.regulariser, 1 / lower.smoothness
     gradient, hessian = lower.gradient(x), lower.hessian(regulariser.around(x))

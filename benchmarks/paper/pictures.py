@@ -16,10 +16,7 @@ from benchmarks.paper.measuring import cost_to_reach, save_figure, table, timed_
 _SAMPLES = Path(__file__).parents[2] / "sample_images"
 _GIVEN = "motion5"
 _NOISE = 0.02
-# At 300×400 the paper's stopping rule is far away, so the steps are capped. They start at the size that backtracking
-# from the paper's 0.1 arrives at, after thousands of lower iterations.
-_SHORTENED: dict[str, object] = {"max_steps": 6, "step": 1.5e-4}
-_CONVERGED_TV: dict[str, object] = {"method": "fixed", "lower_solver": "cg", "min_accuracy": 1e-2}
+_CONVERGED_TV: dict[str, object] = {"method": "fixed", "min_accuracy": 1e-2}
 
 
 def _test_pair(name: str, true_blur: str) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +35,7 @@ def _kernel_error(kernel: np.ndarray, true_kernel: np.ndarray) -> float:
 def experiment(name: str, true_blur: str, folder: Path) -> str:
     truth, blurred = _test_pair("coffee", true_blur)
     given, true_kernel = load_kernel(_GIVEN), load_kernel(true_blur)
-    runs = {"tv": _CONVERGED_TV, "maid": _SHORTENED}
+    runs = {"tv": _CONVERGED_TV, "maid": {}}
     results = {run: timed_run(blurred, given, truth, preset="paper", **options) for run, options in runs.items()}
     shown = dict(results)
     if true_blur != _GIVEN:
@@ -52,7 +49,8 @@ def experiment(name: str, true_blur: str, folder: Path) -> str:
         rows.append([run, *scores, facts["upper_steps"], total_cost(result)])
 
     title = f"blurred by {true_blur}, restored from {_GIVEN}"
-    bands = [side_by_side(Subject(blurred, truth), shown), kernel_change("maid", results["maid"])]
+    subject = Subject(blurred, truth)
+    bands = [side_by_side(subject, shown), kernel_change(subject, "maid", results["maid"])]
     save_figure(folder / f"{name}.png", title, bands)
     save_figure(folder / f"{name}-plots.png", title, [convergence_band({"maid": results["maid"].metrics["history"]})])
     headings = ["method", "PSNR", "SSIM", "upper loss", "kernel error", "steps", "CPU time, lower iterations"]
@@ -84,7 +82,7 @@ def whitening(folder: Path) -> str:
 def alpha_sweep(folder: Path) -> str:
     """How the gain over TV depends on α."""
     given, rows = load_kernel(_GIVEN), []
-    adapted: dict[str, object] = {"lower_solver": "cg", "whiten": True, "max_steps": 3}
+    adapted: dict[str, object] = {"accuracy": 1e-2, "whiten": True, "max_steps": 3}
     for name, truth, blurred in _crops():
         row = [name]
         for alpha in (0.0025, 0.0075, 0.025):

@@ -1,12 +1,16 @@
 """1D deconvolution with the whole matrix learned: MAID against IFT and LISTA."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import torch
 
+from adpdeblur.bilevel.maid import MaidSettings
 from adpdeblur.compare.degrade import blur
 from adpdeblur.figures.convergence import convergence_band
 from adpdeblur.figures.sheets import Subject, kernel_change, side_by_side
@@ -20,6 +24,7 @@ from adpdeblur.solvers.proximal import fista
 from benchmarks.paper.measuring import Cost, best_of, cost_to_reach, save_figure, table, timed_run, total_cost
 
 RIVALS = ("ift", "lista")
+_OURS = {"maid": "MAID", "maid, no tangent": "without the tangent", "maid, whitened": "whitened"}
 _WITHIN = 1.01
 _WHITENED_STEPS = 15
 
@@ -60,6 +65,16 @@ def _exact_loss(result: Result, blurred: np.ndarray, preset: str) -> float:
     return float(np.square(result.first_kernel @ solution - blurred).sum())
 
 
+def _without_tangent(run: Callable[[], Result]) -> Result:
+    """No setting turns the prediction off."""
+
+    def unpredicted(*values: float) -> MaidSettings:
+        return replace(MaidSettings(*values), predicts=False)
+
+    with patch("adpdeblur.restore.learning.methods.MaidSettings", unpredicted):
+        return run()
+
+
 def _against(cost: Cost | None, rival: Cost) -> str:
     return "not reached" if cost is None else f"{cost} ({cost.seconds / rival.seconds:.2f}×)"
 
@@ -70,7 +85,7 @@ def _race(setup: Setup, results: dict[str, Result]) -> list[list[object]]:
         target = _WITHIN * results[rival].metrics["loss_final"]
         own = cost_to_reach(results[rival], target)
         assert own is not None
-        ours = [_against(cost_to_reach(results[name], target), own) for name in ("maid", "maid, whitened")]
+        ours = [_against(cost_to_reach(results[name], target), own) for name in _OURS]
         rows.append([setup.name, rival.upper(), f"{target:.5f}", own, *ours])
     return rows
 
@@ -89,6 +104,7 @@ def experiment(folder: Path) -> str:
         }
         run = partial(timed_run, blurred, kernel, truth, preset=setup.preset, **setup.options)
         results = {name: best_of(setup.repeats, partial(run, **options)) for name, options in runs.items()}
+        results["maid, no tangent"] = best_of(setup.repeats, partial(_without_tangent, partial(run, **runs["maid"])))
         races += _race(setup, results)
         for name, result in results.items():
             facts, exact = result.metrics, _exact_loss(result, blurred, setup.preset)
@@ -96,11 +112,12 @@ def experiment(folder: Path) -> str:
             ends.append([setup.name, name, facts["upper_steps"], total_cost(result), *losses, f"{facts['psnr']:.2f}"])
 
         three = {name: results[name] for name in ("lista", "ift", "maid")}
-        histories = {name: result.metrics["history"] for name, result in results.items() if name != "fixed"}
-        title = f"1D deconvolution, {setup.title}"
-        bands = [side_by_side(Subject(blurred, truth), three), convergence_band(histories)]
+        histories = {name: results[name].metrics["history"] for name in runs if name != "fixed"}
+        title, subject = f"1D deconvolution, {setup.title}", Subject(blurred, truth)
+        bands = [side_by_side(subject, three), convergence_band(histories)]
         save_figure(folder / f"1d-{setup.name}.png", title, bands)
-        save_figure(folder / f"1d-{setup.name}-matrices.png", title, [kernel_change(*item) for item in three.items()])
-    race_table = table(["setup", "rival", "loss to reach", "the rival", "MAID", "whitened MAID"], races)
+        matrices = [kernel_change(subject, *item) for item in three.items()]
+        save_figure(folder / f"1d-{setup.name}-matrices.png", title, matrices)
+    race_table = table(["setup", "rival", "loss to reach", "the rival", *_OURS.values()], races)
     end_table = table(["setup", "method", "steps", "cost", "logged loss", "exact loss", "PSNR"], ends)
     return f"Costs are CPU seconds and lower iterations.\n\n{race_table}\n{end_table}"
