@@ -17,6 +17,7 @@ EXAMPLES = """
 Examples:
   adpdeblur kernel motion:22@45
   adpdeblur kernel star.tif -o psf.npy
+  adpdeblur kernel deblurred/photo.field.npz -o grid.png
   adpdeblur kernel beads.tif --from-points -o psf.tif
   adpdeblur kernel widefield:1.4,1.515,520 --voxel 0.3,0.1,0.1
 """
@@ -35,7 +36,8 @@ app = typer.Typer()
 def kernel(
     spec: Annotated[str, typer.Argument(metavar="SPEC", hidden=True)],
     output: Annotated[
-        Path | None, path_option("-o", "--output", help="Save it as .npy, .csv, .txt, .tif or .png.")
+        Path | None,
+        path_option("-o", "--output", help="Save it as .npy, .csv, .txt, .tif or .png; a field also as .npz."),
     ] = None,
     signal: Annotated[bool, option("--signal", help="Take the spec in its 1D meaning.")] = False,
     volume: Annotated[bool, option("--volume", help="The kernel's first axis is depth.")] = False,
@@ -47,7 +49,7 @@ def kernel(
 ) -> None:
     from adpdeblur.jobs.inputs.given_kernel import kernel_files, read_any_kernel, read_kernel
     from adpdeblur.jobs.inputs.pipes import Pipes
-    from adpdeblur.jobs.kernel import kernel_record, save_kernel, thumbnail
+    from adpdeblur.jobs.kernel import field_thumbnail, kernel_record, save_kernel, thumbnail
     from adpdeblur.jobs.points import measure_kernel
     from adpdeblur.restore.settings import parsed_voxel
 
@@ -63,7 +65,9 @@ def kernel(
         save_kernel(given, spec, output, force=force)
     printing = Printing(as_json, quiet)
     if printing.summary_on_stdout and not quiet:
-        print_result(_drawing(thumbnail(given.values, _MOST_CELLS, len(_GREYS)).tolist()))
+        room = _MOST_CELLS, len(_GREYS)
+        cells = field_thumbnail(given.field, *room) if given.field else thumbnail(given.values, *room)
+        print_result(_drawing(cells.tolist()))
     Display([Path(spec)], printing).result(kernel_record(given, spec, output) | facts, _summary)
 
 
@@ -86,4 +90,17 @@ def _summary(record: Record) -> list[str]:
     planes = f", {described['channels']} channels" if described["channels"] > 1 else ""
     planes += f", from {record['points']} point{'s' * (record['points'] > 1)}" if "points" in record else ""
     saved = [f"saved as {record['output']}"] if record["output"] else []
-    return [f"{record['input']}: {described['phrase']} (size {size}{planes})", *saved]
+    kernel = f"{described['phrase']} (size {size}{planes})"
+    first, *others = _about_field(record["field"], kernel) if "field" in record else [kernel]
+    return [f"{record['input']}: {first}", *others, *saved]
+
+
+def _about_field(field: Record, middle: str) -> list[str]:
+    nodes, picture = ("×".join(map(str, reversed(field[key]))) for key in ("nodes", "picture"))
+    lines = [f"a {field['kind']} field for pictures of {picture} px"]
+    if field["nodes"] == [1, 1]:
+        lines.append(f"  {middle}")
+    else:
+        lines[0] += f", with {nodes} kernels"
+        lines += [f"  middle: {middle}", *(f"  {end}: {field[end]['phrase']}" for end in ("narrowest", "widest"))]
+    return lines if field["blurred"] is None else [*lines, f"  it acts on {field['blurred']:.0%} of the picture"]

@@ -17,7 +17,7 @@ MACHINE_PANEL = "Where it runs"
 # Every other field of Settings appears in one of the method's panels.
 _PANELS = dict.fromkeys(("preset", "smooth", "amount"), MAIN_PANEL)  # with -k and -o, they must fit one screen
 _PANELS |= dict.fromkeys(
-    ("noise", "noise_model", "gain", "offset", "volume", "voxel", "linear", "kernel_size"), TUNING_PANEL
+    ("noise", "noise_model", "gain", "offset", "volume", "voxel", "linear", "kernel_size", "vary"), TUNING_PANEL
 )
 _PANELS |= dict.fromkeys(("device", "threads"), MACHINE_PANEL)
 _METAVARS = {float: "X", int: "N", str: "FILE"}

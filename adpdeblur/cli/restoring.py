@@ -1,7 +1,9 @@
 """What `deblur` and `semiblind` both do with their options."""
 
+import shlex
 from collections import Counter
 from contextlib import closing
+from pathlib import Path
 
 import typer
 
@@ -11,6 +13,7 @@ from adpdeblur.cli.options import REPORTING_OPTIONS
 from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.restore_options import BATCH_OPTIONS, RESTORE_OPTIONS
 from adpdeblur.errors import InputError
+from adpdeblur.jobs.results.names import FIELD_ENDING
 from adpdeblur.jobs.results.record import Record
 
 OPTIONS = *RESTORE_OPTIONS, *BATCH_OPTIONS, *REPORTING_OPTIONS
@@ -53,6 +56,7 @@ def _summary(record: Record) -> list[str]:
     lines = [f"{record['input']} → {record['output']}  ({record['seconds']:.1f} s)"]
     if found := record.get("found"):
         lines.append(f"  found {found['words']}" + (f": --kernel {found['spec']}" if found.get("spec") else ""))
+    lines += _saved_field(record)
     lines.append(f"  noise {record['noise']:.2g}, upper steps {record['upper_steps']}: {record['stop_reason']}")
     if "mask" in record:
         lines.append(f"  the mask is black on {record['mask']['ignored']:.1%} of the picture")
@@ -60,6 +64,15 @@ def _summary(record: Record) -> list[str]:
         psnr, ssim = _change(record, "psnr", ".2f"), _change(record, "ssim", ".3f")
         lines.append(f"  PSNR {psnr} dB, SSIM {ssim}")
     return lines
+
+
+def _saved_field(record: Record) -> list[str]:
+    """`files` alone does not tell, as it also lists the field of an earlier run."""
+    names = [name for name in record["files"] if name.endswith(FIELD_ENDING)]
+    if not (names and record.get("field")):
+        return []
+    use = "for other pictures from this lens" if record["field"]["kind"] == "lens" else "to use it again"
+    return [f"  saved the field; {use}: --kernel {shlex.quote(str(Path(record['output']).with_name(names[0])))}"]
 
 
 def _change(record: Record, score: str, form: str) -> str:

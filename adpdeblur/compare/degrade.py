@@ -1,21 +1,28 @@
 """Makes test pictures with known truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.levels import Scale, as_type, full_scale
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.kernels.fields import KernelField
+from adpdeblur.operators.field import FieldBlur
 from adpdeblur.operators.fourier import fast_length, from_spectrum, spectrum_of, transfer
+from adpdeblur.restore.fields import blurred_share, engine_field
 from adpdeblur.restore.layout import kernel_planes, with_channels
 
 _MOST_PHOTONS = 1e18  # that NumPy can draw
+_TILE = 1024  # under a field, whose spectra for a whole picture would fill the memory
 
 
 def blur(
     pixels: np.ndarray,
-    kernel: np.ndarray,
+    kernel: np.ndarray | KernelField,
     noise: float = 0.0,
     seed: int = 0,
     *,
@@ -28,16 +35,16 @@ def blur(
     With a `gain`, the light above `offset` is counted in photons first. Both are in the picture's own numbers.
     """
     picture = with_channels(pixels, volume=volume)
-    planes = kernel_planes(kernel, picture).float()
-    rng, scale, reaches = np.random.default_rng(seed), Scale(picture.dtype), [size // 2 for size in planes.shape[1:]]
+    rng, scale = np.random.default_rng(seed), Scale(picture.dtype)
     result = np.empty(picture.shape, picture.dtype)
     for channel in range(picture.shape[-1]):
         sharp = Observation(picture[..., channel, None], scale)
         values = filled(*sharp.crops([sharp.box]))[0, 0].numpy()
-        wide = torch.from_numpy(np.pad(values, [(reach, reach) for reach in reaches], "symmetric"))
-        grid = tuple(map(fast_length, wide.shape))
-        blurred = from_spectrum(spectrum_of(wide, grid) * transfer(planes[channel % len(planes)], grid), grid)
-        noisy = blurred[Box.of(values.shape, reaches).slices].numpy()
+        if isinstance(kernel, KernelField):
+            noisy = _under_field(values, kernel, channel, picture.shape[-1])
+        else:
+            planes = kernel_planes(kernel, picture).float()
+            noisy = _convolved(values, planes[channel % len(planes)])
         if gain:
             photons = (scale.from_unit(noisy).astype(float) - offset).clip(0) / gain
             counted = rng.poisson(photons.clip(max=_MOST_PHOTONS)) + (photons - _MOST_PHOTONS).clip(0)
@@ -46,3 +53,29 @@ def blur(
         stored = as_type(scale.from_unit(noisy), picture.dtype)
         result[..., channel] = np.where(sharp.observed(sharp.box), stored, picture[..., channel])
     return result.reshape(pixels.shape)
+
+
+def _mirrored(values: np.ndarray, reaches: list[int]) -> Tensor:
+    return torch.from_numpy(np.pad(values, [(reach, reach) for reach in reaches], "symmetric"))
+
+
+def _convolved(values: np.ndarray, kernel: Tensor) -> np.ndarray:
+    reaches = [size // 2 for size in kernel.shape]
+    wide = _mirrored(values, reaches)
+    grid = tuple(map(fast_length, wide.shape))
+    blurred = from_spectrum(spectrum_of(wide, grid) * transfer(kernel, grid), grid)
+    return blurred[Box.of(values.shape, reaches).slices].numpy()
+
+
+def _under_field(values: np.ndarray, given: KernelField, channel: int, channels: int) -> np.ndarray:
+    """share · Bx + (1 − share) · x, for one channel."""
+    field = engine_field(given, channels)
+    field = replace(field, kernels=field.kernels[channel % len(field.kernels), None].float())
+    reaches = [size // 2 for size in field.kernels.shape[-2:]]
+    whole, wide, result = Box.of(values.shape), _mirrored(values, reaches), torch.tensor(values)
+    for tile in (block.within(whole) for block in whole.blocks(_TILE)):
+        read = tile.grown(reaches)
+        operator = FieldBlur([field.seen_from(read.start)], read.shape)
+        blurred = operator(wide[read.inside(whole.grown(reaches))][None, None])[0, 0]
+        result[tile.slices].lerp_(blurred[tile.inside(read)], blurred_share(given, tile))
+    return result.numpy()

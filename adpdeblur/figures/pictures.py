@@ -30,7 +30,7 @@ def _visible(pixels: np.ndarray, scale: Scale) -> np.ndarray:
     return values if values.shape[2] == 3 else values.mean(2, keepdims=True).repeat(3, 2)
 
 
-def _show(axes: Axes, pixels: np.ndarray, scale: Scale, interpolation: str) -> None:
+def show_pixels(axes: Axes, pixels: np.ndarray, scale: Scale, interpolation: str) -> None:
     height, width = pixels.shape[:2]
     axes.imshow(_visible(pixels, scale), interpolation=interpolation, extent=(0, width, height, 0))
 
@@ -59,11 +59,11 @@ def pictures_band(panels: Sequence[Panel], blurred: np.ndarray, weights: np.ndar
         for index, (panel, levels) in enumerate(shown):
             row, column = divmod(index, columns)
             whole, zoom, pixels = grid[2 * row, column], grid[2 * row + 1, column], np.atleast_3d(panel.pixels)
-            _show(whole, pixels, levels, "antialiased")
+            show_pixels(whole, pixels, levels, "antialiased")
             whole.add_patch(
                 Rectangle((box.start[1], box.start[0]), box.shape[1], box.shape[0], fill=False, edgecolor=_MARK)
             )
             whole.set_title(panel.title)
-            _show(zoom, pixels[box.slices], levels, "nearest")
+            show_pixels(zoom, pixels[box.slices], levels, "nearest")
 
     return Band(rows * (sum(heights) + 0.6), draw)

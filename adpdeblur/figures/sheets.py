@@ -7,6 +7,7 @@ import numpy as np
 
 from adpdeblur.figures.canvas import Band, colour, label
 from adpdeblur.figures.convergence import convergence_band
+from adpdeblur.figures.fields import field_band
 from adpdeblur.figures.kernels import kernels_band
 from adpdeblur.figures.lights import sections_band, stretch_for
 from adpdeblur.figures.panel import Panel, scored
@@ -62,4 +63,6 @@ def learning_plots(subject: Subject, results: Mapping[str, Result]) -> list[Band
 def restoration_sheet(subject: Subject, method: str, result: Result, guess: np.ndarray | None) -> list[Band]:
     """For `--plots`: before and after, the weights, the kernels, and the convergence."""
     bands = [side_by_side(subject, {method: result}, result.weights), kernel_change(subject, method, result, guess)]
+    if result.field is not None:
+        bands.insert(1, field_band(result.field, subject.pixels))
     return [*bands, convergence_band({method: result.metrics["history"]})] if result.metrics["upper_steps"] else bands

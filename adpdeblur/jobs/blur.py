@@ -19,6 +19,7 @@ from adpdeblur.jobs.results.piped_picture import pipe_out
 from adpdeblur.jobs.results.record import Record, new_record
 from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.kernels import describe
+from adpdeblur.kernels.field_preview import describe_field
 
 DEFAULT_FOLDER = Path("blurred")
 
@@ -73,6 +74,7 @@ def blur_file(
             "output": str(output),
             "settings": asdict(degradation),
             "kernel": describe(parts[0].shown(parts[0].given)),
+            **({"field": describe_field(parts[0].field)} if parts[0].field else {}),
         }
         add_line(record)
     return record
@@ -84,7 +86,15 @@ def _blurred(picture: Picture, parts: list[Part], degradation: Degradation) -> P
 
     _, noise, seed, gain, offset, *_ = astuple(degradation)
     images = [  # each part has its own noise
-        blur(part.of(picture), part.given, noise, seed + index, gain=gain, offset=offset, volume=bool(part.volume))
+        blur(
+            part.of(picture),
+            part.field or part.given,
+            noise,
+            seed + index,
+            gain=gain,
+            offset=offset,
+            volume=bool(part.volume),
+        )
         for index, part in enumerate(parts)
     ]
     return assembled(picture, parts, images)

@@ -26,6 +26,7 @@ from adpdeblur.jobs.results.plots import stage_figure, subject_of
 from adpdeblur.jobs.results.record import Record, new_record
 from adpdeblur.jobs.results.side_files import stage_metrics
 from adpdeblur.jobs.runtime.torch_import import import_torch
+from adpdeblur.kernels.field_files import USE_THE_MIDDLE
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.settings import METHODS
 
@@ -40,13 +41,16 @@ def compare_file(
 ) -> Record:
     """Everything that can be refused is refused before the first method runs."""
     names = None if methods is None else parse_contenders(methods)
-    request = replace(request, format=requested_format(None, request.format))
+    one_kernel = replace(request.settings, vary=None)  # a config may come from semiblind
+    request = replace(request, format=requested_format(None, request.format), settings=one_kernel)
     pipes = Pipes.drain([*request.aids, source])
     mask = read_mask(request.mask, pipes) if request.mask else None
     frame = framed(read_picture(source, pipes.content(source)), request.reference, mask, request.region, pipes)
     picture = frame.picture
     parts, about_kernel = parts_of(picture, request.kernel, pipes, request.settings.volume, request.settings.voxel)
     part = _only(parts, source)
+    if part.field:
+        raise InputError(f"--kernel is a field, and the methods of compare take one kernel; {USE_THE_MIDDLE}")
     settings = replace(request.settings, volume=part.volume is not None)
     names = names or default_contenders(settings, picture.is_signal)
 

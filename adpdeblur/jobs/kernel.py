@@ -16,30 +16,44 @@ from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.overwriting import Guard
 from adpdeblur.jobs.results.record import Record, new_record
 from adpdeblur.kernels import describe, kernel_picture
+from adpdeblur.kernels.field_files import write_field
+from adpdeblur.kernels.field_preview import describe_field, field_picture, ruled, thinned_nodes
+from adpdeblur.kernels.fields import KernelField
 
 KERNEL_SUFFIXES = (".npy", ".csv", ".txt", ".tif", ".tiff", ".png")
 
 
 def save_kernel(given: GivenKernel, spec: str, output: Path, *, force: bool) -> None:
-    """A PNG is the enlarged 8-bit picture, a TIFF holds float32, and the other formats are exact."""
+    """A PNG is the enlarged 8-bit picture, a TIFF holds float32, and the other formats are exact.
+
+    A field is saved as .npz, or drawn as a PNG. The other formats get the kernel of its middle.
+    """
     kernel, suffix = given.values, output.suffix.lower()
-    if suffix not in KERNEL_SUFFIXES:
-        raise InputError(f"-o {output}: a kernel is saved as {', '.join(KERNEL_SUFFIXES)}; use one of these")
+    noun, suffixes = ("field", (".npz", *KERNEL_SUFFIXES)) if given.field else ("kernel", KERNEL_SUFFIXES)
+    if suffix not in suffixes:
+        raise InputError(f"-o {output}: a {noun} is saved as {', '.join(suffixes)}; use one of these")
     if suffix in (".csv", ".txt") and kernel.ndim == 3:
         raise InputError(f"-o {output}: text holds one plane, and this kernel has one for each channel; use .npy")
     if suffix in (".csv", ".txt") and kernel.ndim == 4:
         raise InputError(f"-o {output}: text holds one plane, and this kernel is 3D; use .tif or .npy")
     with claimed([output]), StagedFiles() as staged, staged.open(output) as file:
         Guard.for_folder(output.parent, kernel_files(spec), force).check([output])
-        _write(kernel, file, suffix, given.voxel)
+        if given.field and suffix == ".npz":
+            write_field(given.field, file)
+        elif given.field and suffix == ".png":
+            write_picture(Picture.from_array(field_picture(given.field)), file, "png")
+        else:
+            _write(kernel, file, suffix, given.voxel)
 
 
 def kernel_record(kernel: GivenKernel, spec: str, output: Path | None) -> Record:
     saved = None if output is None else str(output)
+    loses_field = kernel.field is not None and output is not None and output.suffix.lower() not in (".npz", ".png")
     return new_record("kernel", spec) | {
-        "warnings": kernel.warnings,
+        "warnings": kernel.warnings + [f"{output} holds only the middle's kernel; .npz keeps the field"] * loses_field,
         "output": saved,
         "kernel": describe(kernel.values),
+        **({"field": describe_field(kernel.field)} if kernel.field else {}),
     }
 
 
@@ -51,6 +65,15 @@ def thumbnail(kernel: np.ndarray, side: int, levels: int) -> np.ndarray:
         grey = np.maximum.reduceat(grey, np.arange(0, grey.shape[axis], shrink), axis)
     zoom = max(1, side // 3 // max(grey.shape))
     return np.rint(grey * ((levels - 1) / 255)).astype(int).repeat(zoom, 0).repeat(zoom, 1)
+
+
+def field_thumbnail(field: KernelField, side: int, levels: int) -> np.ndarray:
+    """A grid of 5×5 kernels if they fit unshrunk, and else of 3×3."""
+    nodes = thinned_nodes(field, 5)
+    if max(nodes.shape[:2]) * (max(nodes.shape[2:4]) + 1) > side:
+        nodes = thinned_nodes(field, 3)
+    room = side // max(nodes.shape[:2]) - 1
+    return ruled(np.array([[thumbnail(kernel, room, levels) for kernel in row] for row in nodes]), levels // 6)
 
 
 def _write(kernel: np.ndarray, file: BinaryIO, suffix: str, voxel: Voxel) -> None:

@@ -39,7 +39,7 @@ class Job:
         """As far as can be told before the input is read."""
         suffix = f".{self.request.format}" if self.request.format else suffix_of(self.paths.source)
         plots = [self.paths.plots] * self.request.plots
-        return [] if self.to_stdout else [self.paths.file(suffix), *self.paths.side_files, *plots]
+        return [] if self.to_stdout else [self.paths.file(suffix), *self.paths.side_files, self.paths.field, *plots]
 
     def with_threads(self, threads: int) -> "Job":
         settings = replace(self.request.settings, threads=threads)
@@ -108,12 +108,12 @@ def _wanted_paths(item: Input, destination: Destination, pipes: Pipes) -> Result
 
 
 def _picture_kernel(request: Request, sources: list[Path], pipes: Pipes) -> GivenKernel | None:
-    """None for a 3D kernel too, since that depends on each input's voxel."""
+    """None for a 3D kernel, which depends on each input's voxel, and for a field, too large to send with each job."""
     if (spec := request.kernel) is None:
         return None
     try:
         given = read_any_kernel(spec, pipes, request.settings.volume, request.settings.voxel)
-        return None if given.values.ndim == 4 else given
+        return None if given.values.ndim == 4 or given.field else given
     except NeedsVoxel:
         return None
     except InputError:

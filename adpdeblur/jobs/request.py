@@ -35,6 +35,10 @@ class Request:
         others = [Path(name) for name in (self.reference, self.mask, self.settings.weights) if name]
         return [*kernel_files(self.kernel or ""), *others]
 
+    @property
+    def may_find_field(self) -> bool:
+        return self.settings.vary != "none" if self.settings.vary else self.command == "semiblind"
+
     def recorded_settings(self) -> Record:
         """The options that repeat the run, from any working folder."""
         settings: Record = {"kernel": self.kernel, "mask": self.mask, **self.settings.as_dict()}

@@ -19,7 +19,7 @@ from adpdeblur.jobs.results.picture_format import picture_suffix
 from adpdeblur.jobs.results.piped_picture import pipe_out
 from adpdeblur.jobs.results.plots import restoration_bands, stage_figure, subject_of
 from adpdeblur.jobs.results.record import Record, error_record, new_record, without_history
-from adpdeblur.jobs.results.side_files import stage_kernel, stage_metrics
+from adpdeblur.jobs.results.side_files import stage_field, stage_kernel, stage_metrics
 from adpdeblur.jobs.standard_streams import DASH
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.result import Result
@@ -59,17 +59,20 @@ def _restore_file(job: Job, report: Report) -> Record:
     written_format = output_format(picture, request.format)
     output = paths.file(picture_suffix(paths.source, request.format, written_format))
     wanted = [output, *paths.side_files, *[paths.plots] * request.plots]
-    if not job.to_stdout:
-        job.guard.check_results(wanted, paths)
-
     settings = request.settings
     parts, about_kernels = parts_of(picture, request.kernel, job.pipes, settings.volume, settings.voxel, job.kernel)
+    if not job.to_stdout:
+        may_vary = request.may_find_field or parts[0].field is not None
+        job.guard.check_results([*wanted, *[paths.field] * may_vary], paths)
+
     frame = framed(picture, request.reference, job.mask, request.region, job.pipes)
     if request.floats:
         frame = frame.in_floats(written_format)
     results = _restore_parts(job, frame, parts, report)
     subject = subject_of(frame, parts[0]) if request.plots and not job.to_stdout else None
     picture = assembled(frame.picture, parts, [result.image for result in results])
+    field = results[0].field and parts[0].on_whole_page(results[0].field, frame.picture)
+    wanted += [paths.field] if field else []
     del frame  # encoding a large picture needs the room
 
     def record_of(lost: list[str], files: list[str]) -> Record:
@@ -94,6 +97,8 @@ def _restore_file(job: Job, report: Report) -> Record:
         with staged.open(output) as file:
             lost = write_picture(picture, file, written_format, output.name)
         stage_kernel(staged, results[0].kernel, parts[0].shown(results[0].kernel), paths)
+        if field:
+            stage_field(staged, field, paths)
         if subject:
             bands = restoration_bands(subject, request, results[0], parts[0].kernel)
             stage_figure(staged, paths.plots, paths.source, request, bands)
@@ -111,7 +116,7 @@ def _restore_parts(job: Job, frame: Framed, parts: list[Part], report: Report) -
     results = (
         restore(
             part.of(frame.picture),
-            part.kernel,
+            part.blur_in(frame.picture),
             replace(settings, volume=part.volume is not None),
             search=job.request.command == "semiblind",
             from_camera=names_a_camera(frame.picture.pages[part.page].metadata.exif),

@@ -1,13 +1,17 @@
 """A blur that varies over the picture, as users hold it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+KINDS = ("shake", "lens", "focus", "local")
+MOST_NODES = 65  # along one side
+MOST_ENTRIES = 100_000_000  # of all the kernels together
 
 
 @dataclass(frozen=True, eq=False)
 class KernelField:
-    """Kernels on an even grid of nodes, whose outer ones lie on the sides of a rectangle. Between, they blend bilinearly.
+    """Kernels on an even grid of nodes, blended bilinearly between. The outer nodes lie on the sides of a rectangle.
 
     The rectangle is the picture's outline, unless a part was cut out of that picture.
     """
@@ -17,6 +21,16 @@ class KernelField:
     kind: str  # shake, lens, focus or local
     blurred: np.ndarray | None = None  # a coarse map of the rectangle, from 0 (sharp) to 255 (under the kernels)
     corner: tuple[float, ...] = (0.0, 0.0)  # the rectangle's top left, from the picture's
+    picture: tuple[int, ...] | None = None  # that picture's height and width, if they may differ from `size`
+    orientation: int = 1  # the EXIF orientation that turned it upright from the sensor's rows and columns
+
+    @property
+    def picture_shape(self) -> tuple[int, ...]:
+        return self.picture or tuple(map(round, self.size))
+
+    def seen_from(self, top: float, left: float) -> "KernelField":
+        """For a crop that starts there."""
+        return replace(self, corner=(self.corner[0] - top, self.corner[1] - left))
 
     @property
     def middle(self) -> np.ndarray:

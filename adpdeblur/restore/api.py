@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,16 +13,20 @@ import torch
 from adpdeblur import __version__
 from adpdeblur.errors import InputError
 from adpdeblur.kernels import load_kernel
+from adpdeblur.kernels.field_files import field_of, needs_a_picture, piped_content, write_field
+from adpdeblur.kernels.field_fitting import fitted
+from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
+from adpdeblur.restore.layout import with_channels
 from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import Settings, resolve
 
-__all__ = ["Result", "deblur", "semiblind"]
+__all__ = ["Result", "deblur", "save_field", "semiblind"]
 
 Array = np.ndarray | torch.Tensor
-Kernel = str | PathLike[str] | Array
+Kernel = str | PathLike[str] | Array | KernelField
 
 
 def deblur(
@@ -29,8 +35,8 @@ def deblur(
     """Restores a picture with a kernel that is trusted, and adapts the kernel with MAID-ADP-β.
 
     `image` is H×W, H×W×C or a 1D signal, of any real type. With four channels the last is alpha.
-    `kernel` is a spec such as "motion:12@30", a path or an array. `mask` (H×W) is False at pixels to ignore.
-    With a 3D kernel, or `volume=True`, `image` and `mask` are Z×H×W.
+    `kernel` is a spec such as "motion:12@30", a path, an array, or an earlier result's `field`.
+    `mask` (H×W) is False at pixels to ignore. With a 3D kernel, or `volume=True`, `image` and `mask` are Z×H×W.
     `reference` is the sharp picture, for PSNR and SSIM. `settings` are the command's options, with `_` for `-`.
 
     >>> result = adpdeblur.deblur(photo, "motion5", smooth=1.5)
@@ -54,6 +60,17 @@ def semiblind(
     return _run(image, kernel, True, mask, reference, settings)
 
 
+def save_field(field: KernelField, path: str | PathLike[str]) -> None:
+    """Writes a result's `field` as a .field.npz file, which `kernel` and `--kernel` take. A file there is replaced.
+
+    >>> adpdeblur.save_field(adpdeblur.semiblind(photo, vary="lens").field, "lens.field.npz")
+    """
+    if not isinstance(field, KernelField):
+        raise InputError("This is no field: a result has one only if its blur varies. Save its `kernel` with NumPy.")
+    with Path(path).open("wb") as file:
+        write_field(field, file)
+
+
 def _numpy(values: Any) -> Any:
     if not isinstance(values, torch.Tensor):
         return values
@@ -62,17 +79,24 @@ def _numpy(values: Any) -> Any:
 
 def _kernel(
     kernel: Kernel | None, pixels: np.ndarray, settings: Settings, warn: Callable[[str], None]
-) -> tuple[np.ndarray | None, bool]:
+) -> tuple[np.ndarray | KernelField | None, bool]:
     """And whether it makes the pixels a volume."""
     if kernel is None:
         return None, settings.volume
+    content_of = cache(piped_content)
+    field = field_of(kernel, content_of) if isinstance(kernel, str | Path) else kernel
+    if isinstance(field, KernelField):
+        if settings.volume or pixels.ndim == 1:
+            raise needs_a_picture("a volume" if settings.volume else "a 1D signal")
+        return fitted(field, with_channels(_colour(pixels, False)).shape[:2], 1, warn), False
     if not settings.volume:
+        dimensions = 1 if pixels.ndim == 1 else 2
         try:
-            return load_kernel(_numpy(kernel), dimensions=1 if pixels.ndim == 1 else 2, warn=warn), False
+            return load_kernel(_numpy(kernel), dimensions=dimensions, warn=warn, content_of=content_of), False
         except HasDepth:
             if pixels.ndim < 3 or pixels.shape[2] <= 4:
                 raise
-    values = load_volume_kernel(_numpy(kernel), voxel_of(settings.voxel), warn)
+    values = load_volume_kernel(_numpy(kernel), voxel_of(settings.voxel), warn, content_of)
     if values.shape[3] > 1:
         raise InputError(f"The kernel has {values.shape[3]} channels: give a volume one channel at a time.")
     return values[..., 0], True
@@ -115,6 +139,8 @@ def _run(
     result.metrics.update(
         version=__version__, settings=settings.as_dict(), warnings=warnings + result.metrics["warnings"]
     )
+    if result.field is not None:
+        result = replace(result, field=replace(result.field, picture=pixels.shape[:2], orientation=1))
     if colour is not pixels:
         result = replace(result, image=np.dstack([result.image, pixels[..., 3]]))
     if isinstance(image, torch.Tensor):

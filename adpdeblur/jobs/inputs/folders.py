@@ -8,7 +8,7 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES, stem_of, suffix_of
-from adpdeblur.jobs.results.names import SIDE_LABELS
+from adpdeblur.jobs.results.names import FIELD_ENDING, SIDE_LABELS
 from adpdeblur.jobs.results.overwriting import InputFiles
 from adpdeblur.jobs.results.record import read_record
 from adpdeblur.jobs.standard_streams import DASH
@@ -116,7 +116,8 @@ def _first_of(names: list[str]) -> str:
 
 def _is_our_result(path: Path) -> bool:
     stem = Path(path.stem)
-    if stem.suffix in SIDE_LABELS and read_record(path.with_name(f"{stem.stem}.json")):
+    is_side_file = stem.suffix in SIDE_LABELS or path.name.endswith(FIELD_ENDING)
+    if is_side_file and read_record(path.with_name(f"{stem.stem}.json")):
         return True
     record = read_record(path.with_name(f"{stem_of(path)}.json"))
     return record is not None and path.name in record["files"]

@@ -10,6 +10,8 @@ import numpy as np
 from adpdeblur.formats.stack import UNKNOWN_VOXEL, Voxel
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
 from adpdeblur.kernels import load_kernel
+from adpdeblur.kernels.field_files import field_of, needs_a_picture
+from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 
@@ -19,9 +21,14 @@ class GivenKernel:
     values: np.ndarray
     warnings: list[str]
     voxel: Voxel = UNKNOWN_VOXEL
+    field: KernelField | None = None  # `values` is then the kernel of its middle
 
 
 def read_kernel(spec: str, pipes: Pipes, *, for_signal: bool = False) -> GivenKernel:
+    if field := field_of(spec, pipes.content):
+        if for_signal:
+            raise needs_a_picture("a 1D signal")
+        return GivenKernel(field.middle, [], field=field)
     warnings: list[str] = []
     values = load_kernel(spec, dimensions=1 if for_signal else 2, warn=warnings.append, content_of=pipes.content)
     return GivenKernel(values, warnings)
@@ -32,9 +39,15 @@ def read_any_kernel(spec: str, pipes: Pipes, volume: bool, voxel: str | None) ->
     if not volume:
         with suppress(HasDepth):
             return read_kernel(spec, pipes)
+    refuse_field_for_volume(spec, pipes)
     warnings: list[str] = []
     values = load_volume_kernel(spec, voxel_of(voxel), warnings.append, pipes.content)
     return GivenKernel(values, warnings, voxel_of(voxel))
+
+
+def refuse_field_for_volume(spec: str, pipes: Pipes) -> None:
+    if field_of(spec, pipes.content):
+        raise needs_a_picture("a volume")
 
 
 def kernel_files(spec: str) -> list[Path]:

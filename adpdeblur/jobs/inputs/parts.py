@@ -9,9 +9,11 @@ import numpy as np
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture
 from adpdeblur.formats.stack import Volume, Voxel, volumes_of
-from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel
+from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel, refuse_field_for_volume
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.results.record import Record
+from adpdeblur.kernels.field_fitting import fitted
+from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 
@@ -23,6 +25,7 @@ class Part:
     page: int
     kernel: np.ndarray | None
     volume: Volume | None = None  # if it spans several pages
+    field: KernelField | None = None  # laid on the whole page; `kernel` is then the one in its middle
 
     @property
     def given(self) -> np.ndarray:
@@ -32,6 +35,17 @@ class Part:
 
     def of(self, picture: Picture) -> np.ndarray:
         return self.volume.of(picture) if self.volume else picture.pages[self.page].pixels
+
+    def blur_in(self, picture: Picture) -> np.ndarray | KernelField | None:
+        """For the engine. The picture may have been cut to a region."""
+        left, top = picture.pages[self.page].corner
+        return self.field.seen_from(top, left) if self.field else self.kernel
+
+    def on_whole_page(self, field: KernelField, picture: Picture) -> KernelField:
+        """The way back, for a field from the engine."""
+        page = picture.pages[self.page]
+        (left, top), (width, height) = page.corner, page.whole_size or page.size
+        return replace(field.seen_from(-top, -left), picture=(height, width), orientation=page.metadata.turn)
 
     def mask(self, seen: Sequence[np.ndarray | None]) -> np.ndarray | None:
         """From each page's."""
@@ -67,9 +81,21 @@ def parts_of(
             if picture.is_signal:
                 raise
         else:
+            if given and given.field:
+                return _under_field(picture, given.field)
             values, warnings = (given.values, given.warnings) if given else (None, [])
             return [Part(page, values) for page in range(len(picture.pages))], warnings
+    if spec is not None:
+        refuse_field_for_volume(spec, pipes)
     return _by_volume(picture, spec, pipes, voxel_of(voxel) if voxel else None)
+
+
+def _under_field(picture: Picture, field: KernelField) -> tuple[list[Part], list[str]]:
+    warnings: list[str] = []
+    layouts = [(page.pixels.shape[:2], page.metadata.turn) for page in picture.pages]
+    fields = {layout: fitted(field, *layout, warnings.append) for layout in dict.fromkeys(layouts)}
+    parts = [Part(page, fields[layout].middle, field=fields[layout]) for page, layout in enumerate(layouts)]
+    return parts, list(dict.fromkeys(warnings))
 
 
 def _by_volume(picture: Picture, spec: str | None, pipes: Pipes, voxel: Voxel | None) -> tuple[list[Part], list[str]]:

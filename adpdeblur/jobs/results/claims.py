@@ -12,7 +12,7 @@ from pathlib import Path
 from adpdeblur.errors import InputError
 from adpdeblur.formats import stem_of
 from adpdeblur.jobs.failures import writing
-from adpdeblur.jobs.results.names import SIDE_LABELS
+from adpdeblur.jobs.results.names import FIELD_ENDING, SIDE_LABELS
 
 
 @contextmanager
@@ -30,7 +30,7 @@ def claimed(paths: Iterable[Path], *, wait: bool = True) -> Iterator[None]:
 def hidden_name(path: Path, ending: str) -> Path:
     """Shared by a picture and its side files in any case, and short enough for a name near the length limit."""
     stem = Path(stem_of(path).casefold())
-    shared = stem.stem if stem.suffix in SIDE_LABELS else stem.name
+    shared = stem.stem if stem.suffix in SIDE_LABELS or path.name.endswith(FIELD_ENDING) else stem.name
     return path.with_name(f".adpdeblur-{zlib.crc32(os.fsencode(shared)):08x}{ending}")
 
 

@@ -8,6 +8,7 @@ from adpdeblur.jobs.results.record import Record, read_record
 
 DEFAULT_FOLDER = Path("deblurred")
 SIDE_LABELS = (".kernel", ".plots")  # as in photo.kernel.png
+FIELD_ENDING = ".field.npz"  # no label, since no picture ends like this: photo.field.png is free
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class ResultPaths:
     @property
     def kernel_picture(self) -> Path:
         return self.file(".kernel.png")
+
+    @property
+    def field(self) -> Path:
+        return self.file(FIELD_ENDING)
 
     @property
     def plots(self) -> Path:

@@ -1,0 +1,161 @@
+"""NAME.field.npz: a field as a ZIP of .npy files. Nothing is unpickled, and each size is checked from its header."""
+
+import io
+import math
+import zipfile
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from adpdeblur.errors import InputError
+from adpdeblur.formats.catalogue import format_of_content
+from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, MOST_PIXELS, Refusal, reading
+from adpdeblur.formats.streams import in_memory
+from adpdeblur.kernels import specs, volume_specs
+from adpdeblur.kernels.fields import KINDS, MOST_ENTRIES, MOST_NODES, KernelField
+from adpdeblur.kernels.load import ContentOf, file_of, terms_of
+from adpdeblur.kernels.support import LARGEST_SIDE
+
+FORMAT_VERSION = 1
+USE_THE_MIDDLE = "give the kernel of its middle, NAME.kernel.npy, which `adpdeblur kernel FIELD -o FILE.npy` also saves"
+
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_BOUNDED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # the other methods are unpacked without a limit
+_HEAD_BYTES = 512
+_LONGEST_HEADER = 4096
+_MOST_MAP_ENTRIES = 8192 * 8192
+_REMEDY = "copy the file again, or find the field anew"
+
+
+def write_field(field: KernelField, file: BinaryIO) -> None:
+    arrays = {
+        "format_version": np.array(FORMAT_VERSION),
+        "kind": np.array(field.kind),
+        "kernels": field.kernels.astype(np.float32),
+        "size": np.array(field.size, float),
+        "corner": np.array(field.corner, float),
+        "picture": np.array(field.picture_shape),
+        "orientation": np.array(field.orientation),
+    }
+    if field.blurred is not None:
+        arrays["blurred"] = np.rint(field.blurred).astype(np.uint8)
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.lib.format.write_array(member, values, allow_pickle=False)
+
+
+def field_of(spec: str | Path, content_of: ContentOf) -> KernelField | None:
+    """None if the spec names anything else. `content_of` must hold what came through a pipe."""
+    terms = [] if isinstance(spec, Path) else terms_of(spec)
+    paths = [spec] if isinstance(spec, Path) else [file_of(term, content_of) for term in terms if not _is_named(term)]
+    fields = [path for path in paths if _is_meant_as_field(path, content_of(path))]
+    if not fields:
+        return None
+    field = _read_field(fields[0], content_of(fields[0]))
+    if len(terms) > 1:
+        raise InputError(f"{fields[0]}: a field cannot be joined with +; name it alone, or {USE_THE_MIDDLE}")
+    return field
+
+
+def piped_content(path: Path) -> bytes | None:
+    """All that comes through a pipe, which cannot be read a second time. None for anything else."""
+    try:
+        if not (path.is_fifo() or path.is_char_device()):
+            return None
+    except OSError:  # text that cannot be a path
+        return None
+    with reading(path), path.open("rb") as stream:
+        return in_memory(stream, LARGEST_SIGNAL_BYTES).getvalue()
+
+
+def needs_a_picture(instead: str) -> InputError:
+    return InputError(f"--kernel is a field, which is for pictures and not for {instead}; give a single kernel")
+
+
+def _is_named(term: str) -> bool:
+    return specs.is_named(term) or volume_specs.is_named(term)
+
+
+def _is_meant_as_field(path: Path, content: bytes | None) -> bool:
+    if content is None:
+        try:
+            if not path.is_file():
+                return False
+            with path.open("rb") as file:
+                content = file.read(_HEAD_BYTES)
+        except (OSError, ValueError):  # the reader of kernels reports it
+            return False
+    head = content[:_HEAD_BYTES]
+    return head.startswith(_ZIP_SIGNATURE) or (path.suffix.lower() == ".npz" and not format_of_content(head))
+
+
+def _read_field(path: Path, content: bytes | None) -> KernelField:
+    with reading(path, "field"), zipfile.ZipFile(path if content is None else io.BytesIO(content)) as archive:
+        if "format_version.npy" not in archive.namelist():
+            raise Refusal("this archive is no field from adpdeblur; give a NAME.field.npz, or a kernel as .npy or CSV")
+        if (version := _array(archive, "format_version", "iu", 1).item()) != FORMAT_VERSION:
+            raise Refusal(
+                f"it has format_version {version}, and this release reads {FORMAT_VERSION}; upgrade adpdeblur"
+            )
+        kind, orientation = _array(archive, "kind", "U", 1).item(), _array(archive, "orientation", "iu", 1).item()
+        size, corner, picture = _pair(archive, "size"), _pair(archive, "corner"), _pair(archive, "picture", "iu")
+        _check(kind in KINDS, "kind")
+        _check(1 <= orientation <= 8, "orientation")
+        _check(min(size) >= 1, "size")
+        _check(min(picture) >= 1, "picture")
+        return KernelField(_kernels(archive), size, kind, _map(archive), corner, picture, orientation)
+
+
+def _check(is_sound: object, name: str) -> None:
+    if not is_sound:
+        raise Refusal(f"the field's `{name}` is missing or not valid; {_REMEDY}")
+
+
+def _array(archive: zipfile.ZipFile, name: str, kinds: str, most_entries: int) -> np.ndarray:
+    member = f"{name}.npy"
+    _check(member in archive.namelist() and archive.getinfo(member).compress_type in _BOUNDED, name)
+    with archive.open(member) as file:
+        head = io.BytesIO(file.read(_LONGEST_HEADER))
+        major, _ = np.lib.format.read_magic(head)
+        read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(head)
+        _check(
+            dtype.kind in kinds and dtype.itemsize <= (64 if kinds == "U" else 8) and min(shape, default=1) > 0, name
+        )
+        if (count := math.prod(shape)) > most_entries:
+            raise Refusal(f"the field's `{name}` has {count:,} entries and the limit is {most_entries:,}; {_REMEDY}")
+        if head.tell() + count * dtype.itemsize != archive.getinfo(member).file_size:
+            raise EOFError
+        file.seek(0)
+        values = np.lib.format.read_array(file, allow_pickle=False)
+    if dtype.kind == "f" and not np.isfinite(values).all():
+        raise Refusal(f"the field's `{name}` holds NaN or infinite values; {_REMEDY}")
+    return values
+
+
+def _pair(archive: zipfile.ZipFile, name: str, kinds: str = "iuf") -> tuple[int, ...]:
+    values = _array(archive, name, kinds, 2)
+    _check(values.shape == (2,) and np.abs(values.astype(float)).max() <= MOST_PIXELS, name)
+    return tuple(values.tolist())
+
+
+def _kernels(archive: zipfile.ZipFile) -> np.ndarray:
+    kernels = _array(archive, "kernels", "f", MOST_ENTRIES).astype(np.float64)
+    _check(kernels.ndim == 5 and all(side % 2 for side in kernels.shape[2:4]), "kernels")
+    if max(kernels.shape[:2]) > MOST_NODES or max(kernels.shape[2:4]) > LARGEST_SIDE[2]:
+        raise Refusal(f"a field may have {MOST_NODES} nodes and {LARGEST_SIDE[2]:,} px to a side; use a smaller one")
+    sums = kernels.sum((2, 3), keepdims=True)
+    if not (np.abs(sums - 1) < 0.01).all():
+        raise Refusal(f"the field has a kernel that does not sum to 1; {_REMEDY}")
+    kernels /= sums  # float32 has rounded them
+    return kernels
+
+
+def _map(archive: zipfile.ZipFile) -> np.ndarray | None:
+    if "blurred.npy" not in archive.namelist():
+        return None
+    blurred = _array(archive, "blurred", "u", _MOST_MAP_ENTRIES)
+    _check(blurred.ndim == 2 and blurred.dtype == np.uint8, "blurred")
+    return blurred
