@@ -24,20 +24,7 @@ light = (tifffile.imread("in.tif") - np.float32({OFFSET})).clip(0)
 result = richardson_lucy(light, np.load("psf.npy").astype("float32"), 10, clip=False) + {OFFSET}
 tifffile.imwrite("out.tif", result.clip(0, 65535).astype("uint16"))
 """
-OURS = [
-    "-m",
-    "adpdeblur",
-    "deblur",
-    "in.tif",
-    "--kernel",
-    "psf.npy",
-    "-o",
-    "out.tif",
-    "--force",
-    "-q",
-    "--threads",
-    "2",
-]
+OURS = ["-m", "adpdeblur", "deblur", "in.tif", "--kernel=psf.npy", "--output=out.tif", "--force", "-q", "--threads=2"]
 
 
 def psnr(picture: np.ndarray, truth: np.ndarray) -> float:

@@ -21,7 +21,7 @@ _OUTLIER = 16.0  # of a square, over its variance: 4 σ
 _MOST_HIDDEN = 3.0  # times the variance at the highest frequencies
 _CLEARLY = 8.0  # by how much a rising line must fit better than white noise
 _GROWTH = {False: 0.7, True: 2.0}  # of the variance, by whether the picture is clipped at black
-_TOLD = 3.0  # by how much worse a header's gain may fit than the best, and still be taken
+_TOLD = 3.0  # by how much worse a header's number may fit than the best, and still be taken
 _FAINTEST = 0.3  # photons, at which a place without any light is weighted
 _DARK_GROUND = 0.08  # of the range, below which nine tenths of a picture of lights lies
 
@@ -134,12 +134,20 @@ def _line(bins: _Bins, least: float, gain: float | None, offset: float | None) -
     return _Line(float(gains[column]), float(darks[row]), float(misfits.min()))
 
 
+def _allows(bins: _Bins, least: float, offset: float) -> bool:
+    """A header's offset may have been subtracted since, or be on another scale."""
+    if offset > bins.levels[0] + bins.variances[0].sqrt():
+        return False
+    return _line(bins, least, None, offset).misfit < _line(bins, least, None, None).misfit + _TOLD
+
+
 def photon_transfer(
     pixels: np.ndarray,
     mask: np.ndarray | None = None,
     gain: float | None = None,
     offset: float | None = None,
     stated_gain: float | None = None,
+    stated_offset: float | None = None,
 ) -> Transfer | None:
     """For a picture or a volume with its channels last. None if it is too small or too flat to tell.
 
@@ -158,6 +166,8 @@ def photon_transfer(
         bins = bins._replace(variances=bins.variances * colour.min().clamp(max=_MOST_HIDDEN))
     reach = float(levels.max() - bins.levels[0])
     least = max((1e-6 * reach) ** 2, 1e-60)
+    if offset is None and stated_offset is not None and _allows(bins, least, stated_offset):
+        offset = stated_offset
     line = _line(bins, least, gain, offset)
     if stated_gain and gain is None:  # a header may give the camera's setting, or the gain before stacking
         stated = _line(bins, least, stated_gain, offset)

@@ -54,6 +54,15 @@ def volumes_of(picture: Picture) -> list[Volume]:
 
 def stated_gain(picture: Picture) -> float | None:
     """Counts for one photon, from a FITS header's electrons for one count."""
+    return next((1 / value for value in _cards(picture, "EGAIN", "GAIN", "CCDGAIN") if 1e-6 < value < 1e6), None)
+
+
+def stated_offset(picture: Picture) -> float | None:
+    """Counts in the dark. Programs differ in the sign of PEDESTAL, which replaces the bias in a calibrated frame."""
+    return next((abs(value) for value in _cards(picture, "PEDESTAL", "BLKLEVEL", "BIASLVL", "BIAS") if value), None)
+
+
+def _cards(picture: Picture, *keys: str) -> list[float]:
+    """The numbers that a FITS header has under these keys."""
     header = picture.pages[0].metadata.native.header if picture.format.startswith("fits") else {}
-    values = (header.get(key) for key in ("EGAIN", "GAIN", "CCDGAIN"))
-    return next((1 / value for value in values if isinstance(value, int | float) and 1e-6 < value < 1e6), None)
+    return [float(value) for value in map(header.get, keys) if type(value) in (int, float)]

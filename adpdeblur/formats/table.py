@@ -111,6 +111,8 @@ def parse_table(text: str, *, is_signal: bool) -> Table:
     usual = split(rows[max(len(rows) // 2, min(len(rows) - 1, 8))], delimiter)
     titles = next((index for index, row in enumerate(rows) if not _is_title(split(row, delimiter), usual)), 0)
     heading, rows = heading + rows[:titles], rows[titles:]
+    while heading and _is_labelled_alike(split(heading[-1], delimiter), usual):
+        rows.insert(0, heading.pop().strip(" "))
     names = split(heading[-1], delimiter) if heading and not _COMMENT.match(heading[-1]) else []
     if len(names) == len(usual) and all(names):
         if _is_mistyped_row(names):
@@ -180,6 +182,14 @@ def _is_title(cells: list[str], usual: list[str]) -> bool:
 def _counts(length: int) -> list[list[str]]:
     """The names that pandas and R give to columns that have none."""
     return [[str(start + index) for index in range(length)] for start in (0, 1)]
+
+
+def _is_labelled_alike(cells: list[str], usual: list[str]) -> bool:
+    """Whether a line that ends in no number is a row all the same, by the form of its time or date."""
+    if len(cells) != len(usual) or len(cells) < 2 or not re.search(r"\d", cells[0]):
+        return False
+    form, usual_form = (re.sub(r"\d+", "0", row[0]) for row in (cells, usual))
+    return form == usual_form and (form != "0" or bool(_MISSING.fullmatch(cells[-1])))  # a column may be named 1
 
 
 def _is_mistyped_row(cells: list[str]) -> bool:

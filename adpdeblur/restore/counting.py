@@ -22,6 +22,7 @@ class Counting:
     linear: bool
     from_camera: bool = False  # its EXIF names one
     stated_gain: float | None = None  # by its header
+    stated_offset: float | None = None
 
 
 def counted(picture: np.ndarray, mask: np.ndarray | None, plan: Counting) -> Photons | None:
@@ -37,7 +38,7 @@ def counted(picture: np.ndarray, mask: np.ndarray | None, plan: Counting) -> Pho
         as_asked = plan.noise is None and not plan.linear and plan.regulariser in (None, "emission")
         if not (plan.noise_model == "auto" and scientific and as_asked):
             return None
-    transfer = photon_transfer(picture, mask, plan.gain, plan.offset, plan.stated_gain)
+    transfer = photon_transfer(picture, mask, plan.gain, plan.offset, plan.stated_gain, plan.stated_offset)
     if transfer is None and wanted:
         raise InputError("The picture is too small or too even to measure its photon noise: use --noise-model white.")
     return transfer.photons if transfer and (wanted or axes == 3 or transfer.evident) else None

@@ -55,7 +55,9 @@ def _rounded(found: Found, guess: np.ndarray | None, observation: Observation) -
         return found
     facts, factor = {"kind": "guess", "words": "the guess fits", "spec": None}, 1.0
     if guess is None:
-        fwhm = round(_FWHM_PER_SIGMA * float(rival["spec"].partition(":")[2]), 1)
+        # Where a round blur fits worse than the best, the scene shapes the spectrum, and some of the width is its own.
+        share = min(chosen["misfit"] / rival["misfit"], 1)
+        fwhm = round(_FWHM_PER_SIGMA * share * float(rival["spec"].partition(":")[2]), 1)
         facts = {"kind": "moffat", "words": f"a round blur, {fwhm} px at half height", "spec": f"moffat:{fwhm},{_BETA}"}
         guess, factor = load_kernel(str(facts["spec"])), _SHAPE_ERROR
     metrics = {

@@ -33,6 +33,12 @@ def test_a_headers_gain_is_taken_only_if_the_noise_agrees(counted, stated, taken
     assert gain == pytest.approx(2, rel=0.15)
 
 
+@pytest.mark.parametrize(("stated", "taken"), [(100, True), (10, False), (400, False)])
+def test_a_headers_offset_is_taken_only_if_the_noise_agrees(counted, stated, taken):
+    frame = counted(300 * CELLS + 5, BLUR, read_noise=8)[1][..., None]
+    assert (photon_transfer(frame, stated_offset=stated).photons.offset == stated) == taken
+
+
 @pytest.mark.parametrize("scene", ["camera", "chelsea", "coffee"])
 @pytest.mark.parametrize(("noise", "power"), [(0, 1), (0.01, 1), (0.005, 4)])
 def test_a_photograph_is_not_counted_light(photograph, scene, noise, power):

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 
 from adpdeblur.formats import read_picture
-from adpdeblur.formats.stack import volumes_of
+from adpdeblur.formats.stack import stated_gain, stated_offset, volumes_of
 
 SERIES = np.random.default_rng(0).integers(0, 4000, (2, 3, 5, 6, 7), np.uint16)  # T, C, Z, Y, X
 SIZES = {"PhysicalSizeZ": 300, "PhysicalSizeZUnit": "nm", "PhysicalSizeY": 0.2, "PhysicalSizeX": 0.1}
@@ -29,6 +30,20 @@ def test_each_channel_and_time_is_a_volume(tmp_path, axes, options, facts, voxel
     assert [volume.channel for volume in volumes] == [0, 1, 2] * 2
     assert np.array_equal([volume.of(picture) for volume in volumes], SERIES.reshape(6, 5, 6, 7))
     np.testing.assert_allclose(volumes[0].voxel, voxel)
+
+
+@pytest.mark.parametrize(
+    ("cards", "gain", "offset"),
+    [
+        ({"EGAIN": 0.25, "GAIN": 120, "PEDESTAL": -100, "BLKLEVEL": 800}, 4, 100),
+        ({"PEDESTAL": 0, "BLKLEVEL": 800}, None, 800),
+        ({"GAIN": True, "BIAS": "master.fits", "OFFSET": 30}, None, None),
+    ],
+)
+def test_a_fits_header_states_gain_and_offset(tmp_path, cards, gain, offset):
+    fits.writeto(tmp_path / "a.fits", SERIES[0, 0, 0], fits.Header(cards))
+    picture = read_picture(tmp_path / "a.fits")
+    assert (stated_gain(picture), stated_offset(picture)) == (gain, offset)
 
 
 def ome(data, depth=3):

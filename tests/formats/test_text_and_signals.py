@@ -71,6 +71,8 @@ def test_decimal_commas_are_read_and_kept(tmp_path, text):
         ("0,15\n1,22\n2,17\n", [15, 22, 17]),
         ("0,15\n1,22\n1,17\n", [0.15, 1.22, 1.17]),
         ("t,y\n0,\n1,2\n2,#N/A\n3,4\n", [np.nan, 2, np.nan, 4]),
+        ("day,y\n2024-01-02,n/a\n2024-01-03,\n2024-01-04,2\n2024-01-05,3\n", [np.nan, np.nan, 2, 3]),
+        ("t,y\n0,#DIV/0!\n1,2\n2,3\n", [np.nan, 2, 3]),
         ("NA\n2\n3\n", [np.nan, 2, 3]),
         (str(np.arange(40.0)), np.arange(40)),
     ],

@@ -42,6 +42,28 @@ def test_an_even_cell_is_sharper_and_less_grainy(counted):
     assert error(result.image, truth) < min(error(each, truth) for each in lucy)
 
 
+def test_a_bad_row_does_not_ring_and_comes_back_with_a_cosmic_ray(counted):
+    clean = counted(600.0 * ball((72, 72), 12) + 100, SEEING)[1]
+    frame = clean.copy()
+    frame[36] -= 190
+    frame[10, 10:13] += 500
+    spoiled = frame != clean
+    expected, result = (adpdeblur.deblur(each, SEEING, gain=2, **QUICK).image for each in (clean, frame))
+    np.testing.assert_allclose(result[spoiled], frame[spoiled], rtol=1e-4)
+    beside = np.s_[[33, 34, 35, 37, 38, 39], 28:44]
+    assert error(result[beside], expected[beside]) < 10
+
+
+def test_a_hot_voxel_comes_back_and_a_psf_that_is_too_wide_leaves_no_specks(counted):
+    narrow, wide = (ndimage.gaussian_filter(np.pad([[[1.0]]], 5), sigma, mode="constant") for sigma in (1, 1.6))
+    frame = counted(2000.0 * ball((16, 32, 32), 5) + 20, narrow / narrow.sum())[1]
+    frame[8, 3, 3] += 900
+    result = adpdeblur.deblur(frame, wide, gain=2, **QUICK).image
+    unchanged = np.isclose(result, frame, rtol=1e-6)
+    assert unchanged[8, 3, 3]
+    assert unchanged.sum() < 5
+
+
 def test_a_clipped_star_is_restored_from_its_wings(counted, stars):
     scene, places = stars((64, 64), (64, 64), 1e5)
     frame = counted(scene + 100, SEEING)[1].round().clip(max=4095)

@@ -33,6 +33,7 @@ class _Effort(NamedTuple):
 
 _EFFORT = {2: _Effort(8, 12), 3: _Effort(6, 7, 1.3, 6)}  # by the number of axes
 _FIRST_DOUBT, _BELIEVED = 2, 3.5  # from this reading on, a sample that misses by more σ counts as that much noisier
+_DOUBTED = 0.5  # a trust below this marks a defect
 _OF_THE_LIGHT = 0.2  # above the floor, by which it may miss besides
 _MOMENTUM = 0.95
 _RISING = 0.3  # σ, added to the light that a place's step is in proportion to, so that it can leave the floor
@@ -43,7 +44,20 @@ def _trust(misfit: Misfit, x: Tensor, floor: Tensor, sigma: float) -> Tensor:
     """A factor on W² that leaves out a sensor's defects. A bright star may miss too, but only by a share of itself."""
     predicted = misfit.operator(x)
     allowed = _BELIEVED * sigma + _OF_THE_LIGHT * misfit.weights * (predicted - floor).clamp(min=0)
-    return (allowed / (misfit.weights * (predicted - misfit.data))).square().clamp(max=1)
+    trust = (allowed / (misfit.weights * (predicted - misfit.data))).square_().clamp_(max=1)
+    # A line that is believed half as often as those beside it is bad throughout, also where bright light hides that.
+    believed = (trust >= _DOUBTED) & (misfit.weights > 0)
+    for along, across in (-1, -2), (-2, -1):
+        count = believed.sum(along, keepdim=True)
+        trust *= 2 * count >= count.roll(2, across).minimum(count.roll(-2, across))
+    return trust
+
+
+def _defects(misfit: Misfit, x: Tensor, trust: Tensor, sigma: float) -> Tensor:
+    """1 on bad lines, and where a doubted sample misses abruptly. A wrong PSF misses smoothly, and is no defect."""
+    misses = misfit.misfit(x).flatten(0, -3)[None]  # plane by plane, as the sensor saw them
+    abrupt = (misses - binomial(misses, 2)).abs_().view_as(x) > _BELIEVED * sigma / _DOUBTED**0.5
+    return ((abrupt & (trust < _DOUBTED)) | (trust == 0)).to(x)
 
 
 def _gradient(blur: Convolution, misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor]:
@@ -105,7 +119,10 @@ class EmissionPrior(Prior):
             if reading < readings - 1:
                 del stiffness, steps
         tether = _TETHER * (overstep / steps + least_curvature)
-        return Built(Steered(stiffness, floor, stride.x, tether, profile(stride.x)), stride.x, trust)
+        x = stride.x
+        del stride, steps, trusted
+        defects = None if trust is None else _defects(misfit, x, trust, sigma)
+        return Built(Steered(stiffness, floor, x, tether, profile(x)), x, trust, defects)
 
     def solver(self, differentiable: bool = False, limited: bool = True) -> LowerSolver:
         if self.lower_solver == "cg" and not differentiable:

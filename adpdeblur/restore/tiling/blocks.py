@@ -99,6 +99,8 @@ def restore_blocks(observation: Observation, kernel: Tensor, prior: Prior, plan:
         x = level.picture(prior.solved(level.problem, level.start, _ACCURACY))[0]
         if clipped.any():  # a star's light is told by its wings, but nothing tells of the inside of a wide area
             x = torch.where(_wide(clipped, _reaches(kernel)), x.maximum(values[0]), x)
+        if level.unblurred is not None:
+            x = x.lerp(values[0], level.frame.crop(level.unblurred)[0])
         believed = seen if level.trust is None else seen * level.frame.crop(level.trust).mean(1)
         shares = (255 * believed[0, 0][kept]).round().byte().cpu().numpy()
         return finished(observation, block.kept, x[:, *kept], plan.amount), shares
