@@ -43,7 +43,10 @@ def bend(observation: Observation, kernel: Tensor) -> tuple[float, float]:
     values, weights = observation.crops([box])
     weights = weights.sign() * (1 - dilated(clipped_areas(observation, box).amax(0), (3, 3)))
     frame = Frame.around(box.shape, kernel.shape[1:])
-    blur, seen = blur_in(frame, kernel.mean(0, keepdim=True).cpu().float(), observation.fields([box])), frame.embed(weights)
+    blur, seen = (
+        blur_in(frame, kernel.mean(0, keepdim=True).cpu().float(), observation.fields([box])),
+        frame.embed(weights),
+    )
     data = frame.extend(filled(values.clamp(-10, 10).mean(1, keepdim=True), weights))
     prior = TotalVariation(_WEIGHT * max(observation.noise.sigma, _LEAST_NOISE) ** 2, _NU, 1 / 20)
     x = nonlinear_cg(LowerProblem(blur, data, seen, prior), data, 0.0, _ITERATIONS).x

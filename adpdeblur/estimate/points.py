@@ -29,6 +29,7 @@ class Points(NamedTuple):
     kernel: np.ndarray  # with odd sides and a sum of 1
     used: int
     fwhm: list[float]  # along each axis
+    middle: np.ndarray  # the mean place of the points
 
 
 class _Peak(NamedTuple):
@@ -173,4 +174,5 @@ def point_spread(pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, 
     if not (combined := _combined(cuts, torch.tensor([peak.sigma for peak in peaks]), core, photons, fewest)):
         return None
     kernel = (combined[0].clamp(min=0) * (5 * (1.1 - radius)).clamp(0, 1)).double().numpy()
-    return Points(kernel / kernel.sum(), combined[1], [round(float(width), 2) for width in widths])
+    middle = np.mean([peak.place for peak in peaks], axis=0) + box.start
+    return Points(kernel / kernel.sum(), combined[1], [round(float(width), 2) for width in widths], middle)

@@ -49,7 +49,9 @@ def shrunk(observation: Observation, factor: int) -> Observation:
         pixels[part.slices], weights[part.slices] = np.moveaxis(means, 0, -1), (mean_weight * (seen > 0.5))[0].numpy()
     scale = replace(scale, dtype=dtype, white=white)
     varying = shrunk_field(observation.varying, factor)
-    return replace(observation, pixels=pixels, scale=scale, weights=None if weights.min() == 1 else weights, varying=varying)
+    return replace(
+        observation, pixels=pixels, scale=scale, weights=None if weights.min() == 1 else weights, varying=varying
+    )
 
 
 def _spreading(size: int, small_size: int, factor: int, like: Tensor) -> Tensor:

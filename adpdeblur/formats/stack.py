@@ -65,4 +65,4 @@ def stated_offset(picture: Picture) -> float | None:
 def _cards(picture: Picture, *keys: str) -> list[float]:
     """The numbers that a FITS header has under these keys."""
     header = picture.pages[0].metadata.native.header if picture.format.startswith("fits") else {}
-    return [float(value) for value in map(header.get, keys) if type(value) in (int, float)]
+    return [float(header[key]) for key in keys if type(header.get(key)) in (int, float)]

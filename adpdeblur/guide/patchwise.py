@@ -87,7 +87,7 @@ class PatchwiseSolver(CurvedSolver):
             misfit = torch.where(self.weights > 0, self.weights.square() * misfit, self.data - predicted)
         total, data = torch.zeros_like(misfit), self.data.clone()
         for place, window, solver in self.patches:
-            inside, blank = (..., *map(slice, window.shape)), solver.data
+            inside, blank = (slice(None), slice(None), *map(slice, window.shape)), solver.data
             step = solver.step(_padded(misfit[place] * window, solver.grid), None, weights[place[0]])
             total[place].addcmul_(step[inside], window)
             if solver.data is not blank:  # it holds the patch's change to the fill

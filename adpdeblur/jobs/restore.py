@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from adpdeblur.formats import output_format, write_picture
 from adpdeblur.formats.metadata.exif import names_a_camera
-from adpdeblur.formats.stack import stated_gain
+from adpdeblur.formats.stack import stated_gain, stated_offset
 from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
 from adpdeblur.jobs.inputs.pictures import Framed, framed, read_and_load_engine
@@ -123,6 +123,7 @@ def _restore_parts(job: Job, frame: Framed, parts: list[Part], report: Report) -
             mask=part.mask(frame.seen),
             reference=part.of(frame.reference) if frame.reference else None,
             stated_gain=stated_gain(frame.picture),
+            stated_offset=stated_offset(frame.picture),
             report=report if total == 1 else _prefixed(report, f"{_noun(parts)} {index + 1}/{total}"),
         )
         for index, part in enumerate(parts)

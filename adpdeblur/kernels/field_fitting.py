@@ -64,7 +64,7 @@ def _turned(field: KernelField, orientation: int) -> KernelField:
         size, corner, picture = size[::-1], corner[::-1], picture[::-1]
     return replace(
         field,
-        kernels=np.flip(kernels, [axis + by for axis in reversed_axes for by in (0, 2)]).copy(),
+        kernels=np.flip(kernels, tuple(axis + by for axis in reversed_axes for by in (0, 2))).copy(),
         blurred=None if blurred is None else np.flip(blurred, reversed_axes).copy(),
         size=size,
         corner=tuple(picture[i] - size[i] - at if i in reversed_axes else at for i, at in enumerate(corner)),

@@ -1,5 +1,6 @@
 """A blur that varies over the picture: kernels at the nodes of a grid, blended bilinearly between them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +18,7 @@ from adpdeblur.operators.fourier import Grid, around_origin, fast_length, power,
 
 @dataclass(frozen=True)
 class Field:
-    """The outer nodes lie on the sides of a rectangle, and their kernels also hold beyond it. Kernels' sides are odd."""
+    """The outer nodes lie on the sides of a rectangle, and their kernels, of odd sides, also hold beyond it."""
 
     kernels: Tensor  # (1 or C, rows, columns, h, w)
     size: tuple[float, ...]  # of the rectangle, in pixels
@@ -80,11 +81,11 @@ def _pieces(field: Field, item: int, grid: Grid) -> list[_Piece]:
         lines.append([(node, slice(int(at[0]), int(at[-1]) + 1), shares[node, at[:, 0]]) for node, at in used])
     pieces = []
     for row, column in product(*lines):
-        node, written, (down, across) = zip(row, column, strict=True)
+        node, written = (row[0], column[0]), (row[1], column[1])
         sides = zip(written, field.kernels.shape[-2:], strict=True)
         read = tuple(slice(part.start, part.stop + size - 1) for part, size in sides)
         fast = tuple(fast_length(part.stop - part.start, 8) for part in read)
-        pieces.append(_Piece(item, node, written, read, down[:, None] * across, fast))
+        pieces.append(_Piece(item, node, written, read, row[2][:, None] * column[2], fast))
     return pieces
 
 
@@ -122,20 +123,20 @@ class FieldBlur:
     def __call__(self, x: Tensor) -> Tensor:
         padded, total = self._padded(x), torch.zeros_like(x)
         for piece, response in zip(self._pieces, self._responses, strict=True):
-            spectrum = spectrum_of(padded[piece.item, :, *piece.read], piece.grid) * response.conj()
+            spectrum = spectrum_of(padded[piece.item][:, *piece.read], piece.grid) * response.conj()
             blurred = torch.fft.irfft2(spectrum, piece.grid)[:, *map(slice, piece.share.shape)]
-            total[piece.item, :, *piece.written].addcmul_(blurred, piece.share)
+            total[piece.item][:, *piece.written].addcmul_(blurred, piece.share)
         return to_opponent(total) if self.opponent else total
 
     def _shared(self, y: Tensor, piece: _Piece) -> Tensor:
-        return spectrum_of(y[piece.item, :, *piece.written] * piece.share, piece.grid)
+        return spectrum_of(y[piece.item][:, *piece.written] * piece.share, piece.grid)
 
     def adjoint(self, y: Tensor) -> Tensor:
         y, (down, across) = self._colours(y), self._reach
         total = functional.pad(torch.zeros_like(y), (across, across, down, down))
         for piece, response in zip(self._pieces, self._responses, strict=True):
             spread = torch.fft.irfft2(self._shared(y, piece) * response, piece.grid)
-            total[piece.item, :, *piece.read] += spread[:, *(slice(part.stop - part.start) for part in piece.read)]
+            total[piece.item][:, *piece.read] += spread[:, *(slice(part.stop - part.start) for part in piece.read)]
         for axis, length in enumerate(self.grid):
             shape = [length if dim == 2 + axis else size for dim, size in enumerate(total.shape)]
             total = total.new_zeros(shape).index_add_(2 + axis, self._wrapped(axis), total)
@@ -144,16 +145,19 @@ class FieldBlur:
     def parameter_gradient(self, x: Tensor, y: Tensor) -> Tensor:
         padded, y, total = self._padded(x), self._colours(y), torch.zeros_like(self.parameter)
         for piece in self._pieces:
-            cross = spectrum_of(padded[piece.item, :, *piece.read], piece.grid) * self._shared(y, piece).conj()
+            cross = spectrum_of(padded[piece.item][:, *piece.read], piece.grid) * self._shared(y, piece).conj()
             lags = torch.fft.irfft2(cross.unflatten(0, (-1, len(total))).sum(0), piece.grid)
-            total[:, *piece.node] += lags[:, *map(slice, total.shape[-2:])].flip(-2, -1)
+            total[:, piece.node[0], piece.node[1]] += lags[:, *map(slice, total.shape[-2:])].flip(-2, -1)
         return total
 
     @cached_property
     def gain(self) -> Tensor:
-        """The mean over the nodes in use: the nearest convolution to BᵀB, and no bound."""
-        nodes = {piece.node for piece in self._pieces}
-        return sum(power(transfer(self.parameter[:, *node], self.grid)).mean(0) for node in nodes) / len(nodes)
+        """(B, 1, ...): each crop's mean over its nodes. It is the nearest convolution to BᵀB, and no bound."""
+        gains = self.parameter.new_zeros(len(self.fields), 1, self.grid[0], self.grid[1] // 2 + 1)
+        for piece in self._pieces:
+            gain = power(transfer(self.parameter[:, piece.node[0], piece.node[1]], self.grid)).mean(0)
+            gains[piece.item] += gain * piece.share.sum() / math.prod(self.grid)
+        return gains
 
     @cached_property
     def squared_norm(self) -> float:

@@ -28,7 +28,7 @@ _CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size t
 # How far the guide is to doubt its data: under a camera's curve, and with a kernel that is wrong or was searched for.
 # The zeros of a disk or a streak pin it down, so these earn trust sooner.
 _DOUBT_BENT, _DOUBT_WRONG, _DOUBT_OTHERWISE = 0.4, 1.0, ((0.7, 0.9), (1.0, 0.4))
-_DOUBT_SAVED = 0.4
+_DOUBT_SAVED, _DOUBT_MAPPED = 0.4, 0.8  # a map may take a sharp, calm place for a blurred one
 _DOUBT_BY_CONFIDENCE = dict.fromkeys(("disk", "streak"), ((0.4, 0.7), (1.0, 0.0)))
 _DOUBT_BY_CONFIDENCE |= dict.fromkeys(("none", "guess"), ((0.0, 1.0), (0.0, 0.0)))
 
@@ -80,15 +80,22 @@ def searched(observation: Observation, guess: np.ndarray | None, plan: Finding, 
         vary=plan.vary or "auto",
         report=report,
     )
-    told = {"kind": found.kind, "words": found.words, "spec": found.spec, "confidence": round(found.confidence, 3), "vary": found.varying.kind if found.varying else "none"}
+    told = {
+        "kind": found.kind,
+        "words": found.words,
+        "spec": found.spec,
+        "confidence": round(found.confidence, 3),
+        "vary": found.varying.kind if found.varying else "none",
+    }
     # The search sees only grey, so a guess that was right keeps its own plane for each channel.
     kernel = kernel_planes(guess if guess is not None and found.kind == "guess" else found.kernel, observation.pixels)
+    doubt = float(np.interp(found.confidence, *_DOUBT_BY_CONFIDENCE.get(found.kind, _DOUBT_OTHERWISE)))
     return Found(
         kernel,
         list(found.warnings),
         {"found": told, "candidates": found.candidates},
         found.noise_factor,
-        doubt=float(np.interp(found.confidence, *_DOUBT_BY_CONFIDENCE.get(found.kind, _DOUBT_OTHERWISE))),
+        doubt=doubt,
         may_be_exact=found.kind != "free-form",
         factor=found.factor,
         amount=found.amount,
@@ -101,7 +108,14 @@ def saved(field: KernelField, observation: Observation, plan: Finding) -> Found:
     """A field is not searched from: MAID adapts it as it is."""
     told = {"kind": "guess", "words": "the saved field", "spec": None, "confidence": 0.0, "vary": field.kind}
     metrics = {"found": told, "candidates": []} if plan.search else {}
-    return Found(kernel_planes(field.middle, observation.pixels), [], metrics, doubt=_DOUBT_SAVED, may_be_exact=True, varying=field)
+    return Found(
+        kernel_planes(field.middle, observation.pixels),
+        [],
+        metrics,
+        doubt=_DOUBT_SAVED,
+        may_be_exact=True,
+        varying=field,
+    )
 
 
 def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
@@ -127,13 +141,16 @@ def _with_curve_and_doubt(
     bent = plan.follows_curve and (
         plan.linear or (found.in_light and eight_bits) or (not found.contradicted and is_bent(seen, kernel, **facts))
     )
-    exact = found.may_be_exact and not (bent or seen.noise.processed)
-    noise = seen.noise._replace(doubt=0.0 if exact else max(found.doubt, _DOUBT_BENT * bent))
+    mapped = found.varying is not None and found.varying.blurred is not None
+    exact = found.may_be_exact and not (bent or mapped or seen.noise.processed)
+    noise = seen.noise._replace(doubt=0.0 if exact else max(found.doubt, _DOUBT_BENT * bent, _DOUBT_MAPPED * mapped))
     curve = ToneCurve(SRGB if bent else 1.0, seen.scale.span, seen.scale.offset)
     return replace(seen, noise=noise.at_least_its_doubt() if plan.noise is None else noise, curve=curve)
 
 
-def find(observation: Observation, guess: np.ndarray | KernelField | None, plan: Finding, report: Report) -> tuple[Reduction, Found]:
+def find(
+    observation: Observation, guess: np.ndarray | KernelField | None, plan: Finding, report: Report
+) -> tuple[Reduction, Found]:
     """The observation and the kernel, both also at the size to work at."""
     picture = observation.axes == 2
     searches, guarded = plan.search and picture, plan.guard and picture

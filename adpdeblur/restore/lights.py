@@ -14,7 +14,11 @@ from adpdeblur.estimate.photons import Photons
 from adpdeblur.estimate.points import point_spread
 from adpdeblur.kernels import load_kernel
 from adpdeblur.progress import Progress, Report
-from adpdeblur.restore.finding import ANY_BLUR, Finding, Found, searched
+from adpdeblur.restore.finding import ANY_BLUR, Finding, Found, saved, searched
+from adpdeblur.restore.fields import under_field
+from adpdeblur.kernels.fields import KernelField
+from adpdeblur.estimate.point_field import point_field
+from torch import Tensor
 from adpdeblur.restore.layout import kernel_planes
 from adpdeblur.restore.observing import screened, with_noise
 from adpdeblur.restore.reduction import Reduction
@@ -25,23 +29,27 @@ _FWHM_PER_SIGMA, _BETA, _SHAPE_ERROR = 1.6, 3, 1.25
 _UNSURE = 0.5  # the confidence in such a blur
 
 
-def _measured(observation: Observation, photons: Photons | None) -> Found | None:
-    if not photons and (transfer := photon_transfer(observation.pixels, observation.weights)):
+def _of_points(kernel: Tensor, words: str, used: int, field: KernelField | None = None) -> Found:
+    told = {"kind": "points", "words": words, "spec": None, "confidence": round(used / (used + 1), 2)}
+    metrics = {"found": told | {"vary": field.kind if field else "none"}, "candidates": []}
+    return Found(kernel, [], metrics, varying=field)
+
+
+def _measured(observation: Observation, photons: Photons | None, vary: str) -> Found | None:
+    pixels, weights = observation.pixels, observation.weights
+    if not photons and (transfer := photon_transfer(pixels, weights)):
         photons = transfer.photons
-    if not (points := photons and point_spread(observation.pixels, observation.weights, photons)):
+    if not photons:
+        return None
+    if observation.axes == 2 and vary != "none" and (stars := point_field(pixels, weights, photons, vary != "auto")):
+        field = KernelField(stars.kernels[..., None], observation.box.shape, "lens")
+        words = "the PSF of {} points, from {:.1f} to {:.1f} px at half height".format(stars.used, *stars.fwhm)
+        return _of_points(torch.from_numpy(field.middle)[None], words, stars.used, field)
+    if not (points := point_spread(pixels, weights, photons)):
         return None
     widths = " × ".join(f"{width:.1f}" for width in reversed(points.fwhm))
     words = f"the PSF of {points.used} points, {widths} px at half height"
-    metrics = {
-        "found": {
-            "kind": "points",
-            "words": words,
-            "spec": None,
-            "confidence": round(points.used / (points.used + 1), 2),
-        },
-        "candidates": [],
-    }
-    return Found(torch.from_numpy(points.kernel)[None], [], metrics)
+    return _of_points(torch.from_numpy(points.kernel)[None], words, points.used)
 
 
 def _rounded(found: Found, guess: np.ndarray | None, observation: Observation) -> Found:
@@ -49,7 +57,7 @@ def _rounded(found: Found, guess: np.ndarray | None, observation: Observation) -
     candidates = found.metrics["candidates"]
     chosen = next((each for each in candidates if each["chosen"]), None)
     rival = next((each for each in candidates if each["kind"] == ("gaussian" if guess is None else "guess")), None)
-    if not (chosen and rival) or chosen["kind"] in ("guess", "softened guess", "disk"):
+    if found.varying or not (chosen and rival) or chosen["kind"] in ("guess", "softened guess", "disk"):
         return found
     if chosen["misfit"] < (1 if chosen["kind"] == "none" else _PLAIN_MOTION) * rival["misfit"]:
         return found
@@ -61,16 +69,18 @@ def _rounded(found: Found, guess: np.ndarray | None, observation: Observation) -
         facts = {"kind": "moffat", "words": f"a round blur, {fwhm} px at half height", "spec": f"moffat:{fwhm},{_BETA}"}
         guess, factor = load_kernel(str(facts["spec"])), _SHAPE_ERROR
     metrics = {
-        "found": facts | {"confidence": _UNSURE},
+        "found": facts | {"confidence": _UNSURE, "vary": "none"},
         "candidates": [each | {"chosen": each is rival} for each in candidates],
     }
     return Found(kernel_planes(guess, observation.pixels), [], metrics, factor)
 
 
 def _blur(
-    observation: Observation, photons: Photons | None, guess: np.ndarray | None, plan: Finding, report: Report
+    observation: Observation, photons: Photons | None, guess: np.ndarray | KernelField | None, plan: Finding, report: Report
 ) -> Found:
-    if plan.search and (measured := _measured(observation, photons)):
+    if isinstance(guess, KernelField):
+        return saved(guess, observation, plan)
+    if plan.search and (measured := _measured(observation, photons, plan.vary or "auto")):
         return measured
     if plan.search and observation.axes == 2:
         seen = (
@@ -78,7 +88,8 @@ def _blur(
             if plan.guard
             else observation
         )
-        return _rounded(searched(seen, guess, plan, report), guess, observation)
+        # Cells differ in softness among themselves, which would pass for a field.
+        return _rounded(searched(seen, guess, replace(plan, vary="none") if plan.vary in (None, "auto") else plan, report), guess, observation)
     if guess is None:
         cause = "The stack shows no separate beads or spots" if plan.search else "There is no search with this preset"
         raise InputError(f"{cause}: give --kernel, such as widefield:1.4,1.515,520.")
@@ -87,12 +98,13 @@ def _blur(
 
 
 def find_in_lights(
-    observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report, photons: Photons | None
+    observation: Observation, guess: np.ndarray | KernelField | None, plan: Finding, report: Report, photons: Photons | None
 ) -> tuple[Reduction, Found]:
     """As `find`, always at full size. `photons` is in the file's numbers, and None for white noise."""
     if plan.guard:
         observation = observation.without(np.broadcast_to(rims(observation), observation.box.shape))
     found = _blur(observation, photons, guess, plan, report)
+    observation = under_field(observation, found.varying)
     if plan.guard and observation.axes == 2:
         observation = screened(observation, found.kernel, stretch=plan.alpha is None)
     report(Progress("estimating the noise"))

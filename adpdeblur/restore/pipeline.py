@@ -55,6 +55,7 @@ def restore(
     mask: np.ndarray | None = None,
     reference: np.ndarray | None = None,
     stated_gain: float | None = None,
+    stated_offset: float | None = None,
     report: Report = silent,
 ) -> Result:
     """Restores a picture, a volume or a signal. With `search` the kernel is a guess or None. `mask` is what is seen."""
@@ -66,7 +67,8 @@ def restore(
         return with_noise(reduction.small, kernel, reduction.noise(settings.noise), found.noise_factor)
 
     with computing(settings.threads):
-        photons = counted(picture, mask, settings.part(Counting, from_camera=from_camera, stated_gain=stated_gain))
+        told = {"from_camera": from_camera, "stated_gain": stated_gain, "stated_offset": stated_offset}
+        photons = counted(picture, mask, settings.part(Counting, **told))
         search = (search or settings.vary not in (None, "none")) and settings.search
         settings, prior = prepared(replace(settings, search=search), picture.ndim - 1, bool(photons))
         if isinstance(kernel, KernelField) and settings.vary == "none":
@@ -74,7 +76,9 @@ def restore(
         lights = photons is not None or settings.volume or prior.for_lights
         follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve() and not lights
         in_light = settings.linear and not follows_curve
-        observation = observe(picture, mask, prior, in_light, one_kernel=not isinstance(kernel, np.ndarray) or kernel.ndim < 3)
+        observation = observe(
+            picture, mask, prior, in_light, one_kernel=not isinstance(kernel, np.ndarray) or kernel.ndim < 3
+        )
         plan = settings.part(Finding, follows_curve=follows_curve, rescaled=prior.scale, from_camera=from_camera)
         finder = partial(find_in_lights, photons=photons) if lights else find
         reduction, found = finder(observation, kernel, plan, report)

@@ -111,9 +111,10 @@ def alternated(patches: Patches, shape: Known, prices: list[float], recipe: Reci
 def _normal_equations(
     edges: Tensor, slopes: Tensor, response: Tensor, size: int, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """Each patch's spectra of A and b for  min Σ w (k ∗ edges − slopes)², with w low where texture or glare spoils the cartoon.
+    """Each patch's spectra of A and b for  min Σ w (k ∗ edges − slopes)².
 
-    w varies slowly, so A is nearly Toeplitz. b is chosen so that the gradient at the present kernel is exact.
+    w is low where texture or glare spoils the cartoon. It varies slowly, so A is nearly Toeplitz. b is chosen so that
+    the gradient at the present kernel is exact.
     """
     spectrum = rfft2(edges)
     residual = slopes - irfft2(response * spectrum)

@@ -81,7 +81,9 @@ def find_blur(
         if outcome is None:
             return unsearched(guess, "the picture has too little detail")
         finding = verdict(outcome, guess, factor)
-        return finding if vary == "none" else with_field(finding, observation, outcome, _room(observation), vary, report)
+        return (
+            finding if vary == "none" else with_field(finding, observation, outcome, _room(observation), vary, report)
+        )
 
 
 def _room(observation: Observation) -> int:

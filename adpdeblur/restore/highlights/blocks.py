@@ -109,7 +109,16 @@ class Highlights:
             slope = curve.light_slope(values.clamp(min=_DARK))
             values, black = curve.light(values), 0.0
         sigma, kernel = self.observation.noise.sigma, self.observation.kernel_in(box, self.kernel)
-        solved = unclip(values[None], weights[None], clipped[None], kernel, sigma, black, slope[None], self.observation.fields([box]))
+        solved = unclip(
+            values[None],
+            weights[None],
+            clipped[None],
+            kernel,
+            sigma,
+            black,
+            slope[None],
+            self.observation.fields([box]),
+        )
         if solved is None:
             return None
         frame, blur, x, white, replaced = solved

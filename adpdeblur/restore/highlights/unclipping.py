@@ -8,8 +8,8 @@ from torch import Tensor
 
 from adpdeblur.estimate.holes import filled
 from adpdeblur.operators.convolution import Convolution, Frame
-from adpdeblur.operators.field import Field, FieldBlur, blur_in
 from adpdeblur.operators.differences import gradient
+from adpdeblur.operators.field import Field, FieldBlur, blur_in
 from adpdeblur.operators.fourier import filtered, grid_of, laplacian, smoothed
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.regularisers.tv import TotalVariation
@@ -41,7 +41,14 @@ def _overshoot(blur: Convolution, data: Tensor, clipped: Tensor, sigma: float) -
 
 
 def unclip(
-    values: Tensor, mask: Tensor, clipped: Tensor, kernel: Tensor, sigma: float, black: float, slope: Tensor, fields: Sequence[Field] = ()
+    values: Tensor,
+    mask: Tensor,
+    clipped: Tensor,
+    kernel: Tensor,
+    sigma: float,
+    black: float,
+    slope: Tensor,
+    fields: Sequence[Field] = (),
 ) -> Unclipped | None:
     """TV that gives way at very steep edges, and takes clipped pixels as lower bounds. None without a lamp.
 

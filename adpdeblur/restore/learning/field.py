@@ -16,7 +16,7 @@ from adpdeblur.restore.learning.plan import Learned, Learning
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
 
-_WINDOW, _WINDOWS = 128, 9
+_WINDOW, _WINDOWS = 88, 9
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,17 @@ class VaryingBlur:
         given, noise, whole = self.parameter, observation.noise, observation.box
         if not plan.adapts:
             return Learned(given, Stop.FIXED, False, None)
+        if prior.for_lights and plan.window is None:  # that lower level takes hundreds of iterations in every window
+            return Learned(given, Stop.TOO_LARGE, False, None)
         if plan.per_channel:
             given = given.expand(observation.channels, *given.shape[1:])
             observation = replace(observation, varying=replace(self.field, kernels=given))
         side = plan.window or _WINDOW
-        boxes = [whole] if plan.window == 0 or whole.size < _WINDOWS * side**2 else spread_windows(whole, (side, side), _WINDOWS)
+        boxes = (
+            [whole]
+            if plan.window == 0 or whole.size < _WINDOWS * side**2
+            else spread_windows(whole, (side, side), _WINDOWS)
+        )
         values, weights = observation.crops(boxes)
         widest = self.field.by_spread[-1]
         if plan.highlights:
@@ -46,18 +52,32 @@ class VaryingBlur:
         if prior.restores and len(given) == 1 and values.shape[1] == 3:
             values, noise = values.mean(1, keepdim=True), noise._replace(sigma=noise.sigma / 3**0.5)
         assumed = noise._replace(sigma=noise.sigma * GUIDE_NOISE) if prior.restores and plan.mends else noise
-        level = lower_level(values.to(given), weights.to(given), widest, assumed, prior.for_learning(), observation.curve, fields=observation.fields(boxes))
+        level = lower_level(
+            values.to(given),
+            weights.to(given),
+            widest,
+            assumed,
+            prior.for_learning(),
+            observation.curve,
+            fields=observation.fields(boxes),
+        )
 
         # The same change at every node costs what it would cost one kernel.
         problem, nodes = plan.problem(level.problem, given, noise.sigma, prior), given.flatten(0, 2)
         supports = torch.stack([core(node[None]) for node in nodes])
         even = Convolution(self.field.envelope.mean(0, keepdim=True), level.frame.grid)
-        within = replace(problem, first=replace(level.problem, operator=even)).whitening(level.start, supports.any(0)) if plan.whiten else Plain()
+        within = (
+            replace(problem, first=replace(level.problem, operator=even)).whitening(level.start, supports.any(0))
+            if plan.whiten
+            else Plain()
+        )
         # The sum stays 1, and the centroid in its place, or the picture would bend.
         rows, columns = torch.meshgrid(*(torch.arange(size).to(given) for size in nodes.shape[1:]), indexing="ij")
         held = [each.expand_as(nodes) for each in (torch.ones_like(rows), rows, columns)]
         if plan.mends:
             held += sharpening_directions(nodes, noise.sigma)
-        problem = replace(problem, beta=problem.beta / given.shape[1:3].numel(), coordinates=NodeWise(within, supports, held))
+        problem = replace(
+            problem, beta=problem.beta / given.shape[1:3].numel(), coordinates=NodeWise(within, supports, held)
+        )
         theta, _, stop, proved = plan.run(problem, level.start, prior, history)
         return Learned(problem.parameter(theta), stop, proved, None)

@@ -14,7 +14,7 @@ from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.guide.making import Crops
 from adpdeblur.operators.convolution import Convolution
-from adpdeblur.operators.fourier import space_of
+from adpdeblur.operators.field import FieldBlur
 from adpdeblur.operators.planewise import planewise_gradient
 from adpdeblur.operators.smoothing import binomial
 from adpdeblur.regularisers.steered import Steered, Stiffness
@@ -60,8 +60,8 @@ def _defects(misfit: Misfit, x: Tensor, trust: Tensor, sigma: float) -> Tensor:
     return ((abrupt & (trust < _DOUBTED)) | (trust == 0)).to(x)
 
 
-def _gradient(blur: Convolution, misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor]:
-    if len(blur.grid) == 2:
+def _gradient(blur: Convolution | FieldBlur, misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor]:
+    if isinstance(blur, FieldBlur) or len(blur.grid) == 2:
         return lambda x: stiffness.added_to(misfit.data_gradient(x).contiguous(), x)
     precision, seen = misfit.weights.square(), misfit.weights.amax((0, 1, 3, 4)).bool().tolist()
     return lambda x: stiffness.added_to(planewise_gradient(blur, x, precision, misfit.data, seen), x)
@@ -95,7 +95,7 @@ class EmissionPrior(Prior):
     def build(self, crops: Crops) -> Built:
         """Restores and reads the roughness in turn. The lower level then holds the last reading fixed."""
         data, weights, sigma = crops.data, crops.weights, self.assumed_noise(crops.sigma)
-        blur = Convolution(crops.kernel, space_of(data))
+        blur = crops.blur
         precision = filled(weights, weights.sign()).clamp(min=1e-4).square().expand_as(data)
         floor = data.new_tensor(self.least)
         if len(blur.grid) == 2:

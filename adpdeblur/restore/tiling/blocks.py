@@ -95,7 +95,8 @@ def restore_blocks(observation: Observation, kernel: Tensor, prior: Prior, plan:
         values, seen = (part.to(kernel) for part in observation.crops([block.read]))
         clipped = torch.from_numpy(observation.clipped(block.read).any(0) & plan.guard).to(kernel.device)
         weights = seen * ~clipped if clipped.any() else seen
-        level, kept = lower_level(values, weights, kernel, observation.noise, prior), block.kept.inside(block.read)
+        level = lower_level(values, weights, kernel, observation.noise, prior, fields=observation.fields([block.read]))
+        kept = block.kept.inside(block.read)
         x = level.picture(prior.solved(level.problem, level.start, _ACCURACY))[0]
         if clipped.any():  # a star's light is told by its wings, but nothing tells of the inside of a wide area
             x = torch.where(_wide(clipped, _reaches(kernel)), x.maximum(values[0]), x)

@@ -46,7 +46,9 @@ def checked(solve: Callable[[Noise], Attempt], values: Tensor, kernel: Tensor, n
     return Attempt(picture, first.believed.lerp(second.believed * (1 - still), rang), first.misfit), rang
 
 
-def unexplained_lamps(picture: Tensor, excess: Tensor, values: Tensor, kernel: Tensor, curve: ToneCurve, fields: list[Field]) -> Tensor:
+def unexplained_lamps(
+    picture: Tensor, excess: Tensor, values: Tensor, kernel: Tensor, curve: ToneCurve, fields: list[Field]
+) -> Tensor:
     """(1, h, w): how far to give up around lamps, where the result, blurred again, outshines the input `values`.
 
     The lamp solve drops what the kernel cannot explain. With a poor kernel it drops so much that it invents blobs.

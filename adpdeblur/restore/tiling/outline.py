@@ -50,7 +50,9 @@ def shrunk_observation(observation: Observation, factor: int, highlights: Highli
         )
         inside[part.slices] = torch.where(seen > 0.8, total / weight, torch.nan).permute(1, 2, 0).numpy()
     varying = shrunk_field(observation.varying, factor)
-    return Observation(small, Scale(small.dtype), curve=observation.curve, varying=varying and varying.seen_from((-_RIM, -_RIM)))
+    return Observation(
+        small, Scale(small.dtype), curve=observation.curve, varying=varying and varying.seen_from((-_RIM, -_RIM))
+    )
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Whether a field clearly beats the one kernel, and which."""
 
 import math
-from collections.abc import Iterator
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ LONGEST = 30  # px of a blur that the windows can hold
 _SMALLEST, _FEWEST = 200, 9  # side of a picture, and its usable windows
 _PRICES = {"lens": 0.07, "focus": 0.15, "shake": 0.22, "local": 0.04}  # in log(misfit)
 SURE, _TURNING = 0.6, 0.04  # a confidence in the one kernel, and the evidence that then calls for a search of turns
+_CLEAR = 0.1  # a lead
 _SOFTEST = 0.6
 _ROUND = 1.5  # of a kernel's length to its width
 
@@ -37,35 +38,38 @@ def _even(survey: Survey, kernel: Tensor) -> Fitted:
     return fitted(spectra, gains, torch.tensor([0.8]), spectra.first_shared, 14)
 
 
-def _fields(survey: Survey, choice: Choice, kernel: Tensor, even: Fitted, vary: str, factor: int) -> Iterator[Variation | None]:
-    """The cheap ones first. Those that the one kernel rules out are not tried, unless the user asked."""
-    best, sure = choice.best, choice.confidence > SURE
-    length, width = describe(kernel.numpy())["extent"]
-    optical = not sure or length < _ROUND * width
-    by_radius = misfits_of(survey.spectra, disks(RADII) * bell(torch.tensor(0.25)), ripples=False)
-    if vary == "lens" or (vary == "auto" and optical):
-        radius = length / 3**0.5 if best.kind == "disk" else 0.0
-        yield lens_field(survey, even, 0.8 if radius else max(width / 12**0.5, 1.0), radius, factor)
-    if vary == "focus" or (vary == "auto" and optical):
-        yield focus_field(survey, even, by_radius, factor)
-    if vary in ("auto", "local") and (division := divided(survey, even, by_radius, kernel)):
-        if vary == "local" or math.log(even.misfit / division[1]) > _PRICES["local"]:
-            yield local_field(survey, *division, kernel)
-    moves = best.kind in ("streak", "free-form", "guess", "softened guess") and not optical
-    if vary == "shake" or (vary == "auto" and (not sure or (moves and turn_evidence(survey, kernel, even) > _TURNING))):
-        yield shake_field(survey, even, factor)
-
-
 def best_field(
     observation: Observation, choice: Choice, kernel: Tensor, vary: str, factor: int
 ) -> tuple[Variation, float] | None:
     """With its lead over the one kernel, a square at this scale. A kind that the user has named pays no price."""
     if min(observation.box.shape) < _SMALLEST or len((survey := Survey(observation)).boxes) < _FEWEST:
         return None
-    even, best = _even(survey, kernel), None
-    for field in filter(None, _fields(survey, choice, kernel, even, vary, factor)):
-        lead = math.log(even.misfit / field.misfit) - _PRICES[field.vary] * (vary == "auto")
-        print(f"   {field.vary} {lead + _PRICES[field.vary]:.3f} {field.words}", field.choice and (field.choice.best.spec, round(field.choice.confidence, 2), round(field.blurred.mean() / 255, 2)))
-        if lead > (best[1] if best else 0 if vary == "auto" else -math.inf):
-            best = field, lead
-    return best
+    even, asked = _even(survey, kernel), vary != "auto"
+    found: list[tuple[Variation, float]] = []
+
+    def lead_of(kind: str, misfit: float) -> float:
+        return math.log(even.misfit / misfit) - (0 if asked else _PRICES[kind])
+
+    def enter(field: Variation | None) -> None:
+        if field: DEBUG(f"   {field.vary} {math.log(even.misfit / field.misfit):.3f} {field.words} {field.choice and (field.choice.best.spec, round(field.choice.confidence, 2), round(field.blurred.mean() / 255, 2))}")
+        if field and ((lead := lead_of(field.vary, field.misfit)) > 0 or asked):
+            found.append((field, lead))
+
+    # Kinds that the one kernel rules out are not tried, unless the user asked.
+    sure, (length, width) = choice.confidence > SURE, describe(kernel.numpy())["extent"]
+    optical = not asked and (not sure or length < _ROUND * width)
+    by_radius = cache(lambda: misfits_of(survey.spectra, disks(RADII) * bell(torch.tensor(0.25))))
+    if optical or vary == "lens":
+        radius = length / 3**0.5 if choice.best.kind == "disk" else 0.0
+        enter(lens_field(survey, even, 0.8 if radius else max(width / 12**0.5, 1.0), radius, factor))
+    if optical or vary == "focus":
+        enter(focus_field(survey, even, by_radius(), factor))
+    division = divided(survey, even, by_radius(), kernel) if vary in ("auto", "local") else None
+    if division and (asked or lead_of("local", division[1]) > max([0, *(lead for _, lead in found)])):
+        enter(local_field(survey, *division, kernel))
+    # A turn is the dearest to search for.
+    may_turn = not asked and all(field.vary == "local" and lead < _CLEAR for field, lead in found) and (not sure or (not optical and turn_evidence(survey, kernel, even) > _TURNING))
+    if may_turn or vary == "shake":
+        enter(shake_field(survey, even, factor))
+    return max(found, key=lambda pair: pair[1], default=None)
+DEBUG = print

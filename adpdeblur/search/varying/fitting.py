@@ -28,12 +28,11 @@ class Fitted(NamedTuple):
         return typical(self.misfits)
 
 
-def misfits_of(spectra: WindowSpectra, responses: Tensor, ripples: bool) -> Tensor:
+def misfits_of(spectra: WindowSpectra, responses: Tensor) -> Tensor:
     """(responses, windows): every window tries every one."""
     gains, shared = spectra.gains(responses)[:, None], spectra.first_shared
     scenes = spectra.scenes(gains, shared, steps=3)
-    misfits = spectra.misfits(gains, scenes, shared)
-    return misfits + RIPPLE_WEIGHT * spectra.ripples(gains, scenes, shared) if ripples else misfits
+    return spectra.misfits(gains, scenes, shared) + RIPPLE_WEIGHT * spectra.ripples(gains, scenes, shared)
 
 
 def fitted(

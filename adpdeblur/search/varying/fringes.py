@@ -29,7 +29,9 @@ def fringes(survey: Survey) -> Tensor | None:
     outwards = 2 * math.pi * survey.places @ waves[band].T
     cross = spectra * spectra[:, 1:2].conj()
     phases = _SHIFTS[:, None, None] * outwards
-    agreement = torch.einsum("wcf,swf->cs", cross.real, phases.cos()) - torch.einsum("wcf,swf->cs", cross.imag, phases.sin())
+    agreement = torch.einsum("wcf,swf->cs", cross.real, phases.cos()) - torch.einsum(
+        "wcf,swf->cs", cross.imag, phases.sin()
+    )
     best, places = agreement.max(1)
     shifts = _SHIFTS[places] * (best > _CLEAR * agreement[:, len(_SHIFTS) // 2].abs())
     return shifts if shifts.abs().max() > _VISIBLE else None

@@ -50,13 +50,15 @@ def divided(survey: Survey, even: Fitted, by_radius: Tensor, kernel: Tensor) -> 
     found = transfer(kernel, survey.spectra.grid).abs()
     responses = torch.cat([disks(torch.stack([0 * radius, radius])), _streaks(survey), found[None]])
     responses = torch.cat([responses[:1], responses * bell(_SOFTNESS)])
-    crisp, soft, *blurred = misfits_of(survey.spectra, responses, ripples=True)
+    crisp, soft, *blurred = misfits_of(survey.spectra, responses)
     sharp = crisp.minimum(soft)
     best = min(blurred, key=lambda misfits: typical(misfits.minimum(sharp)))
     leads = (sharp / best).log()
     if min((leads > _DECIDED).sum(), (leads < -_DECIDED).sum()) < _FEWEST:
         return None
-    return leads > _DECIDED, even.misfit * typical(best.minimum(sharp)) / typical(blurred[-1] if len(kernel) > 1 else sharp)
+    return leads > _DECIDED, even.misfit * typical(best.minimum(sharp)) / typical(
+        blurred[-1] if len(kernel) > 1 else sharp
+    )
 
 
 def _chosen(patches: Patches, kernel: Tensor) -> Choice | None:
@@ -65,7 +67,7 @@ def _chosen(patches: Patches, kernel: Tensor) -> Choice | None:
         return None
     found = [candidates.fixed("none", point(), spectra, "identity"), *candidates.from_families(spectra, None)]
     choice = choose([*found, candidates.free_form(kernel, spectra)] if len(kernel) > 5 else found, patches)
-    return None if choice.best.kind == "none" else choice
+    return choice if choice.best.length >= _SHORTEST else None  # a scene's own softness differs by as much
 
 
 def sharp_places(blurred: np.ndarray, whole: Box) -> np.ndarray:
@@ -81,4 +83,6 @@ def local_field(survey: Survey, windows: Tensor, misfit: float, kernel: Tensor) 
     if not (choice := _chosen(choose_patches(seen, _LIMIT), kernel)) or choice.confidence < _SURE:
         return None
     square = choice.best.square
-    return Variation("local", choice.best.kind, square[None, None, None].double(), "", misfit, blur_map(observation, square), choice)
+    return Variation(
+        "local", choice.best.kind, square[None, None, None].double(), "", misfit, blur_map(observation, square), choice
+    )

@@ -41,7 +41,9 @@ def _width(kernel: Tensor) -> float:
 
 
 def _fit_lens(survey: Survey, start: Tensor, shared: Tensor) -> Fitted:
-    return fitted(survey.spectra, lambda numbers: survey.spectra.gains(_lens(numbers, survey.places)), start, shared, 20)
+    return fitted(
+        survey.spectra, lambda numbers: survey.spectra.gains(_lens(numbers, survey.places)), start, shared, 20
+    )
 
 
 def lens_field(survey: Survey, even: Fitted, sigma: float, radius: float, factor: int) -> Variation:
@@ -67,7 +69,7 @@ def focus_field(survey: Survey, even: Fitted, by_radius: Tensor, factor: int) ->
     slopes = slopes * (1 + slopes.abs())
     planes = torch.cartesian_prod(RADII, slopes, slopes)
     steps = (planes[:, :1] + planes[:, 1:] @ survey.places.T).abs() / RADII[1]
-    best = planes[by_radius.gather(0, steps.round().long().clamp(max=len(RADII) - 1)).sum(1).argmin()]
+    best = planes[by_radius.log().gather(0, steps.round().long().clamp(max=len(RADII) - 1)).sum(1).argmin()]
     spectra, start = survey.spectra, torch.cat([torch.tensor([0.5]), best])
     fit = fitted(spectra, lambda numbers: spectra.gains(_plane(numbers, survey.places)), start, even.shared, 16)
     places = node_places(survey.observation.box)

@@ -31,7 +31,9 @@ def splatted(poses: Tensor, shares: Tensor, places: Tensor, reach: int, variance
     """The kernel at each place, for these shares of the time in these poses."""
     turn, down, right = poses.T
     rows, columns = (
-        (-((line[..., None] - torch.arange(-reach, reach + 1)).square() / (2 * (variance + _THINNEST))).clamp(max=30)).exp()
+        (
+            -((line[..., None] - torch.arange(-reach, reach + 1)).square() / (2 * (variance + _THINNEST))).clamp(max=30)
+        ).exp()
         for line in (down + places[:, 1:] * turn, right - places[:, :1] * turn)
     )
     kernels = (rows * (shares / (rows.sum(2) * columns.sum(2) + 1e-6))[..., None]).mT @ columns

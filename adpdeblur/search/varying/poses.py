@@ -5,7 +5,7 @@ moves the light by θ p⊥. So the kernel there is a sum of one kernel for each 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np

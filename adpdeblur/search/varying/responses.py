@@ -32,4 +32,6 @@ def oval_bells(places: Tensor, along: Tensor, across: Tensor) -> Tensor:
     """With these variances along the direction of each place and across it."""
     down, right = (places / (places.norm(dim=1, keepdim=True) + 1e-6)).T[..., None, None]
     radial = (down * LAGS[:, None] + right * LAGS).square()
-    return _gaussian(radial / (along[:, None, None] + _POINT) + (DISTANCE.square() - radial) / (across[:, None, None] + _POINT))
+    return _gaussian(
+        radial / (along[:, None, None] + _POINT) + (DISTANCE.square() - radial) / (across[:, None, None] + _POINT)
+    )

@@ -36,10 +36,10 @@ def _boxes(whole: Box) -> list[Box]:
     return [Box.of((side, side), start) for start in product(*(line.tolist() for line in starts))]
 
 
-def places_of(rows: Tensor, columns: Tensor, whole: Box) -> Tensor:
+def places_of(pixels: Tensor, whole: Box) -> Tensor:
     """(N, 2) from the picture's middle, with the corners at a distance of 1."""
     shape = torch.tensor(whole.shape).float()
-    return (torch.stack([rows, columns], 1) - shape / 2) / (shape.norm() / 2)
+    return (pixels - shape / 2) / (shape.norm() / 2)
 
 
 def _usual(shared: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ class Survey:
         self.boxes = [box for box, kept in zip(boxes, usable, strict=True) if kept]
         self.patches = Patches(patches.values[usable], patches.valid[usable])
         centres = torch.tensor(boxes).float().mean(1)[usable]
-        self.places = places_of(*centres.T, observation.box)
+        self.places = places_of(centres, observation.box)
 
     @cached_property
     def spectra(self) -> "WindowSpectra":
@@ -118,7 +118,9 @@ class WindowSpectra:
         """What the fit leaves unexplained in each window, by lag."""
         ratios = self.power / self._parts(gains, scenes, shared)[1]
         plane = ratios.new_zeros(*ratios.shape[:-1], 2 * REACH * (REACH + 1))
-        return irfft2(plane.index_copy(-1, self._layout.kept, ratios.log() * self._trust).unflatten(-1, (2 * REACH, -1)))
+        return irfft2(
+            plane.index_copy(-1, self._layout.kept, ratios.log() * self._trust).unflatten(-1, (2 * REACH, -1))
+        )
 
     def ripples(self, gains: Tensor, scenes: Tensor, shared: Tensor) -> Tensor:
         """As `Whittle.ripple`."""

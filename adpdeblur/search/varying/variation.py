@@ -25,7 +25,7 @@ class Variation(NamedTuple):
 
 
 def node_places(whole: Box) -> Tensor:
-    return places_of(*torch.cartesian_prod(*(torch.linspace(0, side, NODES) for side in whole.shape)).T, whole)
+    return places_of(torch.cartesian_prod(*(torch.linspace(0, side, NODES) for side in whole.shape)), whole)
 
 
 def on_nodes(kernels: Tensor) -> Tensor:

@@ -15,7 +15,9 @@ from adpdeblur.search.varying.variation import Variation
 from adpdeblur.search.verdict import verdict
 
 
-def with_field(finding: Finding, observation: Observation, choice: Choice, room: int, vary: str, report: Report) -> Finding:
+def with_field(
+    finding: Finding, observation: Observation, choice: Choice, room: int, vary: str, report: Report
+) -> Finding:
     """`finding` and `choice` are of the one kernel. `room` is the most that the picture may be shrunk by."""
     report(Progress("looking for a blur that varies"))
     fitting = math.ceil(finding.factor * choice.best.length / LONGEST)
@@ -49,4 +51,14 @@ def _told(single: Finding, observation: Observation, variation: Variation, lead:
     others = [each | {"score": round(each["score"] + lead, 3), "chosen": False} for each in single.candidates]
     table = [own | {"score": 0.0, "chosen": True, "vary": variation.vary}, *others]
     confidence = 1 - (1 - single.confidence) * (1 - confidence_of(lead))
-    return Finding(field.middle, variation.words, None, variation.kind, table, factor=factor, confidence=confidence, in_light=single.in_light, varying=field)
+    return Finding(
+        field.middle,
+        variation.words,
+        None,
+        variation.kind,
+        table,
+        factor=factor,
+        confidence=confidence,
+        in_light=single.in_light,
+        varying=field,
+    )
