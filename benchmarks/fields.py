@@ -43,7 +43,9 @@ def convolved(scene: np.ndarray, kernel: np.ndarray) -> np.ndarray:
 
 def under(field: Kernel, scene: np.ndarray) -> np.ndarray:
     places = np.linspace(-1, 1, _NODES)
-    down, across = ((1 - abs(np.linspace(-1, 1, n) - places[:, None]) / np.diff(places)[0]).clip(0) for n in scene.shape[:2])
+    down, across = (
+        (1 - abs(np.linspace(-1, 1, n) - places[:, None]) / np.diff(places)[0]).clip(0) for n in scene.shape[:2]
+    )
     return sum(
         np.outer(rows, columns)[..., None] * convolved(scene, field(row, column))
         for row, rows in zip(places, down, strict=True)

@@ -29,7 +29,9 @@ def _psnr(picture: np.ndarray, truth: np.ndarray) -> float:
 
 def main() -> None:
     scenes = [scene[:400, :512] / 255 for scene in (data.astronaut(), data.coffee())]
-    print("| blur | one kernel, dB | `--vary auto`, dB | found | time, as a multiple |\n| --- | --- | --- | --- | --- |")
+    print(
+        "| blur | one kernel, dB | `--vary auto`, dB | found | time, as a multiple |\n| --- | --- | --- | --- | --- |"
+    )
     for name, shot in SHOTS.items():
         gains, seconds, kinds = np.zeros(2), np.zeros(2), []
         for scene, other in zip(scenes, scenes[::-1], strict=True):
@@ -42,7 +44,10 @@ def main() -> None:
                 seconds[column] += time.perf_counter() - started
                 gains[column] += (_psnr(result.image, sharp) - _psnr(pixels, sharp)) / len(scenes)
             kinds.append(result.metrics["found"]["vary"])
-        print(f"| {name} | {gains[0]:.1f} | {gains[1]:.1f} | {', '.join(kinds)} | {seconds[1] / seconds[0]:.1f} |", flush=True)
+        print(
+            f"| {name} | {gains[0]:.1f} | {gains[1]:.1f} | {', '.join(kinds)} | {seconds[1] / seconds[0]:.1f} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -58,4 +58,6 @@ def point_field(pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, i
     kernels = (_terms(nodes.clip(places.min(0) - 0.15, places.max(0) + 0.15)) @ coefficients).clip(0)
     kernels /= kernels.sum(1, keepdims=True)
     widths = [max(points.fwhm) for points in found]
-    return PointField(kernels.reshape(_NODES, _NODES, *shape), sum(each.used for each in found), (min(widths), max(widths)))
+    return PointField(
+        kernels.reshape(_NODES, _NODES, *shape), sum(each.used for each in found), (min(widths), max(widths))
+    )

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from adpdeblur.errors import InputError
 from adpdeblur.estimate.levels import white_of
@@ -11,14 +12,13 @@ from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.outliers.rims import rims
 from adpdeblur.estimate.photon_transfer import photon_transfer
 from adpdeblur.estimate.photons import Photons
+from adpdeblur.estimate.point_field import point_field
 from adpdeblur.estimate.points import point_spread
 from adpdeblur.kernels import load_kernel
-from adpdeblur.progress import Progress, Report
-from adpdeblur.restore.finding import ANY_BLUR, Finding, Found, saved, searched
-from adpdeblur.restore.fields import under_field
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.estimate.point_field import point_field
-from torch import Tensor
+from adpdeblur.progress import Progress, Report
+from adpdeblur.restore.fields import under_field
+from adpdeblur.restore.finding import ANY_BLUR, Finding, Found, saved, searched
 from adpdeblur.restore.layout import kernel_planes
 from adpdeblur.restore.observing import screened, with_noise
 from adpdeblur.restore.reduction import Reduction
@@ -76,7 +76,11 @@ def _rounded(found: Found, guess: np.ndarray | None, observation: Observation) -
 
 
 def _blur(
-    observation: Observation, photons: Photons | None, guess: np.ndarray | KernelField | None, plan: Finding, report: Report
+    observation: Observation,
+    photons: Photons | None,
+    guess: np.ndarray | KernelField | None,
+    plan: Finding,
+    report: Report,
 ) -> Found:
     if isinstance(guess, KernelField):
         return saved(guess, observation, plan)
@@ -89,7 +93,11 @@ def _blur(
             else observation
         )
         # Cells differ in softness among themselves, which would pass for a field.
-        return _rounded(searched(seen, guess, replace(plan, vary="none") if plan.vary in (None, "auto") else plan, report), guess, observation)
+        return _rounded(
+            searched(seen, guess, replace(plan, vary="none") if plan.vary in (None, "auto") else plan, report),
+            guess,
+            observation,
+        )
     if guess is None:
         cause = "The stack shows no separate beads or spots" if plan.search else "There is no search with this preset"
         raise InputError(f"{cause}: give --kernel, such as widefield:1.4,1.515,520.")
@@ -98,7 +106,11 @@ def _blur(
 
 
 def find_in_lights(
-    observation: Observation, guess: np.ndarray | KernelField | None, plan: Finding, report: Report, photons: Photons | None
+    observation: Observation,
+    guess: np.ndarray | KernelField | None,
+    plan: Finding,
+    report: Report,
+    photons: Photons | None,
 ) -> tuple[Reduction, Found]:
     """As `find`, always at full size. `photons` is in the file's numbers, and None for white noise."""
     if plan.guard:

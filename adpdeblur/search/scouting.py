@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk
+from adpdeblur.operators.threads import all_of
 from adpdeblur.search import candidates, choice
 from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.edges import Recipe, full_size_kernel, half_size_kernel
@@ -49,7 +50,10 @@ def _look(patches: Patches, limit: int) -> Candidate | None:
     found = [candidates.fixed("none", point(), spectra)]
     found += candidates.from_families(spectra, None)
     noise = candidates.noise_of(found)
-    for recipe in Recipe(2 * limit // 3 | 1, faint=0.03), Recipe(limit, 2.5, 0.03, tolerance=1):
+
+    def grown(recipe: Recipe) -> Candidate:
         kernel = full_size_kernel(patches, half_size_kernel(patches, recipe, noise), recipe, noise)
-        found.append(candidates.free_form(kernel, spectra))
+        return candidates.free_form(kernel, spectra)
+
+    found += all_of(grown, [Recipe(2 * limit // 3 | 1, faint=0.03), Recipe(limit, 2.5, 0.03, tolerance=1)])
     return choice.choose(found, patches).best

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from adpdeblur.errors import InputError
 from adpdeblur.guide.making import Crops, GuideSettings, make_guide
-from adpdeblur.guide.network import ALIGNMENT
-from adpdeblur.guide.weights import fast_dtype, load_network, read_network
+from adpdeblur.guide.network import ALIGNMENT, GuideNetwork
+from adpdeblur.guide.weights import fast_dtype, load_network
 from adpdeblur.restore.priors.base import Built, Prior
 from adpdeblur.solvers.lower import LowerProblem
 
@@ -33,13 +33,14 @@ class GuidedPrior(Prior):
             others = "tv or elastic-net for a 1D signal" if axes == 1 else "emission or tv for a volume"
             raise InputError(f"--regulariser guided needs a picture: use {others}.")
         if self.weights:
-            load_network(
-                Path(self.weights), device, torch.float32 if self.precision == "float32" else fast_dtype(device)
-            )
+            self._network(Path(self.weights), device)
+
+    def _network(self, path: Path, device: torch.device) -> GuideNetwork:
+        return load_network(path, device, torch.float32 if self.precision == "float32" else fast_dtype(device))
 
     def follows_curve(self) -> bool:
         """Weights of versions 1 and 2 never saw a curve."""
-        return not self.weights or read_network(Path(self.weights)).doubt is not None
+        return not self.weights or self._network(Path(self.weights), torch.device("cpu")).doubt is not None
 
     def for_learning(self) -> Self:
         """On small windows the shallow guide saves nothing: its lower level takes several times the iterations."""

@@ -4,7 +4,6 @@ Blocks differ a little in their background, so a plain cut would show as a step 
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from adpdeblur.estimate.observation import Observation
 from adpdeblur.operators.convolution import Frame, unknown_border
 from adpdeblur.operators.fourier import outer
 from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.threads import side_by_side
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
@@ -106,18 +106,13 @@ def restore_blocks(observation: Observation, kernel: Tensor, prior: Prior, plan:
         shares = (255 * believed[0, 0][kept]).round().byte().cpu().numpy()
         return finished(observation, block.kept, x[:, *kept], plan.amount), shares
 
-    threads, largest = torch.get_num_threads(), _largest_grid(blocks, kernel)
-    at_once = min(threads, len(blocks), max(1, _MOST_AT_ONCE // largest)) if kernel.device.type == "cpu" else 1
+    most = _MOST_AT_ONCE // _largest_grid(blocks, kernel) if kernel.is_cpu else 1
     result = np.empty(observation.pixels.shape, observation.pixels.dtype)
     beliefs = np.empty(observation.box.shape, np.uint8)
     report(Progress("restoring", 0, len(blocks)))
-    pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))
-    try:
-        for index, (pixels, believed) in enumerate((pool.map if at_once > 1 else map)(restored, blocks)):
+    with side_by_side(restored, blocks, most) as outcomes:
+        for index, (pixels, believed) in enumerate(outcomes):
             _fade_in(result, blocks[index].kept, pixels)
             beliefs[blocks[index].kept.slices] = believed
             report(Progress("restoring", index + 1, len(blocks)))
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)
     return Restored(result, beliefs)

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.clipping import clusters
 from adpdeblur.estimate.observation import Noise
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.field import Field, blur_in
@@ -12,8 +15,10 @@ from adpdeblur.operators.fourier import grid_of
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.operators.tone import ToneCurve
 from adpdeblur.restore.ringing import local_mean, local_share, ringing
+from adpdeblur.restore.tiling.tiles import margin
 
 _FROM, _TO = 0.1, 0.3  # the shares of ringing between which a result is given up
+_VISIBLE = 0.25  # of giving up
 _MISFIT_FROM, _MISFIT_TO = 1.1, 1.6  # in σ²
 _LEFT_BY_PROCESSING = 0.7  # of σ², which is then read at low frequencies
 _MORE_NOISE, _LEAST_NOISE = 2.5, 0.015  # of the second attempt
@@ -30,20 +35,33 @@ def _given_up(attempt: Attempt, values: Tensor, kernel: Tensor) -> Tensor:
     return ((ringing(attempt.picture, values, kernel) - _FROM) / (_TO - _FROM)).clamp(0, 1)
 
 
-def checked(solve: Callable[[Noise], Attempt], values: Tensor, kernel: Tensor, noise: Noise) -> tuple[Attempt, Tensor]:
+def _to_mend(rang: Tensor, reach: int) -> list[Box]:
+    """Boxes that do not meet, around the places that ring visibly. All in one, if with their margins that costs less."""
+    whole = Box.of(grid_of(rang))
+    boxes = [box for box in clusters(rang[0], whole, reach) if float(rang[0][box.slices].max()) >= _VISIBLE]
+    return boxes if sum(box.grown(reach).size for box in boxes) < whole.size else [whole]
+
+
+def checked(
+    first: Attempt, solve: Callable[[Noise, Box], Attempt], values: Tensor, kernel: Tensor, noise: Noise
+) -> tuple[Attempt, Tensor]:
     """The result, and how far (1, h, w) the first attempt was given up. `values` has no holes."""
-    first = solve(noise)
     rang = _given_up(first, values, kernel)
     if rang.any() and not noise.doubt:
         # A fence can lie in a valley too. But it fits the data to their noise, which ringing does not.
         misfit = local_mean(first.misfit(), kernel) / (noise.sigma**2 * (_LEFT_BY_PROCESSING if noise.processed else 1))
         rang = rang * ((misfit - _MISFIT_FROM) / (_MISFIT_TO - _MISFIT_FROM)).clamp(0, 1)
-    if float(rang.max()) < 0.25:  # too little to see
-        return first, 0 * rang
-    second = solve(Noise(max(_MORE_NOISE * noise.sigma, _LEAST_NOISE), processed=True, doubt=1.0))
-    still = _given_up(second, values, kernel)
-    picture = first.picture.lerp(second.picture.lerp(values, still), rang)
-    return Attempt(picture, first.believed.lerp(second.believed * (1 - still), rang), first.misfit), rang
+    reach, given_up = margin(max(kernel.shape[1:])) // 2, torch.zeros_like(rang)
+    for box in _to_mend(rang, reach):
+        # On JPEG's blocks, as a tile is.
+        start, stop = box.grown(reach).within(Box.of(grid_of(rang)))
+        read, own = Box(tuple(at // 8 * 8 for at in start), stop), (slice(None), *box.slices)
+        second = solve(Noise(max(_MORE_NOISE * noise.sigma, _LEAST_NOISE), processed=True, doubt=1.0), read)
+        still, kept = _given_up(second, values[:, *read.slices], kernel), (slice(None), *box.inside(read))
+        given_up[own] = rang[own]
+        first.picture[own].lerp_(second.picture[kept].lerp(values[own], still[kept]), rang[own])
+        first.believed[own].lerp_((second.believed * (1 - still))[kept], rang[own])
+    return first, given_up
 
 
 def unexplained_lamps(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,6 +14,7 @@ from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.estimate.shrinking import ALIASING, shrunk_kernel
 from adpdeblur.guide.borders import Borders
+from adpdeblur.operators.threads import side_by_side
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.highlights.blocks import Highlights
 from adpdeblur.restore.lower_level import lower_level
@@ -98,21 +98,25 @@ def _solve(
             return keep(tile.kept, *(part[:, *tile.kept.inside(tile.read)] for part in (values, weights, weights)))
         fields, own = observation.fields([tile.read]), observation.kernel_in(tile.read, kernel)
         excess = highlights.apply(tile.read, values, weights) if highlights else None
-        borders = tile.borders if bool(weights.all()) else Borders.ALWAYS
-        rough = partial(outline.around, tile.read) if outline else None
-        values = filled(values[None], weights[None])
+        values, whole = filled(values[None], weights[None]), Box.of(tile.read.shape)
 
-        def attempt(noise: Noise) -> Attempt:
-            level = lower_level(values, weights[None], kernel, noise, prior, observation.curve, borders, rough, fields)
+        def attempt(noise: Noise, part: Box = whole) -> Attempt:
+            box = Box.of(part.shape, np.add(tile.read.start, part.start).tolist())
+            data, known = values[:, :, *part.slices], weights[None, :, *part.slices]
+            borders = tile.borders if part == whole and bool(weights.all()) else Borders.ALWAYS
+            rough, fields = partial(outline.around, box) if outline else None, observation.fields([box])
+            level = lower_level(data, known, kernel, noise, prior, observation.curve, borders, rough, fields)
             x = prior.solved(level.problem, level.start, _ACCURACY)
             picture, misfit = level.picture(x), partial(level.squared_misfit, x)
             believed = level.frame.crop(level.problem.weights)[0].mean(0, keepdim=True)
             if level.unblurred is None:
                 return Attempt(picture[0], believed, misfit)
             unblurred = level.frame.crop(level.unblurred)
-            return Attempt(picture.lerp(values, unblurred)[0], believed * (1 - unblurred[0].mean(0)), misfit)
+            return Attempt(picture.lerp(data, unblurred)[0], believed * (1 - unblurred[0].mean(0)), misfit)
 
-        result, rang = checked(attempt, values[0], own, noise) if plan.guard else (attempt(noise), 0 * weights)
+        result, rang = attempt(noise), 0 * weights
+        if plan.guard:
+            result, rang = checked(result, attempt, values[0], own, noise)
         picture, believed = result.picture if excess is None else result.picture + excess, result.believed
         if plan.guard and excess is not None:
             seen = filled(*(part.to(kernel) for part in observation.crops([tile.read])))[0]
@@ -122,17 +126,10 @@ def _solve(
         parts = picture, believed, rang
         keep(tile.kept, *(part[:, *tile.kept.inside(tile.read)] for part in parts))
 
-    threads = torch.get_num_threads()
-    largest = max(tile.read.size for tile in tiles)
-    at_once = min(threads, len(tiles), max(1, _MOST_AT_ONCE // largest)) if kernel.device.type == "cpu" else 1
+    most = _MOST_AT_ONCE // max(tile.read.size for tile in tiles) if kernel.is_cpu else 1
     report(Progress("restoring", 0, len(tiles)))
-    # A tile for each core beats all cores on one tile: small operations do not spread well.
-    pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))
-    try:
-        for done, _ in enumerate((pool.map if at_once > 1 else map)(restore_tile, tiles), 1):
+    with side_by_side(restore_tile, tiles, most) as outcomes:
+        for done, _ in enumerate(outcomes, 1):
             report(Progress("restoring", done, len(tiles)))
             if highlights:
                 highlights.forget_above(tiles[min(done, len(tiles) - 1)].read.start[0])
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)

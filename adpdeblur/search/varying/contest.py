@@ -11,17 +11,19 @@ from adpdeblur.kernels import describe
 from adpdeblur.operators.fourier import transfer
 from adpdeblur.search.choice import Choice
 from adpdeblur.search.varying.fitting import Fitted, fitted, misfits_of
+from adpdeblur.search.varying.leaning import leaning_field
 from adpdeblur.search.varying.local import divided, local_field
 from adpdeblur.search.varying.optics import focus_field, lens_field
 from adpdeblur.search.varying.responses import RADII, bell, disks
-from adpdeblur.search.varying.shake import shake_field, turn_evidence
+from adpdeblur.search.varying.shake import shake_field
 from adpdeblur.search.varying.survey import Survey
 from adpdeblur.search.varying.variation import Variation
 
 LONGEST = 30  # px of a blur that the windows can hold
 _SMALLEST, _FEWEST = 200, 9  # side of a picture, and its usable windows
-_PRICES = {"lens": 0.07, "focus": 0.15, "shake": 0.22, "local": 0.04}  # in log(misfit)
-SURE, _TURNING = 0.6, 0.04  # a confidence in the one kernel, and the evidence that then calls for a search of turns
+_PRICES = {"lens": 0.07, "focus": 0.15, "shake": 0.22, "leaning": 0.04, "local": 0.04}  # in log(misfit)
+_KNOWN, SURE = 0.4, 0.6  # confidences in the one kernel
+_SHORTEST_LEANING = 8  # px
 _CLEAR = 0.1  # a lead
 _SOFTEST = 0.6
 _ROUND = 1.5  # of a kernel's length to its width
@@ -47,12 +49,12 @@ def best_field(
     even, asked = _even(survey, kernel), vary != "auto"
     found: list[tuple[Variation, float]] = []
 
-    def lead_of(kind: str, misfit: float) -> float:
-        return math.log(even.misfit / misfit) - (0 if asked else _PRICES[kind])
+    def lead_of(field: Variation) -> float:
+        price = _PRICES[field.vary if field.leanings is None else "leaning"]
+        return math.log(even.misfit / field.misfit) - (0 if asked else price)
 
     def enter(field: Variation | None) -> None:
-        if field: DEBUG(f"   {field.vary} {math.log(even.misfit / field.misfit):.3f} {field.words} {field.choice and (field.choice.best.spec, round(field.choice.confidence, 2), round(field.blurred.mean() / 255, 2))}")
-        if field and ((lead := lead_of(field.vary, field.misfit)) > 0 or asked):
+        if field and ((lead := lead_of(field)) > 0 or asked):
             found.append((field, lead))
 
     # Kinds that the one kernel rules out are not tried, unless the user asked.
@@ -65,11 +67,15 @@ def best_field(
     if optical or vary == "focus":
         enter(focus_field(survey, even, by_radius(), factor))
     division = divided(survey, even, by_radius(), kernel) if vary in ("auto", "local") else None
-    if division and (asked or lead_of("local", division[1]) > max([0, *(lead for _, lead in found)])):
+    to_beat = _PRICES["local"] + max([0, *(lead for _, lead in found)])
+    if division and (asked or math.log(even.misfit / division[1]) > to_beat):
         enter(local_field(survey, *division, kernel))
     # A turn is the dearest to search for.
-    may_turn = not asked and all(field.vary == "local" and lead < _CLEAR for field, lead in found) and (not sure or (not optical and turn_evidence(survey, kernel, even) > _TURNING))
-    if may_turn or vary == "shake":
+    may_turn = vary == "shake" or (not asked and all(each.vary == "local" and lead < _CLEAR for each, lead in found))
+    if may_turn and choice.confidence > _KNOWN and choice.best.kind == "free-form" and length > _SHORTEST_LEANING:
+        leaning = leaning_field(survey, kernel, even)
+        enter(leaning)
+        sure &= lead_of(leaning) < 0
+    if may_turn and (asked or not sure):
         enter(shake_field(survey, even, factor))
     return max(found, key=lambda pair: pair[1], default=None)
-DEBUG = print

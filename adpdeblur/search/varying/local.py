@@ -23,6 +23,7 @@ _LIMIT = REACH + 1
 _DECIDED, _FEWEST = 0.35, 2  # the difference in log(misfit) at which a window has made up its mind, and how many must
 _SMALLEST_RADIUS, _SHORTEST, _STREAKS = 2, 4.5, 3
 _SURE = 0.5  # the confidence in a local blur from which it is taken
+_NEARLY_ALL = 0.9  # of the picture: then the windows that looked sharp were only empty
 _SOFTNESS = torch.tensor(0.25)
 
 
@@ -79,7 +80,9 @@ def local_field(survey: Survey, windows: Tensor, misfit: float, kernel: Tensor) 
     observation, patches = survey.observation, survey.patches
     if not (first := _chosen(Patches(patches.values[windows], patches.valid[windows]), kernel)):
         return None
-    seen = observation.without(sharp_places(blur_map(observation, first.best.square), observation.box))
+    if (rough := blur_map(observation, first.best.square)).mean() > 255 * _NEARLY_ALL:
+        return None
+    seen = observation.without(sharp_places(rough, observation.box))
     if not (choice := _chosen(choose_patches(seen, _LIMIT), kernel)) or choice.confidence < _SURE:
         return None
     square = choice.best.square
