@@ -11,7 +11,7 @@ from adpdeblur.estimate.points import Points, point_spread
 _CELLS, _FEWEST_CELLS = 4, 11  # along each side, and in all with stars
 _SMALLEST_CELL = 64
 _NODES = 7
-# Auto takes the field if it predicts a cell that was left out this much better than one PSF does, and that errs visibly.
+# Auto takes a field that predicts a left-out cell this much better than one PSF does, if that errs visibly.
 _BETTER, _VISIBLE = 0.6, 0.08**2
 
 

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 import torch
 
-Job, Outcome = TypeVar("Job"), TypeVar("Outcome")
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
 
 
 @contextmanager

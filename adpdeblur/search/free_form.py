@@ -61,7 +61,7 @@ def free_forms(
         rough = tidy.centred(full_size_kernel(patches, start.kernel, start.recipe, noise), spectra.limit)
         return candidates.free_form(polished(rough, patches, spectra), spectra)
 
-    report(Progress(STAGE, 1, 4))
+    report(Progress(STAGE, 1, 3))
     starts = all_of(entered, recipes[:_FIRST_HEAT])
     seed = guess or min((each for each in others if each.kind == "streak"), key=lambda each: each.misfit, default=None)
     for kernel in seed.square if seed else None, lead:
@@ -70,12 +70,12 @@ def free_forms(
             starts.append(entered(Recipe(size), tidy.enlarged(tidy.smoothed(kernel.clamp(min=0)), 0.5, size // 2 | 1)))
 
     (first, *rivals), done = _in_order(starts), {}
-    report(Progress(STAGE, 2, 4))
+    report(Progress(STAGE, 2, 3))
     if any(map(first.resembles, rivals)):
         done[first] = finished(first)
         if max(evidence(each, others) for each in (done[first], *others)) > _CLEARLY_RIGHT:
             return [done[first]]
-    report(Progress(STAGE, 3, 4))
+    report(Progress(STAGE, 3, 3))
     leaders: list[_Start] = []
     for start in _in_order(starts + all_of(entered, recipes[_FIRST_HEAT:])):
         if len(leaders) < (1 if guess else 2) and not any(map(start.resembles, leaders)):

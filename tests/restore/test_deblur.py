@@ -15,7 +15,7 @@ from adpdeblur.restore import hardware, scores
 
 
 def test_the_public_api():
-    assert set(adpdeblur.__all__) == {"InputError", "Result", "__version__", "deblur", "semiblind"}
+    assert set(adpdeblur.__all__) == {"InputError", "Result", "__version__", "deblur", "semiblind", "save_field"}
 
 
 @pytest.mark.parametrize("regulariser", ["guided", "colour-tv"])

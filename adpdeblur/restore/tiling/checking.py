@@ -36,7 +36,7 @@ def _given_up(attempt: Attempt, values: Tensor, kernel: Tensor) -> Tensor:
 
 
 def _to_mend(rang: Tensor, reach: int) -> list[Box]:
-    """Boxes that do not meet, around the places that ring visibly. All in one, if with their margins that costs less."""
+    """Boxes that do not meet, around the places that ring visibly. All in one, if that costs less."""
     whole = Box.of(grid_of(rang))
     boxes = [box for box in clusters(rang[0], whole, reach) if float(rang[0][box.slices].max()) >= _VISIBLE]
     return boxes if sum(box.grown(reach).size for box in boxes) < whole.size else [whole]
