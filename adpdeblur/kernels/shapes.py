@@ -51,6 +51,24 @@ def disk_in_square(radius: float, size: int) -> np.ndarray:
     return areas / areas.sum()
 
 
+def ring(radius: float, hole: float) -> np.ndarray:
+    """A mirror lens's defocus: a disk without the middle `hole` of its radius."""
+    outer = disk(radius)
+    areas = (outer - hole**2 * disk_in_square(hole * radius, len(outer))).clip(0)
+    areas[areas < 1e-9 * areas.max()] = 0
+    return areas / areas.sum()
+
+
+def polygon(sides: int, radius: float, degrees: float) -> np.ndarray:
+    """Defocus through straight blades, with a corner at this radius and angle. Weights are exact areas."""
+    offsets = _offsets(radius := max(radius, _SMALLEST))
+    angles = math.radians(degrees) + 2 * math.pi * np.arange(sides + 1) / sides
+    xs, ys = (centres.ravel() for centres in np.meshgrid(offsets, -offsets))
+    areas = _polygon_areas(radius * np.cos(angles), radius * np.sin(angles), xs, ys).reshape(len(offsets), -1)
+    areas[areas < 1e-8 * areas.max()] = 0
+    return areas / areas.sum()
+
+
 def gaussian(sigma: float) -> np.ndarray:
     """exp(−r² / 2σ²) at the pixel centres, out to 3σ."""
     bell = gaussian_line(sigma)

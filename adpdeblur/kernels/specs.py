@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,21 @@ def _gaussian_square(size: int) -> np.ndarray:
     return np.outer(bell, bell)
 
 
+def _summed(plane: np.ndarray) -> np.ndarray:
+    return plane.sum(0)
+
+
+def _bladed(name: str, sides: int) -> Family:
+    return Family(
+        f"{name}:RADIUS@ANGLE, such as {name}:8@15",
+        reach=lambda radius, _: radius - 0.5,
+        plane=partial(shapes.polygon, sides),
+        line=lambda radius, degrees: _summed(shapes.polygon(sides, radius, degrees)),
+        separator="@",
+    )
+
+
+POLYGONS = {"pentagon": 5, "hexagon": 6, "heptagon": 7, "octagon": 8}
 FAMILIES = {
     "motion": Family(
         "motion:LENGTH@ANGLE, such as motion:12@30",
@@ -52,6 +68,15 @@ FAMILIES = {
         line=lambda radius: shapes.box_line(2 * radius),
         sized=lambda size: shapes.disk_in_square(size / 2, size),
     ),
+    "ring": Family(
+        "ring:RADIUS,HOLE, such as ring:8,0.4",
+        reach=lambda radius, _: radius - 0.5,
+        plane=shapes.ring,
+        line=lambda radius, hole: _summed(shapes.ring(radius, hole)),
+        separator=",",
+        default=0.4,
+    ),
+    **{name: _bladed(name, sides) for name, sides in POLYGONS.items()},
     "moffat": Family(
         "moffat:FWHM,BETA, such as moffat:3,2.5",
         reach=shapes.moffat_reach,
@@ -104,6 +129,8 @@ def named_kernel(term: str, dimensions: int) -> np.ndarray:
     numbers = _numbers(rest, family, name)
     if word == "moffat" and not 0.1 <= numbers[1] <= 1000:
         raise InputError(f"{name}: BETA must be from 0.1 to 1000; write {family.usage}")
+    if word == "ring" and not 0 <= numbers[1] <= 0.95:
+        raise InputError(f"{name}: HOLE is a share of the radius, from 0 to 0.95; write {family.usage}")
     check_side(2 * float(np.ceil(family.reach(*numbers))) + 1, dimensions, name)
     return (family.plane if dimensions == 2 else family.line)(*numbers)
 

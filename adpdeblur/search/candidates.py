@@ -1,13 +1,14 @@
 """The kernels that compete."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from adpdeblur.kernels import describe, load_kernel, shapes
+from adpdeblur.kernels.specs import POLYGONS
 from adpdeblur.kernels.support import compose
 from adpdeblur.search import families, tidy
 from adpdeblur.search.families import Spectra
@@ -17,6 +18,7 @@ from adpdeblur.search.whittle import Fit
 SCENE_SOFTEST = 0.55
 _SCENE_VARIANCE = 0.1
 _LENS_SOFTEST = 0.75  # a free-form kernel is the bare path of the shake, and leaves out more
+_LEAST_APERTURE, _BETTER_APERTURE = 3.5, 0.93  # a radius, and a share of the disk's misfit
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,7 @@ class Candidate:
     spec: str | None = None
     softness: float = 0.0  # σ of the Gaussian that is part of `kernel`
     trail_misfit: float = 0.0  # how much worse than their own kernel it explains the light trails, as a logarithm
+    family: str = ""  # the first word of `spec`
 
     @property
     def length(self) -> float:
@@ -63,26 +66,43 @@ def from_guess(guess: np.ndarray, spectra: Spectra) -> list[Candidate]:
     return found
 
 
-def spec_of(shape: tuple[float, ...], sigma: float = 0.0) -> str:
-    """Of nothing, a disk (radius) or a streak (length, angle), under a Gaussian."""
+def spec_of(family: str, shape: tuple[float, ...], sigma: float = 0.0) -> str:
+    """The family's size, then its angle or its hole, under a Gaussian."""
     terms = []
-    if len(shape) == 1:
-        terms = [f"disk:{round(shape[0], 2):g}"]
-    elif shape:
+    if family == "ring":
+        terms = [f"ring:{round(shape[0], 2):g},{round(min(max(shape[1] / 100, 0), 0.9), 2):g}"]
+    elif family == "motion":
         terms = [f"motion:{round(shape[0], 1):g}@{round(shape[1], 1) % 180:g}"]
+    elif family in POLYGONS:
+        terms = [f"{family}:{round(shape[0], 2):g}@{round(shape[1] % (360 / POLYGONS[family]), 1):g}"]
+    elif family == "disk":
+        terms = [f"disk:{round(shape[0], 2):g}"]
     return "+".join(terms + [f"gaussian:{sigma:g}"] * (sigma > 0)) or "identity"
 
 
-def _named(kind: str, fit: Fit, spectra: Spectra) -> Candidate:
-    sigma = _extra_softness(fit)
-    spec, bare = spec_of(fit.shape, sigma), load_kernel(spec_of(fit.shape))
-    return Candidate(kind, load_kernel(spec), fit, spectra.misfit(bare, fit), spec, sigma)
+def _named(family: str, fit: Fit, spectra: Spectra) -> Candidate:
+    sigma, kind = _extra_softness(fit), {"gaussian": "gaussian", "motion": "streak"}.get(family, "disk")
+    spec, bare = spec_of(family, fit.shape, sigma), load_kernel(spec_of(family, fit.shape))
+    return Candidate(kind, load_kernel(spec), fit, spectra.misfit(bare, fit), spec, sigma, family=family)
+
+
+def _apertures(disk: Candidate, spectra: Spectra) -> list[Candidate]:
+    """The best other shape, if it clearly beats the disk."""
+    fits = families.fit_apertures(spectra, disk.fit)
+    best = min((_named(family, fit, spectra) for family, fit in fits.items()), key=lambda each: each.misfit)
+    if best.misfit > _BETTER_APERTURE * disk.misfit:
+        return []
+    # The spectrum does not tell which way up a pentagon stands.
+    upside_down = replace(best.fit, shape=(best.fit.shape[0], best.fit.shape[1] + 180))
+    return [best, _named("pentagon", upside_down, spectra)] if best.family == "pentagon" else [best]
 
 
 def from_families(spectra: Spectra, guess: np.ndarray | None) -> list[Candidate]:
     gaussian = families.fit_gaussian(spectra)
-    found = [_named("gaussian", gaussian, spectra), _named("disk", families.fit_disk(spectra, gaussian), spectra)]
-    found += [_named("streak", streak, spectra) for streak in families.fit_streaks(spectra, gaussian, guess)]
+    found = [_named("gaussian", gaussian, spectra), disk := _named("disk", families.fit_disk(spectra, gaussian), spectra)]
+    found += [_named("motion", streak, spectra) for streak in families.fit_streaks(spectra, gaussian, guess)]
+    if disk.fit.shape[0] > _LEAST_APERTURE and disk.misfit == min(each.misfit for each in found):
+        found += _apertures(disk, spectra)
     return [each for each in found if each.kernel.size > 1]
 
 
@@ -93,7 +113,7 @@ def streak_like(kernel: np.ndarray, spectra: Spectra) -> list[Candidate]:
         return []
     start = (described["extent"][0], described["angle"])
     fit = spectra.finest.fit(shapes.streak, start, softest=_LENS_SOFTEST, largest=spectra.limit)
-    return [_named("streak", fit, spectra)]
+    return [_named("motion", fit, spectra)]
 
 
 def noise_of(candidates: list[Candidate]) -> float:

@@ -1,4 +1,4 @@
-"""The best Gaussian, disk and streak, by their fit to the power spectrum."""
+"""The best Gaussian, aperture and streak, by their fit to the power spectrum."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from adpdeblur.kernels import describe, shapes
+from adpdeblur.kernels.specs import FAMILIES
 from adpdeblur.search.patches import Patches
 from adpdeblur.search.periodogram import Periodogram, autocorrelation
 from adpdeblur.search.whittle import Fit, Whittle
@@ -53,6 +54,20 @@ def fit_disk(spectra: Spectra, gaussian: Fit) -> Fit:
     return _best(spectra, shapes.disk, [(radius,) for radius in radii], width_per_size=2)
 
 
+def fit_apertures(spectra: Spectra, disk: Fit) -> dict[str, Fit]:
+    """A ring and the polygons that differ enough from a disk, by their spec's name. A ring's hole is in percent."""
+    radius = disk.shape[0]
+
+    def ring(radius: float, percent: float) -> np.ndarray:
+        return shapes.ring(radius, min(max(percent / 100, 0), 0.9))
+
+    fits = {"ring": _best(spectra, ring, [(radius, 30), (0.85 * radius, 50)], 2, leaders=1)}
+    for name, period in ("pentagon", 36), ("hexagon", 60):  # of the power spectrum, in degrees
+        starts = [(1.12 * radius, period * third / 3) for third in range(3)]
+        fits[name] = _best(spectra, FAMILIES[name].plane, starts, 2, leaders=1)
+    return fits
+
+
 def fit_streaks(spectra: Spectra, gaussian: Fit, guess: np.ndarray | None) -> list[Fit]:
     """The best fit; and the one at the deepest trough, if it differs, since a slightly bent streak fits poorly."""
     # A short streak leaves no clear trough, but makes the spectrum weakest along its direction.
@@ -68,7 +83,7 @@ def fit_streaks(spectra: Spectra, gaussian: Fit, guess: np.ndarray | None) -> li
 
 
 def _best(
-    spectra: Spectra, draw: Callable[..., np.ndarray], starts: Sequence[tuple[float, ...]], width_per_size: int
+    spectra: Spectra, draw: Callable[..., np.ndarray], starts: Sequence[tuple[float, ...]], width_per_size: int, leaders: int = 2
 ) -> Fit:
     def improve(whittle: Whittle, fit: Fit, steps: int) -> Fit:
         return whittle.fit(
@@ -84,8 +99,8 @@ def _best(
         for start in starts
     ]
     # Misfits compare only at one resolution.
-    leaders = sorted((improve(spectra.finest, fit, 1) for fit in rough), key=merit)[:2]
-    return min((improve(spectra.finest, fit, 10) for fit in leaders), key=merit)
+    ahead = sorted((improve(spectra.finest, fit, 1) for fit in rough), key=merit)[:leaders]
+    return min((improve(spectra.finest, fit, 10) for fit in ahead), key=merit)
 
 
 def _cepstral_rings(spectra: Spectra, gaussian: Fit, count: int = 4) -> list[float]:

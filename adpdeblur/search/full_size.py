@@ -28,7 +28,7 @@ def at_full_size(candidate: Candidate, guess: np.ndarray | None, factor: int) ->
     shape = tuple(number * (factor if index == 0 else 1) for index, number in enumerate(candidate.fit.shape))
     # A disk or a streak is drawn over whole pixels, which softens it by their width.
     sigma = round(math.sqrt((factor * candidate.softness) ** 2 + bool(shape) * (factor**2 - 1) / 12), 2)
-    spec = spec_of(shape, sigma)
+    spec = spec_of(candidate.family, shape, sigma)
     return replace(
         candidate, kernel=load_kernel(spec), spec=spec, softness=sigma, fit=replace(candidate.fit, shape=shape)
     )

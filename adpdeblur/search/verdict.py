@@ -100,7 +100,8 @@ def _words(candidate: Candidate) -> str:
         case "gaussian":
             return f"a Gaussian blur of σ = {softness:g} px"
         case "disk":
-            return f"defocus of radius {shape[0]:.1f} px{softened}"
+            aperture = f" in the shape of a {candidate.family}" if candidate.family not in ("", "disk") else ""
+            return f"defocus of radius {shape[0]:.1f} px{aperture}{softened}"
         case "streak":
             return f"a streak {shape[0]:.1f} px long at {round(shape[1]) % 180}°{softened}"
     return f"camera shake or another irregular blur, {_outline(candidate.kernel)}"

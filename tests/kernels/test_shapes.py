@@ -58,3 +58,21 @@ def test_airy_agrees_with_the_bessel_function(radius):
 def test_the_largest_shapes_stay_exact():
     assert shapes.disk(512)[512, 512] == pytest.approx(1 / (np.pi * 512**2), rel=1e-6)
     assert shapes.streak(1024, 90)[512, 512] == pytest.approx(1 / 1024)
+
+
+@pytest.mark.parametrize(("sides", "degrees"), [(5, 0), (5, 100), (6, 30), (8, 22.5)])
+def test_polygon_is_the_area_within_its_blades(sides, degrees):
+    normals = np.radians(degrees + (np.arange(sides) + 0.5) * 360 / sides)
+
+    def light(x, y):
+        return np.max([np.cos(a) * x + np.sin(a) * y for a in normals], 0) <= 3.7 * np.cos(np.pi / sides)
+
+    kernel = shapes.polygon(sides, 3.7, degrees)
+    np.testing.assert_allclose(kernel, supersampled(light, len(kernel)), atol=0.012 * kernel.max())
+
+
+@pytest.mark.parametrize("hole", [0, 0.45, 0.9])
+def test_ring_is_the_area_between_two_circles(hole):
+    kernel = shapes.ring(3.7, hole)
+    truth = supersampled(lambda x, y: (np.hypot(x, y) <= 3.7) & (np.hypot(x, y) >= 3.7 * hole), len(kernel))
+    np.testing.assert_allclose(kernel, truth, atol=0.012 * truth.max())

@@ -16,6 +16,7 @@ from adpdeblur.estimate.outliers.screening import surprise_filter
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.fourier import fast_length, from_spectrum, spectrum_of, transfer
 from adpdeblur.operators.morphology import dilated, spread
+from adpdeblur.operators.threads import side_by_side
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.solvers.lower import LowerProblem
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
@@ -139,14 +140,19 @@ def _unexplained(observation: Observation, box: Box, kernel: Tensor, sigma: floa
 def overlays(observation: Observation, kernel: Tensor) -> np.ndarray:
     """H×W, true under them."""
     kernel, whole = kernel.cpu().float(), observation.box
-    found, fitted, in_vain = np.zeros(whole.shape, bool), 0, 0
+    groups: list[tuple[Box, Box, float, int]] = []
+    fitted = 0
     for _, group, sigma in sorted(_suspects(observation, kernel), reverse=True):
         box = group.grown([min(size, 24) + 10 for size in kernel.shape[1:]]).within(whole)
         cost = Box.of(Frame.around(box.shape, kernel.shape[1:]).grid).size
-        if (fitted := fitted + cost) > _MOST_FITTED or in_vain > _MOST_IN_VAIN:
+        if (fitted := fitted + cost) > _MOST_FITTED:
             break
-        kept = group.grown(12).within(box)
-        marks = _unexplained(observation, box, kernel, sigma)[kept.inside(box)].numpy()
-        found[kept.slices] |= marks
-        in_vain = 0 if marks.any() else in_vain + cost
+        groups.append((box, group.grown(12).within(box), sigma, cost))
+    found, in_vain = np.zeros(whole.shape, bool), 0
+    with side_by_side(lambda group: _unexplained(observation, group[0], kernel, group[2]), groups) as outcomes:
+        for (box, kept, _, cost), unexplained in zip(groups, outcomes, strict=True):
+            marks = unexplained[kept.inside(box)].numpy()
+            found[kept.slices] |= marks
+            if (in_vain := 0 if marks.any() else in_vain + cost) > _MOST_IN_VAIN:
+                break
     return found

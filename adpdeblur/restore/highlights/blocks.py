@@ -12,6 +12,7 @@ from adpdeblur.estimate.clipping import clipped_areas, clusters
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.operators.fourier import smoothed
 from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.threads import all_of
 from adpdeblur.restore.highlights.unclipping import unclip
 
 # Where a lamp's light was taken out, the file's error is magnified by the curve. Beyond this, the place is unknown.
@@ -62,12 +63,7 @@ class Highlights:
         if not self.observation.clipped(box.grown(self._reach).within(self.observation.box)).any():
             return None
         reached = box.grown(2 * self._reach).within(self.observation.box)
-        found: list[Lamps] = []
-        for block in reached.blocks(self._block):
-            with self._locks.setdefault(block, threading.Lock()):
-                if block not in self._solved:
-                    self._solved[block] = self._block_lamps(block)
-                found += self._solved[block]
+        found = [lamps for block in all_of(self._lamps_in, list(reached.blocks(self._block))) for lamps in block]
         if not found:
             return None
         excess, change, curve = torch.zeros_like(values), torch.zeros_like(values), self.observation.curve
@@ -89,6 +85,12 @@ class Highlights:
         for block in list(self._solved):
             if block.stop[0] + 2 * self._reach < top:
                 del self._solved[block]
+
+    def _lamps_in(self, block: Box) -> list[Lamps]:
+        with self._locks.setdefault(block, threading.Lock()):
+            if (lamps := self._solved.get(block)) is None:
+                lamps = self._solved[block] = self._block_lamps(block)
+            return lamps
 
     def _block_lamps(self, block: Box) -> list[Lamps]:
         whole, reach = self.observation.box, self._reach

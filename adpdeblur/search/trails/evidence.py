@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.threads import all_of
 from adpdeblur.search import tidy
 from adpdeblur.search.candidates import Candidate, fixed, free_form, streak_like
 from adpdeblur.search.families import Spectra
@@ -37,7 +38,7 @@ class Trails:
         others = [replace(each, misfit=fixed(each.kind, each.kernel, spectra).misfit) for each in others]
         own = [free_form(kernel, spectra) for kernel in (self.kernel, polished(self.kernel, patches, spectra))]
         own += streak_like(self.kernel.double().numpy(), spectra)
-        judged = [self._judged(each) for each in others + own]
+        judged = all_of(self._judged, others + own)
         sharp = next(each.misfit for each in others if each.kind == "none")
         agreed = any(each.trail_misfit < _EXPLAINS and each.misfit < _DENIED * sharp for each in judged)
         return judged if agreed else None
@@ -46,7 +47,7 @@ class Trails:
 def find_trails(observation: Observation, limit: int) -> Trails | None:
     if (portraits := find_portraits(observation, limit)) is None:
         return None
-    starts = (explained(portraits, portrait_kernel(portraits, index), _JUDGING_STEPS, learn=True) for index in (0, 1))
+    starts = all_of(lambda index: explained(portraits, portrait_kernel(portraits, index), _JUDGING_STEPS, True), (0, 1))
     best = min(starts, key=lambda start: start.misfit)
     if best.misfit < _PROMISING:
         best = explained(portraits, best.kernel, _LEARNING_STEPS, learn=True)
