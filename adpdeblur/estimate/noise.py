@@ -37,10 +37,10 @@ def _usable_windows(observation: Observation, side: int) -> Tensor:
     return values - values.mean(tuple(range(2, values.dim())), keepdim=True)
 
 
-def _expected_signal(kernel: Tensor, taper: Tensor) -> Tensor:
-    """|A|² / |D|², as a periodogram through this taper shows it."""
-    grid, plane = tuple(2 * side for side in taper.shape), kernel.mean(0).cpu().double()
-    spectrum = power(transfer(plane, grid)) / (laplacian(grid, plane) + 1e-3)
+def _expected_signal(kernels: Tensor, taper: Tensor) -> Tensor:
+    """|A|² / |D|², as a periodogram through this taper shows it. It is the mean over the kernels."""
+    grid, planes = tuple(2 * side for side in taper.shape), kernels.cpu().double()
+    spectrum = power(transfer(planes, grid)).mean(0) / (laplacian(grid, planes) + 1e-3)
     overlap = from_spectrum(power(spectrum_of(taper.double(), grid)), grid)
     seen = spectrum_of(from_spectrum(spectrum, grid) * overlap, grid).real
     return seen[(slice(None, None, 2),) * len(grid)].clamp(min=1e-12).float()
@@ -70,13 +70,13 @@ class _Readings(NamedTuple):
     leak: float  # |A|² there: near 1, the blur has emptied nothing and the last two tell little
 
 
-def _readings(windows: Tensor, kernel: Tensor) -> _Readings:
+def _readings(windows: Tensor, kernels: Tensor) -> _Readings:
     shape = space_of(windows)
     taper = _taper(shape)
     planes = to_opponent(windows, len(shape)) if windows.shape[1] == 3 else windows.flatten(0, 1)[:, None]
     spectra = power(spectrum_of(planes * taper, shape)).flatten(2) + 1e-20
     light = spectra[:, 0]
-    signal, steepness = _expected_signal(kernel, taper).flatten(), laplacian(shape, taper).flatten()
+    signal, steepness = _expected_signal(kernels, taper).flatten(), laplacian(shape, taper).flatten()
     lower_band = (steepness > 0.1) & (steepness < _LOWER_BAND)
     # A signal has few frequencies, so all that the blur has emptied are read.
     share = max(0.1, float((signal < 1e-5).float().mean())) if len(shape) == 1 else 0.1
@@ -97,10 +97,13 @@ def _readings(windows: Tensor, kernel: Tensor) -> _Readings:
 
 def estimate_noise(observation: Observation, kernel: Tensor) -> Noise:
     """White noise shows best at the emptiest frequencies. Processing removes it there, so lower ones are read too."""
-    side = 512 if observation.axes == 1 else min(max(64, -(-3 * max(kernel.shape[1:]) // 16) * 16), 256)
+    # A field empties only what all its kernels do.
+    field = observation.varying
+    kernels = field.kernels.mean(0)[::2, ::2].flatten(0, 1) if field else kernel.mean(0, keepdim=True)
+    side = 512 if observation.axes == 1 else min(max(64, -(-3 * max(kernels.shape[1:]) // 16) * 16), 256)
     if math.prod(min(side, length) for length in observation.box.shape) < _FEWEST:
         return Noise()
-    white, colour, lower, calm, leak = _readings(_usable_windows(observation, side), kernel)
+    white, colour, lower, calm, leak = _readings(_usable_windows(observation, side), kernels)
     if observation.axes == 1:
         return Noise(white)
 
@@ -110,7 +113,7 @@ def estimate_noise(observation: Observation, kernel: Tensor) -> Noise:
     white_colour = observation.channels == 3 and not thinned_colour
     if white_colour and calm > suspect * white:
         # Processing would have shown in the colours, so this is more likely texture. Less leaks through larger windows.
-        larger = _readings(_usable_windows(observation, 2 * side), kernel)
+        larger = _readings(_usable_windows(observation, 2 * side), kernels)
         lower, calm, suspect = min(lower, larger.lower), min(calm, larger.calm), 2.0
     bound = max(white, _MODEL_ERROR)
     if lower > bound:

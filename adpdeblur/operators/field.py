@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Convolution, Frame
-from adpdeblur.operators.fourier import Grid, around_origin, fast_length, power, spectrum_of, transfer
+from adpdeblur.operators.fourier import Grid, fast_length, power, spectrum_of, transfer
 
 
 @dataclass(frozen=True)
@@ -54,12 +54,6 @@ class Field:
         nodes = self.kernels.flatten(1, 2).transpose(0, 1)
         rows, columns = ((torch.arange(size).to(nodes) - size // 2).square() for size in nodes.shape[2:])
         return nodes[(nodes * (rows[:, None] + columns)).sum((1, 2, 3)).argsort()]
-
-    @property
-    def envelope(self) -> Tensor:
-        """A kernel with the nodes' mean power at each frequency: it empties only what they all do."""
-        shape = self.kernels.shape[-2:]
-        return around_origin(torch.fft.irfft2(power(transfer(self.kernels, shape)).mean((1, 2)).sqrt(), shape), shape)
 
 
 class _Piece(NamedTuple):

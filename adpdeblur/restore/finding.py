@@ -28,6 +28,7 @@ _CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size t
 # How far the guide is to doubt its data: under a camera's curve, and with a kernel that is wrong or was searched for.
 # The zeros of a disk or a streak pin it down, so these earn trust sooner.
 _DOUBT_BENT, _DOUBT_WRONG, _DOUBT_OTHERWISE = 0.4, 1.0, ((0.7, 0.9), (1.0, 0.4))
+_FIRM = 100.0  # trails show a kernel better than the dim scene between them, which is all that MAID sees
 _DOUBT_SAVED, _DOUBT_MAPPED = 0.4, 0.8  # a map may take a sharp, calm place for a blurred one
 _DOUBT_BY_CONFIDENCE = dict.fromkeys(("disk", "streak"), ((0.4, 0.7), (1.0, 0.0)))
 _DOUBT_BY_CONFIDENCE |= dict.fromkeys(("none", "guess"), ((0.0, 1.0), (0.0, 0.0)))
@@ -62,6 +63,7 @@ class Found(NamedTuple):
     in_light: bool = False
     contradicted: bool = False  # its misfit would pass for a tone curve
     factor: int | None = None  # by which the search shrank the picture
+    firmness: float = 1.0  # the factor on the automatic β
     varying: KernelField | None = None
 
 
@@ -100,6 +102,7 @@ def searched(observation: Observation, guess: np.ndarray | None, plan: Finding, 
         factor=found.factor,
         amount=found.amount,
         in_light=found.in_light,
+        firmness=_FIRM if found.pictured else 1.0,
         varying=found.varying,
     )
 

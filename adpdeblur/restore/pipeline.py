@@ -87,7 +87,8 @@ def restore(
         blur: Blur = code_of(OPERATORS, settings.operator).of(first, pixels.shape, settings.preset)
         if reduction.small.varying:
             blur = VaryingBlur(reduction.small.varying.to(first))
-        worked, learned, history = _adapt(reduction.small, blur, prior, settings.part(Learning), read_again, report)
+        learning = settings.part(Learning, firmness=found.firmness)
+        worked, learned, history = _adapt(reduction.small, blur, prior, learning, read_again, report)
         solving = settings.part(Solving, amount=settings.amount * found.amount)
         solved = reduction.restored(_solve(worked, learned, prior, solving, device, report))
 

@@ -99,7 +99,10 @@ def _apertures(disk: Candidate, spectra: Spectra) -> list[Candidate]:
 
 def from_families(spectra: Spectra, guess: np.ndarray | None) -> list[Candidate]:
     gaussian = families.fit_gaussian(spectra)
-    found = [_named("gaussian", gaussian, spectra), disk := _named("disk", families.fit_disk(spectra, gaussian), spectra)]
+    found = [
+        _named("gaussian", gaussian, spectra),
+        disk := _named("disk", families.fit_disk(spectra, gaussian), spectra),
+    ]
     found += [_named("motion", streak, spectra) for streak in families.fit_streaks(spectra, gaussian, guess)]
     if disk.fit.shape[0] > _LEAST_APERTURE and disk.misfit == min(each.misfit for each in found):
         found += _apertures(disk, spectra)

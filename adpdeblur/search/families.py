@@ -83,7 +83,11 @@ def fit_streaks(spectra: Spectra, gaussian: Fit, guess: np.ndarray | None) -> li
 
 
 def _best(
-    spectra: Spectra, draw: Callable[..., np.ndarray], starts: Sequence[tuple[float, ...]], width_per_size: int, leaders: int = 2
+    spectra: Spectra,
+    draw: Callable[..., np.ndarray],
+    starts: Sequence[tuple[float, ...]],
+    width_per_size: int,
+    leaders: int = 2,
 ) -> Fit:
     def improve(whittle: Whittle, fit: Fit, steps: int) -> Fit:
         return whittle.fit(

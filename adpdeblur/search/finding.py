@@ -21,4 +21,5 @@ class Finding:
     confidence: float = 0.0  # that undoing the kernel improves the picture
     amount: float = 1.0  # the share of the restoration to apply
     in_light: bool = False  # the kernel is that of a blur before the camera's curve
+    pictured: bool = False  # light trails show the kernel itself
     varying: KernelField | None = None  # `kernel` is then its middle's

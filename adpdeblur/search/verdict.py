@@ -57,6 +57,7 @@ def verdict(outcome: choice.Choice, guess: np.ndarray | None, factor: int) -> Fi
         confidence,
         share,
         in_light,
+        any(each.trail_misfit for each in candidates),
     )
 
 

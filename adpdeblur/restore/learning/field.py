@@ -65,7 +65,7 @@ class VaryingBlur:
         # The same change at every node costs what it would cost one kernel.
         problem, nodes = plan.problem(level.problem, given, noise.sigma, prior), given.flatten(0, 2)
         supports = torch.stack([core(node[None]) for node in nodes])
-        even = Convolution(self.field.envelope.mean(0, keepdim=True), level.frame.grid)
+        even = Convolution(self.field.middle.mean(0, keepdim=True), level.frame.grid)
         within = (
             replace(problem, first=replace(level.problem, operator=even)).whitening(level.start, supports.any(0))
             if plan.whiten

@@ -41,6 +41,7 @@ class Learning:
     fixed_iterations: int | None
     window: int | None
     highlights: bool
+    firmness: float = 1.0  # no setting: the factor on the automatic β
 
     @property
     def adapts(self) -> bool:
@@ -61,7 +62,7 @@ class Learning:
             lower,
             lower.operator.with_parameter(given),
             weight=1 / (samples * sigma**2) if self.upper_loss == "scaled" else 1.0,
-            beta=prior.beta(self.mends) if self.beta is None else self.beta,
+            beta=self.firmness * prior.beta(self.mends) if self.beta is None else self.beta,
             learned=self.mends,
             solver=prior.solver(),
             max_iterations=prior.max_lower_iterations,

@@ -11,31 +11,29 @@ from adpdeblur.kernels import describe
 from adpdeblur.operators.fourier import transfer
 from adpdeblur.search.choice import Choice
 from adpdeblur.search.varying.fitting import Fitted, fitted, misfits_of
-from adpdeblur.search.varying.leaning import leaning_field
 from adpdeblur.search.varying.local import divided, local_field
 from adpdeblur.search.varying.optics import focus_field, lens_field
 from adpdeblur.search.varying.responses import RADII, bell, disks
-from adpdeblur.search.varying.shake import shake_field
+from adpdeblur.search.varying.shake import shake_field, turn_evidence
 from adpdeblur.search.varying.survey import Survey
 from adpdeblur.search.varying.variation import Variation
 
 LONGEST = 30  # px of a blur that the windows can hold
 _SMALLEST, _FEWEST = 200, 9  # side of a picture, and its usable windows
-_PRICES = {"lens": 0.07, "focus": 0.15, "shake": 0.22, "leaning": 0.04, "local": 0.04}  # in log(misfit)
-_KNOWN, SURE = 0.4, 0.6  # confidences in the one kernel
-_SHORTEST_LEANING = 8  # px
+_PRICES = {"lens": 0.07, "focus": 0.15, "shake": 0.22, "local": 0.04}  # in log(misfit)
+SURE, _TURNING = 0.6, 0.04  # a confidence in the one kernel, and the evidence that then calls for a search of turns
 _CLEAR = 0.1  # a lead
 _SOFTEST = 0.6
 _ROUND = 1.5  # of a kernel's length to its width
 
 
-def _even(survey: Survey, kernel: Tensor) -> Fitted:
-    """The one kernel, with as much softness as a sharp scene may have."""
+def _even(survey: Survey, kernel: Tensor, softest: float = _SOFTEST) -> Fitted:
+    """The one kernel, by default with as much softness as a sharp scene may have."""
     spectra = survey.spectra
     response = transfer(kernel, spectra.grid)
 
     def gains(numbers: Tensor) -> Tensor:
-        return spectra.gains(response * bell((_SOFTEST * numbers.sin()).square()))[None]
+        return spectra.gains(response * bell((softest * numbers.sin()).square()))[None]
 
     return fitted(spectra, gains, torch.tensor([0.8]), spectra.first_shared, 14)
 
@@ -47,14 +45,15 @@ def best_field(
     if min(observation.box.shape) < _SMALLEST or len((survey := Survey(observation)).boxes) < _FEWEST:
         return None
     even, asked = _even(survey, kernel), vary != "auto"
+    # Small windows favour a mere softness over a long kernel. A field must beat that too, by varying.
+    least = min(even.misfit, _even(survey, torch.ones(1, 1), softest=3.0).misfit)
     found: list[tuple[Variation, float]] = []
 
-    def lead_of(field: Variation) -> float:
-        price = _PRICES[field.vary if field.leanings is None else "leaning"]
-        return math.log(even.misfit / field.misfit) - (0 if asked else price)
+    def lead_of(kind: str, misfit: float) -> float:
+        return math.log(least / misfit) - (0 if asked else _PRICES[kind])
 
     def enter(field: Variation | None) -> None:
-        if field and ((lead := lead_of(field)) > 0 or asked):
+        if field and ((lead := lead_of(field.vary, field.misfit)) > 0 or asked):
             found.append((field, lead))
 
     # Kinds that the one kernel rules out are not tried, unless the user asked.
@@ -67,15 +66,10 @@ def best_field(
     if optical or vary == "focus":
         enter(focus_field(survey, even, by_radius(), factor))
     division = divided(survey, even, by_radius(), kernel) if vary in ("auto", "local") else None
-    to_beat = _PRICES["local"] + max([0, *(lead for _, lead in found)])
-    if division and (asked or math.log(even.misfit / division[1]) > to_beat):
+    if division and (asked or lead_of("local", division[1]) > max([0, *(lead for _, lead in found)])):
         enter(local_field(survey, *division, kernel))
     # A turn is the dearest to search for.
-    may_turn = vary == "shake" or (not asked and all(each.vary == "local" and lead < _CLEAR for each, lead in found))
-    if may_turn and choice.confidence > _KNOWN and choice.best.kind == "free-form" and length > _SHORTEST_LEANING:
-        leaning = leaning_field(survey, kernel, even)
-        enter(leaning)
-        sure &= lead_of(leaning) < 0
-    if may_turn and (asked or not sure):
+    is_open = not asked and all(field.vary == "local" and lead < _CLEAR for field, lead in found)
+    if vary == "shake" or (is_open and (not sure or (not optical and turn_evidence(survey, kernel, even) > _TURNING))):
         enter(shake_field(survey, even, factor))
     return max(found, key=lambda pair: pair[1], default=None)

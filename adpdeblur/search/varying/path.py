@@ -1,7 +1,5 @@
 """A camera's path as a smooth curve through time. Being thin, it is fitted far more exactly than a cloud of poses."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
@@ -29,13 +27,14 @@ def poses_of(numbers: Tensor) -> Tensor:
     return _BASIS @ numbers[1:].view(-1, 3)
 
 
-def drawn(points: Sequence[Tensor], shares: Tensor, reach: int, variance: Tensor) -> Tensor:
-    """A kernel for each place, from the rows and the columns (places, N) of points with these shares of the light."""
+def splatted(poses: Tensor, shares: Tensor, places: Tensor, reach: int, variance: Tensor) -> Tensor:
+    """The kernel at each place, for these shares of the time in these poses."""
+    turn, down, right = poses.T
     rows, columns = (
         (
             -((line[..., None] - torch.arange(-reach, reach + 1)).square() / (2 * (variance + _THINNEST))).clamp(max=30)
         ).exp()
-        for line in points
+        for line in (down + places[:, 1:] * turn, right - places[:, :1] * turn)
     )
     kernels = (rows * (shares / (rows.sum(2) * columns.sum(2) + 1e-6))[..., None]).mT @ columns
     return kernels / kernels.sum((1, 2), keepdim=True)
@@ -43,9 +42,7 @@ def drawn(points: Sequence[Tensor], shares: Tensor, reach: int, variance: Tensor
 
 def path_kernels(numbers: Tensor, places: Tensor, reach: int, less: float = 0.0) -> Tensor:
     """`less` is a variance that is left out."""
-    turn, down, right = poses_of(numbers).T
-    points = down + places[:, 1:] * turn, right - places[:, :1] * turn
-    return drawn(points, torch.ones(_SAMPLES), reach, (numbers[0].square() - less).clamp(min=0))
+    return splatted(poses_of(numbers), torch.ones(_SAMPLES), places, reach, (numbers[0].square() - less).clamp(min=0))
 
 
 def reach_of(poses: Tensor) -> int:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from adpdeblur.estimate.box import Box
-from adpdeblur.kernels import describe
 from adpdeblur.search.choice import Choice
 from adpdeblur.search.varying.survey import places_of
 
@@ -18,17 +17,11 @@ _FAINT = 2e-3  # of a kernel's peak
 class Variation(NamedTuple):
     vary: str
     kind: str  # of candidate that its kernels resemble
-    kernels: Tensor | None  # (1 or C, rows, columns, h, w), in the pixels of the picture that was surveyed
+    kernels: Tensor  # (1 or C, rows, columns, h, w), in the pixels of the picture that was surveyed
     words: str  # with lengths in the picture's own pixels
     misfit: float  # of the windows
     blurred: np.ndarray | None = None  # from 0 to 255
     choice: Choice | None = None  # of a local blur's kernel
-    leanings: Tensor | None = None  # in place of kernels: what the one kernel is multiplied by at each node
-
-
-def lengths(kernels: Tensor, factor: int = 1) -> str:
-    each = [factor * describe(kernel.numpy())["extent"][0] for kernel in kernels[0, ::2, ::2].flatten(0, 1)]
-    return f"from {min(each):.0f} to {max(each):.0f} px long"
 
 
 def node_places(whole: Box) -> Tensor:

@@ -3,9 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-import torch
-
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import enlarged_kernel, shrunk
 from adpdeblur.kernels.fields import KernelField
@@ -14,8 +11,7 @@ from adpdeblur.search import tidy
 from adpdeblur.search.choice import Choice, confidence_of
 from adpdeblur.search.finding import Finding
 from adpdeblur.search.varying.contest import LONGEST, SURE, best_field
-from adpdeblur.search.varying.leaning import leaned
-from adpdeblur.search.varying.variation import Variation, lengths
+from adpdeblur.search.varying.variation import Variation
 from adpdeblur.search.verdict import verdict
 
 
@@ -48,14 +44,6 @@ def _told(single: Finding, observation: Observation, variation: Variation, lead:
         field = KernelField(part.kernel[None, None, :, :, None], shape, "local", variation.blurred)
         words = f"{part.words}, in about {(variation.blurred > 127).mean():.0%} of the picture"
         return replace(part, words=words, spec=None, varying=field)
-    if variation.leanings is not None:
-        side = max(single.kernel.shape) | 1
-        padding = [(side // 2 - size // 2, side // 2 - (size - 1) // 2) for size in single.kernel.shape]
-        kernels = leaned(torch.from_numpy(np.pad(single.kernel, padding)), variation.leanings)
-        field = KernelField(kernels.movedim(0, -1).numpy(), shape, "shake")
-        words = f"camera shake that changes over the picture, {lengths(kernels)}"
-        return replace(single, kernel=field.middle, words=words, varying=field)
-    assert variation.kernels is not None
     kernels = variation.kernels if factor == 1 else enlarged_kernel(variation.kernels, factor)
     kernels = kernels / kernels.sum((-2, -1), keepdim=True)
     field = KernelField(kernels.movedim(0, -1).numpy(), shape, variation.vary)
