@@ -14,7 +14,7 @@ class Finding:
     words: str
     spec: str | None  # gives `kernel` back; None for the guess and for a free-form kernel
     kind: str  # the name of the chosen candidate
-    candidates: list[dict[str, Any]] = field(default_factory=list)  # by score; any ahead of the chosen one rang
+    candidates: list[dict[str, Any]] = field(default_factory=list)  # the best first
     noise_factor: float = 1.0  # the kernel's error acts as more noise
     factor: int = 1  # the kernel was measured on the picture shrunk so many times, and knows no finer detail
     warnings: list[str] = field(default_factory=list)

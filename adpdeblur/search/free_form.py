@@ -10,7 +10,7 @@ from adpdeblur.operators.threads import all_of
 from adpdeblur.progress import Progress, Report
 from adpdeblur.search import candidates, tidy
 from adpdeblur.search.candidates import Candidate
-from adpdeblur.search.choice import evidence, ranked
+from adpdeblur.search.choice import evidence, priced
 from adpdeblur.search.edges import Recipe, full_size_kernel, half_size_kernel
 from adpdeblur.search.families import Spectra
 from adpdeblur.search.patches import Patches
@@ -84,8 +84,7 @@ def free_forms(
 
 
 def _in_order(starts: list[_Start]) -> list[_Start]:
-    by_entry = {start.entry: start for start in starts}
-    return [by_entry[entry] for _, entry in ranked(list(by_entry), scale=0.5)]
+    return sorted(starts, key=lambda start: priced(start.entry, scale=0.5))
 
 
 def _recipes(hint: Tensor | None, limit: int) -> list[Recipe]:

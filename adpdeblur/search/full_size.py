@@ -13,12 +13,12 @@ from adpdeblur.search import tidy
 from adpdeblur.search.candidates import Candidate, spec_of
 
 
-def at_full_size(candidate: Candidate, guess: np.ndarray | None, factor: int) -> Candidate:
-    """With the kernel, the spec, the shape and the softness in the picture's own pixels."""
+def at_full_size(candidate: Candidate, guess: np.ndarray | None, factor: int, rough: bool) -> Candidate:
+    """With the kernel, the spec, the shape and the softness in the picture's own pixels. `rough` tells its size."""
     if factor == 1 or candidate.kind == "none":
         return candidate
     if candidate.kind == "free-form":
-        return replace(candidate, kernel=_enlarged_path(candidate.kernel, factor))
+        return replace(candidate, kernel=_enlarged_path(candidate.kernel, factor, 0 if rough else 20))
     if guess is not None and candidate.kind == "guess":
         return replace(candidate, kernel=guess)
     if guess is not None and candidate.kind == "softened guess":
@@ -34,11 +34,11 @@ def at_full_size(candidate: Candidate, guess: np.ndarray | None, factor: int) ->
     )
 
 
-def _enlarged_path(kernel: np.ndarray, factor: int) -> np.ndarray:
+def _enlarged_path(kernel: np.ndarray, factor: int, rounds: int) -> np.ndarray:
     """The non-negative kernel that shrinks to this one, by alternating projections. Interpolation would fatten it."""
     small = torch.from_numpy(kernel)
     large = enlarged_kernel(small, factor)
-    for _ in range(20):
+    for _ in range(rounds):
         large = large.clamp(min=0)
         large = large + enlarged_kernel(small - tidy.framed(shrunk_kernel(large, factor), len(small)), factor)
     large = large * (large > 0.005 * large.max())

@@ -17,11 +17,11 @@ from adpdeblur.kernels import describe
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.search import candidates, tidy
 from adpdeblur.search.candidates import Candidate
-from adpdeblur.search.choice import Choice, choose
+from adpdeblur.search.choice import Choice, choose, choose_by_trails
 from adpdeblur.search.families import Spectra, point
 from adpdeblur.search.finding import Finding
 from adpdeblur.search.free_form import STAGE, free_forms
-from adpdeblur.search.patches import choose_patches
+from adpdeblur.search.patches import Patches, choose_patches
 from adpdeblur.search.scouting import Sighting, scouted
 from adpdeblur.search.trails.evidence import find_trails
 from adpdeblur.search.varying.verdict import with_field
@@ -68,12 +68,7 @@ def find_blur(
             if factor == 1 or (outcome and outcome.best.length >= _SHORTEST):
                 break
             factor, sighting = max(1, factor // 3), None
-        if (
-            outcome
-            and outcome.best.kind != "none"
-            and outcome.confidence < _UNSURE
-            and _room(observation) >= 3 * factor
-        ):
+        if outcome and outcome.hints_at_blur and outcome.confidence < _UNSURE and _room(observation) >= 3 * factor:
             # A camera's grain can pass for detail, and keep the search at too fine a scale.
             coarser = search.at(3 * factor, None)
             if coarser and coarser.confidence > _UNSURE and coarser.best.length >= _SHORTEST:
@@ -136,7 +131,7 @@ class _Search:
             return None
         trails = find_trails(small, limit) if choice.confidence < _MAY_BE_MISLED else None
         if trails and (judged := trails.contest(choice.candidates, limit)):
-            return choose(judged, None)._replace(in_light=True)  # lamps ring in any trial restoration
+            return choose_by_trails(judged)
         if choice.best.kind == "free-form" and not small.scale.linear and _shows_bend(small, choice.best):
             # A curve makes edges lopsided, which a free-form kernel takes on.
             light = replace(small, scale=Scale.of(small.pixels, linear=True, seen=small.weights))
@@ -149,15 +144,28 @@ class _Search:
     def _contest(
         self, observation: Observation, guess: np.ndarray | None, lead: Tensor | None, limit: int, noise: float | None
     ) -> Choice | None:
-        patches = choose_patches(observation, limit)
-        spectra = Spectra(patches, limit)
-        if patches.valid.sum() < _SMALLEST_PICTURE**2 or not spectra.shows_detail():
-            return None
-        found = [candidates.fixed("none", point(), spectra, "identity"), *candidates.from_families(spectra, guess)]
-        if guess is not None:
-            found += candidates.from_guess(guess, spectra)
-        noise = candidates.noise_of(found) if noise is None else noise
-        return choose(found + free_forms(patches, spectra, found, lead, noise, self.report), patches)
+        entered = entrants(observation, limit, guess, lead, noise, self.report)
+        return choose(*entered) if entered else None
+
+
+def entrants(
+    observation: Observation,
+    limit: int,
+    guess: np.ndarray | None = None,
+    lead: Tensor | None = None,
+    noise: float | None = None,
+    report: Report = silent,
+) -> tuple[list[Candidate], Patches] | None:
+    """The candidates, with no blur first, and the patches that they were fitted to. None if those show no detail."""
+    patches = choose_patches(observation, limit)
+    spectra = Spectra(patches, limit)
+    if patches.valid.sum() < _SMALLEST_PICTURE**2 or not spectra.shows_detail():
+        return None
+    found = [candidates.fixed("none", point(), spectra, "identity"), *candidates.from_families(spectra, guess)]
+    if guess is not None:
+        found += candidates.from_guess(guess, spectra)
+    noise = candidates.noise_of(found) if noise is None else noise
+    return found + free_forms(patches, spectra, found, lead, noise, report), patches
 
 
 def _shows_bend(observation: Observation, candidate: Candidate) -> bool:

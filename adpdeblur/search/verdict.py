@@ -10,7 +10,6 @@ from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.finding import Finding
 from adpdeblur.search.full_size import at_full_size
 
-_HINT = 0.08  # evidence
 _CONVINCING = 0.3  # confidence
 _KERNEL_ERROR = 0.004  # as noise, for a kernel 20 px long whose evidence is 1
 
@@ -26,10 +25,8 @@ def unsearched(guess: np.ndarray | None, reason: str) -> Finding:
 
 def verdict(outcome: choice.Choice, guess: np.ndarray | None, factor: int) -> Finding:
     """The candidates are those of the picture shrunk by `factor`."""
-    best, candidates, confidence, in_light = outcome
-    large = {each: at_full_size(each, guess, factor) for each in candidates}
-    ranking = choice.ranked(candidates)
-    place = [each for _, each in ranking].index(best)
+    (ranking, confidence, in_light), best, candidates = outcome, outcome.best, outcome.candidates
+    large = {each: at_full_size(each, guess, factor, rough=each is not best) for each in candidates}
     table = [
         {
             "kind": each.kind,
@@ -37,7 +34,7 @@ def verdict(outcome: choice.Choice, guess: np.ndarray | None, factor: int) -> Fi
             "size": list(large[each].kernel.shape),
             "misfit": round(each.misfit, 4),
             **({"trail_misfit": round(each.trail_misfit, 3)} if each.trail_misfit else {}),
-            "score": round(score - ranking[place][0], 3),
+            "score": round(score - ranking[0][0], 3),
             "chosen": each is best,
         }
         for score, each in ranking
@@ -71,7 +68,7 @@ def _warnings(outcome: choice.Choice) -> list[str]:
     if best.kind == "none":
         if any(each.kind == "guess" for each in candidates):
             return ["the picture shows neither the guessed blur nor another; to apply the guess anyway, use deblur"]
-        if max(choice.evidence(each, candidates) for each in candidates) > _HINT:
+        if outcome.hints_at_blur:
             return ["no blur was convincing, so none is undone; try --region on a detailed part, or a --kernel guess"]
     elif _is_risky(outcome):
         return ["the blur is uncertain, so only part of it is undone; try --region on a detailed part"]

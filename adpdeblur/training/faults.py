@@ -80,16 +80,22 @@ def overlaid(sharp: Tensor, picture: Tensor, grey: bool, rng: Generator) -> tupl
     return sharp.lerp(colour, cover), picture.lerp(colour, cover)
 
 
-def with_lamps(light: Tensor, grey: bool, rng: Generator) -> tuple[Tensor, Tensor]:
-    """The scene, often at night, with lamps that are cut off at white; and what the lamp solve leaves of the rest."""
+def lit(light: Tensor, grey: bool, rng: Generator, most: int = 4) -> Tensor:
+    """The scene, often at night, with lamps."""
     side = light.shape[-1]
     light = light * (log_uniform(rng, 0.05, 0.6) if rng.random() < 0.7 else 1)
     rows, columns = torch.arange(side)[:, None], torch.arange(side)
-    for row, column in rng.uniform(0, side, (rng.integers(1, 5), 2)):
+    for row, column in rng.uniform(0, side, (rng.integers(1, most + 1), 2)):
         distance = ((rows - row) ** 2 + ((columns - column) * rng.lognormal(0, 0.2)) ** 2).sqrt()
         lamp = ((log_uniform(rng, 0.7, 6) - distance) / log_uniform(rng, 0.1, 2) + 0.5).clamp(0, 1)
         colour = torch.from_numpy(rng.uniform(0.25, 1, (1 if grey else 3, 1, 1))).float()
         light = light.lerp(log_uniform(rng, 0.7, 20) * colour, lamp)
+    return light
+
+
+def with_lamps(light: Tensor, grey: bool, rng: Generator) -> tuple[Tensor, Tensor]:
+    """The lit scene, cut off at white; and what the lamp solve leaves of the rest."""
+    light = lit(light, grey, rng)
     excess = (light - 1).clamp(min=0)
     missed = excess.clamp(max=rng.uniform(0, 4) * (rng.random() < 0.5))
     misplaced = (excess - smoothed(excess, rng.uniform(0.3, 2))) * rng.uniform(0, 0.3)

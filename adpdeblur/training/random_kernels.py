@@ -13,11 +13,11 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _padded(kernel: np.ndarray) -> np.ndarray:
+def padded(kernel: np.ndarray) -> np.ndarray:
     return np.pad(kernel, [(SIZE // 2 - n // 2, SIZE - SIZE // 2 + n // 2 - n) for n in kernel.shape])
 
 
-def _bell(rng: Generator) -> np.ndarray:
+def bell(rng: Generator) -> np.ndarray:
     """A Gaussian or a Moffat profile, often oblong."""
     width, angle = log_uniform(rng, 0.5, 3.5), rng.uniform(0, np.pi)
     ratio = rng.uniform(0.5, 1) if rng.random() < 0.4 else 1
@@ -27,13 +27,13 @@ def _bell(rng: Generator) -> np.ndarray:
     return np.exp(-radius2 / 2) if rng.random() < 0.75 else (1 + radius2 / 4) ** -rng.uniform(2, 4)
 
 
-def _shake(rng: Generator) -> np.ndarray:
+def shake(rng: Generator, least: float = 2) -> np.ndarray:
     """The path of a point with inertia, pushed at random."""
     pushes = rng.standard_normal((2, 400))
     memory = np.exp(-np.arange(200) / log_uniform(rng, 15, 150))
     path = np.cumsum([np.convolve(push, memory, "valid") for push in pushes], axis=1)
     path -= path.mean(1, keepdims=True)
-    path *= log_uniform(rng, 2, 17) / np.abs(path).max()
+    path *= log_uniform(rng, least, 17) / np.abs(path).max()
     rows, columns = np.maximum(0, 1 - np.abs(path[:, :, None] - _AXIS))
     return rows.T @ columns
 
@@ -47,16 +47,16 @@ def softened(kernel: np.ndarray, sigma: float) -> np.ndarray:
 def random_kernel(rng: Generator) -> np.ndarray:
     family = rng.choice(["bell", "disk", "streak", "line", "shake", "none"], p=[0.2, 0.18, 0.2, 0.12, 0.28, 0.02])
     if family == "bell":
-        kernel = _bell(rng)
+        kernel = bell(rng)
     elif family == "disk":
-        kernel = _padded(disk(log_uniform(rng, 1, 9)))
+        kernel = padded(disk(log_uniform(rng, 1, 9)))
     elif family == "streak":
-        kernel = _padded(streak(log_uniform(rng, 3, 33), rng.uniform(0, 180)))
+        kernel = padded(streak(log_uniform(rng, 3, 33), rng.uniform(0, 180)))
     elif family == "line":
         length = round(log_uniform(rng, 2.6, 13))
-        kernel = _padded(np.rot90(np.eye(length) if rng.random() < 0.8 else np.ones((1, length)), int(rng.integers(2))))
+        kernel = padded(np.rot90(np.eye(length) if rng.random() < 0.8 else np.ones((1, length)), int(rng.integers(2))))
     else:
-        kernel = _shake(rng) if family == "shake" else _padded(np.ones((1, 1)))
+        kernel = shake(rng) if family == "shake" else padded(np.ones((1, 1)))
     return softened(kernel, rng.uniform(0.3, 0.9)) if rng.random() < 0.2 else kernel / kernel.sum()
 
 

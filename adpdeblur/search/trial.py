@@ -1,0 +1,44 @@
+"""Trial restorations. Bricks, blinds and lines of print can look like blur in the spectrum, but undoing them rings."""
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+
+from adpdeblur.operators.fourier import laplacian, power, transfer
+from adpdeblur.search.patches import Patches
+
+_WEIGHTS = (0.03, 0.003)  # of ‖∇x‖²: a gentle trial and a bold one
+_FILLING = 6  # rounds
+_RIM = 4
+SIGNS = 4 * len(_WEIGHTS)
+
+
+def trial_signs(patches: Patches, kernel: Tensor) -> Tensor:
+    """Logarithms for each trial: its overshoot, and three norms of its gradient over those of the denoised picture.
+
+    Deblurring gathers the gradient in few places, and ringing spreads it.
+    """
+    padded = patches.periodic(len(kernel) + 4)
+    response, roughness = transfer(kernel, padded.shape), laplacian(padded.shape, kernel)
+    gain, spectrum = power(response), rfft2(padded.values)
+    for _ in range(_FILLING):
+        blurred = irfft2(spectrum * (gain / (gain + _WEIGHTS[0] * roughness)))
+        spectrum = rfft2(torch.lerp(blurred, padded.values, padded.valid))
+    inner = (slice(None), *(slice(_RIM, side - _RIM) for side in patches.shape))
+    denoised, valid = irfft2(spectrum / (1 + 10 * _WEIGHTS[0] * roughness))[inner], patches.valid[inner]
+    before, signs = _slopes(denoised, valid), []
+    floor = 0.2 * before.mean()
+    for weight in _WEIGHTS:
+        restored = irfft2(spectrum * (response.conj() / (gain + weight * roughness)))[inner]
+        # Stars rightly rise above the picture's range and ink sinks below it. Only ringing leaves it at both ends.
+        excesses = (restored - denoised.max(), denoised.min() - restored)
+        overshoot = torch.stack([(excess.clamp(min=0) * valid).square().mean().sqrt() for excess in excesses]).min()
+        after = _slopes(restored, valid)
+        ratios = overshoot / (denoised.std() + 1e-12) + 0.003, after.sum() / before.sum(), after.norm() / before.norm()
+        tall, total, energy = (ratio.log() for ratio in ratios)
+        signs += [tall, total, total - energy, ((after + floor) / (before + floor)).log().mean()]
+    return torch.stack(signs)
+
+
+def _slopes(x: Tensor, valid: Tensor) -> Tensor:
+    return torch.hypot(x.diff(dim=1)[:, :, 1:], x.diff(dim=2)[:, 1:]) * valid[:, 1:, 1:] + 1e-9
