@@ -36,6 +36,11 @@ class Choice(NamedTuple):
         return self.ranking[0][1]
 
     @property
+    def is_pictured(self) -> bool:
+        """By light trails."""
+        return any(each.trail_misfit for each in self.candidates)
+
+    @property
     def hints_at_blur(self) -> bool:
         return max(evidence(each, self.candidates) for each in self.candidates) > _HINT
 
@@ -51,7 +56,7 @@ def priced(candidate: Candidate, scale: float = 1) -> float:
         # A wide haze can mimic the scene's own patterns, and a near point the lens of a sharp picture.
         price += _AREA_PRICE * (float(np.sqrt(candidate.kernel).sum()) / scale) ** 2
         price += 0.15 * (candidate.kernel.max() * scale**2 > 0.2)
-    return math.log(candidate.misfit) + price + _TRAILS * candidate.trail_misfit
+    return float(math.log(candidate.misfit) + price + _TRAILS * candidate.trail_misfit)
 
 
 def evidence(candidate: Candidate, candidates: list[Candidate]) -> float:

@@ -54,7 +54,7 @@ def verdict(outcome: choice.Choice, guess: np.ndarray | None, factor: int) -> Fi
         confidence,
         share,
         in_light,
-        any(each.trail_misfit for each in candidates),
+        outcome.is_pictured,
     )
 
 
@@ -72,6 +72,8 @@ def _warnings(outcome: choice.Choice) -> list[str]:
             return ["no blur was convincing, so none is undone; try --region on a detailed part, or a --kernel guess"]
     elif _is_risky(outcome):
         return ["the blur is uncertain, so only part of it is undone; try --region on a detailed part"]
+    elif outcome.confidence < _CONVINCING and "guess" not in best.kind:
+        return ["only a slight, uncertain blur was found; if there is more, try --region or a --kernel guess"]
     return []
 
 

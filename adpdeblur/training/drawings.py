@@ -45,18 +45,18 @@ def _panels(rng: Generator) -> Image.Image:
     return image
 
 
-def _text(rng: Generator) -> Image.Image:
+def text(rng: Generator, side: int = _SIDE) -> Image.Image:
     paper: tuple[int, ...] = (int(rng.uniform(190, 256)),) * 3
     ink: tuple[int, ...] = (int(rng.uniform(0, 70)),) * 3
     if rng.random() < 0.4:
         paper, ink = _colour(rng), _colour(rng)
-    image = Image.new("RGB", (2 * _SIDE, 2 * _SIDE), paper)
+    image = Image.new("RGB", (2 * side, 2 * side), paper)
     size = log_uniform(rng, 18, 90)
     font, letters = ImageFont.load_default(size), list(string.ascii_lowercase * 3 + string.printable[:80] + " " * 25)
-    lines = "\n".join("".join(rng.choice(letters, 70)) for _ in range(int(2 * _SIDE / size) + 1))
+    lines = "\n".join("".join(rng.choice(letters, 70 * side // _SIDE)) for _ in range(int(2 * side / size) + 1))
     ImageDraw.Draw(image).multiline_text((0, 0), lines, ink, font, stroke_width=int(rng.uniform(0, size / 25)))
     image = image.rotate(rng.normal(0, 5) * (rng.random() < 0.5), Image.Resampling.BICUBIC, fillcolor=paper)
-    return image.resize((_SIDE, _SIDE), Image.Resampling.BICUBIC)
+    return image.resize((side, side), Image.Resampling.BICUBIC)
 
 
 def _spots(rng: Generator) -> Image.Image:
@@ -88,5 +88,5 @@ def _cells(rng: Generator) -> Image.Image:
 
 def drawn_scenes(rng: Generator, count: int) -> list[np.ndarray]:
     """8-bit RGB scenes of each kind in turn."""
-    kinds = (_leaves, _panels, _text, _cells, _panels, _spots, _text, _cells)
+    kinds = (_leaves, _panels, text, _cells, _panels, _spots, text, _cells)
     return [np.asarray(kinds[i % len(kinds)](rng)) for i in range(count)]

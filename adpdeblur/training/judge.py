@@ -21,6 +21,7 @@ from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.guided import GuidedPrior
 from adpdeblur.search.judge import KIND, Judge, clues
 from adpdeblur.search.search import entrants
+from adpdeblur.training.drawings import text
 from adpdeblur.training.library import read_library
 from adpdeblur.training.scenes import Scenes
 from adpdeblur.training.shots import SIDE, Shot, shot
@@ -30,6 +31,7 @@ _MIDDLE = np.s_[:, 60:-60, 60:-60]
 _STEPS, _RATE, _DECAY = 300, 0.02, 0.005
 _DECISIVE, _REGRESSION = 3.0, 0.5  # the softmax's inverse temperature, and the weight that keeps merits to their scale
 _FOLDS = 5
+_PAGES = 0.2  # the share that is print, whose lines feign a blur
 
 
 class Case(NamedTuple):
@@ -99,7 +101,9 @@ def save(cases: list[Case], output: Path) -> None:
 def train(folder: Path, output: Path, count: int) -> None:
     parts = read_library(folder, np.random.default_rng(0), silent, [])
     scenes = Scenes([each for part in parts for each in part.photographs if min(each.shape[:2]) >= SIDE], [])
-    save([case for seed in range(count) if (case := _case(scenes, seed))], output)
+    pages = Scenes([np.asarray(text(np.random.default_rng(seed), SIDE)) for seed in range(count // 10 + 1)], [])
+    cases = (_case(scenes if seed < (1 - _PAGES) * count else pages, seed) for seed in range(count))
+    save([case for case in cases if case], output)
 
 
 if __name__ == "__main__":

@@ -58,18 +58,21 @@ def best_field(
 
     # Kinds that the one kernel rules out are not tried, unless the user asked.
     sure, (length, width) = choice.confidence > SURE, describe(kernel.numpy())["extent"]
-    optical = not asked and (not sure or length < _ROUND * width)
+    pictured = choice.is_pictured
+    optical = not asked and not pictured and (not sure or length < _ROUND * width)
     by_radius = cache(lambda: misfits_of(survey.spectra, disks(RADII) * bell(torch.tensor(0.25))))
     if optical or vary == "lens":
         radius = length / 3**0.5 if choice.best.kind == "disk" else 0.0
-        enter(lens_field(survey, even, 0.8 if radius else max(width / 12**0.5, 1.0), radius, factor))
+        enter(lens_field(survey, even, 0.8 if radius else max(width / 12**0.5, 1.0), radius, factor, asked))
     if optical or vary == "focus":
         enter(focus_field(survey, even, by_radius(), factor))
-    division = divided(survey, even, by_radius(), kernel) if vary in ("auto", "local") else None
+    division = divided(survey, even, by_radius(), kernel) if vary == "local" or not (asked or pictured) else None
     if division and (asked or lead_of("local", division[1]) > max([0, *(lead for _, lead in found)])):
         enter(local_field(survey, *division, kernel))
     # A turn is the dearest to search for.
     is_open = not asked and all(field.vary == "local" and lead < _CLEAR for field, lead in found)
-    if vary == "shake" or (is_open and (not sure or (not optical and turn_evidence(survey, kernel, even) > _TURNING))):
+    if vary == "shake" or (
+        is_open and (not sure or (length >= _ROUND * width and turn_evidence(survey, kernel, even) > _TURNING))
+    ):
         enter(shake_field(survey, even, factor))
     return max(found, key=lambda pair: pair[1], default=None)

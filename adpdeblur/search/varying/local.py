@@ -67,6 +67,7 @@ def _chosen(patches: Patches, kernel: Tensor) -> Choice | None:
     if not spectra.shows_detail():
         return None
     found = [candidates.fixed("none", point(), spectra, "identity"), *candidates.from_families(spectra, None)]
+    found = [each for each in found if each.length < _LIMIT - 2]  # a fit that ran into its bound has measured nothing
     choice = choose([*found, candidates.free_form(kernel, spectra)] if len(kernel) > 5 else found, patches)
     return choice if choice.best.length >= _SHORTEST else None  # a scene's own softness differs by as much
 
@@ -86,6 +87,6 @@ def local_field(survey: Survey, windows: Tensor, misfit: float, kernel: Tensor) 
     if not (choice := _chosen(choose_patches(seen, _LIMIT), kernel)) or choice.confidence < _SURE:
         return None
     square = choice.best.square
-    return Variation(
-        "local", choice.best.kind, square[None, None, None].double(), "", misfit, blur_map(observation, square), choice
-    )
+    if (blurred := blur_map(observation, square)).mean() > 255 * _NEARLY_ALL:
+        return None
+    return Variation("local", choice.best.kind, square[None, None, None].double(), "", misfit, blurred, choice)

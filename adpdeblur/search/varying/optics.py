@@ -14,6 +14,7 @@ from adpdeblur.search.varying.variation import NODES, Variation, node_places, on
 
 # Variances that belong to the scene, and are not undone. A disk's rings need less allowance than a bell's width.
 _SCENE_UNDER_BELL, _SCENE_UNDER_DISK = 0.1, 0.3
+_SOFT = 2.5  # px; a sharp scene may have as much
 _CORNERS = ("top left", "top right", "bottom left", "bottom right")
 
 
@@ -46,11 +47,13 @@ def _fit_lens(survey: Survey, start: Tensor, shared: Tensor) -> Fitted:
     )
 
 
-def lens_field(survey: Survey, even: Fitted, sigma: float, radius: float, factor: int) -> Variation:
-    """`sigma` and `radius` are those of the one kernel."""
+def lens_field(survey: Survey, even: Fitted, sigma: float, radius: float, factor: int, asked: bool) -> Variation | None:
+    """`sigma` and `radius` are those of the one kernel. Unless asked for, None if the lens is nowhere soft."""
     fit = _fit_lens(survey, torch.tensor([0.8 * sigma, 0.4 * sigma, 0.4 * sigma, radius, 0]), even.shared)
     kernels = _kernels(_lens(fit.numbers, node_places(survey.observation.box), _SCENE_UNDER_BELL))
     middle, corner = (factor * _width(kernels[0, at, at]) for at in (NODES // 2, 0))
+    if not asked and max(middle, corner) < _SOFT * factor:
+        return None
     words = f"a lens that blurs by about {middle:.0f} px in the middle and {corner:.0f} px in the corners"
     if (shifts := fringes(survey)) is not None:
         words += f", with colour fringes of {factor * float(shifts.max() - shifts.min()):.1f} px"
