@@ -7,7 +7,7 @@ from adpdeblur.errors import InputError
 if TYPE_CHECKING:
     from adpdeblur.restore.api import Result, deblur, save_field, semiblind
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "Result", "__version__", "deblur", "save_field", "semiblind"]
 
 

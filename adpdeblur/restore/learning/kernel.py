@@ -28,6 +28,7 @@ _SAMPLES_PER_ENTRY = 8  # with fewer, the kernel would fit the noise
 _BRIGHT = 0.05  # of the kernel's peak. A round changes only such entries and their neighbours: the rest would fit noise
 GUIDE_NOISE = 2.5  # a guide made for more noise leans less on the kernel's errors, so it shows them better
 _WORTH_A_ROUND = 0.01  # the share of the loss that a round must remove for another to follow
+_GLANCE = 128  # px
 _VOLUME_WINDOW = 24, 48, 48
 _LARGEST_VOLUME = 300_000  # samples in that window, with its unknown border
 
@@ -78,8 +79,22 @@ class KernelBlur:
         return parameter
 
     def adapted(self, observation: Observation, prior: Prior, plan: Learning, history: History) -> Learned:
+        """Most kernels are right. A glance through a small window tells so, and then its result stands."""
+        is_quick = (
+            prior.restores and plan.mends and plan.window is None and max(self.parameter.shape[1:]) <= _GLANCE / 5
+        )
+        if is_quick and min(observation.box.shape) > prior.least_window:
+            # With fewer samples, β must hold the kernel more firmly against their noise.
+            firmness = plan.firmness * prior.least_window / _GLANCE
+            learned = self._adapted(observation, prior, replace(plan, rounds=1, firmness=firmness), history, _GLANCE)
+            if learned.stop is not Stop.NO_DETAIL and history.loss(-1) >= (1 - _WORTH_A_ROUND) * history.loss(0):
+                return learned
+            history.entries.clear()
+        return self._adapted(observation, prior, plan, history, prior.least_window)
+
+    def _adapted(self, observation: Observation, prior: Prior, plan: Learning, history: History, side: int) -> Learned:
         kernel, noise = self.parameter, observation.noise
-        boxes = _windows(observation, kernel, plan.window, prior.least_window)
+        boxes = _windows(observation, kernel, plan.window, side)
         too_large = math.prod(Frame.around(boxes[0].shape, kernel.shape[1:]).grid) > _LARGEST_VOLUME
         if observation.axes == 3 and plan.window is None and (too_large or not plan.adapts):
             return Learned(kernel, Stop.TOO_LARGE if plan.adapts else Stop.FIXED, False, None)
@@ -97,7 +112,7 @@ class KernelBlur:
         entries = int(core(given).sum()) if observation.axes == 3 else given.numel()
         starved = len(seen) < _SAMPLES_PER_ENTRY * entries or float(seen.std()) < noise.sigma
         if starved and plan.adapts and plan.window != 0:
-            return self.adapted(observation, prior, replace(plan, method="fixed"), history)._replace(
+            return self._adapted(observation, prior, replace(plan, method="fixed"), history, side)._replace(
                 stop=Stop.NO_DETAIL
             )
         in_rounds = prior.restores and plan.mends
