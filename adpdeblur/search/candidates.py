@@ -18,7 +18,8 @@ from adpdeblur.search.whittle import Fit
 SCENE_SOFTEST = 0.55
 _SCENE_VARIANCE = 0.1
 _LENS_SOFTEST = 0.75  # a free-form kernel is the bare path of the shake, and leaves out more
-_LEAST_APERTURE, _BETTER_APERTURE = 3.5, 0.93  # a radius, and a share of the disk's misfit
+BETTER = 0.92  # the share of a plainer shape's misfit that a finer one must get under
+_LEAST_APERTURE = 3.5  # radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ def _apertures(disk: Candidate, spectra: Spectra) -> list[Candidate]:
     """The best other shape, if it clearly beats the disk."""
     fits = families.fit_apertures(spectra, disk.fit)
     best = min((_named(family, fit, spectra) for family, fit in fits.items()), key=lambda each: each.misfit)
-    if best.misfit > _BETTER_APERTURE * disk.misfit:
+    if best.misfit > BETTER * disk.misfit:
         return []
     # The spectrum does not tell which way up a pentagon stands.
     upside_down = replace(best.fit, shape=(best.fit.shape[0], best.fit.shape[1] + 180))

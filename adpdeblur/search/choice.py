@@ -1,9 +1,7 @@
 """Which candidate to believe.
 
-    score = ½ (log(misfit) + the price of the candidate's freedom) − ½ the judge's merit
-
-The logarithm weighs a gain against what stays unexplained, so a picture that the model fits poorly needs more evidence.
-The judge knows only simulated cameras, and neither a user's guess nor light trails. For those the first term decides.
+There are two opinions: log(misfit) plus a price for the candidate's freedom, and the judge's merit. The logarithm weighs
+a gain against what stays unexplained, so a picture that the model fits poorly needs more evidence.
 """
 
 import math
@@ -11,14 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adpdeblur.search.candidates import Candidate
-from adpdeblur.search.judge import KINDS, merits
+from adpdeblur.search.candidates import BETTER, Candidate
+from adpdeblur.search.judge import merits
 from adpdeblur.search.patches import Patches
 
+# The judge knows only simulated cameras. It tells well whether a blur is feigned, but real shake is seldom as plain as
+# it expects.
+_SAY_ON_WHETHER, _SAY_ON_WHICH = 0.5, 0.3
 _LEAST_MERIT = 0.3  # below it, undoing a blur harms as often as it helps
 _CLEAR_LEAD = 0.35  # in log(misfit): it gives a confidence of 1 − 1/e, as a merit of 1 more than the least does
-_PRICES = {"none": 0.0, "guess": 0.06, "softened guess": 0.08, "free-form": 0.15}
+_PRICES = {"none": 0.0, "guess": 0.04, "softened guess": 0.04, "free-form": 0.15}
 _PRESET_PRICE = 0.1
+# A short shape that hardly fits better than the Gaussian is that again, with the scene's grain.
+_SHAPED, _STUB, _STUB_PRICE = ("disk", "streak", "free-form"), 5.5, 0.2
 _HINT = 0.08  # evidence
 _OVERRULING = 0.11  # the price of "none" when the user has said that there is blur
 _AREA_PRICE = 1 / 1500  # for each pixel that a free-form kernel covers
@@ -72,18 +75,19 @@ def confidence_of(lead: float) -> float:
 
 
 def choose(candidates: list[Candidate], patches: Patches) -> Choice:
-    """The first candidate is no blur. A guess stays if it fits as well as the judge's favourite, for its price."""
-    judged = [each for each in candidates if each.kind in KINDS]
-    scores = [
-        (priced(each) - priced(judged[0]) + _CLEAR_LEAD * (_LEAST_MERIT - merit)) / 2 if each.kind != "none" else 0.0
-        for each, merit in zip(judged, merits(judged, patches), strict=True)
-    ]
-    ranking = _in_order(list(zip(scores, judged, strict=True)))
-    least, favourite = ranking[0]
-    to_beat = priced(favourite) + _OVERRULING * (favourite.kind == "none")
-    ranking += [(least + priced(each) - to_beat, each) for each in candidates if each.kind not in KINDS]
-    ranking = _in_order(ranking)
-    return Choice(ranking, confidence_of(-ranking[0][0]))
+    """The first candidate is no blur."""
+    none, *others = candidates
+    if not others:
+        return Choice([(0.0, none)], 0.0)
+    plain = min(each.misfit for each in candidates if each.kind in ("none", "gaussian"))
+    fits = np.array([priced(each) - priced(none) for each in others])
+    ratings = _CLEAR_LEAD * (_LEAST_MERIT - np.array(merits(candidates, patches)[1:]))
+    stubs = [each.kind in _SHAPED and each.length < _STUB and each.misfit > BETTER * plain for each in others]
+    scores = fits + _SAY_ON_WHICH * (ratings - fits) + _STUB_PRICE * np.array(stubs)
+    best, overruled = scores.argmin(), any(each.kind == "guess" for each in others)
+    lead = float(_OVERRULING * overruled - fits[best] - _SAY_ON_WHETHER * (ratings[best] - fits[best]))
+    ranking = zip([float(scores[best]) + lead, *scores.tolist()], candidates, strict=True)
+    return Choice(_in_order(list(ranking)), confidence_of(lead))
 
 
 def choose_by_trails(candidates: list[Candidate]) -> Choice:

@@ -15,8 +15,8 @@ from adpdeblur.search.patches import Patches
 from adpdeblur.search.trial import SIGNS, trial_signs
 
 SHIPPED, KIND = Path(__file__).with_name("judge.safetensors"), "adpdeblur judge"
-KINDS = ("none", "gaussian", "disk", "streak", "free-form")
-_CLUES, _HIDDEN = len(KINDS) + 9 + SIGNS, 16
+_KINDS = ("none", "gaussian", "disk", "streak", "free-form")
+_CLUES, _HIDDEN = len(_KINDS) + 9 + SIGNS, 16
 _FURTHEST = 3.5  # standard deviations from the clues that it was trained on
 
 
@@ -27,7 +27,9 @@ def clues(candidates: list[Candidate], patches: Patches) -> Tensor:
     def facts(each: Candidate) -> list[float]:
         misfits = none.misfit / each.misfit, none.fit.misfit / each.fit.misfit, least / each.misfit, none.misfit
         sizes = each.length, float(np.sqrt(each.kernel).sum()) ** 2, float(each.kernel.max()), noise + 1e-4
-        return [*(float(each.kind == kind) for kind in KINDS), *map(math.log, misfits + sizes), each.fit.softness]
+        # A user's guess may be of any kind.
+        kinds = [float(each.kind == kind) for kind in _KINDS] if each.kind in _KINDS else [0, 0.25, 0.25, 0.25, 0.25]
+        return [*kinds, *map(math.log, misfits + sizes), each.fit.softness]
 
     signs = torch.stack(all_of(lambda each: trial_signs(patches, each.square), candidates))
     return torch.cat([torch.tensor([facts(each) for each in candidates]), signs - signs[0]], 1)

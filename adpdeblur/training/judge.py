@@ -28,7 +28,7 @@ from adpdeblur.training.shots import SIDE, Shot, shot
 
 _LIMIT = 63
 _MIDDLE = np.s_[:, 60:-60, 60:-60]
-_STEPS, _RATE, _DECAY = 300, 0.02, 0.005
+_STEPS, _RATE, _DECAY = 300, 0.02, 0.02
 _DECISIVE, _REGRESSION = 3.0, 0.5  # the softmax's inverse temperature, and the weight that keeps merits to their scale
 _FOLDS = 5
 _PAGES = 0.2  # the share that is print, whose lines feign a blur
