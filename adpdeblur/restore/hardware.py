@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 from functools import cache
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 from adpdeblur.errors import InputError
 
@@ -39,8 +40,16 @@ def computing(threads: int | None) -> Iterator[None]:
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     torch.set_num_threads(threads or before)
     torch.set_default_dtype(torch.float32)
+    # NumPy's own threads would spin against torch's, which makes the search's small fits five times as slow.
+    numpy_pool = ThreadpoolController().select(threading_layer="pthreads")
     try:
-        with on_cpu, torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        with (
+            numpy_pool.limit(limits=1),
+            on_cpu,
+            torch.inference_mode(False),
+            torch.no_grad(),
+            torch.autocast("cpu", enabled=False),
+        ):
             yield
     finally:
         torch.set_num_threads(before)

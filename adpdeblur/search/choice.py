@@ -1,7 +1,7 @@
 """Which candidate to believe.
 
-There are two opinions: log(misfit) plus a price for the candidate's freedom, and the judge's merit. The logarithm weighs
-a gain against what stays unexplained, so a picture that the model fits poorly needs more evidence.
+There are two opinions: log(misfit) plus a price for the candidate's freedom, and the judge's merit. The logarithm
+weighs a gain against what stays unexplained, so a picture that the model fits poorly needs more evidence.
 """
 
 import math

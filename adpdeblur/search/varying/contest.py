@@ -22,6 +22,7 @@ LONGEST = 30  # px of a blur that the windows can hold
 _SMALLEST, _FEWEST = 200, 9  # side of a picture, and its usable windows
 _PRICES = {"lens": 0.07, "focus": 0.15, "shake": 0.22, "local": 0.04}  # in log(misfit)
 SURE, _TURNING = 0.6, 0.04  # a confidence in the one kernel, and the evidence that then calls for a search of turns
+_CERTAIN = 0.92  # a confidence that one kernel does not reach under a turn that matters
 _CLEAR = 0.1  # a lead
 _SOFTEST = 0.6
 _ROUND = 1.5  # of a kernel's length to its width
@@ -70,7 +71,11 @@ def best_field(
     if division and (asked or lead_of("local", division[1]) > max([0, *(lead for _, lead in found)])):
         enter(local_field(survey, *division, kernel))
     # A turn is the dearest to search for.
-    is_open = not asked and all(field.vary == "local" and lead < _CLEAR for field, lead in found)
+    is_open = (
+        not asked
+        and choice.confidence < _CERTAIN
+        and all(field.vary == "local" and lead < _CLEAR for field, lead in found)
+    )
     if vary == "shake" or (
         is_open and (not sure or (length >= _ROUND * width and turn_evidence(survey, kernel, even) > _TURNING))
     ):
