@@ -30,7 +30,7 @@ _CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size t
 _DOUBT_BENT, _DOUBT_WRONG, _DOUBT_OTHERWISE = 0.4, 1.0, ((0.7, 0.9), (1.0, 0.4))
 _FIRM = 100.0  # trails show a kernel better than the dim scene between them, which is all that MAID sees
 _DOUBT_SAVED, _DOUBT_MAPPED = 0.4, 0.8  # a map may take a sharp, calm place for a blurred one
-_DOUBT_BY_CONFIDENCE = dict.fromkeys(("disk", "streak"), ((0.4, 0.7), (1.0, 0.0)))
+_DOUBT_BY_CONFIDENCE = dict.fromkeys(("disk", "streak"), ((0.5, 0.8), (1.0, 0.0)))
 _DOUBT_BY_CONFIDENCE |= dict.fromkeys(("none", "guess"), ((0.0, 1.0), (0.0, 0.0)))
 
 

@@ -1,6 +1,6 @@
 """Which candidate to believe.
 
-There are two opinions: log(misfit) plus a price for the candidate's freedom, and the judge's merit. The logarithm
+There are two opinions: log(misfit) plus prices for freedom and for ringing, and the judge's merit. The logarithm
 weighs a gain against what stays unexplained, so a picture that the model fits poorly needs more evidence.
 """
 
@@ -8,20 +8,23 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from adpdeblur.search.candidates import BETTER, Candidate
 from adpdeblur.search.judge import merits
 from adpdeblur.search.patches import Patches
+from adpdeblur.search.trial import ringing, trial_signs
 
 # The judge knows only simulated cameras. It tells well whether a blur is feigned, but real shake is seldom as plain as
 # it expects.
 _SAY_ON_WHETHER, _SAY_ON_WHICH = 0.5, 0.3
 _LEAST_MERIT = 0.3  # below it, undoing a blur harms as often as it helps
 _CLEAR_LEAD = 0.35  # in log(misfit): it gives a confidence of 1 − 1/e, as a merit of 1 more than the least does
-_PRICES = {"none": 0.0, "guess": 0.04, "softened guess": 0.04, "free-form": 0.15}
+_PRICES = {"none": 0.0, "guess": 0.06, "softened guess": 0.08, "free-form": 0.15}
 _PRESET_PRICE = 0.1
 # A short shape that hardly fits better than the Gaussian is that again, with the scene's grain.
 _SHAPED, _STUB, _STUB_PRICE = ("disk", "streak", "free-form"), 5.5, 0.2
+_RINGING_PRICE, _HARMLESS = 1.1, 0.06
 _HINT = 0.08  # evidence
 _OVERRULING = 0.11  # the price of "none" when the user has said that there is blur
 _AREA_PRICE = 1 / 1500  # for each pixel that a free-form kernel covers
@@ -75,19 +78,29 @@ def confidence_of(lead: float) -> float:
 
 
 def choose(candidates: list[Candidate], patches: Patches) -> Choice:
-    """The first candidate is no blur."""
-    none, *others = candidates
+    """The first candidate is no blur. A user's guess is not tried, and has the benefit of the best merit."""
+    tried, guesses = ([each for each in candidates if ("guess" in each.kind) == guessed] for guessed in (False, True))
+    none, *others = candidates = tried + guesses
     if not others:
         return Choice([(0.0, none)], 0.0)
-    plain = min(each.misfit for each in candidates if each.kind in ("none", "gaussian"))
+    signs = trial_signs(tried, patches)
+    rated = merits(tried, signs)
+    ratings = _CLEAR_LEAD * (_LEAST_MERIT - np.array(rated[1:] + [max(rated)] * len(guesses)))
+    rang = np.pad(_ringing_prices(signs)[1:], (0, len(guesses)))
     fits = np.array([priced(each) - priced(none) for each in others])
-    ratings = _CLEAR_LEAD * (_LEAST_MERIT - np.array(merits(candidates, patches)[1:]))
+    plain = min(each.misfit for each in candidates if each.kind in ("none", "gaussian"))
     stubs = [each.kind in _SHAPED and each.length < _STUB and each.misfit > BETTER * plain for each in others]
-    scores = fits + _SAY_ON_WHICH * (ratings - fits) + _STUB_PRICE * np.array(stubs)
-    best, overruled = scores.argmin(), any(each.kind == "guess" for each in others)
-    lead = float(_OVERRULING * overruled - fits[best] - _SAY_ON_WHETHER * (ratings[best] - fits[best]))
+    scores = fits + _SAY_ON_WHICH * (ratings - fits) + _STUB_PRICE * np.array(stubs) + rang
+    best = scores.argmin()
+    lead = float(_OVERRULING * bool(guesses) - fits[best] - _SAY_ON_WHETHER * (ratings[best] - fits[best]))
     ranking = zip([float(scores[best]) + lead, *scores.tolist()], candidates, strict=True)
     return Choice(_in_order(list(ranking)), confidence_of(lead))
+
+
+def choose_roughly(candidates: list[Candidate], patches: Patches) -> Candidate:
+    """Without the judge, which knows only polished kernels."""
+    prices = _ringing_prices(trial_signs(candidates, patches)) / (1 - _SAY_ON_WHICH)
+    return candidates[np.argmin([priced(each) for each in candidates] + prices)]
 
 
 def choose_by_trails(candidates: list[Candidate]) -> Choice:
@@ -96,6 +109,12 @@ def choose_by_trails(candidates: list[Candidate]) -> Choice:
     least, best = ranking[0]
     lead = priced(none) - least - _SHARED * _TRAILS * (none.trail_misfit - best.trail_misfit)
     return Choice(ranking, confidence_of(lead), in_light=True)
+
+
+def _ringing_prices(signs: Tensor) -> np.ndarray:
+    prices = _RINGING_PRICE * (ringing(signs).numpy() - _HARMLESS).clip(0)
+    prices[0] = 0  # no blur
+    return prices
 
 
 def _none(candidates: list[Candidate]) -> Candidate:

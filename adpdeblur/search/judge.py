@@ -9,10 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from adpdeblur.guide.weights import read_tensors
-from adpdeblur.operators.threads import all_of
 from adpdeblur.search.candidates import Candidate, noise_of
-from adpdeblur.search.patches import Patches
-from adpdeblur.search.trial import SIGNS, trial_signs
+from adpdeblur.search.trial import SIGNS
 
 SHIPPED, KIND = Path(__file__).with_name("judge.safetensors"), "adpdeblur judge"
 _KINDS = ("none", "gaussian", "disk", "streak", "free-form")
@@ -20,18 +18,15 @@ _CLUES, _HIDDEN = len(_KINDS) + 9 + SIGNS, 16
 _FURTHEST = 3.5  # standard deviations from the clues that it was trained on
 
 
-def clues(candidates: list[Candidate], patches: Patches) -> Tensor:
-    """(candidates, clues). The first candidate is no blur."""
+def clues(candidates: list[Candidate], signs: Tensor) -> Tensor:
+    """(candidates, clues), with the signs of their trials. The first candidate is no blur."""
     none, least, noise = candidates[0], min(each.misfit for each in candidates), noise_of(candidates)
 
     def facts(each: Candidate) -> list[float]:
         misfits = none.misfit / each.misfit, none.fit.misfit / each.fit.misfit, least / each.misfit, none.misfit
         sizes = each.length, float(np.sqrt(each.kernel).sum()) ** 2, float(each.kernel.max()), noise + 1e-4
-        # A user's guess may be of any kind.
-        kinds = [float(each.kind == kind) for kind in _KINDS] if each.kind in _KINDS else [0, 0.25, 0.25, 0.25, 0.25]
-        return [*kinds, *map(math.log, misfits + sizes), each.fit.softness]
+        return [*(float(each.kind == kind) for kind in _KINDS), *map(math.log, misfits + sizes), each.fit.softness]
 
-    signs = torch.stack(all_of(lambda each: trial_signs(patches, each.square), candidates))
     return torch.cat([torch.tensor([facts(each) for each in candidates]), signs - signs[0]], 1)
 
 
@@ -61,5 +56,5 @@ def _shipped() -> Judge:
     return judge.requires_grad_(False)
 
 
-def merits(candidates: list[Candidate], patches: Patches) -> list[float]:
-    return _shipped()(clues(candidates, patches)).tolist()
+def merits(candidates: list[Candidate], signs: Tensor) -> list[float]:
+    return _shipped()(clues(candidates, signs)).tolist()

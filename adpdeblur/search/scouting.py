@@ -56,4 +56,4 @@ def _look(patches: Patches, limit: int) -> Candidate | None:
         return candidates.free_form(kernel, spectra)
 
     found += all_of(grown, [Recipe(2 * limit // 3 | 1, faint=0.03), Recipe(limit, 2.5, 0.03, tolerance=1)])
-    return choice.choose(found, patches).best
+    return choice.choose_roughly(found, patches)

@@ -5,15 +5,28 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from adpdeblur.operators.fourier import laplacian, power, transfer
+from adpdeblur.operators.threads import all_of
+from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.patches import Patches
 
 _WEIGHTS = (0.03, 0.003)  # of ‖∇x‖²: a gentle trial and a bold one
 _FILLING = 6  # rounds
 _RIM = 4
+_NO_OVERSHOOT = 0.003
 SIGNS = 4 * len(_WEIGHTS)
 
 
-def trial_signs(patches: Patches, kernel: Tensor) -> Tensor:
+def trial_signs(candidates: list[Candidate], patches: Patches) -> Tensor:
+    """(candidates, signs)."""
+    return torch.stack(all_of(lambda each: _signs(patches, each.square), candidates))
+
+
+def ringing(signs: Tensor) -> Tensor:
+    """Of the gentle trials: near 0 for the true kernel, and from about 0.5 up for one that the scene has feigned."""
+    return 2 * (signs[:, 0].exp() - _NO_OVERSHOOT + signs[:, 2].clamp(min=0))
+
+
+def _signs(patches: Patches, kernel: Tensor) -> Tensor:
     """Logarithms for each trial: its overshoot, and three norms of its gradient over those of the denoised picture.
 
     Deblurring gathers the gradient in few places, and ringing spreads it.
@@ -34,7 +47,11 @@ def trial_signs(patches: Patches, kernel: Tensor) -> Tensor:
         excesses = (restored - denoised.max(), denoised.min() - restored)
         overshoot = torch.stack([(excess.clamp(min=0) * valid).square().mean().sqrt() for excess in excesses]).min()
         after = _slopes(restored, valid)
-        ratios = overshoot / (denoised.std() + 1e-12) + 0.003, after.sum() / before.sum(), after.norm() / before.norm()
+        ratios = (
+            overshoot / (denoised.std() + 1e-12) + _NO_OVERSHOOT,
+            after.sum() / before.sum(),
+            after.norm() / before.norm(),
+        )
         tall, total, energy = (ratio.log() for ratio in ratios)
         signs += [tall, total, total - energy, ((after + floor) / (before + floor)).log().mean()]
     return torch.stack(signs)

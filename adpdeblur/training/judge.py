@@ -21,6 +21,7 @@ from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.guided import GuidedPrior
 from adpdeblur.search.judge import KIND, Judge, clues
 from adpdeblur.search.search import entrants
+from adpdeblur.search.trial import trial_signs
 from adpdeblur.training.drawings import text
 from adpdeblur.training.library import read_library
 from adpdeblur.training.scenes import Scenes
@@ -69,7 +70,8 @@ def _case(scenes: Scenes, seed: int) -> Case | None:
     observation = Observation(taken.pixels, Scale.of(taken.pixels))
     if not (entered := entrants(observation, _LIMIT)):
         return None
-    return Case(clues(*entered), torch.tensor([_gain(taken, observation, each.square[None]) for each in entered[0]]))
+    gains = [_gain(taken, observation, each.square[None]) for each in entered[0]]
+    return Case(clues(entered[0], trial_signs(*entered)), torch.tensor(gains))
 
 
 def fitted(cases: list[Case]) -> Judge:

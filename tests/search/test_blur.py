@@ -97,6 +97,14 @@ def test_defocus_is_found_without_a_guess():
     assert float(found.spec.split("+")[0].removeprefix("disk:")) == pytest.approx(4.5, abs=0.15)
 
 
+@pytest.mark.parametrize("spec", ["pentagon:7@20", "pentagon:7@56", "ring:6,0.5"])
+def test_an_aperture_is_found_the_right_way_up(spec):
+    found = find(shot(load_kernel(spec)), max_size=21)
+    assert found.spec.startswith(spec[:4])
+    assert likeness(found.kernel, load_kernel(spec)) > 0.99
+    np.testing.assert_array_equal(load_kernel(found.spec), found.kernel)
+
+
 def test_shake_is_found_the_right_way_round_and_centred():
     reports = []
     found = find(shot(hook()), max_size=25, report=reports.append)

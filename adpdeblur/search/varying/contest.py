@@ -59,15 +59,14 @@ def best_field(
 
     # Kinds that the one kernel rules out are not tried, unless the user asked.
     sure, (length, width) = choice.confidence > SURE, describe(kernel.numpy())["extent"]
-    pictured = choice.is_pictured
-    optical = not asked and not pictured and (not sure or length < _ROUND * width)
+    optical = not asked and (not sure or length < _ROUND * width)
     by_radius = cache(lambda: misfits_of(survey.spectra, disks(RADII) * bell(torch.tensor(0.25))))
     if optical or vary == "lens":
         radius = length / 3**0.5 if choice.best.kind == "disk" else 0.0
         enter(lens_field(survey, even, 0.8 if radius else max(width / 12**0.5, 1.0), radius, factor, asked))
     if optical or vary == "focus":
         enter(focus_field(survey, even, by_radius(), factor))
-    division = divided(survey, even, by_radius(), kernel) if vary == "local" or not (asked or pictured) else None
+    division = divided(survey, even, by_radius(), kernel) if vary in ("auto", "local") else None
     if division and (asked or lead_of("local", division[1]) > max([0, *(lead for _, lead in found)])):
         enter(local_field(survey, *division, kernel))
     # A turn is the dearest to search for.

@@ -81,12 +81,12 @@ def local_field(survey: Survey, windows: Tensor, misfit: float, kernel: Tensor) 
     observation, patches = survey.observation, survey.patches
     if not (first := _chosen(Patches(patches.values[windows], patches.valid[windows]), kernel)):
         return None
-    if (rough := blur_map(observation, first.best.square)).mean() > 255 * _NEARLY_ALL:
+    if ((rough := blur_map(observation, first.best.square)) > 127).mean() > _NEARLY_ALL:
         return None
     seen = observation.without(sharp_places(rough, observation.box))
     if not (choice := _chosen(choose_patches(seen, _LIMIT), kernel)) or choice.confidence < _SURE:
         return None
     square = choice.best.square
-    if (blurred := blur_map(observation, square)).mean() > 255 * _NEARLY_ALL:
+    if ((blurred := blur_map(observation, square)) > 127).mean() > _NEARLY_ALL:
         return None
     return Variation("local", choice.best.kind, square[None, None, None].double(), "", misfit, blurred, choice)
