@@ -25,6 +25,7 @@ _PRESET_PRICE = 0.1
 # A short shape that hardly fits better than the Gaussian is that again, with the scene's grain.
 _SHAPED, _STUB, _STUB_PRICE = ("disk", "streak", "free-form"), 5.5, 0.2
 _RINGING_PRICE, _HARMLESS = 1.1, 0.06
+_SIGHTING_PRICE = 0.05  # a shake that a quick look shows steers the whole search
 _HINT = 0.08  # evidence
 _OVERRULING = 0.11  # the price of "none" when the user has said that there is blur
 _AREA_PRICE = 1 / 1500  # for each pixel that a free-form kernel covers
@@ -100,7 +101,9 @@ def choose(candidates: list[Candidate], patches: Patches) -> Choice:
 def choose_roughly(candidates: list[Candidate], patches: Patches) -> Candidate:
     """Without the judge, which knows only polished kernels."""
     prices = _ringing_prices(trial_signs(candidates, patches)) / (1 - _SAY_ON_WHICH)
-    return candidates[np.argmin([priced(each) for each in candidates] + prices)]
+    return candidates[
+        np.argmin([priced(each) + _SIGHTING_PRICE * (each.kind == "free-form") for each in candidates] + prices)
+    ]
 
 
 def choose_by_trails(candidates: list[Candidate]) -> Choice:
