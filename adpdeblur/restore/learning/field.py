@@ -16,7 +16,8 @@ from adpdeblur.restore.learning.plan import Learned, Learning
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
 
-_WINDOW, _WINDOWS = 88, 9
+_SIDES = 64, 88
+_WINDOWS, _COLOUR_WINDOWS = 9, 4
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,10 @@ class VaryingBlur:
         if plan.per_channel:
             given = given.expand(observation.channels, *given.shape[1:])
             observation = replace(observation, varying=replace(self.field, kernels=given))
-        side = plan.window or _WINDOW
+        side = plan.window or min(max(3 * max(given.shape[-2:]), _SIDES[0]), _SIDES[1])
+        count = _WINDOWS if len(given) == 1 else _COLOUR_WINDOWS
         boxes = (
-            [whole]
-            if plan.window == 0 or whole.size < _WINDOWS * side**2
-            else spread_windows(whole, (side, side), _WINDOWS)
+            [whole] if plan.window == 0 or whole.size < count * side**2 else spread_windows(whole, (side, side), count)
         )
         values, weights = observation.crops(boxes)
         widest = self.field.by_spread[-1]
