@@ -55,8 +55,8 @@ def _trust(misfit: Misfit, x: Tensor, floor: Tensor, sigma: float) -> Tensor:
 
 def _defects(misfit: Misfit, x: Tensor, trust: Tensor, sigma: float) -> Tensor:
     """1 on bad lines, and where a doubted sample misses abruptly. A wrong PSF misses smoothly, and is no defect."""
-    misses = misfit.misfit(x).flatten(0, -3)[None]  # plane by plane, as the sensor saw them
-    abrupt = (misses - binomial(misses, 2)).abs_().view_as(x) > _BELIEVED * sigma / _DOUBTED**0.5
+    misses = misfit.misfit(x)
+    abrupt = (misses - binomial(misses, 2)).abs_() > _BELIEVED * sigma / _DOUBTED**0.5
     return ((abrupt & (trust < _DOUBTED)) | (trust == 0)).to(x)
 
 
@@ -121,7 +121,8 @@ class EmissionPrior(Prior):
         tether = _TETHER * (overstep / steps + least_curvature)
         x = stride.x
         del stride, steps, trusted
-        defects = None if trust is None else _defects(misfit, x, trust, sigma)
+        # A restored volume is far brighter than its data, so there a sample that came back would be a hole.
+        defects = None if trust is None or len(blur.grid) == 3 else _defects(misfit, x, trust, sigma)
         return Built(Steered(stiffness, floor, x, tether, profile(x)), x, trust, defects)
 
     def solver(self, differentiable: bool = False, limited: bool = True) -> LowerSolver:

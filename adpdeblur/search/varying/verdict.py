@@ -59,6 +59,6 @@ def _told(single: Finding, observation: Observation, variation: Variation, lead:
         table,
         factor=factor,
         confidence=confidence,
-        in_light=single.in_light,
+        in_light=single.in_light and variation.vary == "shake",  # a kernel of another kind was no witness
         varying=field,
     )
