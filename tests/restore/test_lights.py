@@ -54,13 +54,13 @@ def test_a_bad_row_does_not_ring_and_comes_back_with_a_cosmic_ray(counted):
     assert error(result[beside], expected[beside]) < 10
 
 
-def test_a_hot_voxel_comes_back_and_a_psf_that_is_too_wide_leaves_no_specks(counted):
+def test_a_hot_voxel_is_filled_in_and_a_psf_that_is_too_wide_leaves_no_specks(counted):
     narrow, wide = (ndimage.gaussian_filter(np.pad([[[1.0]]], 5), sigma, mode="constant") for sigma in (1, 1.6))
     frame = counted(2000.0 * ball((16, 32, 32), 5) + 20, narrow / narrow.sum())[1]
     frame[8, 3, 3] += 900
     result = adpdeblur.deblur(frame, wide, gain=2, **QUICK).image
     unchanged = np.isclose(result, frame, rtol=1e-6)
-    assert unchanged[8, 3, 3]
+    assert result[8, 3, 3] == pytest.approx(140, abs=40)
     assert unchanged.sum() < 5
 
 
