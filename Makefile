@@ -49,7 +49,7 @@ $(BIN)/python:
 
 # On Linux, plain torch brings several GB of CUDA libraries. So try the CPU build first: from the indexes that pip
 # already has, then from PyTorch's own. If neither has it, or there is one build only (macOS), the next line decides.
-$(RUNTIME): pyproject.toml constraints.txt | $(BIN)/python
+$(RUNTIME): pyproject.toml constraints.txt setup.py $(wildcard adpdeblur/compiled/*.[ch]) | $(BIN)/python
 	@echo "Installing adpdeblur and torch in $(VENV); the first time takes a few minutes."
 	@$(BIN)/python -m pip show --quiet torch 2>/dev/null \
 		|| $(PIP) '$(TORCH)+cpu' 2>/dev/null \

@@ -17,7 +17,7 @@ from adpdeblur.guide.layers import Block, Convolution
 from adpdeblur.guide.weights import read_tensors
 from adpdeblur.operators.colour import to_opponent
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.operators.fourier import from_spectrum, grid_of, laplacian, power, transfer
+from adpdeblur.operators.fourier import from_spectrum, grid_of, laplacian, power, spectrum_of, transfer
 
 SHIPPED, KIND = Path(__file__).with_name("blur_map.safetensors"), "adpdeblur blur map"
 _TILE, _MARGIN = 1024, 96
@@ -47,7 +47,7 @@ def clues(colours: Tensor, kernel: Tensor) -> Tensor:
     """At half the resolution, for opponent colours (3, H, W) and one plane of a kernel."""
     frame = Frame.around(grid_of(colours), (24, 24), 2)
     filters, sizes = _filters(kernel, frame.grid)
-    bands = frame.crop(from_spectrum(torch.fft.rfft2(frame.extend(colours[0])) * filters, frame.grid))
+    bands = frame.crop(from_spectrum(spectrum_of(frame.extend(colours[0])), frame.grid, filters))
     energies = (functional.avg_pool2d(bands.square(), 2) + 1e-7).log() / 2 + 4
     halved = functional.avg_pool2d(colours, 2)
     halved = torch.cat([2 * halved[:1] - 1.5, 5 * halved[1:]]).clamp(-4, 4)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from adpdeblur.guide import winograd
+from adpdeblur.compiled.convolutions import add_products, convolved
+from adpdeblur.compiled.library import serves
 
 
 class Convolution(nn.Module):
@@ -21,18 +22,32 @@ class Convolution(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
         self.spread = gain / math.sqrt(fan_in)
 
-    def filters(self) -> Tensor:
-        return self.weight.view(len(self.bias), self.size, self.size, -1).permute(0, 3, 1, 2)
+    def taps(self) -> Tensor:
+        return self.weight.view(len(self.bias), self.size, self.size, -1)
 
-    def forward(self, x: Tensor, shift: Tensor | None = None, beside: "Convolution | None" = None) -> Tensor:
-        """`shift` (1 or B, outputs) is a further bias. `beside` reads the last channels of `x`, in the same pass."""
-        weight, bias = self.filters().to(x.dtype), self.bias.to(x.dtype)
+    def forward(
+        self,
+        x: Tensor,
+        shift: Tensor | None = None,
+        beside: "Convolution | None" = None,
+        rectify: bool = False,
+        onto: Tensor | None = None,
+    ) -> Tensor:
+        """`shift` (1 or B, outputs) is a further bias. `beside` reads the last channels of `x`, in the same pass.
+
+        The result is rectified if asked, and then added to `onto`, which may be overwritten.
+        """
+        taps, bias = self.taps().to(x.dtype), self.bias.to(x.dtype)
         if beside is not None:
-            weight, bias = torch.cat([weight, beside.filters().to(x.dtype)], 1), bias + beside.bias.to(x.dtype)
+            taps, bias = torch.cat([taps, beside.taps().to(x.dtype)], 3), bias + beside.bias.to(x.dtype)
+        if self.size == 3 and serves(x, taps):
+            return convolved(x, taps, bias[None] if shift is None else bias + shift, rectify, onto)
         if shift is not None and len(shift) == 1:  # spares a pass over the result
             bias, shift = bias + shift[0], None
-        result = functional.conv2d(x, weight, bias, self.stride, (self.size - 1) // 2)
-        return result if shift is None else result.add_(shift[..., None, None])
+        result = functional.conv2d(x, taps.permute(0, 3, 1, 2), bias, self.stride, (self.size - 1) // 2)
+        result = result if shift is None else result.add_(shift[..., None, None])
+        result = result.relu_() if rectify else result
+        return result if onto is None else result.add_(onto)
 
 
 class Block(nn.Module):
@@ -43,10 +58,37 @@ class Block(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """May overwrite `x`."""
-        if not winograd.pays_off(x):
-            return self.second(self.first(x).relu_()).add_(x)
-        hidden = winograd.add_convolution(x, self.first.filters(), self.first.bias, torch.empty_like(x), keep=False)
-        return winograd.add_convolution(hidden.relu_(), self.second.filters(), self.second.bias, x)
+        return self.second(self.first(x, rectify=True), onto=x)
+
+
+def _in_pairs(fine: Tensor) -> Tensor:
+    """A view (B, H/2, 2, W/2, 2C): the upper and the lower two pixels under each coarse one."""
+    batch, channels, height, width = fine.shape
+    return fine.permute(0, 2, 3, 1).view(batch, height // 2, 2, width // 2, 2 * channels)
+
+
+def descended(down: Convolution, fine: Tensor, shift: Tensor, coarse: Tensor | None) -> Tensor:
+    """`coarse`, which may be overwritten, plus a 2×2 convolution of stride 2."""
+    if not serves(fine, down.weight):
+        return down(fine, shift, onto=coarse)
+    pairs, biases = _in_pairs(fine), (down.bias + shift).expand(len(fine), -1)
+    total = fine.new_zeros(*pairs[:, :, 0].shape[:3], len(down.bias)) if coarse is None else coarse.permute(0, 2, 3, 1)
+    for item, (row, weight) in product(range(len(fine)), enumerate(down.weight.chunk(2, 1))):
+        add_products(total[item], pairs[item, :, row], weight, row * biases[item])
+    return total.permute(0, 3, 1, 2)
+
+
+def ascended(up: Convolution, coarse: Tensor, fine: Tensor) -> Tensor:
+    """`fine`, which may be overwritten, plus a 1×1 convolution whose outputs are shuffled into 2×2 pixels."""
+    if fine.requires_grad:  # the gradient of the descent needs it unchanged
+        fine = fine.clone()
+    pairs = _in_pairs(fine)
+    if not serves(coarse, up.weight):
+        pairs.add_(up(coarse).permute(0, 2, 3, 1).unflatten(3, (2, -1)).transpose(2, 3))
+        return fine
+    for item, row in product(range(len(fine)), range(2)):
+        add_products(pairs[item, :, row], coarse[item].permute(1, 2, 0), up.weight.chunk(2)[row], up.bias.chunk(2)[row])
+    return fine
 
 
 def packed(x: Tensor) -> Tensor:

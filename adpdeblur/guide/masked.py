@@ -1,10 +1,9 @@
 """The solve between the network's stages when borders and holes are unknown."""
 
-import torch
 from torch import Tensor
 
 from adpdeblur.guide.periodic import PeriodicSolver
-from adpdeblur.operators.fourier import as_complex, filtered, from_spectrum
+from adpdeblur.operators.fourier import filtered
 from adpdeblur.operators.norms import rms
 from adpdeblur.operators.tone import ToneCurve
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
@@ -35,11 +34,10 @@ class MaskedSolver(PeriodicSolver):
         if predicted is not None:  # doubt concerns only what was seen
             misfit = (misfit if self.belief is None else self.belief * misfit).lerp(self.data - predicted, self.unknown)
         left = penalty / (self.gain + penalty)
-        left, inverse = as_complex(left), as_complex((left + self.floor).reciprocal())
-        spectrum = torch.fft.rfft2(misfit)
+        inverse = (left + self.floor).reciprocal()
         fill = conjugate_gradients(
             lambda change: self.unknown * filtered(change, left),
-            -self.unknown * from_spectrum(left * spectrum, self.grid),
+            -self.unknown * filtered(misfit, left),
             None,
             lambda residual: self.unknown * filtered(residual, inverse),
             self.tolerance,
@@ -47,6 +45,6 @@ class MaskedSolver(PeriodicSolver):
             confirm=False,
         )
         if not fill.iterations:
-            return spectrum
+            return misfit
         self.data = self.data + fill.x
-        return spectrum + torch.fft.rfft2(fill.x)
+        return misfit + fill.x

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from adpdeblur.guide.layers import Block, Convolution, packed, unpacked
+from adpdeblur.guide.layers import Block, Convolution, ascended, descended, packed, unpacked
 from adpdeblur.guide.periodic import Solver
 from adpdeblur.operators.fourier import around_origin, laplacian, power, smoothed, transfer
 
@@ -61,18 +61,11 @@ class Stage(nn.Module):
     def forward(
         self, planes: Tensor, state: tuple[Tensor, Tensor] | None, bias: Tensor, clues: Convolution | None
     ) -> tuple[Tensor, Tensor]:
-        fine = self.head(planes, bias[:, :FINE], clues)
-        if state is not None:
-            fine = fine.add_(state[0])
-        coarse = self.down(fine, bias[:, FINE:])
-        coarse = self.coarse(coarse if state is None else coarse.add_(state[1]))
-        batch, _, height, width = coarse.shape
-        # A pixel shuffle that stays in channels-last order.
-        blocks = self.up(coarse).permute(0, 2, 3, 1).view(batch, height, width, 2, 2 * FINE).transpose(2, 3)
-        if fine.requires_grad:  # the gradient of `down` needs it unchanged
-            fine = fine.clone()
-        fine.permute(0, 2, 3, 1).view(batch, height, 2, width, 2 * FINE).add_(blocks)
-        return self.fine(fine), coarse
+        """May overwrite the state."""
+        fine, coarse = state or (None, None)
+        fine = self.head(planes, bias[:, :FINE], clues, onto=fine)
+        coarse = self.coarse(descended(self.down, fine, bias[:, FINE:], coarse))
+        return self.fine(ascended(self.up, coarse, fine)), coarse
 
 
 class Doubt(nn.Module):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.operators.colour import from_opponent, to_opponent
-from adpdeblur.operators.fourier import filtered, from_spectrum, grid_of, laplacian, power
+from adpdeblur.operators.fourier import filtered, from_spectrum, grid_of, laplacian, power, spectrum_of
 from adpdeblur.operators.tone import ToneCurve
 
 
@@ -39,11 +39,6 @@ def _colours(x: Tensor) -> Tensor:
 
 def _opponent(colours: Tensor) -> Tensor:
     return to_opponent(colours) if colours.shape[1] == 3 else colours * 3**0.5
-
-
-def _scaled(spectrum: Tensor, factor: Tensor) -> Tensor:
-    """By a real factor, which torch would first convert to a complex one."""
-    return torch.complex(spectrum.real * factor, spectrum.imag * factor)
 
 
 class CurvedSolver(ABC):
@@ -91,20 +86,18 @@ class PeriodicSolver(CurvedSolver):
         return torch.addcmul(weights[..., 1, None, None], weights[..., 0, None, None], self.laplacian)
 
     def _completed(self, misfit: Tensor, predicted: Tensor | None, penalty: Tensor) -> Tensor:
-        """The misfit's spectrum."""
-        return torch.fft.rfft2(misfit)
-
-    def _step_spectrum(self, misfit: Tensor, predicted: Tensor | None, weights: Tensor) -> Tensor:
-        penalty = self._penalty(weights)
-        spectrum = self._completed(misfit, predicted, penalty)
-        if self.response.shape[1] == 1:
-            return _scaled(self._conjugate * spectrum, 1 / (self.gain + penalty))
-        return _scaled(to_opponent(self._conjugate * from_opponent(spectrum)), 1 / (self.gain + penalty))
+        """The misfit on the whole grid."""
+        return misfit
 
     def step(self, misfit: Tensor, predicted: Tensor | None, weights: Tensor) -> Tensor:
-        return from_spectrum(self._step_spectrum(misfit, predicted, weights), self.grid)
+        penalty = self._penalty(weights)
+        misfit = self._completed(misfit, predicted, penalty)
+        if self.response.shape[1] == 1:
+            pulled = spectrum_of(misfit, response=self._conjugate)
+        else:
+            pulled = to_opponent(spectrum_of(from_opponent(misfit), response=self._conjugate))
+        return from_spectrum(pulled, self.grid, (self.gain + penalty).reciprocal())
 
     def start(self, weights: Tensor) -> Solved:
-        spectrum = self._step_spectrum(self.data, None, weights)
-        x, blurred = (from_spectrum(part, self.grid) for part in (spectrum, spectrum * self.response))
-        return Solved(x, self.data - blurred)
+        x = self.step(self.data, None, weights)
+        return Solved(x, self.data - filtered(x, self.response))

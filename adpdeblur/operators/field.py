@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Convolution, Frame
-from adpdeblur.operators.fourier import Grid, fast_length, power, spectrum_of, transfer
+from adpdeblur.operators.fourier import Grid, fast_length, from_spectrum, power, spectrum_of, transfer
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ class FieldBlur:
     def __call__(self, x: Tensor) -> Tensor:
         padded, total = self._padded(x), torch.zeros_like(x)
         for piece, response in zip(self._pieces, self._responses, strict=True):
-            spectrum = spectrum_of(padded[piece.item][:, *piece.read], piece.grid) * response.conj()
-            blurred = torch.fft.irfft2(spectrum, piece.grid)[:, *map(slice, piece.share.shape)]
+            spectrum = spectrum_of(padded[piece.item][:, *piece.read], piece.grid, response.conj())
+            blurred = from_spectrum(spectrum, piece.grid)[:, *map(slice, piece.share.shape)]
             total[piece.item][:, *piece.written].addcmul_(blurred, piece.share)
         return to_opponent(total) if self.opponent else total
 
@@ -129,7 +129,7 @@ class FieldBlur:
         y, (down, across) = self._colours(y), self._reach
         total = functional.pad(torch.zeros_like(y), (across, across, down, down))
         for piece, response in zip(self._pieces, self._responses, strict=True):
-            spread = torch.fft.irfft2(self._shared(y, piece) * response, piece.grid)
+            spread = from_spectrum(self._shared(y, piece), piece.grid, response)
             total[piece.item][:, *piece.read] += spread[:, *(slice(part.stop - part.start) for part in piece.read)]
         for axis, length in enumerate(self.grid):
             shape = [length if dim == 2 + axis else size for dim, size in enumerate(total.shape)]
@@ -140,7 +140,7 @@ class FieldBlur:
         padded, y, total = self._padded(x), self._colours(y), torch.zeros_like(self.parameter)
         for piece in self._pieces:
             cross = spectrum_of(padded[piece.item][:, *piece.read], piece.grid) * self._shared(y, piece).conj()
-            lags = torch.fft.irfft2(cross.unflatten(0, (-1, len(total))).sum(0), piece.grid)
+            lags = from_spectrum(cross.unflatten(0, (-1, len(total))).sum(0), piece.grid)
             total[:, piece.node[0], piece.node[1]] += lags[:, *map(slice, total.shape[-2:])].flip(-2, -1)
         return total
 

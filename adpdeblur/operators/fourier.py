@@ -5,6 +5,9 @@ from functools import reduce
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.compiled import fourier as compiled
 
 Grid = tuple[int, ...]
 
@@ -46,8 +49,14 @@ def _wrapped(size: int, period: int, device: torch.device) -> Tensor:
     return (torch.arange(size, device=device) - size // 2) % period
 
 
-def spectrum_of(x: Tensor, grid: Grid) -> Tensor:
-    return torch.fft.rfftn(x, s=grid)
+def spectrum_of(x: Tensor, grid: Grid | None = None, response: Tensor | None = None) -> Tensor:
+    """`rfftn`, times a response if there is one. Zeros fill x up to the grid, by default that of its last two axes."""
+    grid = grid or grid_of(x)
+    if grid != grid_of(x, len(grid)):
+        x = functional.pad(x, [n for axis in range(1, len(grid) + 1) for n in (0, grid[-axis] - x.shape[-axis])])
+    if compiled.serves(x, grid, response):
+        return compiled.transformed(x, grid, response, to_spectrum=True)
+    return torch.fft.rfftn(x, s=grid) if response is None else spectrum_of(x, grid) * response
 
 
 def transfer(kernel: Tensor, grid: Grid) -> Tensor:
@@ -81,27 +90,27 @@ def power(spectrum: Tensor) -> Tensor:
     return spectrum.real.square() + spectrum.imag.square()
 
 
-def as_complex(response: Tensor) -> Tensor:
-    """For a real response that is applied many times: torch would convert it in every product."""
-    return response.to(response.dtype.to_complex())
-
-
-def from_spectrum(spectrum: Tensor, grid: Grid) -> Tensor:
-    """`irfftn`. It copies its input twice, so large planes go one by one and stay in the cache: a fifth faster."""
+def from_spectrum(spectrum: Tensor, grid: Grid, response: Tensor | None = None) -> Tensor:
+    """`irfftn`, of the product with a response if there is one."""
+    if spectrum.is_complex() and compiled.serves(spectrum, grid, response):
+        return compiled.transformed(spectrum, grid, response)
+    if response is not None:
+        return from_spectrum(spectrum * response, grid)
     channel = -1 - len(grid)
     if math.prod(grid) < _LARGE_PLANE or spectrum.dim() <= len(grid) or spectrum.shape[channel] == 1:
         return torch.fft.irfftn(spectrum, s=grid)
+    # torch copies its input twice, so large planes go one by one and stay in the cache: a fifth faster.
     return torch.stack([torch.fft.irfftn(plane, s=grid) for plane in spectrum.unbind(channel)], channel)
 
 
 def filtered(x: Tensor, response: Tensor, axes: int = 2) -> Tensor:
     grid = grid_of(x, axes)
-    return from_spectrum(spectrum_of(x, grid) * response, grid)
+    if compiled.serves(x, grid, response):
+        return compiled.transformed(x, grid, response)
+    return from_spectrum(spectrum_of(x, grid), grid, response)
 
 
 def smoothed(x: Tensor, variance: float) -> Tensor:
-    """Pictures under a wide Gaussian. The columns of the spectrum that it wipes out are not transformed."""
-    response = torch.exp(-variance / 2 * laplacian(grid_of(x), x))
-    kept = int((response[0] > 1e-5).sum())
-    spectrum = torch.fft.fft(torch.fft.rfft(x)[..., :kept], dim=-2) * response[:, :kept]
-    return torch.fft.irfft(torch.fft.ifft(spectrum, dim=-2), x.shape[-1])
+    """Pictures under a periodic Gaussian."""
+    lines = [torch.exp(-variance / 2 * laplacian(grid, x)) for grid in ((x.shape[-2], 1), x.shape[-1:])]
+    return filtered(x, lines[0] * lines[1])

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.operators.convolution import Convolution
+from adpdeblur.operators.fourier import from_spectrum, spectrum_of
 
 _PIECE = 50_000  # samples
 
@@ -20,16 +21,16 @@ def planewise_gradient(blur: Convolution, x: Tensor, precision: Tensor, data: Te
     pieces = [(slice(first, first + count), any(seen[first : first + count])) for first in range(0, len(seen), count)]
     spectrum = blur.response.new_empty(*x.shape[:-1], blur.response.shape[-1])
     for at, _ in pieces:
-        spectrum[:, :, at] = torch.fft.rfft2(x[:, :, at])
+        spectrum[:, :, at] = spectrum_of(x[:, :, at])
     _filter_along_depth(spectrum, blur.response)
     for at, is_seen in pieces:
         if is_seen:
-            misfit = torch.fft.irfft2(spectrum[:, :, at], plane).sub_(data[:, :, at]).mul_(precision[:, :, at])
-            spectrum[:, :, at] = torch.fft.rfft2(misfit)
+            misfit = from_spectrum(spectrum[:, :, at], plane).sub_(data[:, :, at]).mul_(precision[:, :, at])
+            spectrum[:, :, at] = spectrum_of(misfit)
         else:
             spectrum[:, :, at] = 0
     _filter_along_depth(spectrum, blur.conjugate)
     gradient = torch.empty_like(x)
     for at, _ in pieces:
-        gradient[:, :, at] = torch.fft.irfft2(spectrum[:, :, at], plane)
+        gradient[:, :, at] = from_spectrum(spectrum[:, :, at], plane)
     return gradient

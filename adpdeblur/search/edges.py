@@ -12,10 +12,20 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.fft import irfft2, rfft2
+from torch.nn import functional
 
 from adpdeblur.operators.differences import gradient, gradient_adjoint
-from adpdeblur.operators.fourier import around_origin, fast_length, laplacian, power, transfer
+from adpdeblur.operators.fourier import (
+    around_origin,
+    fast_length,
+    filtered,
+    from_spectrum,
+    grid_of,
+    laplacian,
+    power,
+    spectrum_of,
+    transfer,
+)
 from adpdeblur.search import tidy
 from adpdeblur.search.patches import Patches, box_mean
 
@@ -53,9 +63,11 @@ class _OneKernel(NamedTuple):
     def refitted(self, edge_power: Tensor, cross: Tensor, faint: float) -> "_OneKernel":
         size = len(self.kernels)
         matrix, target = short_equations(edge_power.sum(0), cross.sum(0), size)
-        norm, grid = matrix.max().clamp(min=1e-20), (len(matrix),) * 2
+        norm, padding = matrix.max().clamp(min=1e-20), (0, len(matrix) - size) * 2
         matrix = matrix / norm
-        solved = non_negative(lambda k: irfft2(matrix * rfft2(k, s=grid))[:size, :size], target / norm, self.kernels)
+        solved = non_negative(
+            lambda k: filtered(functional.pad(k, padding), matrix)[:size, :size], target / norm, self.kernels
+        )
         return _OneKernel(tidy.pruned(solved, faint)) if solved.max() > 0 else self  # not so without edges
 
 
@@ -91,18 +103,17 @@ def _steeper_than(x: Tensor, squared: float) -> Tensor:
 def alternated(patches: Patches, shape: Known, prices: list[float], recipe: Recipe, noise: float) -> Known:
     """One round at each price."""
     kernel = shape.kernels
-    roughness = laplacian(patches.shape, kernel)
-    data, response = rfft2(patches.values), transfer(kernel, patches.shape)
-    sharpened = irfft2(data * (response.conj() / (power(response) + 0.02 * roughness)))
+    grid, values = patches.shape, patches.values
+    roughness, response = laplacian(grid, kernel), transfer(kernel, grid)
+    sharpened = filtered(values, response.conj() / (power(response) + 0.02 * roughness))
     energy = float((gradient(sharpened, 2).square() * patches.valid).sum() / (patches.valid.sum() + 1)) + 1e-12
     for relative in prices:
         price = max(relative * energy, 10 * noise**2)  # any lower would turn the noise into edges
-        response = transfer(shape.kernels, patches.shape)
-        cartoon = _cartoon(data, response, roughness, price, coupling=0.05 * price / energy)
+        response = transfer(shape.kernels, grid)
+        cartoon = _cartoon(values, response, roughness, price, coupling=0.05 * price / energy)
         # What was not observed is taken from the model.
-        values = torch.lerp(irfft2(response * cartoon), patches.values, patches.valid)
-        data = rfft2(values)
-        edges = _steeper_than(irfft2(cartoon), price / 4).mul_(patches.valid)
+        values = torch.lerp(filtered(cartoon, response), patches.values, patches.valid)
+        edges = _steeper_than(cartoon, price / 4).mul_(patches.valid)
         edge_power, cross = _normal_equations(edges, gradient(values, 2), response, kernel.shape[-1], recipe.tolerance)
         shape = shape.refitted(edge_power + _RIDGE * (1 + roughness) * edge_power.mean(), cross, recipe.faint)
     return shape
@@ -116,30 +127,31 @@ def _normal_equations(
     w is low where texture or glare spoils the cartoon. It varies slowly, so A is nearly Toeplitz. b is chosen so that
     the gradient at the present kernel is exact.
     """
-    spectrum = rfft2(edges)
-    residual = slopes - irfft2(response * spectrum)
+    spectrum = spectrum_of(edges)
+    residual = slopes - from_spectrum(spectrum, grid_of(edges), response)
     local = box_mean(residual.square().flatten(0, 1), max(2, size // 4)).clamp_(min=0).view_as(residual)
     weight = local.div_(tolerance * local.mean() + 1e-20).add_(1).reciprocal_()
-    edge_power = power(rfft2(edges * weight.sqrt())).sum(0)
-    return edge_power, edge_power * response + (spectrum.conj() * rfft2(weight * residual)).sum(0)
+    edge_power = power(spectrum_of(edges * weight.sqrt())).sum(0)
+    return edge_power, edge_power * response + spectrum_of(weight * residual, response=spectrum.conj()).sum(0)
 
 
-def _cartoon(data: Tensor, response: Tensor, roughness: Tensor, price: float, coupling: float) -> Tensor:
-    """The spectrum of x, by half-quadratic splitting with a growing coupling."""
-    gain, projected = power(response), response.conj() * data
-    x = projected * (gain + 4 * coupling * roughness).reciprocal()
+def _cartoon(values: Tensor, response: Tensor, roughness: Tensor, price: float, coupling: float) -> Tensor:
+    """x, by half-quadratic splitting with a growing coupling."""
+    gain, projected = power(response), filtered(values, response.conj())
+    x = filtered(projected, (gain + 4 * coupling * roughness).reciprocal_())
     while coupling < 3:
-        pull = rfft2(gradient_adjoint(_steeper_than(irfft2(x), price / coupling)))
-        x = projected.add(pull, alpha=coupling).mul_((gain + coupling * roughness).reciprocal_())
+        pull = gradient_adjoint(_steeper_than(x, price / coupling))
+        x = filtered(projected.add(pull, alpha=coupling), (gain + coupling * roughness).reciprocal_())
         coupling *= 2.5
     return x
 
 
 def short_equations(edge_power: Tensor, cross: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Only lags below `size` matter, so A becomes a response on a grid much smaller than a patch, and b a kernel."""
-    grid = (fast_length(2 * size, 4),) * 2
-    matrix = transfer(around_origin(irfft2(edge_power), (2 * size - 1, 2 * size - 1)), grid).real
-    return matrix, around_origin(irfft2(cross), (size, size))
+    grid, patch = (fast_length(2 * size, 4),) * 2, (cross.shape[-2], 2 * cross.shape[-1] - 2)
+    lags = from_spectrum(edge_power.to(cross), patch)
+    matrix = transfer(around_origin(lags, (2 * size - 1, 2 * size - 1)), grid).real
+    return matrix, around_origin(from_spectrum(cross, patch), (size, size))
 
 
 def non_negative(apply: Callable[[Tensor], Tensor], target: Tensor, start: Tensor, steps: int = 25) -> Tensor:

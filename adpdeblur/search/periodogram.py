@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.kernels.shapes import gaussian_line
-from adpdeblur.operators.fourier import fast_length, power, transfer
+from adpdeblur.operators.fourier import fast_length, power, spectrum_of, transfer
 from adpdeblur.search.patches import Patches, box_mean
 
 _FAVOURED = 0.2  # cycles a pixel: above this, compression and aliasing make the model less trustworthy
@@ -72,7 +72,7 @@ class Periodogram:
 
     def smoothed(self, gain: Tensor) -> Tensor:
         """As the periodogram is."""
-        return torch.fft.rfft2(torch.fft.irfft2(gain) * self._window).real.clamp(min=1e-8)
+        return spectrum_of(torch.fft.irfft2(gain) * self._window).real.clamp(min=1e-8)
 
     def plane_gain(self, kernel: Tensor) -> Tensor:
         return self.smoothed(power(transfer(kernel, self.grid)))

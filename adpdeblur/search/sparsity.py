@@ -9,9 +9,8 @@ volumes, so this simply adds to Whittle's misfit.
 import numpy as np
 import torch
 from torch import Tensor
-from torch.fft import irfft2, rfft2
 
-from adpdeblur.operators.fourier import laplacian, power, transfer
+from adpdeblur.operators.fourier import filtered, from_spectrum, laplacian, power, spectrum_of, transfer
 from adpdeblur.search.patches import Patches, box_mean
 from adpdeblur.search.whittle import Terms
 
@@ -36,15 +35,15 @@ class Sparsity:
         values, inside = padded.values, torch.zeros(self.grid)
         inside[: patches.shape[0], : patches.shape[1]] = 1
         for _ in range(8):
-            values = torch.lerp(irfft2(rfft2(values) * (gain / (gain + 0.03 * roughness))), padded.values, inside)
+            values = torch.lerp(filtered(values, gain / (gain + 0.03 * roughness)), padded.values, inside)
         # Whitened, this is the Riesz transform: an edge becomes a single ridge.
         directions = np.stack(np.broadcast_arrays(down, right))[:, None] / np.hypot(down, right).clip(1e-6)
-        self._slopes = 1j * rfft2(values) * (roughness.sqrt() * torch.from_numpy(directions).float())
+        self._slopes = 1j * spectrum_of(values) * (roughness.sqrt() * torch.from_numpy(directions).float())
 
         signal, noise = self._spectra(kernel, levels)
         lags = [torch.fft.fftfreq(side) * side for side in self.grid]
         near = torch.exp(-(lags[0][:, None] ** 2 + lags[1] ** 2) / 18)
-        self._band = rfft2(irfft2(signal / (signal + noise)) * near).real.clamp(min=1e-6)
+        self._band = spectrum_of(torch.fft.irfft2(signal / (signal + noise)) * near).real.clamp(min=1e-6)
         self.freedom = float(self._band.mean())  # degrees of freedom a pixel
         self._neighbourhood = torch.exp(-0.1 / self.freedom * roughness).clamp(min=1e-12)
         margin = min(size // 4 + 3, min(patches.shape) // 4)
@@ -64,7 +63,7 @@ class Sparsity:
     def __call__(self, whitened: Tensor, kernel: Tensor) -> Tensor:
         """Below zero, and lower for a better kernel."""
         response = transfer(kernel, self.grid)
-        u = irfft2(whitened * (response.conj() * (power(response) + 1e-6).rsqrt()))
-        variance = irfft2(rfft2(u.square().sum(0)) * self._neighbourhood).clamp(min=0)
+        u = from_spectrum(whitened, self.grid, response.conj() * (power(response) + 1e-6).rsqrt())
+        variance = filtered(u.square().sum(0), self._neighbourhood).clamp(min=0)
         relative = variance / ((variance * self._counted).sum() + 1e-20)
         return self.freedom * ((relative + _FLOOR).log() * self._counted).sum()

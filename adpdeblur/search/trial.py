@@ -2,9 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.fft import irfft2, rfft2
 
-from adpdeblur.operators.fourier import laplacian, power, transfer
+from adpdeblur.operators.fourier import filtered, laplacian, power, transfer
 from adpdeblur.operators.threads import all_of
 from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.patches import Patches
@@ -33,16 +32,15 @@ def _signs(patches: Patches, kernel: Tensor) -> Tensor:
     """
     padded = patches.periodic(len(kernel) + 4)
     response, roughness = transfer(kernel, padded.shape), laplacian(padded.shape, kernel)
-    gain, spectrum = power(response), rfft2(padded.values)
+    gain, values = power(response), padded.values
     for _ in range(_FILLING):
-        blurred = irfft2(spectrum * (gain / (gain + _WEIGHTS[0] * roughness)))
-        spectrum = rfft2(torch.lerp(blurred, padded.values, padded.valid))
+        values = torch.lerp(filtered(values, gain / (gain + _WEIGHTS[0] * roughness)), padded.values, padded.valid)
     inner = (slice(None), *(slice(_RIM, side - _RIM) for side in patches.shape))
-    denoised, valid = irfft2(spectrum / (1 + 10 * _WEIGHTS[0] * roughness))[inner], patches.valid[inner]
+    denoised, valid = filtered(values, 1 / (1 + 10 * _WEIGHTS[0] * roughness))[inner], patches.valid[inner]
     before, signs = _slopes(denoised, valid), []
     floor = 0.2 * before.mean()
     for weight in _WEIGHTS:
-        restored = irfft2(spectrum * (response.conj() / (gain + weight * roughness)))[inner]
+        restored = filtered(values, response.conj() / (gain + weight * roughness))[inner]
         # Stars rightly rise above the picture's range and ink sinks below it. Only ringing leaves it at both ends.
         excesses = (restored - denoised.max(), denoised.min() - restored)
         overshoot = torch.stack([(excess.clamp(min=0) * valid).square().mean().sqrt() for excess in excesses]).min()

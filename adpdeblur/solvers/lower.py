@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from adpdeblur.operators.base import Operator
-from adpdeblur.operators.fourier import as_complex, filtered
+from adpdeblur.operators.fourier import filtered
 from adpdeblur.operators.norms import dot
 from adpdeblur.regularisers.base import Expansion, LinearMap, Regulariser
 
@@ -81,7 +81,7 @@ class LowerProblem(Misfit):
             return lambda gradient: steps * gradient
         if self.operator.gain is None:
             return lambda gradient: gradient
-        inverse = as_complex((self.typical_weight * self.operator.gain + around.response()).reciprocal().detach())
+        inverse = (self.typical_weight * self.operator.gain + around.response()).reciprocal().detach()
         return lambda gradient: filtered(gradient, inverse, self.data.dim() - 2)
 
     @property

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.operators.fourier import fast_length, transfer
+from adpdeblur.operators.fourier import fast_length, filtered, transfer
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.operators.tone import SRGB, ToneCurve
 from adpdeblur.search import tidy
@@ -58,7 +58,7 @@ def explained(portraits: Portraits, kernel: Tensor, steps: int, learn: bool) -> 
             distance = (down[:, :, None] ** 2 + across[:, None] ** 2 + 0.05).sqrt()
             lamp = (4 * (radii * lamps[:, 2, None, None].exp() - distance)).clamp(min=-30).sigmoid()
             lamp = lamp / lamp.sum((1, 2), keepdim=True)
-            trail = torch.fft.irfft2(torch.fft.rfft2(lamp) * transfer(trial, grid), s=grid)[:, None, :side, :side]
+            trail = filtered(lamp, transfer(trial, grid))[:, None, :side, :side]
             light = ground + trail * (flux * lamps[:, 3:].exp())[..., None, None]
             error = (
                 functional.leaky_relu(1 - _CURVE.values(light), 0.002) - (1 - portraits.values)

@@ -1,0 +1,1 @@
+"""Convolutions and Fourier transforms in C. Where they cannot serve, torch does the same work."""

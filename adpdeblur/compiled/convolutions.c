@@ -1,0 +1,195 @@
+/* The guide's float32 convolutions for AVX2. `convolutions.py` calls these.
+ *
+ * The 3x3 ones use Winograd's F(6x6, 3x3) (Lavin and Gray 2016), at the points 0, +-1, +-2, +-1/2 and infinity: 8x8
+ * pixels are mixed into 64 points, each point meets one matrix of channels, and the products mix into 6x6 pixels. That
+ * is a fifth of the multiplications. It pays only if the points never leave the cache, which torch cannot arrange.
+ */
+#include "lanes.h"
+
+enum {
+    ROWS = 6, PANEL = 16, /* a product of this size fills the registers */
+    SEEN = 8, MADE = 6, POINTS = SEEN * SEEN,
+};
+
+/* out (ROWS, PANEL) = a (ROWS, depth) panel (depth, PANEL) + bias, added if asked. Rows from `rows` on are left out. */
+INLINE void multiply(const float *a, long a_step, const float *panel, long depth, const float *bias, int adds,
+                     float *out, long out_step, long rows) {
+    lanes left[ROWS], right[ROWS];
+    const float *row[ROWS];
+    for (int r = 0; r < ROWS; r++) {
+        row[r] = a + least(r, rows - 1) * a_step;
+        left[r] = bias ? AT(bias) : (lanes){0};
+        right[r] = bias ? AT(bias + LANES) : (lanes){0};
+    }
+#pragma GCC unroll 4
+    for (long k = 0; k < depth; k++) {
+        lanes first = AT(panel + k * PANEL), second = AT(panel + k * PANEL + LANES);
+        for (int r = 0; r < ROWS; r++) {
+            left[r] += row[r][k] * first;
+            right[r] += row[r][k] * second;
+        }
+    }
+    for (int r = 0; r < ROWS; r++)
+        if (r < rows) {
+            if (adds) left[r] += AT(out + r * out_step), right[r] += AT(out + r * out_step + LANES);
+            AT(out + r * out_step) = left[r];
+            AT(out + r * out_step + LANES) = right[r];
+        }
+}
+
+/* Three taps to eight points. */
+INLINE void mix_taps(const float *in, long step, float *out, long out_step) {
+    lanes a = AT(in), b = AT(in + step), c = AT(in + 2 * step);
+    lanes even[] = {-2.f / 9 * (a + c), (a + 4 * c) * (1.f / 90), (4 * a + c) * (8.f / 45)};
+    lanes odd[] = {-2.f / 9 * b, 1.f / 45 * b, 16.f / 45 * b};
+    AT(out) = a;
+    for (int i = 0; i < 3; i++) {
+        AT(out + (2 * i + 1) * out_step) = even[i] + odd[i];
+        AT(out + (2 * i + 2) * out_step) = even[i] - odd[i];
+    }
+    AT(out + 7 * out_step) = c;
+}
+
+/* Eight pixels to eight points. */
+INLINE void mix_pixels(const float *in, long step, float *out, long out_step) {
+    lanes d[SEEN];
+    for (int i = 0; i < SEEN; i++) d[i] = AT(in + i * step);
+    lanes even[] = {d[6] + d[2] - 4.25f * d[4], d[6] + 0.25f * d[2] - 1.25f * d[4], d[6] + 4 * d[2] - 5 * d[4]};
+    lanes odd[] = {d[1] + d[5] - 4.25f * d[3], 0.5f * d[1] - 2.5f * d[3] + 2 * d[5],
+                   2 * d[1] - 2.5f * d[3] + 0.5f * d[5]};
+    AT(out) = d[0] - d[6] + 5.25f * (d[4] - d[2]);
+    for (int i = 0; i < 3; i++) {
+        AT(out + (2 * i + 1) * out_step) = even[i] + odd[i];
+        AT(out + (2 * i + 2) * out_step) = even[i] - odd[i];
+    }
+    AT(out + 7 * out_step) = d[7] - d[1] + 5.25f * (d[3] - d[5]);
+}
+
+/* Eight points to six pixels. */
+INLINE void unmix(const float *in, long step, lanes *out) {
+    lanes sum[3], difference[3];
+    for (int i = 0; i < 3; i++) {
+        lanes plus = AT(in + (2 * i + 1) * step), minus = AT(in + (2 * i + 2) * step);
+        sum[i] = plus + minus;
+        difference[i] = plus - minus;
+    }
+    for (int power = 0; power < MADE; power++) {
+        lanes *term = power % 2 ? difference : sum;
+        out[power] = term[0] + (float)(1 << power) * term[1] + 1.f / (1 << power) * term[2];
+    }
+    out[0] += AT(in);
+    out[MADE - 1] += AT(in + 7 * step);
+}
+
+typedef struct {
+    const float *x, *base;
+    float *out;
+    long height, width, inputs, outputs;
+    int rectify;
+} Layer;
+
+/* The points of the tile whose first output is at (top, left), `step` apart. */
+static void read_tile(const Layer *layer, long top, long left, float *points, long step, float *scratch) {
+    long channels = layer->inputs, run = SEEN * channels, row_step = layer->width * channels;
+    const float *pixels = scratch;
+    if (top > 0 && left > 0 && top + MADE < layer->height && left + MADE < layer->width)
+        pixels = layer->x + (top - 1) * row_step + (left - 1) * channels;
+    else { /* zeros lie beyond the picture */
+        long first = left ? left - 1 : 0, count = least(left + MADE + 1, layer->width) - first;
+        memset(scratch, 0, SEEN * run * sizeof(float));
+        for (long row = top ? top - 1 : 0; row < least(top + MADE + 1, layer->height); row++)
+            memcpy(scratch + (row - top + 1) * run + (first - left + 1) * channels,
+                   layer->x + row * row_step + first * channels, count * channels * sizeof(float));
+        row_step = run;
+    }
+    for (long i = 0; i < run; i += LANES) mix_pixels(pixels + i, row_step, scratch + i, run);
+    for (long row = 0; row < SEEN; row++)
+        for (long c = 0; c < channels; c += LANES)
+            mix_pixels(scratch + row * run + c, channels, points + row * SEEN * step + c, step);
+}
+
+static void write_tile(const Layer *layer, long top, long left, const float *points, long step, float *scratch) {
+    long channels = layer->outputs, run = MADE * channels + LANES, row_step = layer->width * channels;
+    lanes made[MADE];
+    for (long row = 0; row < SEEN; row++)
+        for (long next = 0; next < channels; next += LANES) {
+            long c = least(next, channels - LANES); /* the last lanes may overlap those before */
+            unmix(points + row * SEEN * step + c, step, made);
+            for (int i = 0; i < MADE; i++) AT(scratch + row * run + i * channels + c) = made[i];
+        }
+    long rows = least(MADE, layer->height - top), count = least(MADE, layer->width - left) * channels;
+    long start = top * row_step + left * channels;
+    const float *base = layer->base;
+    float *out = layer->out;
+    int rectify = layer->rectify;
+    for (long i = 0; i < count; i += LANES) {
+        unmix(scratch + i, run, made);
+        for (int row = 0; row < MADE; row++)
+            if (row < rows) {
+                long at = start + row * row_step + i;
+                lanes value = rectify ? _mm256_max_ps(_mm256_setzero_ps(), made[row]) : made[row];
+                if (i + LANES > count)
+                    for (long j = 0; j < count - i; j++) out[at + j] = value[j] + (base ? base[at + j] : 0);
+                else if (base)
+                    AT(out + at) = value + AT(base + at);
+                else
+                    AT(out + at) = value;
+            }
+    }
+}
+
+/* out = conv(x) + bias, rectified if asked, + base. `taps` is (panels, 3, 3, inputs, PANEL). */
+int convolve(const float *x, const float *taps, const float *bias, const float *base, float *out, long height,
+             long width, long inputs, long outputs, long rectify, long threads) {
+    const Layer layer = {x, base, out, height, width, inputs, outputs, rectify != 0};
+    const long across = (width + MADE - 1) / MADE, tiles = across * ((height + MADE - 1) / MADE);
+    const long depth = rounded_up(inputs, LANES), breadth = rounded_up(outputs, PANEL), panel = inputs * PANEL;
+    /* A spare line of the cache after each point keeps the points from sharing a set. */
+    const long in_step = ROWS * depth + LINE, out_step = ROWS * breadth + LINE, matrix = inputs * breadth + LINE;
+    const long own = POINTS * (in_step + out_step + depth + breadth);
+    float *filters = allocated(POINTS * matrix + threads * own);
+    if (!filters) return NO_MEMORY;
+#pragma omp parallel num_threads(threads)
+    {
+        float *mixed = filters + POINTS * matrix + omp_get_thread_num() * own, *products = mixed + POINTS * in_step;
+        float *scratch = products + POINTS * out_step;
+        memset(scratch, 0, POINTS * (depth + breadth) * sizeof(float));
+#pragma omp for
+        for (long i = 0; i < inputs * breadth; i += LANES) {
+            float columns[SEEN * 3 * LANES];
+            const float *first = taps + i / panel * 9 * panel + i % panel;
+            for (int column = 0; column < 3; column++)
+                mix_taps(first + column * panel, 3 * panel, columns + column * LANES, 3 * LANES);
+            for (int row = 0; row < SEEN; row++)
+                mix_taps(columns + row * 3 * LANES, LANES, filters + row * SEEN * matrix + i, matrix);
+        }
+#pragma omp for schedule(dynamic, 8)
+        for (long first = 0; first < tiles; first += ROWS) {
+            long count = least(ROWS, tiles - first);
+            for (long t = 0; t < count; t++)
+                read_tile(&layer, (first + t) / across * MADE, (first + t) % across * MADE, mixed + t * depth, in_step,
+                          scratch);
+            for (long point = 0; point < POINTS; point++) /* the point (1, 1) reaches every pixel with weight 1 */
+                for (long o = 0; o < breadth; o += PANEL)
+                    multiply(mixed + point * in_step, depth, filters + point * matrix + o * inputs, inputs,
+                             point == SEEN + 1 ? bias + o : NULL, 0, products + point * out_step + o, breadth, count);
+            for (long t = 0; t < count; t++)
+                write_tile(&layer, (first + t) / across * MADE, (first + t) % across * MADE, products + t * breadth,
+                           out_step, scratch);
+        }
+    }
+    free(filters);
+    return 0;
+}
+
+/* Adds a[line] weights + bias to out[line] for each line of `width` pixels. `weights` is (panels, inputs, PANEL). */
+int add_products(const float *a, const float *weights, const float *bias, float *out, long lines, long a_step,
+                 long out_step, long width, long inputs, long outputs, long threads) {
+#pragma omp parallel for num_threads(threads)
+    for (long line = 0; line < lines; line++)
+        for (long pixel = 0; pixel < width; pixel += ROWS)
+            for (long o = 0; o < outputs; o += PANEL)
+                multiply(a + line * a_step + pixel * inputs, inputs, weights + o * inputs, inputs, bias + o, 1,
+                         out + line * out_step + pixel * outputs + o, outputs, least(ROWS, width - pixel));
+    return 0;
+}

@@ -1,0 +1,43 @@
+"""Convolutions of channels-last batches (B, C, H, W)."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.compiled.library import call
+
+_PANEL = 16  # output channels that are multiplied at once
+
+
+def _in_panels(weight: Tensor) -> Tensor:
+    """(outputs, ...) to (panels, ..., _PANEL), filled up with zeros."""
+    padded = functional.pad(weight.flatten(1), (0, 0, 0, -len(weight) % _PANEL))
+    return padded.unflatten(0, (-1, _PANEL)).transpose(1, 2).contiguous()
+
+
+def _pixels(x: Tensor) -> Tensor:
+    return x.permute(0, 2, 3, 1).contiguous()
+
+
+def convolved(x: Tensor, taps: Tensor, bias: Tensor, rectify: bool = False, onto: Tensor | None = None) -> Tensor:
+    """`conv2d` with `taps` (8 or more outputs, 3, 3, C), zero padding and `bias` (1 or B, outputs).
+
+    The result is rectified if asked, and then added to `onto`, which may be overwritten and must not be `x`.
+    """
+    (batch, inputs, height, width), outputs = x.shape, len(taps)
+    result = x.new_empty(batch, height, width, outputs) if onto is None else _pixels(onto)
+    assert outputs >= 8 and taps.shape[1:] == (3, 3, inputs) and result.shape == (batch, height, width, outputs)
+    panels, biases = _in_panels(taps), functional.pad(bias, (0, -outputs % _PANEL)).contiguous().expand(batch, -1)
+    for pixels, own_bias, out in zip(_pixels(x), biases, result, strict=True):
+        sizes = height, width, inputs, outputs, rectify, torch.get_num_threads()
+        call("convolve", pixels, panels, own_bias, None if onto is None else out, out, *sizes)
+    return result.permute(0, 3, 1, 2)
+
+
+def add_products(total: Tensor, x: Tensor, weight: Tensor, bias: Tensor) -> None:
+    """total += linear(x, weight, bias) for pixels (lines, width, channels), where only lines may have gaps between."""
+    (lines, width, inputs), outputs = x.shape, len(weight)
+    assert total.shape == (lines, width, outputs) and weight.shape[1] == inputs and outputs % _PANEL == 0
+    assert total[0].is_contiguous() and x[0].is_contiguous() and bias.shape == (outputs,)
+    sizes = lines, x.stride(0), total.stride(0), width, inputs, outputs, torch.get_num_threads()
+    call("add_products", x, _in_panels(weight), bias.contiguous(), total, *sizes)

@@ -1,0 +1,13 @@
+"""Builds the optional C library. It needs x86-64 and OpenMP; where the build fails, installation goes on without it."""
+
+from setuptools import Extension, setup
+
+library = Extension(
+    "adpdeblur.compiled._library",
+    sources=["adpdeblur/compiled/convolutions.c", "adpdeblur/compiled/fourier.c"],
+    depends=["adpdeblur/compiled/lanes.h"],
+    extra_compile_args=["-O3", "-mavx2", "-mfma", "-fopenmp", "-fno-wrapv"],
+    extra_link_args=["-fopenmp"],
+    optional=True,
+)
+setup(ext_modules=[library])

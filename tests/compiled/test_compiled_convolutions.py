@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+import torch
+from scipy.signal import correlate
+
+import adpdeblur
+from adpdeblur.compiled import library
+from adpdeblur.compiled.convolutions import add_products, convolved
+
+
+def noise(*shape, seed):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+@pytest.mark.parametrize("height, width", [(1, 1), (5, 7), (6, 12), (13, 14), (31, 20)])
+@pytest.mark.parametrize("inputs, outputs", [(3, 8), (36, 12), (8, 33)])
+@pytest.mark.parametrize("rectify, adds", [(False, False), (True, False), (False, True)])
+def test_it_is_scipys_correlation(threads, height, width, inputs, outputs, rectify, adds):
+    x, before = (noise(2, height, width, n, seed=n).permute(0, 3, 1, 2) for n in (inputs, outputs))
+    taps, bias = noise(outputs, 3, 3, inputs, seed=0), noise(2, outputs, seed=1)
+    padded = np.pad(x.numpy(), [(0, 0), (0, 0), (1, 1), (1, 1)])
+    sums = np.array([[correlate(item, own, "valid")[0] for own in taps.permute(0, 3, 1, 2)] for item in padded])
+    sums += bias.numpy()[..., None, None]
+    expected = (sums.clip(0) if rectify else sums) + adds * before.numpy()
+
+    result = convolved(x, taps, bias, rectify, before if adds else None)
+    np.testing.assert_allclose(result, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("width", [1, 6, 13])
+def test_products_reach_only_their_own_lines(threads, width):
+    total, x = noise(6, width, 32, seed=0), noise(9, width, 5, seed=1)
+    weight, bias = noise(32, 5, seed=2), noise(32, seed=3)
+    expected = total.numpy().copy()
+    expected[1::2] += x[::3].numpy() @ weight.numpy().T + bias.numpy()
+    add_products(total[1::2], x[::3], weight, bias)
+    np.testing.assert_allclose(total, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"linear": True}, {"preset": "fast"}])
+def test_the_picture_is_the_same_without_the_library(monkeypatch, photograph, options):
+    def restored():
+        return adpdeblur.deblur(photograph()[1], "motion5", method="fixed", precision="float32", **options).image
+
+    compiled = restored()
+    monkeypatch.setattr(library, "LIBRARY", None)
+    assert 0 < np.abs(compiled - restored()).max() < 2e-4
