@@ -7,6 +7,7 @@
 #include "lanes.h"
 
 typedef struct { lanes re, im; } Complex;
+enum { BAND = 2 * LANES }; /* rows */
 
 INLINE Complex plus(Complex a, Complex b) { return (Complex){a.re + b.re, a.im + b.im}; }
 INLINE Complex minus(Complex a, Complex b) { return (Complex){a.re - b.re, a.im - b.im}; }
@@ -189,35 +190,55 @@ static void columns(Plane p, long left, const float *given, const float *respons
     for (long row = 0; row < p.height; row++) strip[row] = swapped(z[row]);
 }
 
+typedef struct {
+    const float *in, *responses;
+    float *out;
+    const long *which;
+    long in_is_spectrum, out_is_spectrum, real;
+} Batch;
+
+INLINE void wait_for(long parts) {
+    if (parts > 1) {
+#pragma omp barrier
+    }
+}
+
+/* Share `part` of `parts` of plane i. All threads come here together if there are several parts. */
+static void transform_plane(Batch b, Plane p, long i, long part, long parts) {
+    const long pixels = p.height * p.width, values = p.height * p.frequencies;
+    const long bands = rounded_up(p.height, BAND) / BAND, strips = rounded_up(p.frequencies, LANES) / LANES;
+    const long top = bands * part / parts * BAND, bottom = bands * (part + 1) / parts * BAND;
+    for (long row = top; row < bottom && !b.in_is_spectrum; row += BAND) rows_to_strips(p, b.in + i * pixels, row);
+    wait_for(parts);
+    for (long strip = strips * part / parts; strip < strips * (part + 1) / parts; strip++)
+        columns(p, strip * LANES, b.in_is_spectrum ? b.in + 2 * i * values : NULL,
+                b.responses ? b.responses + b.which[i] * values * (b.real ? 1 : 2) : NULL, b.real,
+                b.out_is_spectrum ? b.out + 2 * i * values : NULL);
+    wait_for(parts);
+    for (long row = top; row < bottom && !b.out_is_spectrum; row += BAND) strips_to_rows(p, b.out + i * pixels, row);
+    wait_for(parts);
+}
+
 /* Either of `in` and `out` may be a spectrum. Plane i is multiplied by `responses[which[i]]`, if there are any. */
 int transform(const float *in, long in_is_spectrum, float *out, long out_is_spectrum, const float *responses,
               const long *which, long real, long planes, long height, long width, const float *column_roots,
               const float *row_roots, long threads) {
-    const long frequencies = width / 2 + 1, strip_length = rounded_up(height, 2 * LANES) + 1;
-    const long shared = rounded_up(frequencies, LANES) / LANES * strip_length;
-    const long own = rounded_up(height > width ? height : width, LANES) + 5; /* odd sizes spread over the cache */
-    const long pixels = height * width, values = height * frequencies;
-    Complex *memory = allocated((shared + 2 * threads * own) * 2 * LANES);
+    const Batch batch = {in, responses, out, which, in_is_spectrum, out_is_spectrum, real};
+    const long frequencies = width / 2 + 1, strip_length = rounded_up(height, BAND) + 1;
+    const long plane = rounded_up(frequencies, LANES) / LANES * strip_length;
+    const long line = rounded_up(height > width ? height : width, LANES) + 5; /* odd sizes spread over the cache */
+    Complex *memory = allocated((threads * 2 * line + (planes < threads ? 1 : threads) * plane) * 2 * LANES);
     if (!memory) return NO_MEMORY;
 #pragma omp parallel num_threads(threads)
     {
-        Complex *mine = memory + shared + 2 * omp_get_thread_num() * own;
-        const Plane p = {height, width, frequencies, strip_length, column_roots, row_roots, memory, mine, mine + own};
-        for (long i = 0; i < planes; i++) {
-            if (!in_is_spectrum) {
-#pragma omp for
-                for (long top = 0; top < height; top += 2 * LANES) rows_to_strips(p, in + i * pixels, top);
-            }
-#pragma omp for
-            for (long left = 0; left < frequencies; left += LANES)
-                columns(p, left, in_is_spectrum ? in + 2 * i * values : NULL,
-                        responses ? responses + which[i] * values * (real ? 1 : 2) : NULL, real,
-                        out_is_spectrum ? out + 2 * i * values : NULL);
-            if (!out_is_spectrum) {
-#pragma omp for
-                for (long top = 0; top < height; top += 2 * LANES) strips_to_rows(p, out + i * pixels, top);
-            }
-        }
+        const long me = omp_get_thread_num(), team = omp_get_num_threads();
+        Complex *lines = memory + me * 2 * line, *strips = memory + threads * 2 * line;
+        Plane p = {height, width, frequencies, strip_length, column_roots, row_roots, strips, lines, lines + line};
+        /* A shared plane crosses between the cores' caches twice, so only those that are left over are shared. */
+        const long each = planes < threads ? 0 : planes / team, left_over = planes - each * team;
+        for (long i = 0; i < left_over; i++) transform_plane(batch, p, each + i, me, team);
+        if (each) p.strips += me * plane;
+        for (long i = 0; i < each; i++) transform_plane(batch, p, me * each + (me ? left_over : 0) + i, 0, 1);
     }
     free(memory);
     return 0;

@@ -1,7 +1,7 @@
 """Frequency responses on a periodic grid, in the layout of `rfftn`. A grid spans the last one to three axes."""
 
 import math
-from functools import reduce
+from functools import lru_cache, reduce
 
 import torch
 from torch import Tensor
@@ -45,6 +45,8 @@ def fast_length(length: int, multiple: int = 1) -> int:
         candidate += multiple
 
 
+@lru_cache(maxsize=1024)
+@torch.inference_mode(False)
 def _wrapped(size: int, period: int, device: torch.device) -> Tensor:
     return (torch.arange(size, device=device) - size // 2) % period
 
@@ -63,7 +65,7 @@ def transfer(kernel: Tensor, grid: Grid) -> Tensor:
     """The response of a kernel whose origin is `size // 2`. A kernel larger than the grid wraps."""
     for axis, period in enumerate(grid, kernel.dim() - len(grid)):
         shape = (*kernel.shape[:axis], period, *kernel.shape[axis + 1 :])
-        kernel = kernel.new_zeros(shape).index_add(axis, _wrapped(kernel.shape[axis], period, kernel.device), kernel)
+        kernel = kernel.new_zeros(shape).index_add_(axis, _wrapped(kernel.shape[axis], period, kernel.device), kernel)
     return spectrum_of(kernel, grid)
 
 
@@ -87,7 +89,7 @@ def laplacian(grid: Grid, like: Tensor) -> Tensor:
 
 def power(spectrum: Tensor) -> Tensor:
     """|spectrum|², without the square root that `abs` would take."""
-    return spectrum.real.square() + spectrum.imag.square()
+    return spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag)
 
 
 def from_spectrum(spectrum: Tensor, grid: Grid, response: Tensor | None = None) -> Tensor:

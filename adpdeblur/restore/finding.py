@@ -68,7 +68,7 @@ class Found(NamedTuple):
 
 
 def searched(observation: Observation, guess: np.ndarray | None, plan: Finding, report: Report) -> Found:
-    from adpdeblur.search.search import find_blur  # `deblur` need not pay for importing SciPy
+    from adpdeblur.search.search import find_blur  # `deblur` need not pay for importing the search
 
     if guess is not None and guess.ndim == 1:
         raise InputError("semiblind searches pictures only: use deblur for a 1D signal.")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -33,9 +34,14 @@ class Candidate:
     trail_misfit: float = 0.0  # how much worse than their own kernel it explains the light trails, as a logarithm
     family: str = ""  # the first word of `spec`
 
-    @property
+    @cached_property
     def length(self) -> float:
         return describe(self.kernel)["extent"][0]
+
+    @property
+    def area(self) -> float:
+        """The pixels that it covers: n, for n equal weights."""
+        return float(np.sqrt(self.kernel).sum()) ** 2
 
     @property
     def square(self) -> Tensor:
@@ -71,7 +77,7 @@ def spec_of(family: str, shape: tuple[float, ...], sigma: float = 0.0) -> str:
     """The family's size, then its angle or its hole, under a Gaussian."""
     terms = []
     if family == "ring":
-        terms = [f"ring:{round(shape[0], 2):g},{round(min(max(shape[1] / 100, 0), 0.9), 2):g}"]
+        terms = [f"ring:{round(shape[0], 2):g},{round(families.hole_of(shape[1]), 2):g}"]
     elif family == "motion":
         terms = [f"motion:{round(shape[0], 1):g}@{round(shape[1], 1) % 180:g}"]
     elif family in POLYGONS:

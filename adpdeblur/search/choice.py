@@ -61,14 +61,14 @@ def priced(candidate: Candidate, scale: float = 1) -> float:
     price = _PRICES.get(candidate.kind, _PRESET_PRICE)
     if candidate.kind == "free-form":
         # A wide haze can mimic the scene's own patterns, and a near point the lens of a sharp picture.
-        price += _AREA_PRICE * (float(np.sqrt(candidate.kernel).sum()) / scale) ** 2
+        price += _AREA_PRICE * candidate.area / scale**2
         price += 0.15 * (candidate.kernel.max() * scale**2 > 0.2)
     return float(math.log(candidate.misfit) + price + _TRAILS * candidate.trail_misfit)
 
 
 def evidence(candidate: Candidate, candidates: list[Candidate]) -> float:
     """The fall in log(misfit) from that of no blur."""
-    none = _none(candidates)
+    none = no_blur(candidates)
     return math.log(none.misfit / candidate.misfit) + (1 - _SHARED) * _TRAILS * (
         none.trail_misfit - candidate.trail_misfit
     )
@@ -108,7 +108,7 @@ def choose_roughly(candidates: list[Candidate], patches: Patches) -> Candidate:
 
 def choose_by_trails(candidates: list[Candidate]) -> Choice:
     """Lamps ring in any trial restoration."""
-    ranking, none = _in_order([(priced(each), each) for each in candidates]), _none(candidates)
+    ranking, none = _in_order([(priced(each), each) for each in candidates]), no_blur(candidates)
     least, best = ranking[0]
     lead = priced(none) - least - _SHARED * _TRAILS * (none.trail_misfit - best.trail_misfit)
     return Choice(ranking, confidence_of(lead), in_light=True)
@@ -120,7 +120,7 @@ def _ringing_prices(signs: Tensor) -> np.ndarray:
     return prices
 
 
-def _none(candidates: list[Candidate]) -> Candidate:
+def no_blur(candidates: list[Candidate]) -> Candidate:
     return next(each for each in candidates if each.kind == "none")
 
 

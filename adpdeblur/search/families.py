@@ -54,12 +54,17 @@ def fit_disk(spectra: Spectra, gaussian: Fit) -> Fit:
     return _best(spectra, shapes.disk, [(radius,) for radius in radii], width_per_size=2)
 
 
+def hole_of(percent: float) -> float:
+    """A ring's, as a share of its radius. It is fitted in percent, which moves as an angle in degrees does."""
+    return min(max(percent / 100, 0), 0.9)
+
+
 def fit_apertures(spectra: Spectra, disk: Fit) -> dict[str, Fit]:
-    """A ring and the polygons that differ enough from a disk, by their spec's name. A ring's hole is in percent."""
+    """A ring and the polygons that differ enough from a disk, by their spec's name."""
     radius = disk.shape[0]
 
     def ring(radius: float, percent: float) -> np.ndarray:
-        return shapes.ring(radius, min(max(percent / 100, 0), 0.9))
+        return shapes.ring(radius, hole_of(percent))
 
     fits = {"ring": _best(spectra, ring, [(radius, 30), (0.85 * radius, 50)], 2, leaders=1)}
     for name, period in ("pentagon", 36), ("hexagon", 60):  # of the power spectrum, in degrees

@@ -1,6 +1,7 @@
 """Kernels of any shape. The estimate from edges has local minima, so several starts race at half size."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -41,46 +42,80 @@ class _Start:
         return _likeness(self.kernel, other.kernel) >= _ALIKE
 
 
-def free_forms(
-    patches: Patches, spectra: Spectra, others: list[Candidate], lead: Tensor | None, noise: float, report: Report
-) -> list[Candidate]:
+class Race:
     """`others` are the candidates so far. `lead` is the blur as a coarser look showed it.
 
     The lead joins the race, and so does the guess or else the best streak. The race ends after its first heat if two
-    starts agree, and the blur is then clear.
+    starts agree, and the blur is then clear. No heat is run before its result is asked for.
     """
-    guess = next((each for each in others if each.kind == "guess"), None)
-    recipes = _recipes(guess.square if guess else lead, spectra.limit)
-    halved = Spectra(patches.shrunk(0.5), spectra.limit // 2 + 2 | 1, resolution=64)
 
-    def entered(recipe: Recipe, kernel: Tensor | None = None) -> _Start:
-        kernel = half_size_kernel(patches, recipe, noise) if kernel is None else kernel
-        return _Start(kernel, recipe, candidates.free_form(kernel, halved))
+    def __init__(
+        self,
+        patches: Patches,
+        spectra: Spectra,
+        others: list[Candidate],
+        lead: Tensor | None,
+        noise: float,
+        report: Report,
+    ) -> None:
+        self.patches, self._spectra, self._others = patches, spectra, others
+        self._lead, self._noise, self._report = lead, noise, report
+        self._guess = next((each for each in others if each.kind == "guess"), None)
+        self._recipes = _recipes(self._guess.square if self._guess else lead, spectra.limit)
+        self._halved = Spectra(patches.shrunk(0.5), spectra.limit // 2 + 2 | 1, resolution=64)
 
-    def finished(start: _Start) -> Candidate:
-        rough = tidy.centred(full_size_kernel(patches, start.kernel, start.recipe, noise), spectra.limit)
-        return candidates.free_form(polished(rough, patches, spectra), spectra)
+    def ends_early_within(self, length: float) -> bool:
+        """Whether the blur is clear after the first heat, and shorter than this."""
+        if min(self._others, key=lambda each: each.misfit).length >= length:
+            return False
+        return self._is_clear and all(each.length < length for each in self._agreed.values())
 
-    report(Progress(STAGE, 1, 3))
-    starts = all_of(entered, recipes[:_FIRST_HEAT])
-    seed = guess or min((each for each in others if each.kind == "streak"), key=lambda each: each.misfit, default=None)
-    for kernel in seed.square if seed else None, lead:
-        if kernel is not None and len(kernel) > 5:
-            size = min(len(kernel) + 10, spectra.limit)
-            starts.append(entered(Recipe(size), tidy.enlarged(tidy.smoothed(kernel.clamp(min=0)), 0.5, size // 2 | 1)))
+    def entrants(self) -> list[Candidate]:
+        """The others, then the free-form kernels."""
+        done = self._agreed
+        if self._is_clear:
+            return [*self._others, *done.values()]
+        self._report(Progress(STAGE, 3, 3))
+        leaders: list[_Start] = []
+        for start in _in_order(self._first_heat + all_of(self._entered, self._recipes[_FIRST_HEAT:])):
+            if len(leaders) < (1 if self._guess else 2) and not any(map(start.resembles, leaders)):
+                leaders.append(start)
+        unfinished = [each for each in leaders if not any(map(each.resembles, done))]
+        return [*self._others, *done.values(), *all_of(self._finished, unfinished)]
 
-    (first, *rivals), done = _in_order(starts), {}
-    report(Progress(STAGE, 2, 3))
-    if any(map(first.resembles, rivals)):
-        done[first] = finished(first)
-        if max(evidence(each, others) for each in (done[first], *others)) > _CLEARLY_RIGHT:
-            return [done[first]]
-    report(Progress(STAGE, 3, 3))
-    leaders: list[_Start] = []
-    for start in _in_order(starts + all_of(entered, recipes[_FIRST_HEAT:])):
-        if len(leaders) < (1 if guess else 2) and not any(map(start.resembles, leaders)):
-            leaders.append(start)
-    return [*done.values(), *all_of(finished, [each for each in leaders if not any(map(each.resembles, done))])]
+    @cached_property
+    def _first_heat(self) -> list[_Start]:
+        self._report(Progress(STAGE, 1, 3))
+        starts = all_of(self._entered, self._recipes[:_FIRST_HEAT])
+        streaks = (each for each in self._others if each.kind == "streak")
+        seed = self._guess or min(streaks, key=lambda each: each.misfit, default=None)
+        for kernel in seed.square if seed else None, self._lead:
+            if kernel is not None and len(kernel) > 5:
+                size = min(len(kernel) + 10, self._spectra.limit)
+                half_size = tidy.enlarged(tidy.smoothed(kernel.clamp(min=0)), 0.5, size // 2 | 1)
+                starts.append(self._entered(Recipe(size), half_size))
+        return starts
+
+    @cached_property
+    def _agreed(self) -> dict[_Start, Candidate]:
+        """The first heat's winner at full size, if another start resembles it."""
+        first, *rivals = _in_order(self._first_heat)
+        self._report(Progress(STAGE, 2, 3))
+        return {first: self._finished(first)} if any(map(first.resembles, rivals)) else {}
+
+    @property
+    def _is_clear(self) -> bool:
+        everyone = *self._agreed.values(), *self._others
+        return bool(self._agreed) and max(evidence(each, self._others) for each in everyone) > _CLEARLY_RIGHT
+
+    def _entered(self, recipe: Recipe, kernel: Tensor | None = None) -> _Start:
+        kernel = half_size_kernel(self.patches, recipe, self._noise) if kernel is None else kernel
+        return _Start(kernel, recipe, candidates.free_form(kernel, self._halved))
+
+    def _finished(self, start: _Start) -> Candidate:
+        rough = full_size_kernel(self.patches, start.kernel, start.recipe, self._noise)
+        best = polished(tidy.centred(rough, self._spectra.limit), self.patches, self._spectra)
+        return candidates.free_form(best, self._spectra)
 
 
 def _in_order(starts: list[_Start]) -> list[_Start]:

@@ -4,7 +4,6 @@ import math
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -24,7 +23,7 @@ def clues(candidates: list[Candidate], signs: Tensor) -> Tensor:
 
     def facts(each: Candidate) -> list[float]:
         misfits = none.misfit / each.misfit, none.fit.misfit / each.fit.misfit, least / each.misfit, none.misfit
-        sizes = each.length, float(np.sqrt(each.kernel).sum()) ** 2, float(each.kernel.max()), noise + 1e-4
+        sizes = each.length, each.area, float(each.kernel.max()), noise + 1e-4
         return [*(float(each.kind == kind) for kind in _KINDS), *map(math.log, misfits + sizes), each.fit.softness]
 
     return torch.cat([torch.tensor([facts(each) for each in candidates]), signs - signs[0]], 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.kernels.shapes import gaussian_line
-from adpdeblur.operators.fourier import fast_length, power, spectrum_of, transfer
+from adpdeblur.operators.fourier import around_origin, fast_length, from_spectrum, power, spectrum_of, transfer
 from adpdeblur.search.patches import Patches, box_mean
 
 _FAVOURED = 0.2  # cycles a pixel: above this, compression and aliasing make the model less trustworthy
@@ -66,19 +66,26 @@ class Periodogram:
         kept = np.flatnonzero(counts)
         self.kept = torch.from_numpy(kept)
         self._rows, self._columns = rows.ravel()[kept], columns.ravel()[kept]
+        self._distant_rows = np.abs(self._rows)
         self.weights = counts.ravel()[kept] / counts.sum()
         self.power = self.plane.ravel()[kept]
         self.down, self.right = self._rows / (2 * reach), self._columns / (2 * reach)  # cycles a pixel
 
     def smoothed(self, gain: Tensor) -> Tensor:
         """As the periodogram is."""
-        return spectrum_of(torch.fft.irfft2(gain) * self._window).real.clamp(min=1e-8)
+        return spectrum_of(from_spectrum(gain.to(torch.complex64), self.grid) * self._window).real.clamp(min=1e-8)
 
     def plane_gain(self, kernel: Tensor) -> Tensor:
-        return self.smoothed(power(transfer(kernel, self.grid)))
+        lags = 2 * max(kernel.shape) - 1
+        if lags > self.reach:
+            return self.smoothed(power(transfer(kernel, self.grid)))
+        # A short kernel's correlation needs only a small grid.
+        grid = (fast_length(lags, 8),) * 2
+        correlation = around_origin(torch.fft.irfft2(power(spectrum_of(kernel, grid))), (lags, lags))
+        return transfer(correlation * around_origin(self._window, (lags, lags)), self.grid).real.clamp(min=1e-8)
 
     def gain(self, kernel: Tensor) -> Tensor:
-        return self.plane_gain(kernel).flatten()[self.kept]
+        return self.plane_gain(kernel).flatten().index_select(0, self.kept)
 
     def gaussian_line_gain(self, sigma: float) -> np.ndarray:
         bell = gaussian_line(sigma)
@@ -87,4 +94,4 @@ class Periodogram:
 
     def gaussian_gain(self, sigma: float) -> np.ndarray:
         line = self.gaussian_line_gain(sigma)
-        return line[np.abs(self._rows)] * line[self._columns] + 1e-12
+        return line.take(self._distant_rows) * line.take(self._columns) + 1e-12

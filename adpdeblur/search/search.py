@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,8 +21,8 @@ from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.choice import Choice, choose, choose_by_trails
 from adpdeblur.search.families import Spectra, point
 from adpdeblur.search.finding import Finding
-from adpdeblur.search.free_form import STAGE, free_forms
-from adpdeblur.search.patches import Patches, choose_patches
+from adpdeblur.search.free_form import STAGE, Race
+from adpdeblur.search.patches import choose_patches
 from adpdeblur.search.scouting import Sighting, scouted
 from adpdeblur.search.trails.evidence import find_trails
 from adpdeblur.search.varying.verdict import with_field
@@ -36,6 +37,7 @@ _AS_SURE = 0.7  # of the first confidence; in light the noise is uneven, so ever
 _USUAL_LIMIT = 81  # holds a shake of about 60 px, whose centroid is seldom in its middle
 _LARGEST_LIMIT = 129
 _LONGEST, _SHORTEST = 70, 4  # blurs that the search is good at
+_SHORT = 33  # the first heat holds such a blur whole
 _LEAST_SIDE = 380  # with fewer pixels, kernels are known less well
 
 
@@ -62,15 +64,13 @@ def find_blur(
     with torch.inference_mode(False), torch.no_grad():
         observation = Observation(pixels, scale, mask)
         search = _Search(observation, guess, max_size, noise, report)
-        factor, sighting = search.first_factor()
-        while True:
-            outcome = search.at(factor, sighting)
-            if factor == 1 or (outcome and outcome.best.length >= _SHORTEST):
-                break
-            factor, sighting = max(1, factor // 3), None
+        outcome, factor = search.decided(opening := search.first_opening()), opening.factor
+        while factor > 1 and not (outcome and outcome.best.length >= _SHORTEST):
+            factor = max(1, factor // 3)
+            outcome = search.decided(search.opening(factor))
         if outcome and outcome.hints_at_blur and outcome.confidence < _UNSURE and _room(observation) >= 3 * factor:
             # A camera's grain can pass for detail, and keep the search at too fine a scale.
-            coarser = search.at(3 * factor, None)
+            coarser = search.decided(search.opening(3 * factor))
             if coarser and coarser.confidence > _UNSURE and coarser.best.length >= _SHORTEST:
                 outcome, factor = coarser, 3 * factor
         if outcome is None:
@@ -86,6 +86,17 @@ def _room(observation: Observation) -> int:
     return min(observation.box.shape) // _LEAST_SIDE
 
 
+class _Opening(NamedTuple):
+    """The search at one scale, as far as the presets."""
+
+    factor: int
+    small: Observation
+    guess: np.ndarray | None
+    lead: Tensor | None
+    limit: int
+    race: Race | None
+
+
 @dataclass(frozen=True)
 class _Search:
     observation: Observation
@@ -94,24 +105,26 @@ class _Search:
     noise: float | None
     report: Report
 
-    def first_factor(self) -> tuple[int, Sighting | None]:
-        """As far as the picture's detail allows, and further if the blur would still be too long."""
-        side = min(self.observation.box.shape)
-        most = _room(self.observation)
+    def first_opening(self) -> _Opening:
+        """Shrunk as far as the picture's detail allows, and further if the blur would still be too long."""
+        most, length = _room(self.observation), 0 if self.guess is None else describe(self.guess)["extent"][0]
         if self.max_size:
             most = min(most, self.max_size // (4 * _SHORTEST))
         if self.guess is not None:
-            length = describe(self.guess)["extent"][0]
             most = min(most, int(length / (2 * _SHORTEST)))
-        factor = min(most, spare_factor(self.observation)) if most > 1 else 1
-        sighting = None
-        if self.guess is None:
-            sighting = scouted(self.observation, factor, self.max_size)
-            length = sighting.length if sighting else 0
-        return max(factor, min(math.ceil(length / _LONGEST), side // (4 * _SMALLEST_PICTURE))), sighting
+        finest = min(most, spare_factor(self.observation)) if most > 1 else 1
 
-    def at(self, factor: int, sighting: Sighting | None) -> Choice | None:
-        """For the shrunk picture. None if it shows no detail."""
+        def holding(length: float) -> int:
+            furthest = min(self.observation.box.shape) // (4 * _SMALLEST_PICTURE)
+            return max(finest, min(math.ceil(length / _LONGEST), furthest))
+
+        opening = self.opening(holding(length))
+        if self.guess is not None or (opening.race and opening.race.ends_early_within(_SHORT)):
+            return opening
+        sighting = scouted(self.observation, finest, self.max_size)
+        return self.opening(holding(sighting.length), sighting) if sighting else opening
+
+    def opening(self, factor: int, sighting: Sighting | None = None) -> _Opening:
         small, guess = shrunk(self.observation, factor), self.guess
         if guess is not None and factor > 1:
             guess = shrunk_kernel(torch.tensor(guess), factor).numpy()
@@ -126,9 +139,14 @@ class _Search:
         limit = max(3, (min(limit, min(small.box.shape) // (2 if self.max_size else 3)) - 1) | 1)
 
         noise = None if self.noise is None else self.noise / math.sqrt(small.channels) / factor
-        choice = self._contest(small, guess, lead, limit, noise)
-        if choice is None:
+        return _Opening(factor, small, guess, lead, limit, race_in(small, limit, guess, lead, noise, self.report))
+
+    def decided(self, opening: _Opening) -> Choice | None:
+        """None if the picture shows no detail."""
+        _, small, guess, lead, limit, race = opening
+        if race is None:
             return None
+        choice = choose(race.entrants(), race.patches)
         trails = find_trails(small, limit) if choice.confidence < _MAY_BE_MISLED else None
         if trails and (judged := trails.contest(choice.candidates, limit)):
             return choose_by_trails(judged)
@@ -136,27 +154,22 @@ class _Search:
             # A curve makes edges lopsided, which a free-form kernel takes on.
             light = replace(small, scale=Scale.of(small.pixels, linear=True, seen=small.weights))
             lead = choice.best.square if choice.confidence > _SIZE_KNOWN else lead
-            again = self._contest(light, guess, lead, limit, None)
+            race = race_in(light, limit, guess, lead, None, self.report)
+            again = race and choose(race.entrants(), race.patches)
             if again and again.confidence > _AS_SURE * choice.confidence:
                 return again._replace(in_light=True)
         return choice
 
-    def _contest(
-        self, observation: Observation, guess: np.ndarray | None, lead: Tensor | None, limit: int, noise: float | None
-    ) -> Choice | None:
-        entered = entrants(observation, limit, guess, lead, noise, self.report)
-        return choose(*entered) if entered else None
 
-
-def entrants(
+def race_in(
     observation: Observation,
     limit: int,
     guess: np.ndarray | None = None,
     lead: Tensor | None = None,
     noise: float | None = None,
     report: Report = silent,
-) -> tuple[list[Candidate], Patches] | None:
-    """The candidates, with no blur first, and the patches that they were fitted to. None if those show no detail."""
+) -> Race | None:
+    """With no blur as its first candidate. None if the picture shows no detail."""
     patches = choose_patches(observation, limit)
     spectra = Spectra(patches, limit)
     if patches.valid.sum() < _SMALLEST_PICTURE**2 or not spectra.shows_detail():
@@ -165,7 +178,7 @@ def entrants(
     if guess is not None:
         found += candidates.from_guess(guess, spectra)
     noise = candidates.noise_of(found) if noise is None else noise
-    return found + free_forms(patches, spectra, found, lead, noise, report), patches
+    return Race(patches, spectra, found, lead, noise, report)
 
 
 def _shows_bend(observation: Observation, candidate: Candidate) -> bool:

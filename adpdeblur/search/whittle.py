@@ -9,7 +9,7 @@ integrated out. log P is the volume term, without which "no blur" would always w
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -49,8 +49,9 @@ class Terms:
         one, height = np.ones_like(radius), rows + columns
         waves = [wave(order * angle) for order in (2, 4, 6) for wave in (np.cos, np.sin)]
         ridges = [1 / (1 + (across / ridge) ** 2) for across in (down, right)]  # of level and upright lines
-        self.scene = np.stack([one, np.log(radius / 0.1), *waves, *ridges], -1)
-        self.noise = np.stack([one, -height, np.sqrt(height) - height, rows * columns], -1)
+        # Each term lies in one piece in memory, which makes sums over them several times as fast.
+        self.scene = np.moveaxis(np.stack([one, np.log(radius / 0.1), *waves, *ridges]), 0, -1)
+        self.noise = np.moveaxis(np.stack([one, -height, np.sqrt(height) - height, rows * columns]), 0, -1)
         self.laplacian = (4 * height).clip(1e-6)
         self.scene_unit = self.laplacian / (2 * np.pi * radius) ** 2
 
@@ -90,13 +91,14 @@ class Whittle:
     ) -> Fit:
         """Fisher scoring over the arguments of `draw`, the softness and the levels, from the given start."""
         data, count = self.periodogram, len(shape)
-        gains: dict[tuple[float, ...], np.ndarray] = {}
+        soft_gain = cache(data.gaussian_gain)
+
+        @cache
+        def own_gain(*shape: float) -> np.ndarray:
+            return data.gain(torch.from_numpy(draw(*shape)).float()).numpy()
 
         def gain(point: np.ndarray) -> np.ndarray:
-            key = tuple(point[:count])
-            if key not in gains:
-                gains[key] = data.gain(torch.from_numpy(draw(*key)).float()).double().numpy()
-            return gains[key] * data.gaussian_gain(point[count])
+            return own_gain(*point[:count]) * soft_gain(point[count])
 
         usual, stiffness = (np.pad(values, (count + 1, 0)) for values in (USUAL, STIFFNESS))
 
@@ -112,11 +114,13 @@ class Whittle:
         point = np.r_[shape, min(softness, softest)]
         point = np.r_[point, self._first_levels(gain(point)) if levels is None else levels].clip(lowest, highest)
         misfit, signal, total = evaluate(point)
+        slopes = np.empty((len(point), len(total)))  # the derivatives of log P
         for _ in range(steps):
-            # The rows of `slopes` are the derivatives of log P.
             share, base, nudges = signal / total, gain(point), [*[0.05, 3 / point[0]][:count], 0.02]
             moved = [(gain(point + h * np.eye(len(point))[i]) / base - 1) / h for i, h in enumerate(nudges)]
-            slopes = np.vstack([np.array(moved) * share, self.terms.scene.T * share, self.terms.noise.T * (1 - share)])
+            np.multiply(moved, share, out=slopes[: count + 1])
+            np.multiply(self.terms.scene.T, share, out=slopes[count + 1 : count + 1 + SCENE_TERMS])
+            np.multiply(self.terms.noise.T, 1 - share, out=slopes[count + 1 + SCENE_TERMS :])
             gradient = slopes @ (data.weights * deviance_slope(data.power / total)) + stiffness * (point - usual)
             curvature = (slopes * data.weights) @ slopes.T + np.diag(stiffness + 1e-6)
             free = np.where(gradient > 0, point > lowest, point < highest)

@@ -20,7 +20,7 @@ from adpdeblur.progress import silent
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.guided import GuidedPrior
 from adpdeblur.search.judge import KIND, Judge, clues
-from adpdeblur.search.search import entrants
+from adpdeblur.search.search import race_in
 from adpdeblur.search.trial import trial_signs
 from adpdeblur.training.drawings import text
 from adpdeblur.training.library import read_library
@@ -68,10 +68,11 @@ def _gain(taken: Shot, observation: Observation, kernel: Tensor) -> float:
 def _case(scenes: Scenes, seed: int) -> Case | None:
     taken = shot(scenes, np.random.default_rng(seed))
     observation = Observation(taken.pixels, Scale.of(taken.pixels))
-    if not (entered := entrants(observation, _LIMIT)):
+    if not (race := race_in(observation, _LIMIT)):
         return None
-    gains = [_gain(taken, observation, each.square[None]) for each in entered[0]]
-    return Case(clues(entered[0], trial_signs(*entered)), torch.tensor(gains))
+    entrants = race.entrants()
+    gains = [_gain(taken, observation, each.square[None]) for each in entrants]
+    return Case(clues(entrants, trial_signs(entrants, race.patches)), torch.tensor(gains))
 
 
 def fitted(cases: list[Case]) -> Judge:

@@ -39,6 +39,12 @@ def test_it_is_numpys_transform(threads, grid, is_spectrum, to_spectrum, kind):
     np.testing.assert_allclose(transformed(x, grid, response, to_spectrum), truth, atol=3e-6 * np.abs(truth).max())
 
 
+@pytest.mark.parametrize("planes", [1, 2, 3, 4, 8])
+def test_threads_share_any_number_of_planes(threads, planes):
+    x = noise(planes, 300, 320)
+    np.testing.assert_allclose(transformed(x, (300, 320), to_spectrum=True), np.fft.rfft2(x.numpy()), atol=2e-3)
+
+
 @pytest.mark.parametrize("grid", GRIDS[:2])
 @every_way
 @every_response

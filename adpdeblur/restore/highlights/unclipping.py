@@ -21,6 +21,7 @@ _LEAST_NOISE = 0.005  # below it TV is too weak to damp the ringing, which the l
 _ITERATIONS = 10  # between updates of the weights and of the bounds that are met
 _FADE = 3  # pixels over which the blur of x gives way to the picture; a step between the two would ring
 _LAMP = 1.3  # times white: a dimmer area is merely white, and does not ring
+_RISING = 1.02  # from round to round
 _OVERSHOOT = 1.15  # times white: what a plain deconvolution makes of the dimmest lamp
 # White paper overshoots too. It covers more than this share of its crop, and stays below this many times white:
 _PAPER_SHARE, _PAPER_OVERSHOOT = 0.3, 1.45
@@ -66,7 +67,7 @@ def unclip(
     least = torch.where(blur.adjoint(1 - clipped) < 0.05, white, black)
     rounds = min(max(*kernel.shape[1:], 6), 20)  # a longer blur takes longer to gather
     sigma = max(sigma, _LEAST_NOISE)
-    trusted, lit = mask, None
+    trusted, lit, peak = mask, None, 0.0
     slope = frame.extend(slope)
     for number in range(rounds):
         alpha = _WEIGHT * sigma**2 / (slope + 2 * gradient(x).square().sum(0, keepdim=True).sqrt())
@@ -79,8 +80,11 @@ def unclip(
             trusted = mask * (1 - lit * (misfit.abs() > 3 * sigma))
         problem = LowerProblem(blur, data, trusted * (1 - free) / slope, TotalVariation(alpha, _NU))
         x = nonlinear_cg(problem, x, 0.0, _ITERATIONS).x.maximum(least)
-        if number <= 1 and may_be_paper and float((x * clipped).max()) < _LAMP * white:
+        before, peak = peak, float((x * clipped).max())
+        if peak < _LAMP * white and number <= 1 and may_be_paper:
             return None
+        if peak < min(_LAMP * white, _RISING * before):  # a bright sky, with no light left to gather
+            break
     replaced = clipped.maximum(mask - trusted)
     faded = smoothed(dilated(replaced, (_FADE, _FADE)), variance=(_FADE / 2) ** 2).clamp(0, 1)
     return Unclipped(frame, blur, x, white, frame.crop(replaced.maximum(faded)))

@@ -13,6 +13,7 @@ from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.field import Field, blur_in
 from adpdeblur.operators.fourier import grid_of
 from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.threads import all_of
 from adpdeblur.operators.tone import ToneCurve
 from adpdeblur.restore.ringing import local_mean, local_share, ringing
 from adpdeblur.restore.tiling.tiles import margin
@@ -52,7 +53,8 @@ def checked(
         misfit = local_mean(first.misfit(), kernel) / (noise.sigma**2 * (_LEFT_BY_PROCESSING if noise.processed else 1))
         rang = rang * ((misfit - _MISFIT_FROM) / (_MISFIT_TO - _MISFIT_FROM)).clamp(0, 1)
     reach, given_up = margin(max(kernel.shape[1:])) // 2, torch.zeros_like(rang)
-    for box in _to_mend(rang, reach):
+
+    def mend(box: Box) -> None:
         # On JPEG's blocks, as a tile is.
         start, stop = box.grown(reach).within(Box.of(grid_of(rang)))
         read, own = Box(tuple(at // 8 * 8 for at in start), stop), (slice(None), *box.slices)
@@ -61,6 +63,8 @@ def checked(
         given_up[own] = rang[own]
         first.picture[own].lerp_(second.picture[kept].lerp(values[own], still[kept]), rang[own])
         first.believed[own].lerp_((second.believed * (1 - still))[kept], rang[own])
+
+    all_of(mend, _to_mend(rang, reach))
     return first, given_up
 
 

@@ -8,6 +8,7 @@ from adpdeblur.estimate.observation import Observation
 from adpdeblur.operators.threads import all_of
 from adpdeblur.search import tidy
 from adpdeblur.search.candidates import Candidate, fixed, free_form, streak_like
+from adpdeblur.search.choice import no_blur
 from adpdeblur.search.families import Spectra
 from adpdeblur.search.patches import choose_patches
 from adpdeblur.search.polish import polished
@@ -39,7 +40,7 @@ class Trails:
         own = [free_form(kernel, spectra) for kernel in (self.kernel, polished(self.kernel, patches, spectra))]
         own += streak_like(self.kernel.double().numpy(), spectra)
         judged = all_of(self._judged, others + own)
-        sharp = next(each.misfit for each in others if each.kind == "none")
+        sharp = no_blur(others).misfit
         agreed = any(each.trail_misfit < _EXPLAINS and each.misfit < _DENIED * sharp for each in judged)
         return judged if agreed else None
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which loads its parts when they are first used
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from adpdeblur.estimate.box import Box
@@ -34,7 +34,7 @@ class Portraits:
     def depths(self) -> Tensor:
         """(N, s, s): how far each place lies inside its trail."""
         inside = (shape > 0.4 * shape.max() for shape in self.shapes.numpy())
-        return torch.from_numpy(np.stack([ndimage.distance_transform_edt(part) for part in inside])).float()
+        return torch.from_numpy(np.stack([scipy.ndimage.distance_transform_edt(part) for part in inside])).float()
 
     @property
     def shapes(self) -> Tensor:
@@ -52,7 +52,7 @@ def correlations(first: Tensor, second: Tensor) -> Tensor:
 def _lone_shapes(labels: np.ndarray, height: np.ndarray, limit: int) -> list[tuple[int, Box]]:
     """Labels and bounds, of the clearest first."""
     whole, found = Box.of(labels.shape), []
-    bounds = ndimage.find_objects(labels)
+    bounds = scipy.ndimage.find_objects(labels)
     for label in np.unique(labels[height > _BRIGHT]).tolist():
         box = Box(*zip(*((part.start, part.stop) for part in bounds[label - 1]), strict=True))
         near = box.grown(_RIM)
@@ -68,8 +68,8 @@ def find_portraits(observation: Observation, limit: int) -> Portraits | None:
     view = Box.of([_VIEW] * 2, [(side - _VIEW) // 2 for side in observation.box.shape]).within(observation.box)
     values, seen = observation.crop(view)
     values = (filled(values[None], seen[None])[0] * observation.scale.span + observation.scale.offset).clamp(0, 1)
-    height = ndimage.white_tophat(values.mean(0).numpy(), _THICKEST)
-    labels, _ = ndimage.label(height > _OUTLINE, np.ones((3, 3)))
+    height = scipy.ndimage.white_tophat(values.mean(0).numpy(), _THICKEST)
+    labels, _ = scipy.ndimage.label(height > _OUTLINE, np.ones((3, 3)))
     shapes = _lone_shapes(labels, height, limit)
     if len(shapes) < _FEWEST:
         return None
@@ -79,15 +79,15 @@ def find_portraits(observation: Observation, limit: int) -> Portraits | None:
         middle = [(first + last - side) // 2 for first, last in zip(*box, strict=True)]
         places = np.ix_(*(np.arange(at, at + side).clip(0, n - 1) for at, n in zip(middle, view.shape, strict=True)))
         own, others = labels[places] == label, (labels[places] > 0) & (labels[places] != label)
-        distance = torch.from_numpy(ndimage.distance_transform_edt(~own))[None]
+        distance = torch.from_numpy(scipy.ndimage.distance_transform_edt(~own))[None]
         crop, others = (
             values[:, torch.from_numpy(places[0]), torch.from_numpy(places[1])],
-            torch.from_numpy(ndimage.binary_dilation(others)),
+            torch.from_numpy(scipy.ndimage.binary_dilation(others)),
         )
         ground = filled(crop[None], ((distance > 2.5) & ~others).float()[None])[0]
         crops.append((crop, ground, ((distance < 2 * _RIM) & ~others).float()))
     lights = np.zeros(observation.box.shape, bool)
-    lights[view.slices] = ndimage.maximum_filter(np.isin(labels, labels[height > _BRIGHT]), _RIM)
+    lights[view.slices] = scipy.ndimage.maximum_filter(np.isin(labels, labels[height > _BRIGHT]), _RIM)
     stacked, grounds, weights = map(torch.stack, zip(*crops, strict=True))
     found = Portraits(stacked, grounds, weights, observation.without(lights))
 

@@ -69,14 +69,13 @@ def best_field(
     division = divided(survey, even, by_radius(), kernel) if vary in ("auto", "local") else None
     if division and (asked or lead_of("local", division[1]) > max([0, *(lead for _, lead in found)])):
         enter(local_field(survey, *division, kernel))
-    # A turn is the dearest to search for.
-    is_open = (
-        not asked
-        and choice.confidence < _CERTAIN
-        and all(field.vary == "local" and lead < _CLEAR for field, lead in found)
-    )
-    if vary == "shake" or (
-        is_open and (not sure or (length >= _ROUND * width and turn_evidence(survey, kernel, even) > _TURNING))
-    ):
+
+    def may_turn() -> bool:
+        """A turn is the dearest to search for."""
+        if choice.confidence >= _CERTAIN or any(field.vary != "local" or lead >= _CLEAR for field, lead in found):
+            return False
+        return not sure or (length >= _ROUND * width and turn_evidence(survey, kernel, even) > _TURNING)
+
+    if vary == "shake" or (not asked and may_turn()):
         enter(shake_field(survey, even, factor))
     return max(found, key=lambda pair: pair[1], default=None)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from adpdeblur.estimate.blur_map import blur_map
 from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels import shapes
 from adpdeblur.operators.fourier import transfer
 from adpdeblur.search import candidates
@@ -76,17 +77,22 @@ def sharp_places(blurred: np.ndarray, whole: Box) -> np.ndarray:
     return (blurred < 128).repeat(2, 0).repeat(2, 1)[whole.slices]
 
 
+def _partial_map(observation: Observation, kernel: Tensor) -> np.ndarray | None:
+    blurred = blur_map(observation, kernel)
+    return None if (blurred > 127).mean() > _NEARLY_ALL else blurred
+
+
 def local_field(survey: Survey, windows: Tensor, misfit: float, kernel: Tensor) -> Variation | None:
     """The kernel of those windows gives a map, whose blurred part gives a better kernel and so a better map."""
     observation, patches = survey.observation, survey.patches
     if not (first := _chosen(Patches(patches.values[windows], patches.valid[windows]), kernel)):
         return None
-    if ((rough := blur_map(observation, first.best.square)) > 127).mean() > _NEARLY_ALL:
+    if (rough := _partial_map(observation, first.best.square)) is None:
         return None
     seen = observation.without(sharp_places(rough, observation.box))
     if not (choice := _chosen(choose_patches(seen, _LIMIT), kernel)) or choice.confidence < _SURE:
         return None
     square = choice.best.square
-    if ((blurred := blur_map(observation, square)) > 127).mean() > _NEARLY_ALL:
+    if (blurred := _partial_map(observation, square)) is None:
         return None
     return Variation("local", choice.best.kind, square[None, None, None].double(), "", misfit, blurred, choice)

@@ -1,8 +1,8 @@
 """A camera's path as a smooth curve through time. Being thin, it is fitted far more exactly than a cloud of poses."""
 
 import numpy as np
+import scipy  # which loads its parts when they are first used
 import torch
-from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 from torch import Tensor
 
 from adpdeblur.search.patches import Patches
@@ -65,8 +65,8 @@ def _joints(poses: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
 def _threaded(poses: Tensor, shares: Tensor) -> Tensor:
     """(times, 3): the heaviest line through the shortest tree that joins a cloud."""
     joints, masses = (part.double().numpy() for part in _joints(poses, shares))
-    tree = minimum_spanning_tree(np.linalg.norm(joints[:, None] - joints, axis=2) + 1e-6).toarray()
-    gathered, before = shortest_path(
+    tree = scipy.sparse.csgraph.minimum_spanning_tree(np.linalg.norm(joints[:, None] - joints, axis=2) + 1e-6).toarray()
+    gathered, before = scipy.sparse.csgraph.shortest_path(
         (tree > 0) * (masses[:, None] + masses + 1e-9), directed=False, return_predecessors=True
     )
     first, last = np.unravel_index((gathered + masses[:, None] + masses).argmax(), gathered.shape)
