@@ -126,7 +126,7 @@ class _FourierWhitening:
         self.response = (response + 1e-9 * (response.max() + 1e-9)).rsqrt()
 
     def _filtered(self, values: Tensor) -> Tensor:
-        padded = from_spectrum(spectrum_of(values, self.grid) * self.response, self.grid)
+        padded = from_spectrum(spectrum_of(values, self.grid), self.grid, self.response)
         return padded[tuple(map(slice, values.shape))]
 
     def change(self, theta: Tensor) -> Tensor:

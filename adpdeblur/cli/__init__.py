@@ -1,5 +1,6 @@
 """The `adpdeblur` command. Nothing here imports NumPy or torch until a command has work for them."""
 
+import gc
 import io
 import os
 import sys
@@ -15,6 +16,7 @@ def main() -> NoReturn:
     try:
         stop_on_signals()
         keep_freed_memory()
+        gc.set_threshold(20_000)  # imports make many objects, and none of them is garbage
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # a legacy code page has no β
         from adpdeblur.cli.app import run

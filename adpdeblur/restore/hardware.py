@@ -32,6 +32,12 @@ def float64_device(device: torch.device) -> torch.device:
     return torch.device("cpu") if device.type == "mps" else device
 
 
+@cache
+def _numpy_threads() -> ThreadpoolController:
+    """They would spin against torch's, which makes the search's small fits five times as slow."""
+    return ThreadpoolController().select(threading_layer="pthreads")
+
+
 @contextmanager
 def computing(threads: int | None) -> Iterator[None]:
     """torch as the engine expects it, whatever the caller has set. All is put back afterwards."""
@@ -40,11 +46,9 @@ def computing(threads: int | None) -> Iterator[None]:
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     torch.set_num_threads(threads or before)
     torch.set_default_dtype(torch.float32)
-    # NumPy's own threads would spin against torch's, which makes the search's small fits five times as slow.
-    numpy_pool = ThreadpoolController().select(threading_layer="pthreads")
     try:
         with (
-            numpy_pool.limit(limits=1),
+            _numpy_threads().limit(limits=1),
             on_cpu,
             torch.inference_mode(False),
             torch.no_grad(),

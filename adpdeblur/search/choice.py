@@ -80,22 +80,27 @@ def confidence_of(lead: float) -> float:
 
 def choose(candidates: list[Candidate], patches: Patches) -> Choice:
     """The first candidate is no blur. A user's guess is not tried, and has the benefit of the best merit."""
-    tried, guesses = ([each for each in candidates if ("guess" in each.kind) == guessed] for guessed in (False, True))
-    none, *others = candidates = tried + guesses
+    none, *others = candidates
     if not others:
         return Choice([(0.0, none)], 0.0)
+    tried = [each for each in candidates if "guess" not in each.kind]
     signs = trial_signs(tried, patches)
-    rated = merits(tried, signs)
-    ratings = _CLEAR_LEAD * (_LEAST_MERIT - np.array(rated[1:] + [max(rated)] * len(guesses)))
-    rang = np.pad(_ringing_prices(signs)[1:], (0, len(guesses)))
-    fits = np.array([priced(each) - priced(none) for each in others])
+    merit, rang = (dict(zip(tried, part, strict=True)) for part in (merits(tried, signs), _ringing_prices(signs)))
     plain = min(each.misfit for each in candidates if each.kind in ("none", "gaussian"))
-    stubs = [each.kind in _SHAPED and each.length < _STUB and each.misfit > BETTER * plain for each in others]
-    scores = fits + _SAY_ON_WHICH * (ratings - fits) + _STUB_PRICE * np.array(stubs) + rang
-    best = scores.argmin()
-    lead = float(_OVERRULING * bool(guesses) - fits[best] - _SAY_ON_WHETHER * (ratings[best] - fits[best]))
-    ranking = zip([float(scores[best]) + lead, *scores.tolist()], candidates, strict=True)
-    return Choice(_in_order(list(ranking)), confidence_of(lead))
+
+    def opinion(each: Candidate, judges_say: float) -> float:
+        fit, rating = priced(each) - priced(none), _CLEAR_LEAD * (_LEAST_MERIT - merit.get(each, max(merit.values())))
+        return fit + judges_say * (rating - fit)
+
+    def score(each: Candidate) -> float:
+        is_stub = each.kind in _SHAPED and each.length < _STUB and each.misfit > BETTER * plain
+        return float(opinion(each, _SAY_ON_WHICH) + _STUB_PRICE * is_stub + rang.get(each, 0))
+
+    # The prices for stubs and ringing decide only which blur wins, and not whether there is one.
+    ranking = _in_order([(score(each), each) for each in others])
+    least, best = ranking[0]
+    lead = _OVERRULING * (len(tried) < len(candidates)) - opinion(best, _SAY_ON_WHETHER)
+    return Choice(_in_order([(least + lead, none), *ranking]), confidence_of(lead))
 
 
 def choose_roughly(candidates: list[Candidate], patches: Patches) -> Candidate:

@@ -43,6 +43,13 @@ class _Suspect(NamedTuple):
     sigma: float
 
 
+class _Fit(NamedTuple):
+    box: Box
+    kept: Box
+    sigma: float
+    cost: int  # pixels
+
+
 def _lit(observation: Observation, box: Box, values: Tensor, kernel: Tensor) -> Tensor:
     """(h, w): clipped light that has the kernel's shape. That is a lamp, which the lamp solve explains."""
     clipped = clipped_areas(observation, box)
@@ -71,7 +78,7 @@ def _suspects(observation: Observation, kernel: Tensor) -> Iterator[_Suspect]:
         if not inner.size or not weights.any():
             continue
         values = filled(values[None], weights[None])[0].clamp(-1e4, 1e4)
-        surprise = from_spectrum(spectrum_of(values, grid) * responses[grid], grid)[:, *inner.inside(box)].abs_()
+        surprise = from_spectrum(spectrum_of(values, grid), grid, responses[grid])[:, *inner.inside(box)].abs_()
         usual = 1.5 * float(surprise[:, ::3, ::3].median())
         surprise = surprise.amax(0)
         if float(surprise.max()) <= (limit := max(_SURPRISE * usual, _EDGE * of_an_edge, 0.03)):
@@ -140,17 +147,17 @@ def _unexplained(observation: Observation, box: Box, kernel: Tensor, sigma: floa
 def overlays(observation: Observation, kernel: Tensor) -> np.ndarray:
     """H×W, true under them."""
     kernel, whole = kernel.cpu().float(), observation.box
-    groups: list[tuple[Box, Box, float, int]] = []
+    fits: list[_Fit] = []
     fitted = 0
     for _, group, sigma in sorted(_suspects(observation, kernel), reverse=True):
         box = group.grown([min(size, 24) + 10 for size in kernel.shape[1:]]).within(whole)
         cost = Box.of(Frame.around(box.shape, kernel.shape[1:]).grid).size
         if (fitted := fitted + cost) > _MOST_FITTED:
             break
-        groups.append((box, group.grown(12).within(box), sigma, cost))
+        fits.append(_Fit(box, group.grown(12).within(box), sigma, cost))
     found, in_vain = np.zeros(whole.shape, bool), 0
-    with side_by_side(lambda group: _unexplained(observation, group[0], kernel, group[2]), groups) as outcomes:
-        for (box, kept, _, cost), unexplained in zip(groups, outcomes, strict=True):
+    with side_by_side(lambda fit: _unexplained(observation, fit.box, kernel, fit.sigma), fits) as outcomes:
+        for (box, kept, _, cost), unexplained in zip(fits, outcomes, strict=True):
             marks = unexplained[kept.inside(box)].numpy()
             found[kept.slices] |= marks
             if (in_vain := 0 if marks.any() else in_vain + cost) > _MOST_IN_VAIN:

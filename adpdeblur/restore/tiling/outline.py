@@ -13,14 +13,13 @@ from torch.nn import functional
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.estimate.shrinking import shrunk_box, shrunk_field
+from adpdeblur.estimate.shrinking import parts_of, shrunk_box, shrunk_field
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.restore.highlights.blocks import Highlights
 
 _LONG_BLUR = 24  # pixels
 _SHRUNK_BLUR = 16
 _RIM = _SHRUNK_BLUR // 2 + 1  # shrunk pixels around the picture, from which the blur reaches in
-_PART = 768  # side of the parts that are converted at a time
 _LAMPS_KEPT = 8_000_000  # pixels of solved lamps; any more are freed, and solved again for the tiles
 
 
@@ -35,7 +34,7 @@ def shrunk_observation(observation: Observation, factor: int, highlights: Highli
     whole = shrunk_box(observation.box, factor)
     small = np.full((*whole.grown(_RIM).shape, observation.channels), np.nan, np.float32)
     inside = small[_RIM:-_RIM, _RIM:-_RIM]
-    for part in (block.within(whole) for block in whole.blocks(_PART // factor)):
+    for part in parts_of(whole, factor):
         blocks = part.scaled(factor)
         box = blocks.within(observation.box)
         if highlights and box.start[1] == 0 and highlights.held_pixels > _LAMPS_KEPT:
