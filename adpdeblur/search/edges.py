@@ -30,7 +30,7 @@ from adpdeblur.search import tidy
 from adpdeblur.search.patches import Patches, box_mean
 
 _ZOOM = math.sqrt(2)
-_ROUNDS = 6  # at each scale
+_ROUNDS = 4  # at each scale
 # A price is λ over the scene's mean squared gradient. It falls from round to round, which lets more edges in.
 _HALF_SIZE_PRICE, _LAST_PRICE = 0.25, 0.1
 _RIDGE = 0.01
@@ -154,7 +154,7 @@ def short_equations(edge_power: Tensor, cross: Tensor, size: int) -> tuple[Tenso
     return matrix, around_origin(from_spectrum(cross, patch), (size, size))
 
 
-def non_negative(apply: Callable[[Tensor], Tensor], target: Tensor, start: Tensor, steps: int = 25) -> Tensor:
+def non_negative(apply: Callable[[Tensor], Tensor], target: Tensor, start: Tensor, steps: int = 15) -> Tensor:
     """argmin ½ kᵀAk − bᵀk over k ≥ 0 by FISTA, for ‖A‖ ≤ 1."""
     ahead = point = start
     for step in range(steps):

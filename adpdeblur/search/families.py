@@ -104,7 +104,7 @@ def _best(
 
     largest, softest = spectra.limit / width_per_size, spectra.limit / 6
     rough = [
-        spectra.for_width(width_per_size * start[0]).fit(draw, start, softest=softest, largest=largest, steps=6)
+        spectra.for_width(width_per_size * start[0]).fit(draw, start, softest=softest, largest=largest, steps=4)
         for start in starts
     ]
     # Misfits compare only at one resolution.
@@ -112,7 +112,7 @@ def _best(
     return min((improve(spectra.finest, fit, 10) for fit in ahead), key=merit)
 
 
-def _cepstral_rings(spectra: Spectra, gaussian: Fit, count: int = 4) -> list[float]:
+def _cepstral_rings(spectra: Spectra, gaussian: Fit, count: int = 2) -> list[float]:
     """Radii: a disk makes a ring-shaped trough in the cepstrum just inside its diameter."""
     lags = spectra.finest.periodogram.lags
     ring = np.rint(np.hypot(lags[:, None], lags)).astype(int).ravel()
@@ -122,7 +122,7 @@ def _cepstral_rings(spectra: Spectra, gaussian: Fit, count: int = 4) -> list[flo
     return [(diameter + 0.5) / 2 for diameter in sorted(dips, key=lambda i: depth[i])[:count]]
 
 
-def _cepstral_troughs(spectra: Spectra, gaussian: Fit, count: int = 6) -> list[tuple[float, float]]:
+def _cepstral_troughs(spectra: Spectra, gaussian: Fit, count: int = 3) -> list[tuple[float, float]]:
     """Lengths and angles: a streak's evenly spaced zeros make a trough in the cepstrum at its own end-to-end vector."""
     data = spectra.finest.periodogram
     lags = data.lags

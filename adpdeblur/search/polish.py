@@ -12,7 +12,7 @@ from adpdeblur.search.whittle import SCENE_TERMS, STIFFNESS, USUAL, deviance
 
 _SCENE_SOFTNESS = 0.65  # σ of the lens's and the scene's own softness, which the kernel should not take on
 _PHASE, _COMPACT, _SMOOTH = 6.0, 0.006, 0.02  # the weights of the loss's terms, beside Whittle's misfit
-_EVALUATIONS = 40
+_EVALUATIONS = 20
 
 
 def polished(kernel: Tensor, patches: Patches, spectra: Spectra) -> Tensor:

@@ -11,7 +11,7 @@ from adpdeblur.kernels import describe
 from adpdeblur.operators.fourier import transfer
 from adpdeblur.search.choice import Choice
 from adpdeblur.search.varying.fitting import Fitted, fitted, misfits_of
-from adpdeblur.search.varying.local import divided, local_field
+from adpdeblur.search.varying.local import divided, local_field, partial_map
 from adpdeblur.search.varying.optics import focus_field, lens_field
 from adpdeblur.search.varying.responses import RADII, bell, disks
 from adpdeblur.search.varying.shake import shake_field, turn_evidence
@@ -47,11 +47,11 @@ def best_field(
         return None
     even, asked = _even(survey, kernel), vary != "auto"
     # Small windows favour a mere softness over a long kernel. A field must beat that too, by varying.
-    least = min(even.misfit, _even(survey, torch.ones(1, 1), softest=3.0).misfit)
+    least = cache(lambda: min(even.misfit, _even(survey, torch.ones(1, 1), softest=3.0).misfit))
     found: list[tuple[Variation, float]] = []
 
     def lead_of(kind: str, misfit: float) -> float:
-        return math.log(least / misfit) - (0 if asked else _PRICES[kind])
+        return math.log(least() / misfit) - (0 if asked else _PRICES[kind])
 
     def enter(field: Variation | None) -> None:
         if field and ((lead := lead_of(field.vary, field.misfit)) > 0 or asked):
@@ -67,6 +67,8 @@ def best_field(
     if optical or vary == "focus":
         enter(focus_field(survey, even, by_radius(), factor))
     division = divided(survey, even, by_radius(), kernel) if vary in ("auto", "local") else None
+    if division and not asked and choice.confidence >= _CERTAIN and partial_map(observation, kernel) is None:
+        division = None  # the one kernel acts everywhere
     if division and (asked or lead_of("local", division[1]) > max([0, *(lead for _, lead in found)])):
         enter(local_field(survey, *division, kernel))
 

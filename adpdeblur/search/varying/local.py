@@ -77,7 +77,8 @@ def sharp_places(blurred: np.ndarray, whole: Box) -> np.ndarray:
     return (blurred < 128).repeat(2, 0).repeat(2, 1)[whole.slices]
 
 
-def _partial_map(observation: Observation, kernel: Tensor) -> np.ndarray | None:
+def partial_map(observation: Observation, kernel: Tensor) -> np.ndarray | None:
+    """Where the kernel acts, unless that is nearly everywhere."""
     blurred = blur_map(observation, kernel)
     return None if (blurred > 127).mean() > _NEARLY_ALL else blurred
 
@@ -87,12 +88,12 @@ def local_field(survey: Survey, windows: Tensor, misfit: float, kernel: Tensor) 
     observation, patches = survey.observation, survey.patches
     if not (first := _chosen(Patches(patches.values[windows], patches.valid[windows]), kernel)):
         return None
-    if (rough := _partial_map(observation, first.best.square)) is None:
+    if (rough := partial_map(observation, first.best.square)) is None:
         return None
     seen = observation.without(sharp_places(rough, observation.box))
     if not (choice := _chosen(choose_patches(seen, _LIMIT), kernel)) or choice.confidence < _SURE:
         return None
     square = choice.best.square
-    if (blurred := _partial_map(observation, square)) is None:
+    if (blurred := partial_map(observation, square)) is None:
         return None
     return Variation("local", choice.best.kind, square[None, None, None].double(), "", misfit, blurred, choice)
