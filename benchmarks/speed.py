@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import torch
 from PIL import Image
+from torch.nn import functional
 
 from adpdeblur.guide.layers import Convolution
 from adpdeblur.guide.network import COARSE, FINE, GuideNetwork
@@ -39,15 +40,18 @@ for channel in range(3):
 Image.fromarray(result).save("out.png", compress_level=1)
 """
 OURS = ["-m", "adpdeblur", "deblur", "in.png", "--kernel", "motion5", "-o", "out.png", "--force", "--quiet"]
+WITHOUT_C = "from adpdeblur import cli; from adpdeblur.compiled import library; library.LIBRARY = None; cli.main()"
 RUNS = {
     "adpdeblur": OURS,
+    "without the C library": ["-c", WITHOUT_C, *OURS[2:]],
     "`--preset fast`": [*OURS, "--preset", "fast"],
     "`--preset best`": [*OURS, "--preset", "best"],
     "Wiener, balance 0.05": ["-c", PEER.format(call="wiener(y, kernel, 0.05)")],
     "Richardson-Lucy, 4 iterations": ["-c", PEER.format(call="richardson_lucy(y, kernel, 4)")],
     "Richardson-Lucy, its default 50": ["-c", PEER.format(call="richardson_lucy(y, kernel)")],
 }
-MOST_MEGAPIXELS = {"`--preset best`": 2.4, "Richardson-Lucy, its default 50": 24}  # beyond, they take many minutes
+# Beyond, they take minutes.
+MOST_MEGAPIXELS = {"without the C library": 2.4, "`--preset best`": 2.4, "Richardson-Lucy, its default 50": 24}
 
 
 def measure(arguments: list[str], folder: Path) -> tuple[float, float]:
@@ -75,23 +79,30 @@ def compare(megapixels: str, folder: Path) -> None:
 
 
 def floor() -> None:
-    """The network's multiply-adds over the best rate at which this CPU convolves."""
+    """The network's multiply-adds over the best rate at which this CPU convolves, by torch and as the guide does."""
     per_pixel = sum(
         module.weight.numel() / (16 if any(part in name for part in ("down", "coarse", "up")) else 4)
         for name, module in GuideNetwork().stages.named_modules()
         if isinstance(module, Convolution)
     )
-    dtype, rates = fast_dtype(torch.device("cpu")), []
-    for channels in (FINE, COARSE):
-        layer = Convolution(channels, channels).requires_grad_(False).to(dtype)
-        layer.weight.normal_()
-        x = torch.randn(1, channels, 256, 256).to(dtype, memory_format=torch.channels_last)
-        for _ in range(30):
-            start = time.perf_counter()
-            layer(x)
-            rates.append(layer.weight.numel() * 256**2 / (time.perf_counter() - start))
-    print(f"\nThe guide takes {per_pixel:,.0f} multiply-adds a pixel; this CPU does {max(rates) / 1e9:.0f} G a second.")
-    print(f"Floor: {per_pixel * 1e6 / max(rates):.2f} s a megapixel.")
+    print(f"\nThe guide takes {per_pixel:,.0f} multiply-adds a pixel.")
+    dtype = fast_dtype(torch.device("cpu"))
+    for name, convolve in (
+        ("torch's convolutions", lambda layer, x: functional.conv2d(x, layer.taps().permute(0, 3, 1, 2), padding=1)),
+        ("the guide's own", Convolution.forward),
+    ):
+        rates = []
+        for channels in (FINE, COARSE):
+            layer = Convolution(channels, channels).requires_grad_(False).to(dtype)
+            layer.weight.normal_()
+            x = torch.randn(1, channels, 256, 256).to(dtype, memory_format=torch.channels_last)
+            for _ in range(30):
+                start = time.perf_counter()
+                convolve(layer, x)
+                rates.append(layer.weight.numel() * 256**2 / (time.perf_counter() - start))
+        print(
+            f"Floor by {name}, at {max(rates) / 1e9:.0f} G a second: {per_pixel * 1e6 / max(rates):.2f} s a megapixel."
+        )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from adpdeblur.operators.norms import rms
 from adpdeblur.operators.tone import ToneCurve
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
 
-_TOLERANCE = 0.1  # in σ, for each unknown sample
+_TOLERANCE = 0.03  # in σ, for each unknown sample
 _MAX_ITERATIONS = 80
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.bilevel.outcome import History
+from adpdeblur.compiled import library
 from adpdeblur.estimate.levels import thinned
 from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.kernels.fields import KernelField
@@ -104,6 +105,7 @@ def restore(
             "warnings": found.warnings + warnings,
             "regulariser": settings.regulariser,
             "upper_kernel": settings.upper_kernel,
+            "compiled": library.LIBRARY is not None,
             "shrunk_by": reduction.factor,
             **noise_facts(worked if reduction.factor == 1 else reduction.full),
             **doubt_facts(worked, solved),

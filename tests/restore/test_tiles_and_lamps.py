@@ -5,6 +5,7 @@ from skimage import data
 
 import adpdeblur
 from adpdeblur.estimate.box import Box
+from adpdeblur.restore.highlights import unclipping
 from adpdeblur.restore.tiling import tiles
 from adpdeblur.restore.tiling.tiles import plan_tiles
 
@@ -98,3 +99,14 @@ def test_a_lamp_in_a_nearly_noiseless_picture_does_not_ring(photograph, psnr, ke
     restored = adpdeblur.deblur(blurred, kernel, noise=0.001, method="fixed").image
     unlit = blurred < 1
     assert psnr(restored[unlit], sharp[unlit]) > psnr(blurred[unlit], sharp[unlit]) + 3
+
+
+def test_a_bright_sky_takes_fewer_rounds_than_a_lamp(monkeypatch, photograph):
+    rounds, solve = [], unclipping.nonlinear_cg
+    monkeypatch.setattr(unclipping, "nonlinear_cg", lambda *arguments: rounds.append(level) or solve(*arguments))
+    for level in (1.2, 6):
+        scene = data.coffee()[..., 1] / 500
+        scene[30:58, 40:70] = level
+        blurred = photograph("motion:15@30", 0.01, (96, 112), scene, (0, 0))[1].clip(0, 1)
+        adpdeblur.deblur(blurred, "motion:15@30", noise=0.01, method="fixed", preset="fast")
+    assert 0 < 2 * rounds.count(1.2) < rounds.count(6)

@@ -11,6 +11,7 @@ from skimage import data
 
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.kernels import load_kernel
+from adpdeblur.search import search
 from adpdeblur.search.search import find_blur
 
 SCENE = data.astronaut()[20:200, 130:310] / 255
@@ -159,3 +160,13 @@ def test_without_detail_it_warns_and_changes_nothing(pixels):
     np.testing.assert_array_equal(guided.kernel, bell(1))
     assert blind.warnings
     assert guided.warnings
+
+
+@pytest.mark.parametrize("length, looks", [(15, 0), (45, 1)])
+def test_only_a_clear_short_blur_spares_the_look_for_a_long_one(monkeypatch, length, looks):
+    calls = []
+    monkeypatch.setattr(search, "scouted", lambda *arguments: calls.append(arguments))
+    pixels = shot(load_kernel(f"motion:{length}@30"), data.astronaut()[:300, 80:380] / 255)
+    found = find(pixels)
+    assert len(calls) == looks
+    assert found.kind == "streak" and float(found.spec.split(":")[1].split("@")[0]) == pytest.approx(length, abs=1)
