@@ -132,7 +132,7 @@ def _sized(observation: Observation, kernel: Tensor, keep: bool) -> Found:
     mended = torch.from_numpy(resized(kernel.numpy(), factor))
     fact = f"the picture's blur is {factor:.0%} of the kernel's size, {describe(kernel_array(mended))['phrase']}"
     if keep:
-        advice = "--method fixed keeps the kernel, so give one of that size or drop the option"
+        advice = "this method keeps the kernel, so give one of that size or use the method maid"
         return Found(kernel, [f"{fact}; {advice}"], {}, doubt=_DOUBT_WRONG if factor < 1 else 0.0, contradicted=True)
     return Found(mended, [f"{fact}, so the kernel was resized; --method fixed keeps it"], {"resized_by": factor})
 

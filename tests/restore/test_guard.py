@@ -72,7 +72,7 @@ def test_a_kernel_that_is_too_large_is_resized_unless_it_is_fixed(photograph, ps
     assert psnr(mended.image, sharp) > psnr(blurred, sharp) + 3
     kept = adpdeblur.deblur(blurred, "motion:12@20", method="fixed")
     np.testing.assert_allclose(kept.kernel, load_kernel("motion:12@20"))
-    assert "--method fixed keeps the kernel" in kept.metrics["warnings"][0]
+    assert "this method keeps the kernel" in kept.metrics["warnings"][0]
 
 
 @pytest.mark.parametrize(("gamma", "curve"), [(1, "none"), (2.2, "srgb")])

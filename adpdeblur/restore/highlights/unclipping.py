@@ -64,7 +64,8 @@ def unclip(
         return None
     may_be_paper = overshoot < _PAPER_OVERSHOOT and float(frame.crop(clipped).mean()) > _PAPER_SHARE
     # A point whose whole blur is clipped is seen by no data; it can only be white or brighter.
-    least = torch.where(blur.adjoint(1 - clipped) < 0.05, white, black)
+    unseen = blur.adjoint(1 - clipped) < 0.05
+    least, is_broad = torch.where(unseen, white, black), bool(unseen.any())
     rounds = min(max(*kernel.shape[1:], 6), 20)  # a longer blur takes longer to gather
     sigma = max(sigma, _LEAST_NOISE)
     trusted, lit, peak = mask, None, 0.0
@@ -83,7 +84,7 @@ def unclip(
         before, peak = peak, float((x * clipped).max())
         if peak < _LAMP * white and number <= 1 and may_be_paper:
             return None
-        if peak < min(_LAMP * white, _RISING * before):  # a bright sky, with no light left to gather
+        if is_broad and peak < min(_LAMP * white, _RISING * before):  # a bright sky, with no light left to gather
             break
     replaced = clipped.maximum(mask - trusted)
     faded = smoothed(dilated(replaced, (_FADE, _FADE)), variance=(_FADE / 2) ** 2).clamp(0, 1)
