@@ -175,7 +175,7 @@ static void strips_to_rows(Plane p, float *x, long top) {
 static void columns(Plane p, long left, const float *given, const float *response, long real, float *spectrum) {
     Complex *strip = p.strips + left / LANES * p.strip_length;
     const Complex *z = given ? NULL : forward(strip, p.second, p.height, p.column_roots);
-    const long count = p.frequencies - left, ahead = 12 * p.frequencies; /* the CPU does not foresee such long strides */
+    const long count = p.frequencies - left, ahead = 12 * p.frequencies; /* no CPU foresees such long strides */
     for (long row = 0, at = left; row < p.height; row++, at += p.frequencies) {
         if (given || spectrum) __builtin_prefetch((given ? given : spectrum) + 2 * (at + ahead) + LINE - 1);
         if (response) __builtin_prefetch(response + (real ? 1 : 2) * (at + ahead + LANES) - 1);
