@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from adpdeblur.guide.periodic import PeriodicSolver
-from adpdeblur.operators.fourier import filtered
+from adpdeblur.guide.periodic import PeriodicSolver, Solved
+from adpdeblur.operators.fourier import filtered, smoothed
 from adpdeblur.operators.norms import rms
 from adpdeblur.operators.tone import ToneCurve
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
@@ -29,6 +29,12 @@ class MaskedSolver(PeriodicSolver):
         self.tolerance = _TOLERANCE * sigma * rms(self.unknown)
         # That share is all but zero at the lowest frequencies. They matter only in the wide border of a long blur.
         self.floor = min(max(0.25 / size**2.5, 1e-5), 1e-3)
+        self.size = size
+
+    def start(self, weights: Tensor) -> Solved:
+        # The fill is inferred around the data's smooth part. Around z = 0 it would darken, and leave a bright frame.
+        self._completed(self.data - smoothed(self.data, self.size**2), None, self._penalty(weights))
+        return super().start(weights)
 
     def _completed(self, misfit: Tensor, predicted: Tensor | None, penalty: Tensor) -> Tensor:
         if predicted is not None:  # doubt concerns only what was seen

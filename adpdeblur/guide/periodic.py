@@ -91,7 +91,9 @@ class PeriodicSolver(CurvedSolver):
 
     def step(self, misfit: Tensor, predicted: Tensor | None, weights: Tensor) -> Tensor:
         penalty = self._penalty(weights)
-        misfit = self._completed(misfit, predicted, penalty)
+        return self._deconvolved(self._completed(misfit, predicted, penalty), penalty)
+
+    def _deconvolved(self, misfit: Tensor, penalty: Tensor) -> Tensor:
         if self.response.shape[1] == 1:
             pulled = spectrum_of(misfit, response=self._conjugate)
         else:
@@ -99,5 +101,5 @@ class PeriodicSolver(CurvedSolver):
         return from_spectrum(pulled, self.grid, (self.gain + penalty).reciprocal())
 
     def start(self, weights: Tensor) -> Solved:
-        x = self.step(self.data, None, weights)
+        x = self._deconvolved(self.data, self._penalty(weights))
         return Solved(x, self.data - filtered(x, self.response))
