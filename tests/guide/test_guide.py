@@ -7,7 +7,9 @@ from skimage import data
 
 import adpdeblur
 from adpdeblur.estimate.observation import Noise
+from adpdeblur.guide.masked import MaskedSolver
 from adpdeblur.guide.weights import SHIPPED, read_network, shipped
+from adpdeblur.operators.fourier import transfer
 from adpdeblur.operators.norms import rms
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.pipeline import prepared
@@ -29,6 +31,14 @@ def test_the_last_solve_is_the_masked_lower_level(photograph):
     level = lower_level(values, mask, torch.eye(5).double()[None] / 5, Noise(0.01), prepared(resolve({}))[1])
     exact = nonlinear_cg(level.problem, level.start, 1e-10, 1000).x
     assert rms(level.picture(level.start - exact)) < 0.5 / 255
+
+
+def test_the_first_border_of_a_flat_picture_keeps_its_level():
+    flat, seen = torch.full((1, 1, 96, 96), 0.8), torch.zeros(1, 1, 96, 96)
+    seen[..., 16:80, 16:80] = 1
+    solver = MaskedSolver(flat, transfer(torch.eye(31)[None, None] / 31, (96, 96)), seen, 0.002, 31)
+    solver.start(torch.full((1, 1, 2), 0.05))
+    assert (solver.data - 0.8).abs().max() < 1 / 255
 
 
 def test_variants_score_as_they_should(photograph, psnr):

@@ -20,7 +20,7 @@ from adpdeblur.search.varying.variation import Variation
 
 LONGEST = 30  # px of a blur that the windows can hold
 _SMALLEST, _FEWEST = 200, 9  # side of a picture, and its usable windows
-_PRICES = {"lens": 0.07, "focus": 0.15, "shake": 0.22, "local": 0.04}  # in log(misfit)
+_PRICES = {"lens": 0.07, "focus": 0.15, "shake": 0.12, "local": 0.04}  # in log(misfit)
 SURE, _TURNING = 0.6, 0.04  # a confidence in the one kernel, and the evidence that then calls for a search of turns
 _CERTAIN = 0.92  # a confidence that one kernel does not reach under a turn that matters
 _CLEAR = 0.1  # a lead
