@@ -11,6 +11,11 @@ enum {
     SEEN = 8, MADE = 6, POINTS = SEEN * SEEN,
 };
 
+/* Asks for memory ahead of its use, so that it arrives during the products. An address beyond the end does no harm. */
+INLINE void fetch(const float *base, long start, long count) {
+    for (long i = start; i < start + count; i += LINE) __builtin_prefetch((void *)((size_t)base + i * sizeof(float)));
+}
+
 /* out (ROWS, PANEL) = a (ROWS, depth) panel (depth, PANEL) + bias, added if asked. Rows from `rows` on are left out. */
 INLINE void multiply(const float *a, long a_step, const float *panel, long depth, const float *bias, int adds,
                      float *out, long out_step, long rows) {
@@ -23,6 +28,7 @@ INLINE void multiply(const float *a, long a_step, const float *panel, long depth
     }
 #pragma GCC unroll 4
     for (long k = 0; k < depth; k++) {
+        fetch(panel, (k + 16) * PANEL, PANEL);
         lanes first = AT(panel + k * PANEL), second = AT(panel + k * PANEL + LANES);
         for (int r = 0; r < ROWS; r++) {
             left[r] += row[r][k] * first;
@@ -138,6 +144,14 @@ static void write_tile(const Layer *layer, long top, long left, const float *poi
     }
 }
 
+/* One of POINTS shares of what the ROWS tiles from `first` on read and write. */
+INLINE void fetch_tiles(const Layer *layer, long first, long across, long share) {
+    long row = share / SEEN, pixels = ROWS * MADE / SEEN + 1;
+    long pixel = (first / across * MADE + row) * layer->width + first % across * MADE + share % SEEN * pixels;
+    fetch(layer->x, pixel * layer->inputs, pixels * layer->inputs);
+    if (row < MADE) fetch(layer->out, pixel * layer->outputs, pixels * layer->outputs);
+}
+
 /* out = conv(x) + bias, rectified if asked, + base. `taps` is (panels, 3, 3, inputs, PANEL). */
 int convolve(const float *x, const float *taps, const float *bias, const float *base, float *out, long height,
              long width, long inputs, long outputs, long rectify, long threads) {
@@ -169,10 +183,12 @@ int convolve(const float *x, const float *taps, const float *bias, const float *
             for (long t = 0; t < count; t++)
                 read_tile(&layer, (first + t) / across * MADE, (first + t) % across * MADE, mixed + t * depth, in_step,
                           scratch);
-            for (long point = 0; point < POINTS; point++) /* the point (1, 1) reaches every pixel with weight 1 */
-                for (long o = 0; o < breadth; o += PANEL)
+            for (long point = 0; point < POINTS; point++) {
+                fetch_tiles(&layer, first + ROWS, across, point);
+                for (long o = 0; o < breadth; o += PANEL) /* the point (1, 1) reaches every pixel with weight 1 */
                     multiply(mixed + point * in_step, depth, filters + point * matrix + o * inputs, inputs,
                              point == SEEN + 1 ? bias + o : NULL, 0, products + point * out_step + o, breadth, count);
+            }
             for (long t = 0; t < count; t++)
                 write_tile(&layer, (first + t) / across * MADE, (first + t) % across * MADE, products + t * breadth,
                            out_step, scratch);
@@ -188,8 +204,11 @@ int add_products(const float *a, const float *weights, const float *bias, float 
 #pragma omp parallel for num_threads(threads)
     for (long line = 0; line < lines; line++)
         for (long pixel = 0; pixel < width; pixel += ROWS)
-            for (long o = 0; o < outputs; o += PANEL)
+            for (long o = 0; o < outputs; o += PANEL) {
+                fetch(a, line * a_step + (pixel + ROWS) * inputs + o * ROWS, ROWS * PANEL);
+                fetch(out, line * out_step + (pixel + ROWS) * outputs + o * ROWS, ROWS * PANEL);
                 multiply(a + line * a_step + pixel * inputs, inputs, weights + o * inputs, inputs, bias + o, 1,
                          out + line * out_step + pixel * outputs + o, outputs, least(ROWS, width - pixel));
+            }
     return 0;
 }
