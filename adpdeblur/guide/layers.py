@@ -96,7 +96,7 @@ def packed(x: Tensor) -> Tensor:
     batch, channels, height, width = x.shape
     # Two neighbours move as one complex number, here and in `unpacked`: several times as fast as a pixel shuffle.
     pairs = torch.view_as_complex(x.reshape(batch, channels, height // 2, 2, width // 2, 2))
-    planes = pairs.new_zeros(batch, height // 2, width // 2, 3, 2)
+    planes = (pairs.new_empty if channels == 3 else pairs.new_zeros)(batch, height // 2, width // 2, 3, 2)
     for channel, row in product(range(channels), range(2)):
         planes[..., channel, row] = pairs[:, channel, :, row]
     return torch.view_as_real(planes).flatten(3).permute(0, 3, 1, 2)

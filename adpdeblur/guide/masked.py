@@ -42,10 +42,10 @@ class MaskedSolver(PeriodicSolver):
         left = penalty / (self.gain + penalty)
         inverse = (left + self.floor).reciprocal()
         fill = conjugate_gradients(
-            lambda change: self.unknown * filtered(change, left),
-            -self.unknown * filtered(misfit, left),
+            lambda change: filtered(change, left).mul_(self.unknown),
+            filtered(misfit, left).mul_(-self.unknown),
             None,
-            lambda residual: self.unknown * filtered(residual, inverse),
+            lambda residual: filtered(residual, inverse).mul_(self.unknown),
             self.tolerance,
             _MAX_ITERATIONS,
             confirm=False,

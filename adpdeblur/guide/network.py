@@ -88,7 +88,15 @@ def _opened(gates: nn.Module | None, fine: Tensor) -> tuple[Tensor | None, ...]:
 
 def _taken_back(x: Tensor, before: Tensor, gate: Tensor | None) -> Tensor:
     """A convolution can hardly cancel the ringing of a solve that went wrong; a gate can."""
-    return x if gate is None else x.lerp(before, torch.cat([gate] * 3, 1))
+    if gate is None:
+        return x
+    x, before = (planes.permute(0, 2, 3, 1).unflatten(3, (3, -1)) for planes in (x, before))  # stays channels-last
+    return x.lerp(before, gate.permute(0, 2, 3, 1)[..., None, :]).flatten(3).permute(0, 3, 1, 2)
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """torch's own is not vectorised."""
+    return (x.abs() + (x.square() + 1).sqrt()).log().copysign(x)
 
 
 class GuideNetwork(nn.Module):
@@ -173,7 +181,7 @@ class GuideNetwork(nn.Module):
             assert isinstance(stage, Stage)
             depth, planes = index + 1, [(x - smooth).div_(unit).to(dtype), change]
             if seen is not None:
-                planes += [seen, packed(solved.misfit[:, :1] / (3 * noise))[:, :4].asinh().to(dtype)]
+                planes += [seen, packed(_asinh(solved.misfit[:, :1] / (3 * noise)))[:, :4].to(dtype)]
             state = stage(torch.cat(planes, 1), state, biases[:, index], doubt.clues[index] if doubt else None)
             if depth == EARLY_EXIT and depth in exits:
                 guides.append(guide(self.early_tail, doubt.early_gates if doubt else None, state[0], weights[:, -1])[1])

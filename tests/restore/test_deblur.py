@@ -120,7 +120,8 @@ def test_bad_arguments_are_named(image, options, words):
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": "fixed"}, {"method": "ift"}, {"method": "lista"}, {"max_lower_iterations": 1}]
+    "options",
+    [{"method": "fixed"}, {"method": "ift"}, {"method": "lista"}, {"max_lower_iterations": 1, "accuracy": 1e-6}],
 )
 def test_only_a_finished_test_of_psi_certifies(photograph, options):
     blurred = photograph(shape=(40, 40))[1]

@@ -47,11 +47,13 @@ def checked(
     first: Attempt, solve: Callable[[Noise, Box], Attempt], values: Tensor, kernel: Tensor, noise: Noise
 ) -> tuple[Attempt, Tensor]:
     """The result, and how far (1, h, w) the first attempt was given up. `values` has no holes."""
-    rang = _given_up(first, values, kernel)
-    if rang.any() and not noise.doubt:
+    rang = torch.ones_like(values[:1])
+    if not noise.doubt:
         # A fence can lie in a valley too. But it fits the data to their noise, which ringing does not.
         misfit = local_mean(first.misfit(), kernel) / (noise.sigma**2 * (_LEFT_BY_PROCESSING if noise.processed else 1))
-        rang = rang * ((misfit - _MISFIT_FROM) / (_MISFIT_TO - _MISFIT_FROM)).clamp(0, 1)
+        rang = ((misfit - _MISFIT_FROM) / (_MISFIT_TO - _MISFIT_FROM)).clamp(0, 1)
+    if rang.any():
+        rang = rang * _given_up(first, values, kernel)
     reach, given_up = margin(max(kernel.shape[1:])) // 2, torch.zeros_like(rang)
 
     def mend(box: Box) -> None:

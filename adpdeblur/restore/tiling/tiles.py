@@ -78,7 +78,8 @@ def _cuts(length: int, side: int, rim: int) -> list[int]:
     """Equal parts of at most about `side`, between two rims of about `rim`."""
     start, end = (rim, (length - rim) // _GRID * _GRID) if 0 < 4 * rim < length else (0, length)
     parts = -(-(end - start) // side)
-    return sorted({0, *(min(start + _up(i * (end - start) / parts), end) for i in range(parts + 1)), length})
+    inner = (start + _GRID * round(i * (end - start) / parts / _GRID) for i in range(1, parts))
+    return sorted({0, start, *(min(cut, end) for cut in inner), end, length})
 
 
 def _tile(kept: Box, wanted: Box, whole: Box, inner: Borders) -> Tile:
