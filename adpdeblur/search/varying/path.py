@@ -15,6 +15,7 @@ _THINNEST = 0.17  # variance of a point that is shared between pixels
 _UNIT = 4.0  # px. It brings the misfit's curvature by the path near that by the noise
 _JERKY, _LONG, _PHASE = 2e-5, 1e-3, 4.0  # the prices of acceleration, of length and of a wrong phase
 _PHASE_WINDOWS = 16
+_EVALUATIONS = 90  # with half as many, where the fit ends depends on rounding
 _TIMES = (torch.arange(_SAMPLES) + 0.5) / _SAMPLES
 _ORDERS = torch.arange(1, _WAVES)
 # A drift and half waves. Each has a mean of zero, so all kernels have their centroid on the origin and nothing bends.
@@ -100,4 +101,4 @@ def fit_path(survey: Survey, poses: Tensor, shares: Tensor, even: Fitted) -> Fit
         phase = sparsity(whitened, path_kernels(numbers, survey.places[rich], reach))
         return _JERKY * jerks + _LONG * length + _PHASE * phase
 
-    return fitted(spectra, gains, start, even.shared, 40, price)
+    return fitted(spectra, gains, start, even.shared, _EVALUATIONS, price)
