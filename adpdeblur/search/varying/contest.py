@@ -43,9 +43,15 @@ def best_field(
     observation: Observation, choice: Choice, kernel: Tensor, vary: str, factor: int
 ) -> tuple[Variation, float] | None:
     """With its lead over the one kernel, a square at this scale. A kind that the user has named pays no price."""
-    if min(observation.box.shape) < _SMALLEST or len((survey := Survey(observation)).boxes) < _FEWEST:
+    if min(observation.box.shape) < _SMALLEST:
         return None
-    even, asked = _even(survey, kernel), vary != "auto"
+    # Kinds that the one kernel rules out are not tried, unless the user asked.
+    asked, sure, (length, width) = vary != "auto", choice.confidence > SURE, describe(kernel.numpy())["extent"]
+    optical = not asked and (not sure or length < _ROUND * width)
+    acts_everywhere = not asked and choice.confidence >= _CERTAIN and partial_map(observation, kernel) is None
+    if (acts_everywhere and not optical) or len((survey := Survey(observation)).boxes) < _FEWEST:
+        return None
+    even = _even(survey, kernel)
     # Small windows favour a mere softness over a long kernel. A field must beat that too, by varying.
     least = cache(lambda: min(even.misfit, _even(survey, torch.ones(1, 1), softest=3.0).misfit))
     found: list[tuple[Variation, float]] = []
@@ -57,18 +63,14 @@ def best_field(
         if field and ((lead := lead_of(field.vary, field.misfit)) > 0 or asked):
             found.append((field, lead))
 
-    # Kinds that the one kernel rules out are not tried, unless the user asked.
-    sure, (length, width) = choice.confidence > SURE, describe(kernel.numpy())["extent"]
-    optical = not asked and (not sure or length < _ROUND * width)
     by_radius = cache(lambda: misfits_of(survey.spectra, disks(RADII) * bell(torch.tensor(0.25))))
     if optical or vary == "lens":
         radius = length / 3**0.5 if choice.best.kind == "disk" else 0.0
         enter(lens_field(survey, even, 0.8 if radius else max(width / 12**0.5, 1.0), radius, factor, asked))
     if optical or vary == "focus":
         enter(focus_field(survey, even, by_radius(), factor))
-    division = divided(survey, even, by_radius(), kernel) if vary in ("auto", "local") else None
-    if division and not asked and choice.confidence >= _CERTAIN and partial_map(observation, kernel) is None:
-        division = None  # the one kernel acts everywhere
+    may_be_local = vary in ("auto", "local") and not acts_everywhere
+    division = divided(survey, even, by_radius(), kernel) if may_be_local else None
     if division and (asked or lead_of("local", division[1]) > max([0, *(lead for _, lead in found)])):
         enter(local_field(survey, *division, kernel))
 
