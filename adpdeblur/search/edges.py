@@ -30,6 +30,7 @@ from adpdeblur.search import tidy
 from adpdeblur.search.patches import Patches, box_mean
 
 _ZOOM = math.sqrt(2)
+_ROUNDS = 4  # at each scale
 # A price is λ over the scene's mean squared gradient. It falls from round to round, which lets more edges in.
 _HALF_SIZE_PRICE, _LAST_PRICE = 0.25, 0.1
 _RIDGE = 0.01
@@ -40,7 +41,6 @@ class Recipe(NamedTuple):
     first_price: float = 1.5
     faint: float = 0.04  # weights below this share of the peak are dropped
     tolerance: float = 0.2  # places count half where the squared residual is this many times its mean
-    rounds: int = 6  # at each scale
 
 
 class Shape(Protocol):
@@ -85,7 +85,7 @@ def full_size_kernel(patches: Patches, half_size: Tensor, recipe: Recipe, noise:
 def _climb(
     patches: Patches, kernel: Tensor, levels: range, prices: tuple[float, float], recipe: Recipe, noise: float
 ) -> Tensor:
-    schedule = np.geomspace(*prices, len(levels) * recipe.rounds).reshape(-1, recipe.rounds).tolist()
+    schedule = np.geomspace(*prices, len(levels) * _ROUNDS).reshape(-1, _ROUNDS).tolist()
     for level, level_prices in zip(levels, schedule, strict=True):
         factor = 0.5 ** (level / 2)
         side = 2 * round(recipe.size * factor / 2) + 1 if level else recipe.size

@@ -1,6 +1,6 @@
 """Kernels of any shape. The estimate from edges has local minima, so several starts race at half size."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -18,7 +18,7 @@ from adpdeblur.search.patches import Patches
 from adpdeblur.search.polish import polished
 
 STAGE = "finding the blur"
-_FIRST_HEAT, _QUICK_ROUNDS = 2, 4  # recipes, and their rounds in it
+_FIRST_HEAT = 2  # recipes
 _BLIND_RECIPES = [
     Recipe(33),
     Recipe(47, faint=0.06),
@@ -32,7 +32,7 @@ _ALIKE = 0.95  # the correlation above which two starts would end the same
 _CLEARLY_RIGHT = 0.7  # evidence
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Start:
     kernel: Tensor  # at half size
     recipe: Recipe
@@ -68,23 +68,25 @@ class Race:
         """Whether the blur is clear after the first heat, and shorter than this."""
         if min(self._others, key=lambda each: each.misfit).length >= length:
             return False
-        return self._is_clear and all(each.length < length for each in self._agreed)
+        return self._is_clear and all(each.length < length for each in self._agreed.values())
 
     def entrants(self) -> list[Candidate]:
         """The others, then the free-form kernels."""
+        done = self._agreed
         if self._is_clear:
-            return [*self._others, *self._agreed]
+            return [*self._others, *done.values()]
         self._report(Progress(STAGE, 3, 3))
         leaders: list[_Start] = []
-        # The quick starts are not kept: on an unclear blur they can displace better ones.
-        for start in _in_order(all_of(self._entered, self._recipes) + self._seeded):
+        for start in _in_order(self._first_heat + all_of(self._entered, self._recipes[_FIRST_HEAT:])):
             if len(leaders) < (1 if self._guess else 2) and not any(map(start.resembles, leaders)):
                 leaders.append(start)
-        return [*self._others, *all_of(self._finished, leaders)]
+        unfinished = [each for each in leaders if not any(map(each.resembles, done))]
+        return [*self._others, *done.values(), *all_of(self._finished, unfinished)]
 
     @cached_property
-    def _seeded(self) -> list[_Start]:
-        starts = []
+    def _first_heat(self) -> list[_Start]:
+        self._report(Progress(STAGE, 1, 3))
+        starts = all_of(self._entered, self._recipes[:_FIRST_HEAT])
         streaks = (each for each in self._others if each.kind == "streak")
         seed = self._guess or min(streaks, key=lambda each: each.misfit, default=None)
         for kernel in seed.square if seed else None, self._lead:
@@ -95,19 +97,15 @@ class Race:
         return starts
 
     @cached_property
-    def _agreed(self) -> list[Candidate]:
+    def _agreed(self) -> dict[_Start, Candidate]:
         """The first heat's winner at full size, if another start resembles it."""
-        self._report(Progress(STAGE, 1, 3))
-        quick = [recipe._replace(rounds=_QUICK_ROUNDS) for recipe in self._recipes[:_FIRST_HEAT]]
-        first, *rivals = _in_order(all_of(self._entered, quick) + self._seeded)
+        first, *rivals = _in_order(self._first_heat)
         self._report(Progress(STAGE, 2, 3))
-        if not any(map(first.resembles, rivals)):
-            return []
-        return [self._finished(replace(first, recipe=first.recipe._replace(rounds=_QUICK_ROUNDS)))]
+        return {first: self._finished(first)} if any(map(first.resembles, rivals)) else {}
 
     @property
     def _is_clear(self) -> bool:
-        everyone = *self._agreed, *self._others
+        everyone = *self._agreed.values(), *self._others
         return bool(self._agreed) and max(evidence(each, self._others) for each in everyone) > _CLEARLY_RIGHT
 
     def _entered(self, recipe: Recipe, kernel: Tensor | None = None) -> _Start:
