@@ -10,6 +10,7 @@ from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
 
 _TOLERANCE = 0.03  # in σ, for each unknown sample
 _MAX_ITERATIONS = 80
+_SHORT = 11  # px. Up to this size a kernel keeps the start, and so the picture, that released weights had
 
 
 class MaskedSolver(PeriodicSolver):
@@ -33,7 +34,8 @@ class MaskedSolver(PeriodicSolver):
 
     def start(self, weights: Tensor) -> Solved:
         # The fill is inferred around the data's smooth part. Around z = 0 it would darken, and leave a bright frame.
-        self._completed(self.data - smoothed(self.data, self.size**2), None, self._penalty(weights))
+        around = smoothed(self.data, self.size**2) if self.size > _SHORT else 0
+        self._completed(self.data - around, None, self._penalty(weights))
         return super().start(weights)
 
     def _completed(self, misfit: Tensor, predicted: Tensor | None, penalty: Tensor) -> Tensor:
