@@ -10,6 +10,7 @@ from torch import Tensor
 from adpdeblur.bilevel.outcome import History, Stop
 from adpdeblur.compare.baselines import BASELINES
 from adpdeblur.compare.methods import contender_settings
+from adpdeblur.compiled import library
 from adpdeblur.errors import InputError
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Noise, Observation
@@ -89,6 +90,7 @@ def _classical(
         "warnings": [],
         "regulariser": None,
         "upper_kernel": None,
+        "compiled": library.LIBRARY is not None,
         "shrunk_by": 1,
         **noise_facts(observation),
         **doubt_facts(observation, Restored(image)),
