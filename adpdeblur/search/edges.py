@@ -6,7 +6,7 @@ edges that keep the kernel from shrinking to a point.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from adpdeblur.kernels import describe
 from adpdeblur.operators.differences import gradient, gradient_adjoint
 from adpdeblur.operators.fourier import (
     around_origin,
@@ -30,7 +31,9 @@ from adpdeblur.search import tidy
 from adpdeblur.search.patches import Patches, box_mean
 
 _ZOOM = math.sqrt(2)
-_ROUNDS = 4  # at each scale
+_ROUNDS, _MORE_ROUNDS = 3, 4  # at each scale; the further ones only while the kernel moves
+_SETTLED = 0.07  # a round's change of the kernel, over its norm
+_EVENING = 0.3  # the power to which weights are raised for a second attempt
 # A price is λ over the scene's mean squared gradient. It falls from round to round, which lets more edges in.
 _HALF_SIZE_PRICE, _LAST_PRICE = 0.25, 0.1
 _RIDGE = 0.01
@@ -73,9 +76,20 @@ class _OneKernel(NamedTuple):
 
 def half_size_kernel(patches: Patches, recipe: Recipe, noise: float) -> Tensor:
     """The kernel of the picture at half its size, grown from a point at the scale where it spans about 5 px."""
-    coarsest = max(2, math.ceil(math.log(recipe.size / 6, _ZOOM)))
     prices = (recipe.first_price, _HALF_SIZE_PRICE)
-    return _climb(patches, torch.ones(1, 1), range(coarsest, 1, -1), prices, recipe, noise)
+    return _climb(patches, torch.ones(1, 1), range(_coarsest(recipe.size), 1, -1), prices, recipe, noise)
+
+
+def regrown(patches: Patches, half_size: Tensor, recipe: Recipe, noise: float) -> Tensor:
+    """A second attempt, from the first one's outline. A poor minimum mostly has the right path, but a peak too many."""
+    level = _coarsest(2 * describe(half_size.double().numpy())["extent"][0])
+    outline = tidy.enlarged(tidy.smoothed(half_size**_EVENING, 0.15), _ZOOM ** (1 - level), len(half_size))
+    return _climb(patches, outline, range(level, 1, -1), (recipe.first_price, _HALF_SIZE_PRICE), recipe, noise)
+
+
+def _coarsest(length: float) -> int:
+    """The level at which this length shrinks to about 5 px."""
+    return max(2, math.ceil(math.log(max(length, 1) / 6, _ZOOM)))
 
 
 def full_size_kernel(patches: Patches, half_size: Tensor, recipe: Recipe, noise: float) -> Tensor:
@@ -91,7 +105,11 @@ def _climb(
         side = 2 * round(recipe.size * factor / 2) + 1 if level else recipe.size
         kernel = tidy.enlarged(kernel, _ZOOM, side) if len(kernel) > 1 else tidy.framed(kernel, side)
         small = patches.shrunk(factor).periodic(side + 2)
-        kernel = alternated(small, _OneKernel(kernel), level_prices, recipe, noise * factor).kernels
+        level_prices += level_prices[-1:] * _MORE_ROUNDS
+        for done, shape in enumerate(rounds(small, _OneKernel(kernel), level_prices, recipe, noise * factor), 1):
+            kernel, before = shape.kernels, kernel
+            if done >= _ROUNDS and (kernel - before).norm() < _SETTLED * before.norm():
+                break
     return kernel
 
 
@@ -100,8 +118,8 @@ def _steeper_than(x: Tensor, squared: float) -> Tensor:
     return g.mul_(g[0].square().addcmul_(g[1], g[1]).gt_(squared))
 
 
-def alternated(patches: Patches, shape: Known, prices: list[float], recipe: Recipe, noise: float) -> Known:
-    """One round at each price."""
+def rounds(patches: Patches, shape: Known, prices: list[float], recipe: Recipe, noise: float) -> Iterator[Known]:
+    """The shape after a round at each price."""
     kernel = shape.kernels
     grid, values = patches.shape, patches.values
     roughness, response = laplacian(grid, kernel), transfer(kernel, grid)
@@ -116,7 +134,7 @@ def alternated(patches: Patches, shape: Known, prices: list[float], recipe: Reci
         edges = _steeper_than(cartoon, price / 4).mul_(patches.valid)
         edge_power, cross = _normal_equations(edges, gradient(values, 2), response, kernel.shape[-1], recipe.tolerance)
         shape = shape.refitted(edge_power + _RIDGE * (1 + roughness) * edge_power.mean(), cross, recipe.faint)
-    return shape
+        yield shape
 
 
 def _normal_equations(

@@ -1,7 +1,8 @@
 """Kernels of any shape. The estimate from edges has local minima, so several starts race at half size."""
 
+import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from adpdeblur.progress import Progress, Report
 from adpdeblur.search import candidates, tidy
 from adpdeblur.search.candidates import Candidate
 from adpdeblur.search.choice import evidence, priced
-from adpdeblur.search.edges import Recipe, full_size_kernel, half_size_kernel
+from adpdeblur.search.edges import Recipe, full_size_kernel, half_size_kernel, regrown
 from adpdeblur.search.families import Spectra
 from adpdeblur.search.patches import Patches
 from adpdeblur.search.polish import polished
@@ -30,6 +31,7 @@ _BLIND_RECIPES = [
 ]
 _ALIKE = 0.95  # the correlation above which two starts would end the same
 _CLEARLY_RIGHT = 0.7  # evidence
+_SECOND_PRICE = 3.5  # a second attempt begins with the strongest edges alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +47,9 @@ class _Start:
 class Race:
     """`others` are the candidates so far. `lead` is the blur as a coarser look showed it.
 
-    The lead joins the race, and so does the guess or else the best streak. The race ends after its first heat if two
-    starts agree, and the blur is then clear. No heat is run before its result is asked for.
+    The lead joins the race, and so does the guess or else the best streak. A race without a lead ends after its first heat
+    if two starts agree, a second attempt finds nothing better, and the blur is then clear. No
+    heat is run before its result is asked for.
     """
 
     def __init__(
@@ -77,7 +80,8 @@ class Race:
             return [*self._others, *done.values()]
         self._report(Progress(STAGE, 3, 3))
         leaders: list[_Start] = []
-        for start in _in_order(self._first_heat + all_of(self._entered, self._recipes[_FIRST_HEAT:])):
+        later = [partial(self._entered, recipe) for recipe in self._recipes[_FIRST_HEAT:]]
+        for start in _in_order(self._first_heat + all_of(operator.call, [*later, lambda: self._second_attempt])):
             if len(leaders) < (1 if self._guess else 2) and not any(map(start.resembles, leaders)):
                 leaders.append(start)
         unfinished = [each for each in leaders if not any(map(each.resembles, done))]
@@ -97,16 +101,26 @@ class Race:
         return starts
 
     @cached_property
+    def _second_attempt(self) -> _Start:
+        first = _in_order(self._first_heat)[0]
+        recipe = first.recipe._replace(first_price=_SECOND_PRICE)
+        return self._entered(recipe, regrown(self.patches, first.kernel, recipe, self._noise))
+
+    @cached_property
     def _agreed(self) -> dict[_Start, Candidate]:
-        """The first heat's winner at full size, if another start resembles it."""
+        """The first heat's winner at full size, if another start resembles it. A lead would agree with its own kin."""
         first, *rivals = _in_order(self._first_heat)
         self._report(Progress(STAGE, 2, 3))
-        return {first: self._finished(first)} if any(map(first.resembles, rivals)) else {}
+        if self._lead is not None or not any(map(first.resembles, rivals)):
+            return {}
+        return {first: all_of(operator.call, [partial(self._finished, first), lambda: self._second_attempt])[0]}
 
     @property
     def _is_clear(self) -> bool:
         everyone = *self._agreed.values(), *self._others
-        return bool(self._agreed) and max(evidence(each, self._others) for each in everyone) > _CLEARLY_RIGHT
+        if not self._agreed or max(evidence(each, self._others) for each in everyone) <= _CLEARLY_RIGHT:
+            return False
+        return any(map(_in_order([*self._agreed, self._second_attempt])[0].resembles, self._agreed))
 
     def _entered(self, recipe: Recipe, kernel: Tensor | None = None) -> _Start:
         kernel = half_size_kernel(self.patches, recipe, self._noise) if kernel is None else kernel

@@ -15,7 +15,7 @@ from torch.fft import irfft2, rfft2
 from torch.nn import functional
 
 from adpdeblur.operators.fourier import fast_length
-from adpdeblur.search.edges import Recipe, alternated, non_negative, short_equations
+from adpdeblur.search.edges import Recipe, non_negative, rounds, short_equations
 from adpdeblur.search.patches import Patches
 
 _STEP = 1.4  # px between one turn and the next, in the corners
@@ -110,6 +110,7 @@ def fit_poses(patches: Patches, places: Tensor, recipe: Recipe, noise: float, fi
         factor = 0.5 ** (level / 2)
         side = 2 * round(recipe.size * factor / 2) + 1
         small = patches.shrunk(factor).periodic(side // 2 + 2)
-        poses, scale = alternated(small, poses.resized(factor / scale, side), prices, recipe, noise * factor), factor
+        *_, poses = rounds(small, poses.resized(factor / scale, side), prices, recipe, noise * factor)
+        scale = factor
     cloud, shares = poses.cloud()
     return cloud / scale, shares
