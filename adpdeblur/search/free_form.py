@@ -47,7 +47,7 @@ class _Start:
 class Race:
     """`others` are the candidates so far. `lead` is the blur as a coarser look showed it.
 
-    The lead joins the race, and so does the guess or else the best streak. A race without a lead ends after its first heat
+    The lead and the guess join the race, or else the best streak. A race without a lead ends after its first heat
     if two starts agree, a second attempt finds nothing better, and the blur is then clear. No
     heat is run before its result is asked for.
     """
@@ -91,11 +91,12 @@ class Race:
     def _first_heat(self) -> list[_Start]:
         self._report(Progress(STAGE, 1, 3))
         starts = all_of(self._entered, self._recipes[:_FIRST_HEAT])
-        streaks = (each for each in self._others if each.kind == "streak")
+        streaks = (each for each in self._others if each.kind == "streak" and self._lead is None)
         seed = self._guess or min(streaks, key=lambda each: each.misfit, default=None)
         for kernel in seed.square if seed else None, self._lead:
             if kernel is not None and len(kernel) > 5:
-                size = min(len(kernel) + 10, self._spectra.limit)
+                # A streak may show only the bright part of a path, so it needs as much room as the others.
+                size = min(max(len(kernel) + 10, self._recipes[0].size), self._spectra.limit)
                 half_size = tidy.enlarged(tidy.smoothed(kernel.clamp(min=0)), 0.5, size // 2 | 1)
                 starts.append(self._entered(Recipe(size), half_size))
         return starts
