@@ -11,7 +11,6 @@ from adpdeblur.compiled import library
 
 _SMOOTH = (2 * 3 * 5 * 7) ** 32  # a multiple of every length that it can transform
 _LEAST_PLANE = 1024  # pixels; a smaller plane leaves most lanes empty
-_FOR_A_THREAD = 30_000  # values
 
 
 def serves(x: Tensor, grid: tuple[int, ...], response: Tensor | None = None) -> bool:
@@ -70,8 +69,7 @@ def _transformed(x: Tensor, grid: tuple[int, ...], response: Tensor | None, to_s
     x = _plain(x.expand(*batch, -1, -1))
     columns, dtype = (width // 2 + 1, torch.complex64) if to_spectrum else (width, torch.float32)
     result = x.new_empty(*batch, height, columns, dtype=dtype)
-    threads = max(min(torch.get_num_threads(), x.numel() // _FOR_A_THREAD), 1)
     filtering = response, which, response is not None and not response.is_complex()
     sizes = batch.numel(), height, width, _roots(height), _roots(width)
-    library.call("transform", x, x.is_complex(), result, to_spectrum, *filtering, *sizes, threads)
+    library.call("transform", x, x.is_complex(), result, to_spectrum, *filtering, *sizes, library.threads_for(x))
     return result

@@ -6,6 +6,8 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
+_FOR_A_THREAD = 30_000  # values
+
 
 def _loaded() -> ctypes.CDLL | None:
     spec = find_spec("adpdeblur.compiled._library")
@@ -31,6 +33,10 @@ def takes(x: Tensor) -> bool:
 
 def serves(*constants: Tensor) -> bool:
     return all(takes(x) and not is_tracked(x) for x in constants)
+
+
+def threads_for(x: Tensor) -> int:
+    return max(min(torch.get_num_threads(), x.numel() // _FOR_A_THREAD), 1)
 
 
 def call(name: str, *arguments: Tensor | int | None) -> None:

@@ -17,7 +17,7 @@ class MaskedSolver(PeriodicSolver):
     """Fills in the unknown data so that they do not pull on x, and then solves as if all were known.
 
     A periodic solve leaves the share P / (|A|² + P) of the misfit. The fill that makes this zero off the mask gives
-    the masked minimiser. Each solve starts from the last one's fill.
+    the masked minimiser. Each solve starts from the guide's own blur, which is nearer than the last solve's fill.
     """
 
     def __init__(
@@ -26,7 +26,7 @@ class MaskedSolver(PeriodicSolver):
         """`size` is the kernel's. Weights between 0 and 1 act as the network's own trust does."""
         super().__init__(data, response, curve)
         self.unknown = (weights == 0).to(data)
-        self.belief = weights.square() if bool((weights != 1 - self.unknown).any()) else None
+        self.belief = weights.square().to(data)
         self.tolerance = _TOLERANCE * sigma * rms(self.unknown)
         # That share is all but zero at the lowest frequencies. They matter only in the wide border of a long blur.
         self.floor = min(max(0.25 / size**2.5, 1e-5), 1e-3)
@@ -39,8 +39,8 @@ class MaskedSolver(PeriodicSolver):
         return super().start(weights)
 
     def _completed(self, misfit: Tensor, predicted: Tensor | None, penalty: Tensor) -> Tensor:
-        if predicted is not None:  # doubt concerns only what was seen
-            misfit = (misfit if self.belief is None else self.belief * misfit).lerp(self.data - predicted, self.unknown)
+        if predicted is not None:
+            misfit, self.data = self.belief * misfit, self.data.lerp(predicted, self.unknown)
         left = penalty / (self.gain + penalty)
         inverse = (left + self.floor).reciprocal()
         fill = conjugate_gradients(

@@ -89,6 +89,7 @@ def restore(
         if reduction.small.varying:
             blur = VaryingBlur(reduction.small.varying.to(first))
         learning = settings.part(Learning, firmness=found.firmness)
+        learning = replace(learning, rounds=1) if found.is_fitted else learning
         worked, learned, history = _adapt(reduction.small, blur, prior, learning, read_again, report)
         solving = settings.part(Solving, amount=settings.amount * found.amount)
         solved = reduction.restored(_solve(worked, learned, prior, solving, device, report))

@@ -114,7 +114,8 @@ class Race:
         self._report(Progress(STAGE, 2, 3))
         if self._lead is not None or not any(map(first.resembles, rivals)):
             return {}
-        return {first: all_of(operator.call, [partial(self._finished, first), lambda: self._second_attempt])[0]}
+        rough, _ = all_of(operator.call, [partial(self._at_full_size, first), lambda: self._second_attempt])
+        return {first: self._polished(rough)}
 
     @property
     def _is_clear(self) -> bool:
@@ -128,7 +129,12 @@ class Race:
         return _Start(kernel, recipe, candidates.free_form(kernel, self._halved))
 
     def _finished(self, start: _Start) -> Candidate:
-        rough = full_size_kernel(self.patches, start.kernel, start.recipe, self._noise)
+        return self._polished(self._at_full_size(start))
+
+    def _at_full_size(self, start: _Start) -> Tensor:
+        return full_size_kernel(self.patches, start.kernel, start.recipe, self._noise)
+
+    def _polished(self, rough: Tensor) -> Candidate:
         best = polished(tidy.centred(rough, self._spectra.limit), self.patches, self._spectra)
         return candidates.free_form(best, self._spectra)
 

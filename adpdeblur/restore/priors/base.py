@@ -72,6 +72,10 @@ class Prior(ABC):
         """For a shrunk copy, whose noise holds the user's choice of α already."""
         return replace(self, alpha=None, smooth=1.0)
 
+    def for_mending(self) -> Self:
+        """For the smoother second attempt where the first one rang."""
+        return self
+
     def beta(self, learned: bool) -> float:
         """The automatic β."""
         return 30.0 if learned else 3.0

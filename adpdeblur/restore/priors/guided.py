@@ -49,6 +49,9 @@ class GuidedPrior(Prior):
     def for_outline(self) -> Self:
         return replace(super().for_outline(), views=1)
 
+    def for_mending(self) -> Self:
+        return replace(self, views=1, guide="shallow")
+
     def assumed_noise(self, sigma: float) -> float:
         return self.weight(sigma**2) ** 0.5
 

@@ -100,7 +100,7 @@ def _solve(
         excess = highlights.apply(tile.read, values, weights) if highlights else None
         values, whole = filled(values[None], weights[None]), Box.of(tile.read.shape)
 
-        def attempt(noise: Noise, part: Box = whole) -> Attempt:
+        def attempt(noise: Noise, part: Box = whole, prior: Prior = prior) -> Attempt:
             box = Box.of(part.shape, np.add(tile.read.start, part.start).tolist())
             data, known = values[:, :, *part.slices], weights[None, :, *part.slices]
             borders = tile.borders if part == whole and bool(weights.all()) else Borders.ALWAYS
@@ -116,7 +116,7 @@ def _solve(
 
         result, rang = attempt(noise), 0 * weights
         if plan.guard:
-            result, rang = checked(result, attempt, values[0], own, noise)
+            result, rang = checked(result, partial(attempt, prior=prior.for_mending()), values[0], own, noise)
         picture, believed = result.picture if excess is None else result.picture + excess, result.believed
         if plan.guard and excess is not None:
             seen = filled(*(part.to(kernel) for part in observation.crops([tile.read])))[0]
