@@ -38,7 +38,7 @@ def test_a_smooth_picture_comes_back_in_its_place(factor):
 def test_the_outline_improves_a_long_blur(photograph, psnr, monkeypatch):
     sharp, blurred = photograph("disk:25", 0.01, (200, 240), "coffee", (40, 150))
     with_outline = adpdeblur.deblur(blurred, "disk:25", method="fixed").image
-    monkeypatch.setattr(outline, "_LONG_BLUR", 99)
+    monkeypatch.setattr(outline, "_WIPED_OUT", 0)
     assert psnr(with_outline, sharp) > psnr(adpdeblur.deblur(blurred, "disk:25", method="fixed").image, sharp) + 0.1
 
 

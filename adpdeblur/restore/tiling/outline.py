@@ -3,6 +3,7 @@
 A long blur rings at wavelengths that the network cannot see, and further than any margin. Shrunk, it is a short one.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,18 +16,21 @@ from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import parts_of, shrunk_box, shrunk_field
 from adpdeblur.operators.convolution import Frame
+from adpdeblur.operators.fourier import laplacian, power, transfer
 from adpdeblur.restore.highlights.blocks import Highlights
 
-_LONG_BLUR = 24  # pixels
+_LONG_WAVE, _WIPED_OUT = 24, 0.1  # its length in pixels, and the share of its amplitude that is left
 _SHRUNK_BLUR = 16
 _RIM = _SHRUNK_BLUR // 2 + 1  # shrunk pixels around the picture, from which the blur reaches in
 _LAMPS_KEPT = 8_000_000  # pixels of solved lamps; any more are freed, and solved again for the tiles
 
 
 def shrink_factor(kernel: Tensor) -> int:
-    """1 for a blur that needs no outline."""
-    size = max(kernel.shape[1:])
-    return 1 if size <= _LONG_BLUR else -(-size // _SHRUNK_BLUR)
+    """1 for a blur that needs no outline, since it wipes out no long wave."""
+    grid = (256, 256)
+    is_long = laplacian(grid, kernel) < (2 * math.pi / _LONG_WAVE) ** 2
+    rings = bool(power(transfer(kernel, grid))[:, is_long].min() < _WIPED_OUT**2)
+    return -(-max(kernel.shape[1:]) // _SHRUNK_BLUR) if rings else 1
 
 
 def shrunk_observation(observation: Observation, factor: int, highlights: Highlights | None) -> Observation:
