@@ -64,7 +64,7 @@ class Found(NamedTuple):
     contradicted: bool = False  # its misfit would pass for a tone curve
     factor: int | None = None  # by which the search shrank the picture
     firmness: float = 1.0  # the factor on the automatic β
-    is_fitted: bool = False  # weight by weight, so that a second round of MAID would only let it drift
+    is_fitted: bool = False  # weight by weight, by the search
     varying: KernelField | None = None
 
 
@@ -104,7 +104,7 @@ def searched(observation: Observation, guess: np.ndarray | None, plan: Finding, 
         amount=found.amount,
         in_light=found.in_light,
         firmness=_FIRM if found.pictured else 1.0,
-        is_fitted=found.kind == "free-form" and not found.varying,
+        is_fitted=found.kind == "free-form",
         varying=found.varying,
     )
 

@@ -88,8 +88,7 @@ def restore(
         blur: Blur = code_of(OPERATORS, settings.operator).of(first, pixels.shape, settings.preset)
         if reduction.small.varying:
             blur = VaryingBlur(reduction.small.varying.to(first))
-        learning = settings.part(Learning, firmness=found.firmness)
-        learning = replace(learning, rounds=1) if found.is_fitted else learning
+        learning = settings.part(Learning, firmness=found.firmness, is_fitted=found.is_fitted)
         worked, learned, history = _adapt(reduction.small, blur, prior, learning, read_again, report)
         solving = settings.part(Solving, amount=settings.amount * found.amount)
         solved = reduction.restored(_solve(worked, learned, prior, solving, device, report))

@@ -79,15 +79,17 @@ class KernelBlur:
         return parameter
 
     def adapted(self, observation: Observation, prior: Prior, plan: Learning, history: History) -> Learned:
-        """Most kernels are right. A glance through a small window tells so, and then its result stands."""
-        is_quick = (
-            prior.restores and plan.mends and plan.window is None and max(self.parameter.shape[1:]) <= _GLANCE / 5
-        )
+        """Most kernels are right. A glance through a small window tells so, and then its result stands.
+
+        It always stands for a fitted kernel, which more steps would only let drift.
+        """
+        is_short = max(self.parameter.shape[1:]) <= _GLANCE / 5
+        is_quick = prior.restores and plan.mends and plan.window is None and (is_short or plan.is_fitted)
         if is_quick and min(observation.box.shape) > prior.least_window:
             # With fewer samples, β must hold the kernel more firmly against their noise.
             firmness = plan.firmness * prior.least_window / _GLANCE
             learned = self._adapted(observation, prior, replace(plan, rounds=1, firmness=firmness), history, _GLANCE)
-            if learned.stop is not Stop.NO_DETAIL and history.loss(-1) >= (1 - _WORTH_A_ROUND) * history.loss(0):
+            if learned.stop is not Stop.NO_DETAIL and (plan.is_fitted or not _has_gained(history, 0)):
                 return learned
             history.entries.clear()
         return self._adapted(observation, prior, plan, history, prior.least_window)
@@ -130,11 +132,15 @@ class KernelBlur:
         return _in_rounds(one_round, given, plan.rounds if in_rounds else 1, history)
 
 
+def _has_gained(history: History, since: int) -> bool:
+    return history.loss(-1) < (1 - _WORTH_A_ROUND) * history.loss(since)
+
+
 def _in_rounds(one_round: Callable[[Tensor], Learned], given: Tensor, rounds: int, history: History) -> Learned:
     """Makes the guide again from the learned kernel, for as long as that clearly lowers the loss."""
     learned, done = one_round(given), 1
     for _ in range(rounds - 1):
-        if history.loss(-1) >= (1 - _WORTH_A_ROUND) * history.loss(done - 1):
+        if not _has_gained(history, done - 1):
             break
         done = len(history.entries)
         again = one_round(learned.parameter)

@@ -42,6 +42,7 @@ class Learning:
     window: int | None
     highlights: bool
     firmness: float = 1.0  # no setting: the factor on the automatic β
+    is_fitted: bool = False  # no setting: the search has fitted every weight of the kernel
 
     @property
     def adapts(self) -> bool:
