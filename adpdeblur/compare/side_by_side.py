@@ -10,7 +10,6 @@ from torch import Tensor
 from adpdeblur.bilevel.outcome import History, Stop
 from adpdeblur.compare.baselines import BASELINES
 from adpdeblur.compare.methods import contender_settings
-from adpdeblur.compiled import library
 from adpdeblur.errors import InputError
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Noise, Observation
@@ -19,7 +18,7 @@ from adpdeblur.restore.counting import Counting, counted
 from adpdeblur.restore.hardware import choose_device, computing
 from adpdeblur.restore.layout import checked_reference, kernel_array, kernel_planes, with_channels
 from adpdeblur.restore.learning.plan import Learned
-from adpdeblur.restore.metrics import doubt_facts, learning_facts, noise_facts, scores
+from adpdeblur.restore.metrics import build_facts, doubt_facts, learning_facts, noise_facts, scores
 from adpdeblur.restore.observing import with_noise
 from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.result import Result
@@ -90,7 +89,7 @@ def _classical(
         "warnings": [],
         "regulariser": None,
         "upper_kernel": None,
-        "compiled": library.LIBRARY is not None,
+        **build_facts(),
         "shrunk_by": 1,
         **noise_facts(observation),
         **doubt_facts(observation, Restored(image)),

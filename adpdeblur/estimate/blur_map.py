@@ -27,7 +27,7 @@ _CLUES = 2 * len(_BANDS) + 9
 _WIDTHS = (16, 32, 48, 64, 64)  # from half the resolution down
 
 
-def _filters(kernel: Tensor, grid: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+def _filters(kernel: Tensor, grid: tuple[int, ...]) -> tuple[list[Tensor], Tensor]:
     """Responses that all pass white noise alike, and the kernel's length and width."""
     response, steepness = transfer(kernel, grid), laplacian(grid, kernel)
     gain, slope = power(response), steepness.sqrt()
@@ -39,16 +39,17 @@ def _filters(kernel: Tensor, grid: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     variances, axes = torch.linalg.eigh(torch.cov(places, correction=0, aweights=kernel.clamp(min=0).flatten()))
     down, right = torch.fft.fftfreq(grid[0])[:, None], torch.fft.rfftfreq(grid[1])
     filters += [(row * down + column * right).square() * torch.exp(-steepness / 2) for row, column in axes.T]
-    stack = torch.stack([each.to(response) for each in filters])
-    return stack * (power(stack).mean((1, 2), keepdim=True) + 1e-12).rsqrt(), (variances + 0.1).log() / 3
+    alike = [each * ((each * each.conj()).real.mean() + 1e-12).rsqrt() for each in filters]
+    return alike, (variances + 0.1).log() / 3
 
 
 def clues(colours: Tensor, kernel: Tensor) -> Tensor:
     """At half the resolution, for opponent colours (3, H, W) and one plane of a kernel."""
     frame = Frame.around(grid_of(colours), (24, 24), 2)
     filters, sizes = _filters(kernel, frame.grid)
-    bands = frame.crop(from_spectrum(spectrum_of(frame.extend(colours[0])), frame.grid, filters))
-    energies = (functional.avg_pool2d(bands.square(), 2) + 1e-7).log() / 2 + 4
+    spectrum = spectrum_of(frame.extend(colours[:1]))
+    bands = (frame.crop(from_spectrum(spectrum, frame.grid, each)) for each in filters)  # one at a time, in the cache
+    energies = (torch.cat([functional.avg_pool2d(band.square(), 2) for band in bands]) + 1e-7).log() / 2 + 4
     halved = functional.avg_pool2d(colours, 2)
     halved = torch.cat([2 * halved[:1] - 1.5, 5 * halved[1:]]).clamp(-4, 4)
     return torch.cat([energies, halved, sizes[:, None, None].expand(-1, *grid_of(halved))])

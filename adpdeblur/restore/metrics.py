@@ -8,12 +8,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.bilevel.outcome import History
+from adpdeblur.compiled import library
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.restore.learning.plan import Learned
 from adpdeblur.restore.scores import psnr_and_ssim
 from adpdeblur.restore.tiling.finishing import Restored
 
 _WORTH_A_WARNING, _MANY_LAMPS = 0.02, 0.003  # shares of the picture
+
+
+def build_facts() -> dict[str, Any]:
+    return {"compiled": library.LIBRARY is not None}
 
 
 def noise_facts(observation: Observation) -> dict[str, Any]:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from adpdeblur.bilevel.outcome import History
-from adpdeblur.compiled import library
 from adpdeblur.estimate.levels import thinned
 from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.kernels.fields import KernelField
@@ -22,7 +21,7 @@ from adpdeblur.restore.layout import checked_reference, kernel_array, with_chann
 from adpdeblur.restore.learning.field import VaryingBlur
 from adpdeblur.restore.learning.plan import Blur, Learned, Learning
 from adpdeblur.restore.lights import find_in_lights, overflow_warnings
-from adpdeblur.restore.metrics import doubt_facts, learning_facts, noise_facts, ringing_warnings, scores
+from adpdeblur.restore.metrics import build_facts, doubt_facts, learning_facts, noise_facts, ringing_warnings, scores
 from adpdeblur.restore.observing import observe, with_noise
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.restore.result import Result
@@ -105,7 +104,7 @@ def restore(
             "warnings": found.warnings + warnings,
             "regulariser": settings.regulariser,
             "upper_kernel": settings.upper_kernel,
-            "compiled": library.LIBRARY is not None,
+            **build_facts(),
             "shrunk_by": reduction.factor,
             **noise_facts(worked if reduction.factor == 1 else reduction.full),
             **doubt_facts(worked, solved),
