@@ -47,9 +47,9 @@ class _Start:
 class Race:
     """`others` are the candidates so far. `lead` is the blur as a coarser look showed it.
 
-    The lead and the guess join the race, or else the best streak. A race without a lead ends after its first heat
-    if two starts agree, a second attempt finds nothing better, and the blur is then clear. No
-    heat is run before its result is asked for.
+    The lead and the guess join the race, or else the best streak. A race without a lead ends after its first heat if
+    two starts agree, a second attempt finds nothing better, and the blur is then clear. No heat is run before its
+    result is asked for.
     """
 
     def __init__(

@@ -10,7 +10,7 @@ from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk_kernel
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.restore.tiling import outline
-from adpdeblur.restore.tiling.outline import Outline, shrunk_observation
+from adpdeblur.restore.tiling.outline import Outline, shrink_factor, shrunk_observation
 
 
 def moments(kernel):
@@ -33,6 +33,19 @@ def test_a_smooth_picture_comes_back_in_its_place(factor):
     frame = Frame.around(box.shape, (5, 5))
     back = frame.crop(Outline(small.crop(small.box)[0][None], factor).around(box, frame))
     assert np.abs(back[0, 0].numpy() - picture[box.slices][..., 0]).max() < 0.05 * picture.std()
+
+
+@pytest.mark.parametrize(
+    ("weights", "factor"),
+    [
+        (np.ones(19), 1),  # its first zero is at a wavelength of 19
+        (np.ones(31), 2),
+        (np.pad(np.ones(19), 20), 1),
+        (np.r_[np.ones(20), 60, np.ones(20)], 1),  # the spot passes more of each wave than the streak can cancel
+    ],
+)
+def test_only_a_blur_that_wipes_out_a_long_wave_is_outlined(weights, factor):
+    assert shrink_factor(torch.tensor(weights / weights.sum()).float()[None, None]) == factor
 
 
 def test_the_outline_improves_a_long_blur(photograph, psnr, monkeypatch):

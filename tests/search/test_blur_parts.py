@@ -7,6 +7,7 @@ from skimage import data
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.search import tidy
+from adpdeblur.search.edges import Recipe, regrown
 from adpdeblur.search.families import Spectra, fit_gaussian
 from adpdeblur.search.lbfgs import minimise
 from adpdeblur.search.patches import Patches, box_mean, choose_patches
@@ -62,6 +63,16 @@ def test_sparsity_tells_a_kernel_from_its_mirror_image_where_the_spectrum_cannot
     sparsity = Sparsity(patches, right, fit.levels)
     whitened = sparsity.whitened(right, fit.levels)
     assert sparsity(whitened, right) < sparsity(whitened, right.flip(0, 1)) - 0.02
+
+
+def test_a_second_attempt_takes_a_false_spot_out_of_a_path():
+    streak = np.zeros((13, 13), np.float32)
+    streak[6, 2:11] = 1 / 9  # at half size
+    spotted = streak / 2
+    spotted[6, 6] += 0.5
+    patches = patches_of(ndimage.uniform_filter1d(data.camera()[60:380, 100:420] / 255, 18, axis=1))
+    again = regrown(patches, torch.from_numpy(spotted), Recipe(25, first_price=3.5), 0.002).numpy()
+    assert np.abs(again.sum(0) - streak.sum(0)).max() < 0.06 and again[5:8].sum() > 0.9
 
 
 def test_pruning_drops_a_speck_and_keeps_a_faint_tail():
