@@ -15,6 +15,7 @@ _THINNEST = 0.17  # variance of a point that is shared between pixels
 _UNIT = 4.0  # px. It brings the misfit's curvature by the path near that by the noise
 _JERKY, _LONG, _PHASE = 2e-5, 1e-3, 4.0  # the prices of acceleration, of length and of a wrong phase
 _PHASE_WINDOWS = 16
+_FIRST_SOFTNESS = 1.0  # px. A thin start has sharp zeros, which hold the path in the nearest minimum
 _EVALUATIONS = 90  # with half as many, where the fit ends depends on rounding
 _TIMES = (torch.arange(_SAMPLES) + 0.5) / _SAMPLES
 _ORDERS = torch.arange(1, _WAVES)
@@ -88,7 +89,7 @@ def fit_path(survey: Survey, poses: Tensor, shares: Tensor, even: Fitted) -> Fit
     def gains(numbers: Tensor) -> Tensor:
         return spectra.kernel_gains(path_kernels(numbers, survey.places, reach))
 
-    start = torch.cat([torch.tensor([0.4]), waves.flatten()])
+    start = torch.cat([torch.tensor([_FIRST_SOFTNESS]), waves.flatten()])
     # A spectrum does not tell a hook from its mirror image. The phase does, in the windows with the most detail.
     rich = even.scenes[:, 0].argsort(descending=True)[:_PHASE_WINDOWS]
     first, levels = path_kernels(start, survey.places[rich], reach), spectra.levels(even.scenes[rich], even.shared)
