@@ -37,6 +37,7 @@ _EVENING = 0.3  # the power to which weights are raised for a second attempt
 # A price is λ over the scene's mean squared gradient. It falls from round to round, which lets more edges in.
 _HALF_SIZE_PRICE, _LAST_PRICE = 0.25, 0.1
 _RIDGE = 0.01
+_FAINT_TRAIL = 0.03  # of the peak. A path is kept down to this once its shape is known
 
 
 class Recipe(NamedTuple):
@@ -93,6 +94,7 @@ def _coarsest(length: float) -> int:
 
 
 def full_size_kernel(patches: Patches, half_size: Tensor, recipe: Recipe, noise: float) -> Tensor:
+    recipe = recipe._replace(faint=min(recipe.faint, _FAINT_TRAIL))
     return _climb(patches, half_size, range(1, -1, -1), (_HALF_SIZE_PRICE, _LAST_PRICE), recipe, noise)
 
 
