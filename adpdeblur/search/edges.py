@@ -37,7 +37,7 @@ _EVENING = 0.3  # the power to which weights are raised for a second attempt
 # A price is λ over the scene's mean squared gradient. It falls from round to round, which lets more edges in.
 _HALF_SIZE_PRICE, _LAST_PRICE = 0.25, 0.1
 _RIDGE = 0.01
-_FAINT_TRAIL = 0.03  # of the peak. A path is kept down to this once its shape is known
+_FAINT_TRAIL = 0.04  # of the peak. A path is kept down to this once its shape is known
 
 
 class Recipe(NamedTuple):
