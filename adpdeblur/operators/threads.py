@@ -29,3 +29,7 @@ def side_by_side(work: Callable[[Job], Outcome], jobs: Sequence[Job], most: int 
 def all_of(work: Callable[[Job], Outcome], jobs: Sequence[Job]) -> list[Outcome]:
     with side_by_side(work, jobs) as outcomes:
         return list(outcomes)
+
+
+def together(*tasks: Callable[[], Outcome]) -> list[Outcome]:
+    return all_of(lambda task: task(), tasks)

@@ -1,6 +1,5 @@
 """Kernels of any shape. The estimate from edges has local minima, so several starts race at half size."""
 
-import operator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.kernels import describe
-from adpdeblur.operators.threads import all_of
+from adpdeblur.operators.threads import all_of, together
 from adpdeblur.progress import Progress, Report
 from adpdeblur.search import candidates, tidy
 from adpdeblur.search.candidates import Candidate
@@ -81,7 +80,7 @@ class Race:
         self._report(Progress(STAGE, 3, 3))
         leaders: list[_Start] = []
         later = [partial(self._entered, recipe) for recipe in self._recipes[_FIRST_HEAT:]]
-        for start in _in_order(self._first_heat + all_of(operator.call, [*later, lambda: self._second_attempt])):
+        for start in _in_order(self._first_heat + together(*later, lambda: self._second_attempt)):
             if len(leaders) < (1 if self._guess else 2) and not any(map(start.resembles, leaders)):
                 leaders.append(start)
         unfinished = [each for each in leaders if not any(map(each.resembles, done))]
@@ -114,7 +113,7 @@ class Race:
         self._report(Progress(STAGE, 2, 3))
         if self._lead is not None or not any(map(first.resembles, rivals)):
             return {}
-        rough, _ = all_of(operator.call, [partial(self._at_full_size, first), lambda: self._second_attempt])
+        rough, _ = together(lambda: self._at_full_size(first), lambda: self._second_attempt.kernel)
         return {first: self._polished(rough)}
 
     @property
