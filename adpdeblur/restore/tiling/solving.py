@@ -45,8 +45,8 @@ def restore_tiles(observation: Observation, kernel: Tensor, prior: Prior, plan: 
     """`kernel` is float32, on the device to use. Of a blur that varies, it is the widest."""
     highlights = Highlights(observation, kernel) if plan.highlights else None
     outline = None
-    if prior.restores and shrink_factor(kernel) > 1:
-        outline = _outline(observation, kernel, prior, highlights, report)
+    if prior.restores and (factor := shrink_factor(kernel)) > 1:
+        outline = _outline(observation, kernel, factor, prior, highlights, report)
     result = np.empty(observation.pixels.shape, observation.pixels.dtype)
     beliefs, backed_off = np.empty(observation.box.shape, np.uint8), []
 
@@ -60,10 +60,10 @@ def restore_tiles(observation: Observation, kernel: Tensor, prior: Prior, plan: 
 
 
 def _outline(
-    observation: Observation, kernel: Tensor, prior: Prior, highlights: Highlights | None, report: Report
+    observation: Observation, kernel: Tensor, factor: int, prior: Prior, highlights: Highlights | None, report: Report
 ) -> Outline | None:
     report(Progress("outlining"))
-    factor, noise = shrink_factor(kernel), observation.noise
+    noise = observation.noise
     small = shrunk_observation(observation, factor, highlights)
     if 2 * factor**2 * small.observed(small.box).sum() <= observation.observed(observation.box).sum():
         return None  # there are holes in most blocks
