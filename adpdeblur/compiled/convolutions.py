@@ -1,10 +1,12 @@
 """Convolutions of channels-last batches (B, C, H, W)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.compiled.library import call
+from adpdeblur.compiled.library import call, is_tracked
 
 _PANEL = 16  # output channels that are multiplied at once
 
@@ -24,14 +26,44 @@ def convolved(x: Tensor, taps: Tensor, bias: Tensor, rectify: bool = False, onto
 
     The result is rectified if asked, and then added to `onto`, which may be overwritten and must not be `x`.
     """
+    if any(map(is_tracked, (x, taps, bias))) or (onto is not None and is_tracked(onto)):
+        result = _Differentiable.apply(x, taps, bias, rectify)
+        return result if onto is None else onto + result
     (batch, inputs, height, width), outputs = x.shape, len(taps)
     result = x.new_empty(batch, height, width, outputs) if onto is None else _pixels(onto)
     assert outputs >= 8 and taps.shape[1:] == (3, 3, inputs) and result.shape == (batch, height, width, outputs)
-    panels, biases = _in_panels(taps), functional.pad(bias, (0, -outputs % _PANEL)).contiguous().expand(batch, -1)
-    for pixels, own_bias, out in zip(_pixels(x), biases, result, strict=True):
-        sizes = height, width, inputs, outputs, rectify, torch.get_num_threads()
+    panels, biases = _in_panels(taps), functional.pad(bias, (0, -outputs % _PANEL)).contiguous()
+    for pixels, own_bias, out in zip(_pixels(x).chunk(len(bias)), biases, result.chunk(len(bias)), strict=True):
+        sizes = len(pixels), height, width, inputs, outputs, rectify, torch.get_num_threads()
         call("convolve", pixels, panels, own_bias, None if onto is None else out, out, *sizes)
     return result.permute(0, 3, 1, 2)
+
+
+class _Differentiable(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, x: Tensor, taps: Tensor, bias: Tensor, rectify: bool) -> Tensor:
+        x = x.contiguous(memory_format=torch.channels_last)
+        if len(bias) == 1 or rectify:
+            result = convolved(x, taps, bias, rectify)
+        else:  # one pass over the whole batch is faster
+            result = convolved(x, taps, bias.new_zeros(1, len(taps))).add_(bias[..., None, None])
+        context.save_for_backward(x, taps, bias, result if rectify else None)
+        return result
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        x, taps, bias, rectified = context.saved_tensors
+        error = gradients[0] if rectified is None else torch.ops.aten.threshold_backward(gradients[0], rectified, 0)
+        error = error.contiguous(memory_format=torch.channels_last)
+        (batch, inputs, height, width), outputs = x.shape, len(taps)
+        of_taps = x.new_empty(3, 3, inputs, outputs + -outputs % _PANEL)
+        sizes = batch, height, width, inputs, outputs, torch.get_num_threads()
+        call("correlate", _pixels(x), _pixels(error), of_taps, *sizes)
+        of_x = None
+        if context.needs_input_grad[0]:
+            of_x = convolved(error, taps.flip(1, 2).transpose(0, 3), bias.new_zeros(1, inputs))
+        of_bias = _pixels(error).view(len(bias), -1, outputs).sum(1)
+        return of_x, of_taps[..., :outputs].permute(3, 0, 1, 2), of_bias, None
 
 
 def add_products(total: Tensor, x: Tensor, weight: Tensor, bias: Tensor) -> None:

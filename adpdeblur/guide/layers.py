@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from adpdeblur.compiled.convolutions import add_products, convolved
-from adpdeblur.compiled.library import serves
+from adpdeblur.compiled.library import serves, takes
 
 
 class Convolution(nn.Module):
@@ -40,7 +40,7 @@ class Convolution(nn.Module):
         taps, bias = self.taps().to(x.dtype), self.bias.to(x.dtype)
         if beside is not None:
             taps, bias = torch.cat([taps, beside.taps().to(x.dtype)], 3), bias + beside.bias.to(x.dtype)
-        if self.size == 3 and serves(x, taps):
+        if self.size == 3 and takes(x):
             return convolved(x, taps, bias[None] if shift is None else bias + shift, rectify, onto)
         if shift is not None and len(shift) == 1:  # spares a pass over the result
             bias, shift = bias + shift[0], None

@@ -45,3 +45,23 @@ def test_the_picture_is_the_same_without_the_library(monkeypatch, photograph, op
     compiled = restored()
     monkeypatch.setattr(library, "LIBRARY", None)
     assert 0 < np.abs(compiled - restored()).max() < 2e-4
+
+
+@pytest.mark.parametrize("height, width", [(1, 1), (6, 12), (31, 20)])
+@pytest.mark.parametrize("inputs, outputs", [(8, 33), (36, 12)])
+@pytest.mark.parametrize("rectify, biases", [(False, 1), (False, 3), (True, 1), (True, 3)])
+def test_its_gradients_are_those_of_torch_in_float64(threads, height, width, inputs, outputs, rectify, biases):
+    parts = (
+        noise(3, inputs, height, width, seed=0),
+        noise(outputs, 3, 3, inputs, seed=1),
+        noise(biases, outputs, seed=2),
+    )
+    error = noise(3, outputs, height, width, seed=3)
+    x, taps, bias = exact = [part.double().requires_grad_() for part in parts]
+    sums = torch.conv2d(x, taps.permute(0, 3, 1, 2), padding=1) + bias[..., None, None]
+    error *= sums.abs() > 1e-2  # rounding may put these on either side of the kink
+    expected = torch.autograd.grad(sums.relu() if rectify else sums, exact, error)
+
+    ours = [part.requires_grad_() for part in parts]
+    for gradient, truth in zip(torch.autograd.grad(convolved(*ours, rectify), ours, error), expected, strict=True):
+        np.testing.assert_allclose(gradient, truth, atol=1e-4 * float(truth.abs().max()))
