@@ -1,4 +1,4 @@
-"""What release 0.1.0 promised. That release wrote or read the files in `v0.1.0`, so they are never made anew."""
+"""What each release promised. It wrote or read the files in the folder of its name, so they are never made anew."""
 
 import json
 import shutil
@@ -9,9 +9,15 @@ import pytest
 from adpdeblur.cli.app import run
 
 
+@pytest.fixture
+def release():
+    """A test or a module may name another."""
+    return "v0.1.0"
+
+
 @pytest.fixture(autouse=True)
-def among_the_released_files(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("v0.1.0"), tmp_path / "copy"))
+def among_the_released_files(tmp_path, monkeypatch, release):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name(release), tmp_path / "copy"))
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Weights and checkpoints of versions 1 and 2, built in the layout that release 0.1 wrote."""
+"""Weights and checkpoints built in the layouts that releases wrote: versions 1 and 2 by 0.1, and version 3 by 0.2."""
 
 import json
 
@@ -48,7 +48,25 @@ def test_old_weights_give_the_picture_that_they_gave(tmp_path, version, stages, 
     assert restored(tmp_path, version, stages, guide) == pytest.approx(released, abs=3e-4)
 
 
-@pytest.mark.parametrize("version", ["1", "2"])
+def restored_with_doubt(folder, stages):
+    layers = {f"clues.{at}": (48, 108) for at in range(stages)} | {f"gates.{at}": (12, 48) for at in range(stages)}
+    rng, tensors = np.random.RandomState(1), old_tensors(stages)
+    tensors["doubt.to_hidden"] = rng.normal(0, 0.1, (2, 96)).astype(np.float32)
+    for name, shape in (layers | {"early_gates": (12, 48)}).items():
+        tensors[f"doubt.{name}.weight"] = rng.normal(0, 0.3 / shape[1] ** 0.5, shape).astype(np.float16)
+        tensors[f"doubt.{name}.bias"] = np.full(shape[0], 1, np.float32)
+    save_file(tensors, folder / "old.safetensors", {"format": "adpdeblur guide", "format_version": "3"})
+    options = {"method": "fixed", "noise": 0.01, "precision": "float32", "alpha": 1e-4, **TRUSTING}
+    picture = data.chelsea()[100:132, 150:182] / 255
+    return adpdeblur.deblur(picture, "gaussian:0.8", weights=folder / "old.safetensors", **options).image[8::8, 12, 1]
+
+
+@pytest.mark.parametrize(("stages", "released"), [(6, [0.49164, 0.30353, 0.33083]), (2, [0.43746, 0.33134, 0.33714])])
+def test_weights_that_doubt_give_the_picture_that_they_gave(tmp_path, stages, released):
+    assert restored_with_doubt(tmp_path, stages) == pytest.approx(released, abs=3e-4)
+
+
+@pytest.mark.parametrize("version", ["1", "2", "3"])
 def test_an_old_checkpoint_resumes(tmp_path, monkeypatch, version):
     from adpdeblur.training import library
     from adpdeblur.training.loop import train
