@@ -11,9 +11,8 @@ import torch
 from PIL import Image
 from torch.nn import functional
 
-from adpdeblur.guide.layers import Convolution
 from adpdeblur.guide.network import COARSE, FINE, GuideNetwork
-from adpdeblur.guide.weights import fast_dtype
+from adpdeblur.networks.layers import Convolution, fast_dtype
 from adpdeblur.restore.scores import psnr_and_ssim
 from benchmarks.pictures import mosaic, photographed, print_header, print_row
 

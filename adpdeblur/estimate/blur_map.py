@@ -13,8 +13,8 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk_box
-from adpdeblur.guide.layers import Block, Convolution
-from adpdeblur.guide.weights import read_tensors
+from adpdeblur.networks.files import read_tensors
+from adpdeblur.networks.layers import Block, Convolution
 from adpdeblur.operators.colour import to_opponent
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.fourier import from_spectrum, grid_of, laplacian, power, spectrum_of, transfer

@@ -14,7 +14,8 @@ from adpdeblur.guide.outlined import OutlinedSolver
 from adpdeblur.guide.patchwise import PatchwiseSolver
 from adpdeblur.guide.periodic import PeriodicSolver, Solver
 from adpdeblur.guide.views import View
-from adpdeblur.guide.weights import fast_dtype, load_network, shipped
+from adpdeblur.guide.weights import load_network, shipped
+from adpdeblur.networks.layers import fast_dtype
 from adpdeblur.operators.convolution import Convolution
 from adpdeblur.operators.field import Field, FieldBlur
 from adpdeblur.operators.fourier import grid_of, space_of, transfer

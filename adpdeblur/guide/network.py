@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from adpdeblur.guide.layers import Block, Convolution, ascended, descended, packed, unpacked
 from adpdeblur.guide.periodic import Solver
+from adpdeblur.networks.layers import Block, Convolution, ascended, asinh, descended, packed, randomise, unpacked
 from adpdeblur.operators.fourier import around_origin, laplacian, power, smoothed, transfer
 
 STAGES = 6
@@ -94,11 +94,6 @@ def _taken_back(x: Tensor, before: Tensor, gate: Tensor | None) -> Tensor:
     return x.lerp(before, gate.permute(0, 2, 3, 1)[..., None, :]).flatten(3).permute(0, 3, 1, 2)
 
 
-def _asinh(x: Tensor) -> Tensor:
-    """torch's own is not vectorised."""
-    return (x.abs() + (x.square() + 1).sqrt()).log().copysign(x)
-
-
 class GuideNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
@@ -115,10 +110,8 @@ class GuideNetwork(nn.Module):
 
     def initialise(self) -> None:
         """Random convolutions, and solve weights that grow from stage to stage as in half-quadratic splitting."""
+        randomise(self)
         with torch.no_grad():
-            for module in self.modules():
-                if isinstance(module, Convolution):
-                    module.weight.normal_(0, module.spread)
             depth = torch.cat([torch.linspace(0, 1, STAGES + 1), torch.ones(1)])
             weights = torch.stack([0.015 * 4**depth, 0.004 * 30**depth], 1)[:, None].repeat(1, 3, 1)
             weights[0, :, 1] = 1e-6
@@ -181,7 +174,7 @@ class GuideNetwork(nn.Module):
             assert isinstance(stage, Stage)
             depth, planes = index + 1, [(x - smooth).div_(unit).to(dtype), change]
             if seen is not None:
-                planes += [seen, packed(_asinh(solved.misfit[:, :1] / (3 * noise)))[:, :4].to(dtype)]
+                planes += [seen, packed(asinh(solved.misfit[:, :1] / (3 * noise)))[:, :4].to(dtype)]
             state = stage(torch.cat(planes, 1), state, biases[:, index], doubt.clues[index] if doubt else None)
             if depth == EARLY_EXIT and depth in exits:
                 guides.append(guide(self.early_tail, doubt.early_gates if doubt else None, state[0], weights[:, -1])[1])

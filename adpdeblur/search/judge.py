@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from adpdeblur.guide.weights import read_tensors
+from adpdeblur.networks.files import read_tensors
 from adpdeblur.search.candidates import Candidate, noise_of
 from adpdeblur.search.trial import SIGNS
 

@@ -1,6 +1,7 @@
 """A folder of sharp pictures, as scenes to train and to validate on."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -9,11 +10,16 @@ from PIL import Image
 from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES, read_picture
 from adpdeblur.progress import Progress, Report
-from adpdeblur.training.drawings import drawn_scenes
-from adpdeblur.training.scenes import Scenes
+from adpdeblur.training.simulator.drawings import drawn_scenes
+from adpdeblur.training.simulator.scenes import Scenes
 
 LARGEST_PATCH = 128
 _LOSSY = {"jpg", "jpeg", "webp", "heic", "heif", "avif"}
+
+
+class Library(NamedTuple):
+    scenes: Scenes
+    held_out: Scenes
 
 
 def _levels(path: Path) -> list[np.ndarray]:
@@ -40,7 +46,7 @@ def _levels(path: Path) -> list[np.ndarray]:
     return levels
 
 
-def read_library(folder: Path, rng: Generator, report: Report, warnings: list[str]) -> tuple[Scenes, Scenes]:
+def read_library(folder: Path, rng: Generator, report: Report, warnings: list[str]) -> Library:
     """Training and validation scenes. One picture in twenty, and at least one, is held out."""
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder; give a folder of sharp pictures.")
@@ -61,4 +67,4 @@ def read_library(folder: Path, rng: Generator, report: Report, warnings: list[st
     held_out = set(rng.permutation(len(pictures))[: max(1, len(pictures) // 20)].tolist())
     training = [level for i, levels in enumerate(pictures) if i not in held_out for level in levels]
     validation = [level for i in sorted(held_out) for level in pictures[i]]
-    return Scenes(training, drawn_scenes(rng, min(2 * len(training), 300))), Scenes(validation, [])
+    return Library(Scenes(training, drawn_scenes(rng, min(2 * len(training), 560))), Scenes(validation, []))

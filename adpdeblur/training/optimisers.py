@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from adpdeblur.guide.layers import Convolution
+from adpdeblur.networks.layers import Convolution
 
 _MOMENTUM, _DECAY = 0.95, 0.05
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # Jordan et al. 2024: five steps bring all singular values near 1

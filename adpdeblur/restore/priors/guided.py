@@ -10,7 +10,8 @@ from torch import Tensor
 from adpdeblur.errors import InputError
 from adpdeblur.guide.making import Crops, GuideSettings, make_guide
 from adpdeblur.guide.network import ALIGNMENT, GuideNetwork
-from adpdeblur.guide.weights import fast_dtype, load_network
+from adpdeblur.guide.weights import load_network
+from adpdeblur.networks.layers import fast_dtype
 from adpdeblur.restore.priors.base import Built, Prior
 from adpdeblur.solvers.lower import LowerProblem
 

@@ -1,4 +1,4 @@
-"""The guide network's parts: convolutions, residual blocks, and pictures packed to half their size."""
+"""The networks' parts: convolutions, residual blocks, and pictures packed to half their size."""
 
 import math
 from itertools import product
@@ -9,6 +9,27 @@ from torch.nn import functional
 
 from adpdeblur.compiled.convolutions import add_products, convolved
 from adpdeblur.compiled.library import serves, takes
+
+
+def fast_dtype(device: torch.device) -> torch.dtype:
+    """bfloat16 where the hardware multiplies it natively; elsewhere it is slower than float32."""
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:  # torch has no public test for this
+        supported = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
+        native = device.type == "cpu" and torch.backends.mkldnn.is_available() and supported()
+    return torch.bfloat16 if native else torch.float32
+
+
+def asinh(x: Tensor) -> Tensor:
+    """torch's own is not vectorised."""
+    return (x.abs() + (x.square() + 1).sqrt()).log().copysign(x)
+
+
+def randomise(network: nn.Module) -> None:
+    for module in network.modules():
+        if isinstance(module, Convolution):
+            module.weight.detach().normal_(0, module.spread)
 
 
 class Convolution(nn.Module):

@@ -1,4 +1,4 @@
-"""Drawn scenes that photographs lack: flat shapes, text, stars, cells and filaments."""
+"""Drawn scenes that photographs lack: flat shapes, text, stars, cells, filaments and repeated patterns."""
 
 import string
 
@@ -6,7 +6,8 @@ import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageFont
 
-from adpdeblur.training.random_kernels import log_uniform
+from adpdeblur.training.simulator import patterns
+from adpdeblur.training.simulator.chance import log_uniform
 
 _SIDE = 256
 
@@ -88,5 +89,8 @@ def _cells(rng: Generator) -> Image.Image:
 
 def drawn_scenes(rng: Generator, count: int) -> list[np.ndarray]:
     """8-bit RGB scenes of each kind in turn."""
-    kinds = (_leaves, _panels, text, _cells, _panels, _spots, text, _cells)
+    kinds = (
+        *(_leaves, _panels, text, _cells, patterns.slats, patterns.table, _spots),
+        *(patterns.label, _panels, text, _cells, patterns.grid, patterns.slats, patterns.pixel_art),
+    )
     return [np.asarray(kinds[i % len(kinds)](rng)) for i in range(count)]

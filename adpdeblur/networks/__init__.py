@@ -1,0 +1,1 @@
+"""What the networks share: layers, and files of weights."""

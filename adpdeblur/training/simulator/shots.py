@@ -1,0 +1,119 @@
+"""Whole photographs with known truth: a scene, a kind of blur and a camera."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+from torch import Tensor
+
+from adpdeblur.operators.fourier import fast_length, smoothed
+from adpdeblur.training.simulator import blurs, kernels, lights
+from adpdeblur.training.simulator.blurs import Blur, Exposure
+from adpdeblur.training.simulator.camera import Camera
+from adpdeblur.training.simulator.chance import log_uniform, one_of
+from adpdeblur.training.simulator.overlays import overlaid
+from adpdeblur.training.simulator.scenes import Scenes
+from adpdeblur.training.simulator.silhouettes import silhouette
+
+KINDS = ("none", "spot", "defocus", "streak", "shake", "turn", "lens", "tilt", "depths", "moving")
+_RIM = 12  # is cut off, with the edge where the periodic scene meets itself
+
+
+@dataclass(frozen=True)
+class Shot:
+    values: Tensor
+    sharp: Tensor  # what the same camera would have made with no blur and no noise
+    blur: Blur
+    kind: str
+    camera: Camera
+
+    @property
+    def pixels(self) -> np.ndarray:
+        """H×W×3, or H×W×1, as a file holds them."""
+        pixels = self.values[: 1 if self.camera.grey else 3].permute(1, 2, 0).contiguous()
+        return ((255 * pixels).round().byte() if self.camera.clips else pixels).numpy()
+
+
+def _radius(rng: Generator) -> float:
+    return log_uniform(rng, 9, 18) if rng.random() < 0.07 else rng.uniform(0.9, 3) ** 2
+
+
+def _at_some_depth(rng: Generator, side: int, aperture: kernels.Aperture) -> Blur:
+    if rng.random() < 0.25:
+        return Blur.uniform(kernels.POINT)
+    if rng.random() < 0.5:
+        return Blur.uniform(aperture.kernel(_radius(rng)))
+    return blurs.defocus(aperture, blurs.surface(rng, side, _radius(rng)))
+
+
+def _blur(kind: str, rng: Generator, side: int, aperture: kernels.Aperture) -> Blur:
+    """That of the rearmost layer."""
+    longest = min(side / 4, 100)
+    match kind:
+        case "spot":
+            return Blur.uniform(kernels.soft_spot(rng))
+        case "defocus":
+            return Blur.uniform(aperture.kernel(_radius(rng)))
+        case "streak":
+            return Blur.uniform(kernels.streak(rng, log_uniform(rng, 4, 0.7 * longest)))
+        case "shake":
+            return Blur.uniform(kernels.shake(rng, log_uniform(rng, 6, longest)))
+        case "turn":
+            return blurs.turning_camera(rng, side, log_uniform(rng, 6, 0.6 * longest))
+        case "lens":
+            return blurs.soft_lens(rng, side)
+        case "tilt":
+            return blurs.defocus(aperture, blurs.surface(rng, side, _radius(rng)))
+        case "depths":
+            return _at_some_depth(rng, side, aperture)
+        case "moving" if rng.random() < 0.2:  # the camera follows the subject
+            return Blur.uniform(kernels.streak(rng, log_uniform(rng, 4, 40)))
+    return Blur.uniform(kernels.POINT)
+
+
+def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: int) -> Exposure:
+    # A sharp picture has been through a lens too, and a camera sharpens only what needs it.
+    lens = rng.uniform(0.1, 0.45) if camera.processing else rng.uniform(0, 0.3) * (rng.random() < 0.5)
+    dim = log_uniform(rng, 0.3, 1) if rng.random() < 0.2 else 1
+    haze = rng.uniform(0, 0.35) * (rng.random() < 0.25)
+    beyond_white, night = rng.random() < 0.3, rng.random() < 0.1
+
+    def layer() -> Tensor:
+        values = scenes.patch(rng, side, in_focus=True)
+        values = dim * (values.mean(0).expand(3, -1, -1) if camera.grey else values)
+        light = camera.response.light(values + haze * (1 - values))
+        if night or not camera.clips:
+            brightest = lights.SUN if rng.random() < 0.15 or not camera.clips else 60
+            light = lights.with_lamps(light, rng, 3 + side // 30, brightest, camera.grey)
+        elif beyond_white:
+            light = lights.with_highlights(light, rng)
+        return smoothed(light, lens) if lens else light
+
+    aperture, first = kernels.Aperture.random(rng), layer()
+    rear = _blur(kind, rng, side, aperture)
+    exposure = Exposure.of(first, rear)
+    for _ in range(rng.integers(1, 3) if kind in ("depths", "moving") or rng.random() < 0.15 else 0):
+        blur = rear
+        if kind == "depths":
+            blur = _at_some_depth(rng, side, aperture)
+        elif kind == "moving":
+            length = log_uniform(rng, 4, 70)
+            blur = Blur.uniform(kernels.streak(rng, length) if rear.kernels[0].size == 1 else kernels.POINT)
+        cover = smoothed(silhouette(rng, side), lens).clamp(0, 1)
+        exposure = exposure.behind(layer() if rng.random() < 0.7 else first.flip(1).mT, cover, blur)
+    return exposure
+
+
+def shot(scenes: Scenes, rng: Generator, side: int, kinds: dict[str, float], camera: Camera | None = None) -> Shot:
+    """`kinds` gives the share of each of KINDS."""
+    kind, camera = one_of(rng, kinds), camera or Camera.random(rng)
+    exposure = _exposure(scenes, kind, camera, rng, fast_length(side + 2 * _RIM, 2))
+    values = camera.developed(camera.sensed(exposure.light, rng))
+    ideal = replace(camera, processing=camera.processing and replace(camera.processing, denoising=0))
+    sharp = ideal.developed(camera.response.values(exposure.sharp))
+    inner = np.s_[:, _RIM : _RIM + side, _RIM : _RIM + side]
+    sharp, values = sharp[inner], values[inner]
+    if rng.random() < 0.03:
+        sharp, values = overlaid(sharp, values, camera.grey, rng)
+    blur = Blur(exposure.blur.kernels, exposure.blur.shares[inner])
+    return Shot(camera.stored(values, rng), sharp, blur, kind, camera)
