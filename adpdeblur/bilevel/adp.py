@@ -1,4 +1,5 @@
-"""The ADP-β problem, and its hypergradient by the implicit function theorem."""
+"""The analytic deep prior with a penalty on the operator's change, ADP-β (Salehi, Bubba and Korolev), and its
+hypergradient by the implicit function theorem."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,22 +8,21 @@ from torch import Tensor
 
 from adpdeblur.bilevel.coordinates import Coordinates, Plain, whitened
 from adpdeblur.bilevel.error_bounds import blurred_error, kinked_range, smooth_range
-from adpdeblur.bilevel.problem import Hypergradient, Point, Tangent
+from adpdeblur.bilevel.problem import LOOSEST_ADJOINT, BilevelProblem, Hypergradient, Point, Tangent
 from adpdeblur.bilevel.sobolev import h1_map
 from adpdeblur.operators.base import Operator
 from adpdeblur.operators.convolution import Convolution
 from adpdeblur.operators.differences import gradient
 from adpdeblur.operators.fourier import laplacian, power, space_of, spectrum_of
 from adpdeblur.operators.norms import dot, rms
+from adpdeblur.regularisers.base import Regulariser
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Solution
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 
-_LOOSEST = 0.05  # residual, of the right-hand side: above that, 0 could pass for a solution
-
 
 @dataclass(frozen=True)
-class AdpProblem:
+class AdpProblem(BilevelProblem):
     """ℓ = weight ‖W(c ∗ x̂(b) − y)‖² + β ‖b − a‖²_H¹, with b = b₀ + S θ, and c = b if `learned`, else a.
 
     `first` is the lower level at b₀. Accuracies are root mean squares.
@@ -54,6 +54,12 @@ class AdpProblem:
     def loss(self, lower: LowerProblem, x: Tensor) -> Tensor:
         """ℓ at x for the kernel of `lower`; differentiable in both."""
         return self._loss(lower, self._upper(lower).misfit(x))
+
+    def lower_loss(self, x: Tensor, theta: Tensor) -> Tensor:
+        return self.lower(theta).value(x)
+
+    def upper_loss(self, x: Tensor, theta: Tensor) -> Tensor:
+        return self.loss(self.lower(theta), x)
 
     def solve_lower(self, theta: Tensor, start: Tensor, accuracy: float) -> Point:
         lower = self.lower(theta)
@@ -87,7 +93,7 @@ class AdpProblem:
         )
 
     def hypergradient(
-        self, point: Point, start: Tensor | None, accuracy: float, share: float = _LOOSEST
+        self, point: Point, start: Tensor | None, accuracy: float, share: float = LOOSEST_ADJOINT
     ) -> Hypergradient:
         """The adjoint is kept as q / (2 weight), which has the units of x, so that δ = ε √μ is its residual."""
         lower, x = self.lower(point.theta), point.x
@@ -130,7 +136,9 @@ class AdpProblem:
         changed = replace(lower, operator=self.given.with_parameter(change))
         lost = changed.weighted_blur(x)
         target = lower.pulled_back(lost) + changed.pulled_back(lower.misfit(x))
-        velocity = self._inverse_hessian(lower, x, target, None, _LOOSEST, accuracy * lower.regulariser.convexity)
+        velocity = self._inverse_hessian(
+            lower, x, target, None, LOOSEST_ADJOINT, accuracy * lower.regulariser.convexity
+        )
         seen = self._upper(lower).weighted_blur(velocity.x) - lost * self.learned
         return Tangent(velocity, 2 * float(self.weight * dot(seen, seen) + self.beta * dot(change, h1_map(change))))
 
@@ -150,3 +158,13 @@ class AdpProblem:
         if support is None:
             support = torch.ones_like(blur.parameter[0], dtype=torch.bool)
         return whitened(2 * self.weight * blur.correlation(spectrum), 2 * self.beta, support)
+
+
+def adp_problem(operator: Operator, regulariser: Regulariser, data: Tensor, beta: float) -> BilevelProblem:
+    """ADP-β as the paper has it, for θ = b − a, where a is the operator's own parameter:
+
+        min ‖T(a, x̂) − y‖² + β ‖θ‖²_H¹,   x̂ = argmin ½ ‖T(a + θ, x) − y‖² + J(x)
+
+    H¹ takes differences along every axis of θ but the first. Accuracies are root mean squares.
+    """
+    return AdpProblem(LowerProblem(operator, data, torch.ones_like(data), regulariser), operator, 1.0, beta)

@@ -1,6 +1,7 @@
 """What an upper-level method records and returns."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -55,3 +56,4 @@ class Outcome(NamedTuple):
     x: Tensor
     stop: Stop
     proved: bool = False  # ψ was tested, and no lower solve ran out of iterations
+    history: Sequence[dict[str, Any]] = ()

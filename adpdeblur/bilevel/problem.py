@@ -1,10 +1,17 @@
 """A bilevel problem as the methods see it: min over θ of ℓ(x̂(θ), θ), with x̂(θ) = argmin h(·, θ)."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from adpdeblur.operators.norms import rms
+from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
 from adpdeblur.solvers.lower import Solution
+from adpdeblur.solvers.newton_cg import derivatives, newton_cg
+
+LOOSEST_ADJOINT = 0.05  # residual, of the right-hand side: above that, 0 could pass for a solution
 
 
 class Point(NamedTuple):
@@ -35,15 +42,47 @@ class Tangent(NamedTuple):
     curvature: float  # d²ℓ / d step², by Gauss-Newton
 
 
-class BilevelProblem(Protocol):
+class BilevelProblem(ABC):
+    """A subclass gives h, ℓ and two constants, and autograd does the rest. It may override any solve with a faster one.
+
+    x and θ are tensors of any shape, best in float64: MAID compares losses that differ in their last digits.
+    """
+
+    convexity: float  # μ: h(·, θ) is μ-strongly convex
+    smoothness: float  # the Lipschitz constant of ∇ₓℓ
+
+    @abstractmethod
+    def lower_loss(self, x: Tensor, theta: Tensor) -> Tensor:
+        """h, twice differentiable."""
+
+    @abstractmethod
+    def upper_loss(self, x: Tensor, theta: Tensor) -> Tensor:
+        """ℓ."""
+
     def solve_lower(self, theta: Tensor, start: Tensor, accuracy: float) -> Point:
         """Solves until ‖∇ₓh‖ ≤ ε μ, so that ‖x − x̂‖ ≤ ε, or until its iterations run out."""
+        root = start.numel() ** 0.5  # the solvers measure in root mean square
+        x, iterations, residual = newton_cg(
+            lambda x: self.lower_loss(x, theta), start, accuracy * self.convexity / root
+        )
+        error, loss = residual * root / self.convexity, self.upper_loss(x, theta)
+        spread = float(derivatives(self.upper_loss, x, theta)[0][0].norm()) * error + self.smoothness * error**2 / 2
+        return Point(theta, x, iterations, error, float(loss), float(loss) - spread, float(loss) + spread)
 
     def hypergradient(self, point: Point, start: Tensor | None, accuracy: float) -> Hypergradient:
         """z = ∇_θ ℓ − (∇²ₓθ h)ᵀ q, with q solved to a residual δ in proportion to `accuracy`."""
+        target, direct = derivatives(self.upper_loss, point.x, point.theta)[0]
+        second_derivatives = derivatives(self.lower_loss, point.x, point.theta)[1]
+        tolerance = min(accuracy / target.numel() ** 0.5, LOOSEST_ADJOINT * rms(target))
+        adjoint = conjugate_gradients(
+            lambda q: second_derivatives(q)[0], target, start, lambda r: r, tolerance, 10 * target.numel()
+        )
+        return Hypergradient(direct - second_derivatives(adjoint.x)[1], adjoint)
 
     def narrowed(self, point: Point, adjoint: Solution) -> Point:
-        """With the range that its own adjoint proves."""
+        """With the range that its own adjoint proves. By default, the paper's."""
+        return point
 
     def tangent(self, point: Point, direction: Tensor, accuracy: float) -> Tangent:
-        """With an error in the velocity of at most `accuracy`."""
+        """With an error in the velocity of at most `accuracy`. By default it predicts nothing."""
+        return Tangent(Solution(torch.zeros_like(point.x), 0, 0.0), 0.0)

@@ -1,7 +1,5 @@
 """Makes test pictures with known truth."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,9 +9,10 @@ from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.levels import Scale, as_type, full_scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.operators.field import FieldBlur
+from adpdeblur.operators.convolution import Frame
+from adpdeblur.operators.field import blur_of
 from adpdeblur.operators.fourier import fast_length, from_spectrum, spectrum_of, transfer
-from adpdeblur.restore.fields import blurred_share, engine_field
+from adpdeblur.restore.fields import blurred_share
 from adpdeblur.restore.layout import kernel_planes, with_channels
 
 _MOST_PHOTONS = 1e18  # that NumPy can draw
@@ -69,13 +68,13 @@ def _convolved(values: np.ndarray, kernel: Tensor) -> np.ndarray:
 
 def _under_field(values: np.ndarray, given: KernelField, channel: int, channels: int) -> np.ndarray:
     """share · Bx + (1 − share) · x, for one channel."""
-    field = engine_field(given, channels)
-    field = replace(field, kernels=field.kernels[channel % len(field.kernels), None].float())
-    reaches = [size // 2 for size in field.kernels.shape[-2:]]
+    field = blur_of(given, channels)
+    field = field.with_parameter(field.parameter[channel % len(field.parameter), None].float())
+    reaches = [size // 2 for size in field.kernel.shape[1:]]
     whole, wide, result = Box.of(values.shape), _mirrored(values, reaches), torch.tensor(values)
     for tile in (block.within(whole) for block in whole.blocks(_TILE)):
         read = tile.grown(reaches)
-        operator = FieldBlur([field.seen_from(read.start)], read.shape)
+        operator = field.operator(Frame(read.shape, read.shape, (0, 0)), [read.start])
         blurred = operator(wide[read.inside(whole.grown(reaches))][None, None])[0, 0]
         result[tile.slices].lerp_(blurred[tile.inside(read)], blurred_share(given, tile))
     return result.numpy()

@@ -13,6 +13,7 @@ from adpdeblur.compare.methods import contender_settings
 from adpdeblur.errors import InputError
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Noise, Observation
+from adpdeblur.operators.blur import Uniform
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.counting import Counting, counted
 from adpdeblur.restore.hardware import choose_device, computing
@@ -80,7 +81,9 @@ def _classical(
         planes, history = kernel_planes(kernel, picture), History()
         observation = Observation(picture, Scale.of(picture, settings.linear), seen)
         photons = counted(picture, seen, replace(settings.part(Counting), regulariser=None))
-        observation = observation.counting(photons) if photons else with_noise(observation, planes, settings.noise)
+        observation = (
+            observation.counting(photons) if photons else with_noise(observation, Uniform(planes), settings.noise)
+        )
         values, weights = (part.to(choose_device(settings.device)) for part in observation.crops([observation.box]))
         sigma, dark = _even_noise(observation.noise, values)
         restored, history.lower_iterations = BASELINES[name](values - dark, weights, planes.to(values), sigma)
@@ -93,7 +96,7 @@ def _classical(
         "shrunk_by": 1,
         **noise_facts(observation),
         **doubt_facts(observation, Restored(image)),
-        **learning_facts(planes, Learned(planes, Stop.FIXED, False, None), history),
+        **learning_facts(planes, Learned(Uniform(planes), Stop.FIXED, False, None), history),
         **scores(image, picture, reference),
     }
     return Result(image.reshape(pixels.shape), kernel_array(planes), metrics, kernel_array(planes))

@@ -28,6 +28,10 @@ class Box(NamedTuple):
         """0 if it is empty along any axis."""
         return math.prod(max(side, 0) for side in self.shape)
 
+    @property
+    def middle(self) -> tuple[float, ...]:
+        return tuple((first + last) / 2 for first, last in zip(*self, strict=True))
+
     def grown(self, margins: int | Sequence[int]) -> "Box":
         margins = [margins] * len(self.start) if isinstance(margins, int) else margins
         start = [at - margin for at, margin in zip(self.start, margins, strict=True)]

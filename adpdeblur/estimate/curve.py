@@ -6,7 +6,6 @@ restoration predicts. So what that restoration misses there is regressed on the 
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.estimate.box import Box
@@ -15,8 +14,8 @@ from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.levels import thinned
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.windows import textured_windows
+from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.operators.field import blur_in
 from adpdeblur.operators.fourier import filtered, laplacian
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.operators.tone import SRGB, ToneCurve
@@ -36,17 +35,16 @@ _BEYOND_ANY_CURVE = 1.5  # faint contrast predicts so little that other errors r
 _BENT_IF_WHITE = 0.4  # cameras seldom leave white noise, while a wrong kernel can feign a slope
 
 
-def bend(observation: Observation, kernel: Tensor) -> tuple[float, float]:
+def _gamma_evidence(observation: Observation, model: Blur) -> tuple[float, float]:
     """The slope of the regression, and its standard error."""
-    side = min(max(_SIDE, 5 * max(kernel.shape[1:])), 2 * _SIDE)
+    size = model.kernel.shape[1:]
+    side = min(max(_SIDE, 5 * max(size)), 2 * _SIDE)
     [box] = textured_windows(observation, (side, side), 1)
     values, weights = observation.crops([box])
     weights = weights.sign() * (1 - dilated(clipped_areas(observation, box).amax(0), (3, 3)))
-    frame = Frame.around(box.shape, kernel.shape[1:])
-    blur, seen = (
-        blur_in(frame, kernel.mean(0, keepdim=True).cpu().float(), observation.fields([box])),
-        frame.embed(weights),
-    )
+    frame = Frame.around(box.shape, size)
+    blur, seen = model.grey().to(values).operator(frame, [box.start]), frame.embed(weights)
+    assert blur.gain is not None
     data = frame.extend(filled(values.clamp(-10, 10).mean(1, keepdim=True), weights))
     prior = TotalVariation(_WEIGHT * max(observation.noise.sigma, _LEAST_NOISE) ** 2, _NU, 1 / 20)
     x = nonlinear_cg(LowerProblem(blur, data, seen, prior), data, 0.0, _ITERATIONS).x
@@ -79,7 +77,7 @@ def _lamps_at_night(observation: Observation) -> bool:
 
 
 def is_bent(
-    observation: Observation, kernel: Tensor, *, fitted: bool, eight_bits: bool = False, from_camera: bool = False
+    observation: Observation, blur: Blur, *, fitted: bool, eight_bits: bool = False, from_camera: bool = False
 ) -> bool:
     """`fitted` says that the kernel was found in this picture. Only 8-bit files are sure to be dark by night alone."""
     processed = observation.noise.processed
@@ -87,5 +85,5 @@ def is_bent(
         return True
     if observation.noise.sigma > _TOO_NOISY:
         return False
-    slope, error = bend(observation, kernel)
+    slope, error = _gamma_evidence(observation, blur)
     return (_BENT if processed or fitted else _BENT_IF_WHITE) < slope - 2 * error < _BEYOND_ANY_CURVE

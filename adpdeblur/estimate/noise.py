@@ -9,6 +9,7 @@ from torch import Tensor
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.estimate.windows import spread_windows
+from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.colour import to_opponent
 from adpdeblur.operators.fourier import Grid, from_spectrum, laplacian, outer, power, space_of, spectrum_of, transfer
 
@@ -95,11 +96,9 @@ def _readings(windows: Tensor, kernels: Tensor) -> _Readings:
     return _Readings._make([*(floor**0.5 for floor in floors), float((signal * steepness)[lower].quantile(0.2))])
 
 
-def estimate_noise(observation: Observation, kernel: Tensor) -> Noise:
+def estimate_noise(observation: Observation, blur: Blur) -> Noise:
     """White noise shows best at the emptiest frequencies. Processing removes it there, so lower ones are read too."""
-    # A field empties only what all its kernels do.
-    field = observation.varying
-    kernels = field.kernels.mean(0)[::2, ::2].flatten(0, 1) if field else kernel.mean(0, keepdim=True)
+    kernels = blur.kernels.mean(1)  # a blur empties only what all its kernels do
     side = 512 if observation.axes == 1 else min(max(64, -(-3 * max(kernels.shape[1:]) // 16) * 16), 256)
     if math.prod(min(side, length) for length in observation.box.shape) < _FEWEST:
         return Noise()

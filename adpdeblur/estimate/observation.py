@@ -10,7 +10,6 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.photons import Photons
-from adpdeblur.operators.field import Field
 from adpdeblur.operators.tone import ToneCurve
 
 _DOUBTFUL_ERROR = 0.01
@@ -38,7 +37,8 @@ class Observation:
     weights: np.ndarray | None = None  # σ over each place's own error, from 0 (unknown) to 1; a mask may be boolean
     noise: Noise = field(default_factory=Noise)
     curve: ToneCurve = field(default_factory=ToneCurve)
-    varying: Field | None = None  # the blur, once it is known to vary
+    is_measured: bool = False  # by a microscope or a telescope: the values are light, and nothing may be invented
+    photons: Photons | None = None  # its sensor, in the file's numbers, if the noise is Poisson
 
     @property
     def box(self) -> Box:
@@ -65,15 +65,6 @@ class Observation:
         if not places.any():
             return self
         return replace(self, weights=~places if self.weights is None else self.weights * ~places)
-
-    def fields(self, boxes: list[Box]) -> list[Field]:
-        """The blur as each crop sees it; none if it is even."""
-        return [self.varying.seen_from(box.start) for box in boxes] if self.varying else []
-
-    def kernel_in(self, box: Box, kernel: Tensor) -> Tensor:
-        """The one kernel that serves a crop best. `kernel` is that of an even blur."""
-        middle = ((first + last) / 2 for first, last in zip(*box, strict=True))
-        return self.varying.at(*middle).to(kernel) if self.varying else kernel
 
     def observed(self, box: Box) -> np.ndarray:
         """False where the weight is 0, and at NaN and infinite values."""

@@ -1,7 +1,6 @@
 """A blur that varies: its kernels over the picture, and the map of where it acts."""
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
@@ -10,7 +9,7 @@ from adpdeblur.figures.canvas import WIDTH, Band
 from adpdeblur.figures.pictures import show_pixels
 from adpdeblur.kernels.field_preview import kernel_pictures, without_faint_rim
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.restore.fields import engine_field
+from adpdeblur.operators.field import blur_of
 
 _MOST_CELLS = 7  # along the longer side
 _FILLED = 0.7  # of a cell, by its kernel
@@ -44,8 +43,9 @@ def _draw_kernels(axes: Axes, field: KernelField, shape: tuple[int, ...]) -> Non
     most = _MOST_CELLS if max(field.kernels.shape[:2]) > 1 else 1
     counts = [max(1, round(most * side / max(shape))) for side in shape]
     rows, columns = ((np.arange(count) + 0.5) * side / count for count, side in zip(counts, shape, strict=True))
-    sampled = engine_field(field, field.kernels.shape[4]).sampled(torch.tensor(rows), torch.tensor(columns))
-    pictures = kernel_pictures(without_faint_rim(sampled.movedim(0, -1).numpy()))
+    blur = blur_of(field, field.kernels.shape[4])
+    sampled = np.array([[blur.kernel_at((row, column)).movedim(0, -1).numpy() for column in columns] for row in rows])
+    pictures = kernel_pictures(without_faint_rim(sampled))
     cell = min(min(side / count for side, count in zip(shape, counts, strict=True)), max(shape) / 4)
     zoom = _FILLED * cell / max(pictures.shape[2:4])
     down, across = (zoom * side / 2 for side in pictures.shape[2:4])

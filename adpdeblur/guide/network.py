@@ -6,14 +6,21 @@ import torch
 from torch import Tensor, nn
 
 from adpdeblur.guide.periodic import Solver
-from adpdeblur.networks.layers import Block, Convolution, ascended, asinh, descended, packed, randomise, unpacked
+from adpdeblur.networks.layers import (
+    PLANES,
+    Convolution,
+    Stage,
+    asinh,
+    packed,
+    randomise,
+    unpacked,
+)
 from adpdeblur.operators.fourier import around_origin, laplacian, power, smoothed, transfer
 
 STAGES = 6
 EARLY_EXIT = 2
 FINE, COARSE = 48, 96  # channels at a half and a quarter of the resolution
 ALIGNMENT = 4  # both sides of the grid are multiples of this
-_PLANES = 12  # three opponent channels, 2×2 pixels each
 _FEATURES = 32
 _HIDDEN = 96
 _SHUT = -4.5  # a gate's logit before it has learned anything
@@ -48,35 +55,15 @@ def describe(kernel: Tensor, facts: Facts) -> Tensor:
     return torch.cat([plain, 5 * left, torch.stack([2 * facts.doubt, facts.gamma - 1], 1)], 1)
 
 
-class Stage(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.head = Convolution(2 * _PLANES, FINE, gain=0.7)
-        self.down = Convolution(FINE, COARSE, size=2, stride=2, gain=0.7)
-        self.coarse = Block(COARSE)
-        self.up = Convolution(COARSE, 4 * FINE, size=1, gain=0.2)
-        self.fine = Block(FINE)
-        self.tail = Convolution(FINE, _PLANES, gain=0.02)
-
-    def forward(
-        self, planes: Tensor, state: tuple[Tensor, Tensor] | None, bias: Tensor, clues: Convolution | None
-    ) -> tuple[Tensor, Tensor]:
-        """May overwrite the state."""
-        fine, coarse = state or (None, None)
-        fine = self.head(planes, bias[:, :FINE], clues, onto=fine)
-        coarse = self.coarse(descended(self.down, fine, bias[:, FINE:], coarse))
-        return self.fine(ascended(self.up, coarse, fine)), coarse
-
-
 class Doubt(nn.Module):
     """The parts with which a network doubts its data. They start at zero, where they change next to nothing."""
 
     def __init__(self, stages: int) -> None:
         super().__init__()
         self.to_hidden = nn.Parameter(torch.empty(2, _HIDDEN))
-        self.clues = nn.ModuleList(Convolution(_PLANES, FINE) for _ in range(stages))
-        self.gates = nn.ModuleList(Convolution(FINE, _PLANES, size=1) for _ in range(stages))
-        self.early_gates = Convolution(FINE, _PLANES, size=1)
+        self.clues = nn.ModuleList(Convolution(PLANES, FINE) for _ in range(stages))
+        self.gates = nn.ModuleList(Convolution(FINE, PLANES, size=1) for _ in range(stages))
+        self.early_gates = Convolution(FINE, PLANES, size=1)
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
@@ -98,8 +85,8 @@ class GuideNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.exits: tuple[int, ...] = (EARLY_EXIT, STAGES)
-        self.stages = nn.ModuleList(Stage() for _ in range(STAGES))
-        self.early_tail = Convolution(FINE, _PLANES, gain=0.02)
+        self.stages = nn.ModuleList(Stage(2 * PLANES, FINE, COARSE) for _ in range(STAGES))
+        self.early_tail = Convolution(FINE, PLANES, gain=0.02)
         # One set of solve weights for the start, one for each stage and one for the early exit.
         solves = STAGES + 2
         self.encoder = nn.Sequential(nn.Linear(_FEATURES, _HIDDEN), nn.SiLU(), nn.Linear(_HIDDEN, _HIDDEN), nn.SiLU())
@@ -150,7 +137,7 @@ class GuideNetwork(nn.Module):
         unit = noise.sqrt() / 2  # restoration errors grow about as √σ
         stride, grey = unit / 2, features[:, 3, None, None, None]
         if grey.any():  # only a colour picture may change the colour planes
-            stride = stride * (1 - grey * (torch.arange(_PLANES, device=grey.device) >= 4)[:, None, None])
+            stride = stride * (1 - grey * (torch.arange(PLANES, device=grey.device) >= 4)[:, None, None])
         weights = self.solve_weights(features)[:, :, :channels]
         biases = self.to_biases(self._encoded(features)).to(dtype).view(len(features), len(self.stages), -1)
 

@@ -1,4 +1,4 @@
-"""The solve between the network's stages under a blur that varies.
+"""The solve between the network's stages under a spatially varying blur.
 
 The misfit is exact. The step is taken in overlapping patches, each as if its own kernel held everywhere. So it errs
 by a share of itself, which the next stage takes back.
@@ -45,8 +45,8 @@ def _padded(x: Tensor, grid: tuple[int, ...], value: float = 0.0) -> Tensor:
 
 
 def _patches(field: Field, item: int, weights: Tensor, sigma: float) -> list[_Patch]:
-    size, lines, patches = max(field.kernels.shape[-2:]), [], []
-    for length, side, nodes in zip(weights.shape[2:], field.size, field.kernels.shape[1:3], strict=True):
+    size, lines, patches = max(field.parameter.shape[-2:]), [], []
+    for length, side, nodes in zip(weights.shape[2:], field.size, field.parameter.shape[1:3], strict=True):
         lines.append(_windows(length, max(min(side / nodes, _WIDEST), _OVERLAP * size), _OVERLAP * size))
     for (rows, down), (columns, across) in product(*lines):
         place = (slice(item, item + 1), slice(None), rows, columns)
@@ -72,7 +72,7 @@ class PatchwiseSolver(CurvedSolver):
     ) -> None:
         super().__init__(data, curve)
         self.blurs = {False: FieldBlur(fields, self.grid)}
-        self.blurs[True] = FieldBlur(fields, self.grid, True) if len(fields[0].kernels) > 1 else self.blurs[False]
+        self.blurs[True] = FieldBlur(fields, self.grid, True) if len(fields[0].parameter) > 1 else self.blurs[False]
         self.weights = torch.ones_like(weights) if borders is Borders.NEVER else weights
         self.fills_once = borders is not Borders.ALWAYS
         self.patches = [

@@ -9,6 +9,7 @@ from adpdeblur.errors import InputError
 from adpdeblur.kernels.field_files import USE_THE_MIDDLE
 from adpdeblur.kernels.fields import MOST_ENTRIES, KernelField
 from adpdeblur.kernels.load import Warn
+from adpdeblur.kernels.resampling import resampled, resampled_side
 from adpdeblur.kernels.support import check_side
 
 # By EXIF orientation: from 5 on the axes are swapped, and then these are reversed.
@@ -77,26 +78,12 @@ def _resized(field: KernelField, shape: tuple[int, ...]) -> KernelField:
     size, corner = (tuple(np.multiply(pair, scales).tolist()) for pair in (field.size, field.corner))
     kernels, scale = field.kernels, math.sqrt(math.prod(scales))
     if abs(scale - 1) > _SAME_SCALE:
-        sides = [2 * _reach(side, scale) + 1 for side in kernels.shape[2:4]]
+        sides = [resampled_side(side, scale, cubic=True) for side in kernels.shape[2:4]]
         check_side(max(sides), 2, "the resized field")
         if kernels[:, :, 0, 0].size * math.prod(sides) > MOST_ENTRIES:
             raise InputError(f"the field would have over {MOST_ENTRIES:,} entries at this size; shrink the picture")
-        down, across = (_resampling(side, scale) for side in kernels.shape[2:4])
-        kernels = np.moveaxis(down @ np.moveaxis(kernels, 4, 2) @ across.T, 2, 4)
-        kernels = kernels / kernels.sum((2, 3), keepdims=True)
+        kernels = np.moveaxis(resampled(np.moveaxis(kernels, 4, 2), scale, cubic=True), 2, 4)
     return replace(field, kernels=kernels, size=size, corner=corner)
-
-
-def _reach(side: int, scale: float) -> int:
-    return math.ceil(side // 2 * scale + 2 * max(scale, 1)) - 1
-
-
-def _resampling(side: int, scale: float) -> np.ndarray:
-    """(new side, side): Keys' cubic, as wide as the larger pixel, which keeps the centroid and adds no variance."""
-    reach = _reach(side, scale)
-    t = np.abs(np.arange(-reach, reach + 1)[:, None] - (np.arange(side) - side // 2) * scale) / max(scale, 1)
-    weights = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2))
-    return weights / weights.sum(0)
 
 
 def _in_words(shape: tuple[int, ...]) -> str:

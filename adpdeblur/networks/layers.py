@@ -10,6 +10,8 @@ from torch.nn import functional
 from adpdeblur.compiled.convolutions import add_products, convolved
 from adpdeblur.compiled.library import serves, takes
 
+PLANES = 12  # of a packed picture: three opponent channels, 2×2 pixels each
+
 
 def fast_dtype(device: torch.device) -> torch.dtype:
     """bfloat16 where the hardware multiplies it natively; elsewhere it is slower than float32."""
@@ -88,11 +90,11 @@ def _in_pairs(fine: Tensor) -> Tensor:
     return fine.permute(0, 2, 3, 1).view(batch, height // 2, 2, width // 2, 2 * channels)
 
 
-def descended(down: Convolution, fine: Tensor, shift: Tensor, coarse: Tensor | None) -> Tensor:
+def descended(down: Convolution, fine: Tensor, shift: Tensor | None, coarse: Tensor | None) -> Tensor:
     """`coarse`, which may be overwritten, plus a 2×2 convolution of stride 2."""
     if not serves(fine, down.weight):
         return down(fine, shift, onto=coarse)
-    pairs, biases = _in_pairs(fine), (down.bias + shift).expand(len(fine), -1)
+    pairs, biases = _in_pairs(fine), (down.bias if shift is None else down.bias + shift).expand(len(fine), -1)
     total = fine.new_zeros(*pairs[:, :, 0].shape[:3], len(down.bias)) if coarse is None else coarse.permute(0, 2, 3, 1)
     for item, (row, weight) in product(range(len(fine)), enumerate(down.weight.chunk(2, 1))):
         add_products(total[item], pairs[item, :, row], weight, row * biases[item])
@@ -110,6 +112,33 @@ def ascended(up: Convolution, coarse: Tensor, fine: Tensor) -> Tensor:
     for item, row in product(range(len(fine)), range(2)):
         add_products(pairs[item, :, row], coarse[item].permute(1, 2, 0), up.weight.chunk(2)[row], up.bias.chunk(2)[row])
     return fine
+
+
+class Stage(nn.Module):
+    """A U-Net of two levels, whose features go on to the next stage. The caller applies its tail."""
+
+    def __init__(self, inputs: int, fine: int, coarse: int) -> None:
+        super().__init__()
+        self.head = Convolution(inputs, fine, gain=0.7)
+        self.down = Convolution(fine, coarse, size=2, stride=2, gain=0.7)
+        self.coarse = Block(coarse)
+        self.up = Convolution(coarse, 4 * fine, size=1, gain=0.2)
+        self.fine = Block(fine)
+        self.tail = Convolution(fine, PLANES, gain=0.02)
+
+    def forward(
+        self,
+        planes: Tensor,
+        state: tuple[Tensor, Tensor] | None,
+        bias: Tensor | None = None,
+        clues: Convolution | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """May overwrite the state. `bias` is for both levels, and `clues` reads the last planes."""
+        fine, coarse = state or (None, None)
+        shifts = (None, None) if bias is None else bias.tensor_split([len(self.head.bias)], 1)
+        fine = self.head(planes, shifts[0], clues, onto=fine)
+        coarse = self.coarse(descended(self.down, fine, shifts[1], coarse))
+        return self.fine(ascended(self.up, coarse, fine)), coarse
 
 
 def packed(x: Tensor) -> Tensor:

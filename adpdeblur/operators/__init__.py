@@ -1,1 +1,5 @@
-"""Linear maps with their adjoints: convolution, differences, colour."""
+"""Linear forward models. `Operator` is public; the modules are internal."""
+
+from adpdeblur.operators.base import Operator
+
+__all__ = ["Operator"]

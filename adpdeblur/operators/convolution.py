@@ -1,12 +1,15 @@
 """True convolution, and the larger grid on which a picture's borders are unknown."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from adpdeblur.operators.base import Operator
 from adpdeblur.operators.fourier import (
     Grid,
     along,
@@ -18,11 +21,12 @@ from adpdeblur.operators.fourier import (
     spectrum_of,
     transfer,
 )
+from adpdeblur.operators.planewise import planewise_gradient
 
 _WIDEST_BORDER = 22  # samples, in a volume
 
 
-class Convolution:
+class Convolution(Operator):
     """x ↦ b ∗ x on a periodic grid. A batch is (B, C, *grid), and the kernel has one plane or C."""
 
     def __init__(self, kernel: Tensor, grid: Grid) -> None:
@@ -35,12 +39,18 @@ class Convolution:
     def adjoint(self, y: Tensor) -> Tensor:
         return filtered(y, self.conjugate, len(self.grid))
 
-    def with_parameter(self, parameter: Tensor) -> "Convolution":
-        return Convolution(parameter, self.grid)
+    def with_parameter(self, parameter: Tensor) -> Self:
+        return type(self)(parameter, self.grid)
 
     def parameter_gradient(self, x: Tensor, y: Tensor) -> Tensor:
         cross = spectrum_of(x, self.grid).conj() * spectrum_of(y, self.grid)
         return around_origin(self.correlation(cross), self.parameter.shape[1:])
+
+    def misfit_gradient(self, weights: Tensor, data: Tensor) -> Callable[[Tensor], Tensor]:
+        if len(self.grid) < 3:
+            return super().misfit_gradient(weights, data)
+        precision, seen = weights.square(), weights.amax((0, 1, 3, 4)).bool().tolist()
+        return lambda x: planewise_gradient(self.response, self.conjugate, x, precision, data, seen)
 
     def correlation(self, cross: Tensor) -> Tensor:
         """From a batch's cross spectrum, summed over all that share a plane of the kernel."""

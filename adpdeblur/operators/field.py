@@ -1,59 +1,98 @@
-"""A blur that varies over the picture: kernels at the nodes of a grid, blended bilinearly between them."""
+"""A spatially varying blur: kernels at the nodes of a grid, blended bilinearly between them (Nagy and O'Leary 1998)."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from adpdeblur.errors import InputError
+from adpdeblur.kernels.fields import KernelField
+from adpdeblur.operators.base import Operator
+from adpdeblur.operators.blur import Blur, Place, Uniform
 from adpdeblur.operators.colour import from_opponent, to_opponent
-from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.fourier import Grid, fast_length, from_spectrum, power, spectrum_of, transfer
 
 
-@dataclass(frozen=True)
-class Field:
-    """The outer nodes lie on the sides of a rectangle, and their kernels, of odd sides, also hold beyond it."""
+@dataclass(frozen=True, eq=False)
+class Field(Blur):
+    """The parameter is (1 or C, rows, columns, h, w), with odd h and w.
 
-    kernels: Tensor  # (1 or C, rows, columns, h, w)
+    The outer nodes lie on the sides of a rectangle, and their kernels also hold beyond it.
+    """
+
     size: tuple[float, ...]  # of the rectangle, in pixels
     corner: tuple[float, ...] = (0.0, 0.0)  # its top left; the first pixel reaches from 0 to 1
 
-    def seen_from(self, origin: Sequence[float]) -> "Field":
-        """For a crop that starts there."""
+    def operator(self, frame: Frame, origins: Sequence[Place] | None = None, opponent: bool = False) -> "FieldBlur":
+        grids = (np.subtract(origin, frame.origin).tolist() for origin in origins or [(0, 0)])
+        return FieldBlur([self.seen_from(start) for start in grids], frame.grid, opponent)
+
+    def seen_from(self, origin: Place) -> Self:
         return replace(self, corner=tuple(at - start for at, start in zip(self.corner, origin, strict=True)))
 
-    def to(self, like: Tensor) -> "Field":
-        return replace(self, kernels=self.kernels.to(like))
+    def shrunk(self, factor: int) -> Self:
+        size, corner = (tuple(length / factor for length in lengths) for lengths in (self.size, self.corner))
+        return replace(super().shrunk(factor), size=size, corner=corner)
 
     def shares(self, axis: int, places: Tensor) -> Tensor:
         """(nodes, places) along one axis. Each column sums to 1."""
-        nodes = self.kernels.shape[1 + axis]
-        steps = ((places.to(self.kernels) - self.corner[axis]) / self.size[axis]).clamp(0, 1) * (nodes - 1)
+        nodes = self.parameter.shape[1 + axis]
+        steps = ((places.to(self.parameter) - self.corner[axis]) / self.size[axis]).clamp(0, 1) * (nodes - 1)
         return (1 - (steps - torch.arange(nodes).to(steps)[:, None]).abs()).clamp(min=0)
 
     def sampled(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The kernels (1 or C, rows, columns, h, w) at these places."""
-        return torch.einsum("ir,jc,pijhw->prchw", self.shares(0, rows), self.shares(1, columns), self.kernels)
+        return torch.einsum("ir,jc,pijhw->prchw", self.shares(0, rows), self.shares(1, columns), self.parameter)
 
-    def at(self, row: float, column: float) -> Tensor:
-        return self.sampled(torch.tensor([row]), torch.tensor([column]))[:, 0, 0]
-
-    @property
-    def middle(self) -> Tensor:
-        return self.at(*(at + size / 2 for at, size in zip(self.corner, self.size, strict=True)))
+    def kernel_at(self, place: Place) -> Tensor:
+        return self.sampled(*torch.tensor(place)[:, None])[:, 0, 0]
 
     @property
-    def by_spread(self) -> Tensor:
-        """(nodes, 1 or C, h, w), from the narrowest kernel to the widest."""
-        nodes = self.kernels.flatten(1, 2).transpose(0, 1)
+    def kernel(self) -> Tensor:
+        return self.kernel_at([at + size / 2 for at, size in zip(self.corner, self.size, strict=True)])
+
+    @property
+    def kernels(self) -> Tensor:
+        return self.parameter[:, ::2, ::2].flatten(1, 2).transpose(0, 1)
+
+    @cached_property
+    def _by_spread(self) -> Tensor:
+        nodes = self.parameter.flatten(1, 2).transpose(0, 1)
         rows, columns = ((torch.arange(size).to(nodes) - size // 2).square() for size in nodes.shape[2:])
         return nodes[(nodes * (rows[:, None] + columns)).sum((1, 2, 3)).argsort()]
+
+    @property
+    def narrowest(self) -> Tensor:
+        return self._by_spread[0]
+
+    @property
+    def widest(self) -> Tensor:
+        return self._by_spread[-1]
+
+    @property
+    def takes_opponent_colours(self) -> bool:
+        """Its operator makes the change itself."""
+        return True
+
+
+def blur_of(field: KernelField, channels: int) -> Blur:
+    """For a picture with so many channels. One node is one kernel."""
+    planes = torch.tensor(field.kernels).movedim(-1, 0)
+    if channels == 1 or bool((planes == planes[:1]).all()):
+        planes = planes.mean(0, keepdim=True)
+    if len(planes) not in (1, channels):
+        raise InputError(f"--kernel has {len(planes)} planes and the picture {channels} channels: give a grey kernel.")
+    if planes.shape[1:3] == (1, 1):
+        return Uniform(planes[:, 0, 0].contiguous())
+    return Field(planes.contiguous(), field.size, field.corner)
 
 
 class _Piece(NamedTuple):
@@ -76,14 +115,14 @@ def _pieces(field: Field, item: int, grid: Grid) -> list[_Piece]:
     pieces = []
     for row, column in product(*lines):
         node, written = (row[0], column[0]), (row[1], column[1])
-        sides = zip(written, field.kernels.shape[-2:], strict=True)
+        sides = zip(written, field.parameter.shape[-2:], strict=True)
         read = tuple(slice(part.start, part.stop + size - 1) for part, size in sides)
         fast = tuple(fast_length(part.stop - part.start, 8) for part in read)
         pieces.append(_Piece(item, node, written, read, row[2][:, None] * column[2], fast))
     return pieces
 
 
-class FieldBlur:
+class FieldBlur(Operator):
     """x ↦ Σⱼ wⱼ (bⱼ ∗ x) on a periodic grid, where the shares wⱼ sum to 1. Even light stays even.
 
     A batch (B, C, *grid) holds crops of one picture, and each has the field as it is seen from there.
@@ -91,13 +130,13 @@ class FieldBlur:
 
     def __init__(self, fields: Sequence[Field], grid: Grid, opponent: bool = False) -> None:
         """With `opponent`, x is in opponent colours while the planes are red, green and blue."""
-        self.fields, self.grid, self.parameter = fields, grid, fields[0].kernels
+        self.fields, self.grid, self.parameter = fields, grid, fields[0].parameter
         self.opponent = opponent and len(self.parameter) > 1
         self._pieces = [piece for item, field in enumerate(fields) for piece in _pieces(field, item, grid)]
         self._reach = [size // 2 for size in self.parameter.shape[-2:]]
 
-    def with_parameter(self, parameter: Tensor) -> "FieldBlur":
-        return FieldBlur([replace(field, kernels=parameter) for field in self.fields], self.grid, self.opponent)
+    def with_parameter(self, parameter: Tensor) -> Self:
+        return type(self)([field.with_parameter(parameter) for field in self.fields], self.grid, self.opponent)
 
     @cached_property
     def _responses(self) -> list[Tensor]:
@@ -160,17 +199,3 @@ class FieldBlur:
         sizes.opponent = False
         columns = sizes.adjoint(sizes.parameter.new_ones(len(self.fields), len(self.parameter), *self.grid))
         return float(sizes.parameter.sum((-2, -1)).max() * columns.max())
-
-
-def framed_fields(fields: Sequence[Field], frame: Frame, like: Tensor) -> tuple[Field, ...]:
-    """As the frame's grid sees them."""
-    return tuple(field.to(like).seen_from([-at for at in frame.origin]) for field in fields)
-
-
-def blur_in(frame: Frame, kernel: Tensor, fields: Sequence[Field]) -> Convolution | FieldBlur:
-    """The crops' fields if they have any, with as many planes as the kernel; or else the kernel."""
-    if not fields:
-        return Convolution(kernel, frame.grid)
-    if len(kernel) == 1:
-        fields = [replace(field, kernels=field.kernels.mean(0, keepdim=True)) for field in fields]
-    return FieldBlur(framed_fields(fields, frame, kernel), frame.grid)

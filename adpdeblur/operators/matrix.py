@@ -1,15 +1,16 @@
 """A dense matrix acting on a 1D signal, in which every entry can be learned."""
 
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from adpdeblur.operators.base import Operator
 
-class Matrix:
+
+class Matrix(Operator):
     """x ↦ B x along the last axis. Signals are (..., N), and the parameter is (1, N, N)."""
-
-    gain = None
 
     def __init__(self, parameter: Tensor) -> None:
         self.parameter = parameter
@@ -22,8 +23,8 @@ class Matrix:
     def adjoint(self, y: Tensor) -> Tensor:
         return y @ self._matrix
 
-    def with_parameter(self, parameter: Tensor) -> "Matrix":
-        return Matrix(parameter)
+    def with_parameter(self, parameter: Tensor) -> Self:
+        return type(self)(parameter)
 
     def parameter_gradient(self, x: Tensor, y: Tensor) -> Tensor:
         return (y.flatten(0, -2).T @ x.flatten(0, -2))[None]

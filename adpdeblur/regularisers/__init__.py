@@ -1,1 +1,5 @@
-"""The term α J(x) of the lower level."""
+"""Convex regularisers, one a file. `Regulariser` is public; the modules are internal."""
+
+from adpdeblur.regularisers.base import Regulariser
+
+__all__ = ["Regulariser"]

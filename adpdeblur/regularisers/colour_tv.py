@@ -14,8 +14,8 @@ class ColourTotalVariation(TotalVariation):
 
     _under_root = (0, 2)
 
-    def smoothness(self, axes: int) -> float:
-        return super().smoothness(axes) * max(_WEIGHTS) ** 2
+    def smoothness(self, x: Tensor) -> float:
+        return super().smoothness(x) * max(_WEIGHTS) ** 2
 
     def _weighted(self, field: Tensor) -> Tensor:
         return field * along(field.new_tensor(_WEIGHTS).square(), 2 - field.dim())

@@ -16,7 +16,7 @@ class ElasticNet(Regulariser):
         self.alpha1, self.alpha2 = alpha1, alpha2
         self.convexity = 2 * alpha2
 
-    def smoothness(self, axes: int) -> float:
+    def smoothness(self, x: Tensor) -> float:
         return self.convexity
 
     def value(self, x: Tensor) -> Tensor:

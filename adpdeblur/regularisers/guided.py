@@ -18,8 +18,8 @@ class Guided(Regulariser):
         self.on_edges, self.on_values = weights[..., 0, None, None], weights[..., 1, None, None]
         self.convexity = float(self.on_values.min())
 
-    def smoothness(self, axes: int) -> float:
-        return float((4 * axes * self.on_edges + self.on_values).max())
+    def smoothness(self, x: Tensor) -> float:
+        return float((4 * (x.dim() - 2) * self.on_edges + self.on_values).max())
 
     def _hessian(self, direction: Tensor) -> Tensor:
         return self.on_edges * gradient_adjoint(gradient(direction)) + self.on_values * direction

@@ -90,7 +90,7 @@ class Steered(Regulariser):
     def _diagonal(self) -> Tensor:
         return self.stiffness.diagonal_bound() + self.tether
 
-    def smoothness(self, axes: int) -> float:
+    def smoothness(self, x: Tensor) -> float:
         return float(self._diagonal.max())
 
     def _hessian(self, direction: Tensor) -> Tensor:

@@ -23,8 +23,8 @@ class TotalVariation(Regulariser):
         self.convexity = 10 * strongest
         self._steepest = strongest / nu
 
-    def smoothness(self, axes: int) -> float:
-        return 4 * axes * self._steepest
+    def smoothness(self, x: Tensor) -> float:
+        return 4 * (x.dim() - 2) * self._steepest
 
     def _weighted(self, field: Tensor) -> Tensor:
         return field

@@ -8,29 +8,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.errors import InputError
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import as_type
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.operators.field import Field
+from adpdeblur.operators.blur import Blur
 
 _KNOWN, _WHOLE = 0.5, 0.85  # shares of the map: from which a place counts as blurred, and is restored in full
 _PART = 1024
 
 
-def engine_field(field: KernelField, channels: int) -> Field:
-    planes = torch.tensor(field.kernels).movedim(-1, 0)
-    if channels == 1 or bool((planes == planes[:1]).all()):
-        planes = planes.mean(0, keepdim=True)
-    if len(planes) not in (1, channels):
-        raise InputError(f"--kernel has {len(planes)} planes and the picture {channels} channels: give a grey kernel.")
-    return Field(planes.contiguous(), field.size, field.corner)
-
-
-def with_learned(field: KernelField, learned: Tensor) -> KernelField:
-    """For one kernel (1 or C, h, w), or one at each node."""
-    nodes = learned if learned.dim() == 5 else learned[:, None, None]
+def with_learned(field: KernelField, learned: Blur) -> KernelField:
+    nodes = learned.parameter.reshape(-1, *field.kernels.shape[:2], *learned.kernel.shape[1:])
     return replace(field, kernels=nodes.movedim(0, -1).double().cpu().numpy().copy())
 
 
@@ -51,17 +40,14 @@ def _shares(field: KernelField, whole: Box) -> Iterator[tuple[Box, Tensor]]:
     return ((box := block.within(whole), blurred_share(field, box)) for block in whole.blocks(_PART))
 
 
-def under_field(observation: Observation, field: KernelField | None) -> Observation:
-    """With the field, and without what is sharp or mixed. So nothing of a subject is spread over its surroundings."""
-    if field is None:
+def without_sharp_places(observation: Observation, field: KernelField | None) -> Observation:
+    """And without mixed ones, so that nothing of a subject is spread over its surroundings."""
+    if field is None or field.blurred is None:
         return observation
-    if field.blurred is not None:
-        sharp = np.empty(observation.box.shape, bool)
-        for box, share in _shares(field, observation.box):
-            sharp[box.slices] = (share < _KNOWN).numpy()
-        observation = observation.without(sharp)
-    is_even = field.kernels.shape[:2] == (1, 1)
-    return observation if is_even else replace(observation, varying=engine_field(field, observation.channels))
+    sharp = np.empty(observation.box.shape, bool)
+    for box, share in _shares(field, observation.box):
+        sharp[box.slices] = (share < _KNOWN).numpy()
+    return observation.without(sharp)
 
 
 def faded_to_sharp(restored: np.ndarray, before: np.ndarray, field: KernelField | None) -> np.ndarray:

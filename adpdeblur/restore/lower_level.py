@@ -9,10 +9,10 @@ from torch import Tensor
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Noise
 from adpdeblur.guide.borders import Borders
-from adpdeblur.guide.making import Crops
+from adpdeblur.guide.crops import Crops
+from adpdeblur.operators.blur import Blur, Place
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.operators.field import Field, framed_fields
 from adpdeblur.operators.fourier import space_of
 from adpdeblur.operators.tone import STRAIGHT, ToneCurve
 from adpdeblur.restore.priors.base import Prior
@@ -52,38 +52,33 @@ class LowerLevel:
 def lower_level(
     values: Tensor,
     weights: Tensor,
-    kernel: Tensor,
+    blur: Blur,
     noise: Noise,
     prior: Prior,
     curve: ToneCurve = STRAIGHT,
     borders: Borders = Borders.ALWAYS,
     outline: Callable[[Frame], Tensor] | None = None,
-    fields: Sequence[Field] = (),
+    origins: Sequence[Place] | None = None,
 ) -> LowerLevel:
-    """For crops (B, C, ...), their weights (B, 1 or C, ...) and a kernel of one plane or C.
+    """For crops (B, C, ...) that start at `origins`, and their weights (B, 1 or C, ...).
 
-    `borders` and `outline`, a rough restoration over the whole frame, concern only a prior that restores. If the blur
-    varies, `fields` has it as each crop sees it.
+    `borders` and `outline`, a rough restoration over the whole frame, concern only a prior that restores.
     """
     if noise.photons:
         weights = weights * noise.photons.weights(values, weights)
-    frame = Frame.around(space_of(values), kernel.shape[1:], prior.alignment)
-    # A change of colours commutes with the blur only if all channels share one kernel and one weight.
-    # A field makes the change itself.
-    opponent = (
-        prior.mixes_colours and values.shape[1] == 3 and weights.shape[1] == 1 and (len(kernel) == 1 or bool(fields))
-    )
+    frame = Frame.around(space_of(values), blur.kernel.shape[1:], prior.alignment)
+    opponent = prior.mixes_colours and values.shape[1] == 3 and weights.shape[1] == 1 and blur.takes_opponent_colours
 
     def mixed(colours: Tensor) -> Tensor:
         return to_opponent(colours, values.dim() - 2) if opponent else colours
 
     data, weights = frame.extend(filled(mixed(values), weights)), frame.embed(weights)
     rough = None if outline is None else mixed(outline(frame)).to(data)
-    crops = Crops(data, weights, kernel, noise.sigma, noise.processed, noise.doubt, opponent, curve, borders, rough)
-    crops = replace(crops, fields=framed_fields(fields, frame, data))
-    built = prior.build(crops)
+    operator = blur.to(data).operator(frame, origins, opponent)
+    told = noise.sigma, noise.processed, noise.doubt, opponent, curve, borders, rough
+    built = prior.build(Crops(data, weights, operator, blur.widest, *told))
     trusted = weights if built.trust is None else weights * built.trust.sqrt()
-    problem = LowerProblem(crops.blur, data, trusted, built.regulariser)
+    problem = LowerProblem(operator, data, trusted, built.regulariser)
     level = LowerLevel(problem, built.start, frame, opponent, built.unblurred, built.trust)
     if curve.straight:
         return level

@@ -1,6 +1,7 @@
 """The metrics of a restoration."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch.nn import functional
 from adpdeblur.bilevel.outcome import History
 from adpdeblur.compiled import library
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.psf.estimate import Estimate, Weighed
 from adpdeblur.restore.learning.plan import Learned
 from adpdeblur.restore.scores import psnr_and_ssim
 from adpdeblur.restore.tiling.finishing import Restored
@@ -50,8 +52,41 @@ def ringing_warnings(restored: Restored, observation: Observation, searched: boo
     return [f"{restored.backed_off:.0%} of the picture rang, and was restored more gently or left as it was; {cause}"]
 
 
+def overflow_warnings(observation: Observation, after: np.ndarray) -> list[str]:
+    """A point's light is gathered in far fewer pixels, which its number type may not hold."""
+    if not observation.noise.photons or after.dtype.kind not in "iu":
+        return []
+    top = int(observation.scale.white or np.iinfo(after.dtype).max)
+    if not (count := np.count_nonzero(after == top)):
+        return []
+    return [f"{count:,} restored pixels are clipped at {top}, which loses their light; use floats, as with --float"]
+
+
+def _candidate_facts(candidate: Weighed) -> dict[str, Any]:
+    return {
+        "kind": candidate.kind,
+        "spec": candidate.spec,
+        "size": list(candidate.size),
+        "misfit": round(candidate.misfit, 4),
+        **({"trail_misfit": round(candidate.trail_misfit, 3)} if candidate.trail_misfit else {}),
+        "score": round(candidate.score, 3),
+        "chosen": candidate.chosen,
+        **({} if candidate.vary == "none" else {"vary": candidate.vary}),
+    }
+
+
+def estimate_facts(estimate: Estimate) -> dict[str, Any]:
+    facts: dict[str, Any] = {} if estimate.resized_by is None else {"resized_by": estimate.resized_by}
+    if estimate.description:
+        facts["found"] = asdict(estimate.description) | {"confidence": round(estimate.confidence, 3)}
+        facts["candidates"] = [_candidate_facts(each) for each in estimate.candidates]
+    if estimate.field:
+        facts["field"] = {"kind": estimate.field.kind, "nodes": list(estimate.field.kernels.shape[:2])}
+    return facts
+
+
 def learning_facts(given: Tensor, learned: Learned, history: History) -> dict[str, Any]:
-    kernel, entries = learned.parameter, history.entries
+    kernel, entries = learned.blur.reported, history.entries
     growth = [new - old for new, old in zip(kernel.shape[1:], given.shape[1:], strict=True)]
     given = functional.pad(given, [more // 2 for more in reversed(growth) for _ in range(2)]).expand_as(kernel)
     return {

@@ -1,16 +1,18 @@
 """From a file's numbers to an observation."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from torch import Tensor
 
 from adpdeblur.estimate.levels import Scale, thinned
 from adpdeblur.estimate.noise import estimate_noise
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.outliers.margins import margins
 from adpdeblur.estimate.outliers.overlays import overlays
+from adpdeblur.estimate.outliers.rims import rims
 from adpdeblur.estimate.outliers.specks import specks
+from adpdeblur.estimate.photons import Photons
+from adpdeblur.operators.blur import Blur
 from adpdeblur.restore.priors.base import Prior
 
 _LEAST_NOISE = 2e-4  # no kernel is known better than this
@@ -32,20 +34,32 @@ def observe(picture: np.ndarray, mask: np.ndarray | None, prior: Prior, linear: 
     return Observation(pixels, scale, seen)
 
 
-def screened(observation: Observation, kernel: Tensor, stretch: bool) -> Observation:
-    """Without what was never blurred. That may have set the scale, which is then chosen again."""
-    for finder in specks, margins, overlays:
-        if (places := finder(observation, kernel)).any():
-            observation = observation.without(places)
-            if stretch:
-                scale = Scale.of(observation.pixels, observation.scale.linear, seen=observation.weights)
-                observation = replace(observation, scale=scale)
-    return observation
+def as_measured(observation: Observation, photons: Photons | None, guard: bool) -> Observation:
+    observation = replace(observation, is_measured=True, photons=photons)
+    return observation.without(np.broadcast_to(rims(observation), observation.box.shape)) if guard else observation
 
 
-def with_noise(observation: Observation, kernel: Tensor, given: float | None, factor: float = 1.0) -> Observation:
+@dataclass(frozen=True)
+class Screening:
+    """Leaves out of a picture what was never blurred."""
+
+    guard: bool
+    prior: Prior
+
+    def __call__(self, observation: Observation, blur: Blur) -> Observation:
+        """Outliers may have set the scale, which is then chosen again."""
+        for finder in (specks, margins, overlays) if self.guard and observation.axes == 2 else ():
+            if (places := finder(observation, blur.narrowest)).any():
+                observation = observation.without(places)
+                if self.prior.alpha is None:
+                    scale = Scale.of(observation.pixels, observation.scale.linear, seen=observation.weights)
+                    observation = replace(observation, scale=self.prior.scale(scale, observation.pixels))
+        return observation
+
+
+def with_noise(observation: Observation, blur: Blur, given: float | None, factor: float = 1.0) -> Observation:
     """`given` is in the file's full scale. `factor` allows for the error of the kernel."""
-    noise, scale = estimate_noise(observation, kernel), observation.scale
+    noise, scale = estimate_noise(observation, blur), observation.scale
     sigma = noise.sigma if given is None else given / scale.span
     rounding = min(scale.quantum, 0.02) / 12**0.5
     sigma = min(max(sigma, rounding, _LEAST_NOISE) * (factor if given is None else 1), 100)

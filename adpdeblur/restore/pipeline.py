@@ -1,31 +1,38 @@
 """One restoration from start to end: observe, find the blur, adapt it, solve."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from adpdeblur.bilevel.outcome import History
 from adpdeblur.estimate.levels import thinned
-from adpdeblur.estimate.observation import Noise, Observation
+from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.counting import Counting, counted
 from adpdeblur.restore.fields import faded_to_sharp, with_learned
-from adpdeblur.restore.finding import Finding, find
+from adpdeblur.restore.finding import Search, find
 from adpdeblur.restore.hardware import choose_device, computing, float64_device
 from adpdeblur.restore.layout import checked_reference, kernel_array, with_channels
-from adpdeblur.restore.learning.field import VaryingBlur
-from adpdeblur.restore.learning.plan import Blur, Learned, Learning
-from adpdeblur.restore.lights import find_in_lights, overflow_warnings
-from adpdeblur.restore.metrics import build_facts, doubt_facts, learning_facts, noise_facts, ringing_warnings, scores
-from adpdeblur.restore.observing import observe, with_noise
+from adpdeblur.restore.learning.adapting import adapt
+from adpdeblur.restore.learning.matrix import as_matrix
+from adpdeblur.restore.learning.plan import Learned, Learning
+from adpdeblur.restore.metrics import (
+    build_facts,
+    doubt_facts,
+    estimate_facts,
+    learning_facts,
+    noise_facts,
+    overflow_warnings,
+    ringing_warnings,
+    scores,
+)
+from adpdeblur.restore.modelling import Modelling, modelled
+from adpdeblur.restore.observing import Screening, as_measured, observe
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.restore.result import Result
-from adpdeblur.restore.settings import OPERATORS, REGULARISERS, Settings, code_of
+from adpdeblur.restore.settings import REGULARISERS, Settings, code_of
 from adpdeblur.restore.tiling.blocks import restore_blocks
 from adpdeblur.restore.tiling.finishing import Restored, finished
 from adpdeblur.restore.tiling.segments import restore_segments
@@ -63,9 +70,6 @@ def restore(
     reference = None if reference is None else checked_reference(reference, picture)
     device = choose_device(settings.device)
 
-    def read_again(kernel: Tensor) -> Observation:
-        return with_noise(reduction.small, kernel, reduction.noise(settings.noise), found.noise_factor)
-
     with computing(settings.threads):
         told = {"from_camera": from_camera, "stated_gain": stated_gain, "stated_offset": stated_offset}
         photons = counted(picture, mask, settings.part(Counting, **told))
@@ -73,35 +77,39 @@ def restore(
         settings, prior = prepared(replace(settings, search=search), picture.ndim - 1, bool(photons))
         if isinstance(kernel, KernelField) and settings.vary == "none":
             kernel = kernel.middle
-        lights = photons is not None or settings.volume or prior.for_lights
-        follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve() and not lights
-        in_light = settings.linear and not follows_curve
-        observation = observe(
-            picture, mask, prior, in_light, one_kernel=not isinstance(kernel, np.ndarray) or kernel.ndim < 3
+        measured = photons is not None or settings.volume or prior.for_lights
+        follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve() and not measured
+        one_kernel = not isinstance(kernel, np.ndarray) or kernel.ndim < 3
+
+        observation = observe(picture, mask, prior, settings.linear and not follows_curve, one_kernel)
+        observation = as_measured(observation, photons, settings.guard) if measured else observation
+        observation, estimate = find(
+            observation, kernel, settings.part(Search), Screening(settings.guard, prior), report
         )
-        plan = settings.part(Finding, follows_curve=follows_curve, rescaled=prior.scale, from_camera=from_camera)
-        finder = partial(find_in_lights, photons=photons) if lights else find
-        reduction, found = finder(observation, kernel, plan, report)
-        first = reduction.small_kernel.to(float64_device(device))
+        report(Progress("estimating the noise"))
+        reduction = modelled(
+            observation, estimate, settings.part(Modelling, follows_curve=follows_curve, from_camera=from_camera)
+        )
+        first = estimate.blur.shrunk(reduction.factor).to(float64_device(device))
         prior = prior.fitted(reduction.small, first)
-        blur: Blur = code_of(OPERATORS, settings.operator).of(first, pixels.shape, settings.preset)
-        if reduction.small.varying:
-            blur = VaryingBlur(reduction.small.varying.to(first))
-        learning = settings.part(Learning, firmness=found.firmness, is_fitted=found.is_fitted)
-        worked, learned, history = _adapt(reduction.small, blur, prior, learning, read_again, report)
-        solving = settings.part(Solving, amount=settings.amount * found.amount)
+        if settings.operator == "matrix":
+            first = as_matrix(first, pixels.shape, settings.preset)
+        error, history = estimate.error, History(report)
+        learning = settings.part(
+            Learning, firmness=error.firmness, is_fitted=error.is_fitted, noise_factor=error.noise_factor
+        )
+        worked, learned = adapt(reduction.small, first, prior, learning, history)
+        solving = settings.part(Solving, amount=settings.amount * estimate.amount)
         solved = reduction.restored(_solve(worked, learned, prior, solving, device, report))
 
         image = solved.pixels if solved.pixels.shape == picture.shape else solved.pixels.repeat(3, -1)
-        image = faded_to_sharp(image, picture, found.varying)
-        given, adapted = reduction.kernel(blur.parameter), reduction.kernel(learned.parameter)
-        field = found.varying and with_learned(found.varying, adapted)
-        if reduction.small.varying:
-            given, adapted = blur.kernel_of(given), blur.kernel_of(adapted)
-        learned = learned._replace(parameter=adapted)
-        warnings = ringing_warnings(solved, worked, "found" in found.metrics) + overflow_warnings(worked, image)
+        image = faded_to_sharp(image, picture, estimate.field)
+        given = reduction.blur(estimate.blur, first).reported
+        learned = learned._replace(blur=reduction.blur(estimate.blur, learned.blur))
+        field = estimate.field and with_learned(estimate.field, learned.blur)
+        warnings = ringing_warnings(solved, worked, bool(estimate.description)) + overflow_warnings(worked, image)
         metrics = {
-            "warnings": found.warnings + warnings,
+            "warnings": estimate.warnings + warnings,
             "regulariser": settings.regulariser,
             "upper_kernel": settings.upper_kernel,
             **build_facts(),
@@ -109,29 +117,11 @@ def restore(
             **noise_facts(worked if reduction.factor == 1 else reduction.full),
             **doubt_facts(worked, solved),
             **learning_facts(given, learned, history),
-            **found.metrics,
-            **({"field": {"kind": field.kind, "nodes": list(field.kernels.shape[:2])}} if field else {}),
+            **estimate_facts(estimate),
             **scores(image, picture, reference),
         }
-    learned_kernel, first_kernel = kernel_array(learned.parameter), kernel_array(given)
+    learned_kernel, first_kernel = kernel_array(learned.blur.reported), kernel_array(given)
     return Result(image.reshape(pixels.shape), learned_kernel, metrics, first_kernel, solved.believed, field)
-
-
-def _adapt(
-    observation: Observation,
-    blur: Blur,
-    prior: Prior,
-    plan: Learning,
-    read_again: Callable[[Tensor], Observation],
-    report: Report,
-) -> tuple[Observation, Learned, History]:
-    report(Progress("learning the kernel"))
-    history, sensor = History(report), observation.noise.sensor
-    if not (sensor and plan.mends and plan.adapts):
-        return observation, blur.adapted(observation, prior, plan, history), history
-    # Counted as noise, the kernel's error would hide itself. Learn without it, then see how much is left.
-    learned = blur.adapted(observation.with_noise(Noise(sensor)), prior, plan, history)
-    return read_again(blur.kernel_of(learned.parameter)), learned, history
 
 
 def _solve(
@@ -144,8 +134,4 @@ def _solve(
     if learned.picture is not None:
         return Restored(finished(observation, observation.box, learned.picture, plan.amount))
     solve = restore_blocks if observation.noise.photons or prior.for_lights else _SOLVES[observation.axes]
-    kernel = learned.parameter.float().to(device)
-    if observation.varying:
-        varying = replace(observation.varying, kernels=kernel)
-        observation, kernel = replace(observation, varying=varying), varying.by_spread[-1]
-    return solve(observation, kernel, prior, plan, report)
+    return solve(observation, learned.blur.to(device, torch.float32), prior, plan, report)

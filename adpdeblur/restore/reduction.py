@@ -12,8 +12,9 @@ from adpdeblur.estimate.bandwidth import spare_factor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.estimate.shrinking import ALIASING, block_means, enlarged_kernel, parts_of, shrunk, shrunk_kernel
+from adpdeblur.estimate.shrinking import ALIASING, block_means, enlarged_kernel, parts_of
 from adpdeblur.kernels import describe
+from adpdeblur.operators.blur import Blur
 from adpdeblur.restore.layout import kernel_array
 from adpdeblur.restore.tiling.finishing import Restored, finished
 
@@ -22,11 +23,11 @@ _MOST_GRAIN = 0.008
 _RIM = 3  # shrunk pixels by which a learned kernel may outgrow the given one
 
 
-def factor_for(observation: Observation, kernel: Tensor) -> int:
-    """For a kernel that is known in full detail."""
+def factor_for(observation: Observation, blur: Blur) -> int:
+    """For a blur that is known in full detail."""
     if observation.axes != 2:
         return 1
-    length = describe(kernel_array(observation.varying.by_spread[0] if observation.varying else kernel))["extent"][0]
+    length = describe(kernel_array(blur.narrowest))["extent"][0]
     most = min(int(length / _LEAST_BLUR), min(observation.box.shape) // _LEAST_SIDE)
     if most < 2:
         return 1
@@ -38,15 +39,8 @@ class Reduction:
     """With a factor of 1 it changes nothing."""
 
     full: Observation
-    full_kernel: Tensor
-    factor: int
     small: Observation
-    small_kernel: Tensor
-
-    @classmethod
-    def of(cls, observation: Observation, kernel: Tensor, factor: int) -> "Reduction":
-        small_kernel = shrunk_kernel(kernel, factor) if factor > 1 else kernel
-        return cls(observation, kernel, factor, shrunk(observation, factor), small_kernel)
+    factor: int
 
     def noise(self, given: float | None) -> float | None:
         """What is left of white noise of this σ."""
@@ -54,18 +48,17 @@ class Reduction:
             return given
         return math.hypot(given / self.factor, ALIASING * self.full.scale.span)
 
-    def kernel(self, learned: Tensor) -> Tensor:
-        """The full kernel or field, with the change that was made to the small one."""
+    def blur(self, given: Blur, learned: Blur) -> Blur:
+        """The given blur at its full size, with the change that was learned at the small one."""
         if self.factor == 1:
             return learned
-        small = self.small.varying.kernels if self.small.varying else self.small_kernel
-        full = self.full.varying.kernels if self.full.varying else self.full_kernel
-        change = learned.cpu() - _framed(small, learned.shape[-2:])
+        full, small = given.parameter, learned.parameter.cpu()
+        change = small - _framed(given.shrunk(self.factor).parameter, small.shape[-2:])
         if not change.any():
-            return full.expand(len(learned), *full.shape[1:])
+            return given.with_parameter(full.expand(len(small), *full.shape[1:]))
         shape = tuple(size + 2 * _RIM * self.factor for size in full.shape[-2:])
         kernel = _framed(full, shape) + _framed(enlarged_kernel(change, self.factor), shape)
-        return kernel / kernel.sum((-2, -1), keepdim=True)
+        return given.with_parameter(kernel / kernel.sum((-2, -1), keepdim=True))
 
     def restored(self, small: Restored) -> Restored:
         if self.factor == 1:

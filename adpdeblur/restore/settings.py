@@ -25,7 +25,7 @@ METHODS = {
     "lista": "learning.methods:run_lista",
     "fixed": "learning.methods:keep",
 }
-OPERATORS = {"kernel": "learning.kernel:KernelBlur", "matrix": "learning.matrix:MatrixBlur"}
+OPERATORS = ("kernel", "matrix")
 VARIATIONS = ("auto", "none", "shake", "lens", "focus", "local")
 Part = TypeVar("Part")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}

@@ -91,7 +91,7 @@ class LowerProblem(Misfit):
 
     @property
     def smoothness(self) -> float:
-        return self.data_smoothness + self.regulariser.smoothness(self.data.dim() - 2)
+        return self.data_smoothness + self.regulariser.smoothness(self.data)
 
 
 class LowerSolver(Protocol):

@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from adpdeblur.bilevel.maid import MaidSettings
+from adpdeblur.bilevel.inexact_descent import MaidSettings
 from adpdeblur.compare.degrade import blur
 from adpdeblur.figures.convergence import convergence_band
 from adpdeblur.figures.sheets import Subject, kernel_change, side_by_side

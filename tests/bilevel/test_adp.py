@@ -7,6 +7,7 @@ import torch
 from adpdeblur.bilevel import coordinates
 from adpdeblur.bilevel.sobolev import h1_map
 from adpdeblur.estimate.observation import Noise
+from adpdeblur.operators.blur import Uniform
 from adpdeblur.operators.norms import dot, rms
 from adpdeblur.restore.learning.kernel import upper_level
 from adpdeblur.restore.learning.plan import Learning
@@ -25,7 +26,7 @@ def build(photograph, planes=1, **options):
         torch.tensor([[0.3, 0.1, 0, 0.02], [0.05, 0.3, 0.03, 0], [0, 0.05, 0.1, 0.05]]).double().repeat(planes, 1, 1)
     )
     settings, prior = prepared(resolve({"nu": 0.05, **options}))
-    level = lower_level(values, mask, kernel, Noise(SIGMA), prior)
+    level = lower_level(values, mask, Uniform(kernel), Noise(SIGMA), prior)
     return upper_level(level, kernel, SIGMA, prior, settings.part(Learning)), level.start
 
 

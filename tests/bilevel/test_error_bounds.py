@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 
 from adpdeblur.bilevel.adp import AdpProblem
 from adpdeblur.bilevel.error_bounds import blurred_error
-from adpdeblur.bilevel.maid import MaidSettings, maid
+from adpdeblur.bilevel.inexact_descent import MaidSettings, maid
 from adpdeblur.bilevel.outcome import History
 from adpdeblur.operators.matrix import Matrix, convolution_matrix
 from adpdeblur.regularisers.elastic_net import ElasticNet

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from adpdeblur.bilevel.maid import MaidSettings, maid, psi
+from adpdeblur.bilevel.inexact_descent import MaidSettings, maid, psi
 from adpdeblur.bilevel.outcome import History, Stop
 from adpdeblur.bilevel.problem import Hypergradient, Point, Tangent
 from adpdeblur.solvers.lower import Solution

@@ -9,10 +9,13 @@ from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.noise import estimate_noise
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels import load_kernel
+from adpdeblur.operators.blur import Uniform
 
 
 def estimate(pixels, kernel):
-    return estimate_noise(Observation(pixels, Scale.of(pixels, stretch=False)), torch.tensor(load_kernel(kernel))[None])
+    return estimate_noise(
+        Observation(pixels, Scale.of(pixels, stretch=False)), Uniform(torch.tensor(load_kernel(kernel))[None])
+    )
 
 
 @pytest.mark.parametrize("sigma", [0.005, 0.04])

@@ -7,11 +7,15 @@ from scipy import ndimage
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels import load_kernel
-from adpdeblur.restore.observing import screened
+from adpdeblur.operators.blur import Uniform
+from adpdeblur.restore.observing import Screening
+from adpdeblur.restore.priors.total_variation import TvPrior
 
 
 def left_out(pixels, spec):
-    seen = screened(Observation(pixels, Scale.of(pixels)), torch.tensor(load_kernel(spec))[None], stretch=True)
+    seen = Screening(True, TvPrior())(
+        Observation(pixels, Scale.of(pixels)), Uniform(torch.tensor(load_kernel(spec))[None])
+    )
     return ~seen.observed(seen.box), seen.scale
 
 

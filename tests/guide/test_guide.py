@@ -9,6 +9,7 @@ import adpdeblur
 from adpdeblur.estimate.observation import Noise
 from adpdeblur.guide.masked import MaskedSolver
 from adpdeblur.guide.weights import SHIPPED, read_network, shipped
+from adpdeblur.operators.blur import Uniform
 from adpdeblur.operators.fourier import transfer
 from adpdeblur.operators.norms import rms
 from adpdeblur.restore.lower_level import lower_level
@@ -28,7 +29,7 @@ def test_the_last_solve_is_the_masked_lower_level(photograph):
     values = torch.tensor(photograph(shape=(48, 48))[1]).permute(2, 0, 1)[None]
     mask = torch.ones_like(values[:, :1])
     mask[..., 20:26, 10:30] = 0
-    level = lower_level(values, mask, torch.eye(5).double()[None] / 5, Noise(0.01), prepared(resolve({}))[1])
+    level = lower_level(values, mask, Uniform(torch.eye(5).double()[None] / 5), Noise(0.01), prepared(resolve({}))[1])
     exact = nonlinear_cg(level.problem, level.start, 1e-10, 1000).x
     assert rms(level.picture(level.start - exact)) < 0.5 / 255
 

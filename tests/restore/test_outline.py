@@ -7,7 +7,7 @@ import adpdeblur
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.estimate.shrinking import shrunk_kernel
+from adpdeblur.operators.blur import shrunk_kernel
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.restore.tiling import outline
 from adpdeblur.restore.tiling.outline import Outline, shrink_factor, shrunk_observation

@@ -9,6 +9,7 @@ from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk
 from adpdeblur.kernels import load_kernel
+from adpdeblur.operators.blur import Uniform
 from adpdeblur.restore import reduction
 from adpdeblur.restore.reduction import Reduction
 
@@ -38,7 +39,7 @@ def test_defocus_leaves_room_to_shrink_and_a_streak_of_the_same_length_does_not(
 
 def test_an_unchanged_small_picture_gives_the_large_one_back_across_parts():
     pixels = np.random.default_rng(0).integers(0, 256, (50, 803, 3), np.uint8)
-    reduced = Reduction.of(observed(pixels), torch.ones(1, 1, 1), 3)
+    reduced = Reduction(observed(pixels), shrunk(observed(pixels), 3), 3)
     np.testing.assert_array_equal(reduced.picture(reduced.small.pixels), pixels)
 
 
@@ -47,7 +48,7 @@ def test_a_change_to_the_small_kernel_reaches_the_large_one():
         return torch.from_numpy(ndimage.gaussian_filter(np.pad([[1.0]], 24), sigma, mode="constant"))[None]
 
     picture = observed(np.zeros((9, 9, 1)))
-    learned = Reduction.of(picture, bell(6), 3).kernel(Reduction.of(picture, bell(5), 3).small_kernel)
+    learned = Reduction(picture, picture, 3).blur(Uniform(bell(6)), Uniform(bell(5)).shrunk(3)).kernel
     assert (learned[:, 9:-9, 9:-9] - bell(5)).norm() < 0.03 * bell(5).norm()
 
 

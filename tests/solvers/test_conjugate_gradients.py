@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from adpdeblur.estimate.observation import Noise
+from adpdeblur.operators.blur import Uniform
 from adpdeblur.operators.norms import dot, rms
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.pipeline import prepared
@@ -35,7 +36,7 @@ def test_reports_the_true_residual_where_float32_runs_out():
 def level(request, photograph):
     values = torch.tensor(photograph(noise=0.02, shape=(20, 24))[1]).permute(2, 0, 1)[None]
     mask, kernel = torch.ones_like(values[:, :1]), torch.eye(5).double()[None] / 5
-    return lower_level(values, mask, kernel, Noise(0.02), prepared(resolve({"regulariser": request.param}))[1])
+    return lower_level(values, mask, Uniform(kernel), Noise(0.02), prepared(resolve({"regulariser": request.param}))[1])
 
 
 def test_the_lower_solution_is_stationary_by_autograd(level):

@@ -10,6 +10,7 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.clipping import clipped_areas, clusters
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.fourier import smoothed
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.operators.threads import all_of
@@ -42,13 +43,13 @@ class Highlights:
     """Works block by block on a grid of its own, so that the result does not depend on the tiles."""
 
     observation: Observation
-    kernel: Tensor
+    blur: Blur
     _solved: dict[Box, list[Lamps]] = field(default_factory=dict)
     _locks: dict[Box, threading.Lock] = field(default_factory=dict)
 
     @property
     def _reach(self) -> int:
-        return max(self.kernel.shape[1:])
+        return max(self.blur.kernel.shape[1:])
 
     @property
     def _block(self) -> int:
@@ -101,8 +102,8 @@ class Highlights:
         return [lamps for group in groups if (lamps := self._lamps(group.grown(around).within(whole), own))]
 
     def _lamps(self, box: Box, own: Box) -> Lamps | None:
-        values, weights = (part.to(self.kernel) for part in self.observation.crop(box))
-        clipped = clipped_areas(self.observation, box).to(self.kernel)
+        values, weights = (part.to(self.blur.parameter) for part in self.observation.crop(box))
+        clipped = clipped_areas(self.observation, box).to(values)
         if float(clipped.mean()) > 0.99:  # blown sky, with no edge to learn from
             return None
         black = min(-self.observation.scale.offset / self.observation.scale.span, float(values.min()))
@@ -110,17 +111,8 @@ class Highlights:
         if not curve.straight:
             slope = curve.light_slope(values.clamp(min=_DARK))
             values, black = curve.light(values), 0.0
-        sigma, kernel = self.observation.noise.sigma, self.observation.kernel_in(box, self.kernel)
-        solved = unclip(
-            values[None],
-            weights[None],
-            clipped[None],
-            kernel,
-            sigma,
-            black,
-            slope[None],
-            self.observation.fields([box]),
-        )
+        sigma, seen = self.observation.noise.sigma, self.blur.seen_from(box.start)
+        solved = unclip(values[None], weights[None], clipped[None], seen, sigma, black, slope[None])
         if solved is None:
             return None
         frame, blur, x, white, replaced = solved

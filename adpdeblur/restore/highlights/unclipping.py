@@ -1,15 +1,16 @@
 """Infers how bright clipped lamps really were."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
+from adpdeblur.operators.base import Operator
+from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.differences import gradient
-from adpdeblur.operators.field import Field, FieldBlur, blur_in
 from adpdeblur.operators.fourier import filtered, grid_of, laplacian, smoothed
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.regularisers.tv import TotalVariation
@@ -29,7 +30,7 @@ _PAPER_SHARE, _PAPER_OVERSHOOT = 0.3, 1.45
 
 class Unclipped(NamedTuple):
     frame: Frame
-    blur: Convolution | FieldBlur
+    blur: Operator
     x: Tensor
     white: float
     replaced: Tensor  # 0 to 1: how far the blur of x takes the picture's place
@@ -45,18 +46,18 @@ def unclip(
     values: Tensor,
     mask: Tensor,
     clipped: Tensor,
-    kernel: Tensor,
+    model: Blur,
     sigma: float,
     black: float,
     slope: Tensor,
-    fields: Sequence[Field] = (),
 ) -> Unclipped | None:
     """TV that gives way at very steep edges, and takes clipped pixels as lower bounds. None without a lamp.
 
-    `values` are those of light, and their noise is σ times `slope`. If the blur varies, `kernel` is the middle's.
+    `values` are those of light, and their noise is σ times `slope`.
     """
+    kernel = model.kernel_at(Box.of(grid_of(values)).middle)
     frame = Frame.around(grid_of(values), grid_of(kernel))
-    blur, white = blur_in(frame, kernel, fields), float(values[clipped > 0].max())
+    blur, white = model.operator(frame), float(values[clipped > 0].max())
     x = data = frame.extend(filled(values, mask))
     clipped, mask = frame.embed(clipped), frame.embed(mask)
     overshoot = _overshoot(Convolution(kernel, frame.grid), data, clipped, sigma) / white

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.clipping import clipped_areas
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.windows import textured_windows
+from adpdeblur.operators.blur import Blur, Uniform
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.restore.learning.plan import Learned, Learning
@@ -67,83 +68,75 @@ def upper_level(level: LowerLevel, given: Tensor, sigma: float, prior: Prior, pl
     return replace(problem, coordinates=Restricted(coordinates, held))
 
 
-@dataclass(frozen=True)
-class KernelBlur:
-    parameter: Tensor  # float64: the ψ test needs accuracies that float32 cannot reach
+def adapted_kernel(blur: Uniform, observation: Observation, prior: Prior, plan: Learning, history: History) -> Learned:
+    """Most kernels are right. A glance through a small window tells so, and then its result stands.
 
-    @classmethod
-    def of(cls, kernel: Tensor, shape: tuple[int, ...], preset: str) -> "KernelBlur":
-        return cls(kernel)
+    It always stands for a fitted kernel, which more steps would only let drift.
+    """
+    is_short = max(blur.parameter.shape[1:]) <= _GLANCE / 5
+    is_quick = prior.restores and plan.mends and plan.window is None and (is_short or plan.is_fitted)
+    if is_quick and min(observation.box.shape) > prior.least_window:
+        # With fewer samples, β must hold the kernel more firmly against their noise.
+        firmness = plan.firmness * prior.least_window / _GLANCE
+        learned = _adapted(blur, observation, prior, replace(plan, rounds=1, firmness=firmness), history, _GLANCE)
+        if learned.stop is not Stop.NO_DETAIL and (plan.is_fitted or not _has_gained(history, 0)):
+            return learned
+        history.entries.clear()
+    return _adapted(blur, observation, prior, plan, history, prior.least_window)
 
-    def kernel_of(self, parameter: Tensor) -> Tensor:
-        return parameter
 
-    def adapted(self, observation: Observation, prior: Prior, plan: Learning, history: History) -> Learned:
-        """Most kernels are right. A glance through a small window tells so, and then its result stands.
+def _adapted(
+    blur: Uniform, observation: Observation, prior: Prior, plan: Learning, history: History, side: int
+) -> Learned:
+    kernel, noise = blur.parameter, observation.noise
+    boxes = _windows(observation, kernel, plan.window, side)
+    too_large = math.prod(Frame.around(boxes[0].shape, kernel.shape[1:]).grid) > _LARGEST_VOLUME
+    if observation.axes == 3 and plan.window is None and (too_large or not plan.adapts):
+        return Learned(blur, Stop.TOO_LARGE if plan.adapts else Stop.FIXED, False, None)
+    values, weights = observation.crops(boxes)
+    if plan.highlights:
+        weights = unlit(observation, boxes, weights, kernel)
+    values, weights = values.to(kernel), weights.to(kernel)
+    if plan.per_channel:
+        kernel = kernel.expand(values.shape[1], *kernel.shape[1:])
+    if prior.restores and len(kernel) == 1 and values.shape[1] == 3:
+        # Luminance holds nearly all the detail, at a third of the cost.
+        values, noise = values.mean(1, keepdim=True), noise._replace(sigma=noise.sigma / 3**0.5)
+    given = functional.pad(kernel, [_RIM] * 2 * observation.axes) if plan.mends and plan.adapts else kernel
+    seen = values[weights.expand_as(values) > 0]
+    entries = int(core(given).sum()) if observation.axes == 3 else given.numel()
+    starved = len(seen) < _SAMPLES_PER_ENTRY * entries or float(seen.std()) < noise.sigma
+    if starved and plan.adapts and plan.window != 0:
+        return _adapted(blur, observation, prior, replace(plan, method="fixed"), history, side)._replace(
+            stop=Stop.NO_DETAIL
+        )
+    in_rounds = prior.restores and plan.mends
+    assumed = noise._replace(sigma=noise.sigma * GUIDE_NOISE) if in_rounds else noise
 
-        It always stands for a fitted kernel, which more steps would only let drift.
-        """
-        is_short = max(self.parameter.shape[1:]) <= _GLANCE / 5
-        is_quick = prior.restores and plan.mends and plan.window is None and (is_short or plan.is_fitted)
-        if is_quick and min(observation.box.shape) > prior.least_window:
-            # With fewer samples, β must hold the kernel more firmly against their noise.
-            firmness = plan.firmness * prior.least_window / _GLANCE
-            learned = self._adapted(observation, prior, replace(plan, rounds=1, firmness=firmness), history, _GLANCE)
-            if learned.stop is not Stop.NO_DETAIL and (plan.is_fitted or not _has_gained(history, 0)):
-                return learned
-            history.entries.clear()
-        return self._adapted(observation, prior, plan, history, prior.least_window)
+    def one_round(current: Blur) -> Learned:
+        level = lower_level(values, weights, current, assumed, prior.for_learning(), observation.curve)
+        if plan.whiten and not prior.restores:
+            level = _warmed(level, history)
+        problem = upper_level(level, given, noise.sigma, prior, plan)
+        theta, x, stop, proved, _ = plan.run(problem, level.start, prior, history)
+        whole = level.picture(x)[0] if plan.window == 0 and not prior.restores else None
+        return Learned(Uniform(problem.parameter(theta)), stop, proved, whole)
 
-    def _adapted(self, observation: Observation, prior: Prior, plan: Learning, history: History, side: int) -> Learned:
-        kernel, noise = self.parameter, observation.noise
-        boxes = _windows(observation, kernel, plan.window, side)
-        too_large = math.prod(Frame.around(boxes[0].shape, kernel.shape[1:]).grid) > _LARGEST_VOLUME
-        if observation.axes == 3 and plan.window is None and (too_large or not plan.adapts):
-            return Learned(kernel, Stop.TOO_LARGE if plan.adapts else Stop.FIXED, False, None)
-        values, weights = observation.crops(boxes)
-        if plan.highlights:
-            weights = unlit(observation, boxes, weights, kernel)
-        values, weights = values.to(kernel), weights.to(kernel)
-        if plan.per_channel:
-            kernel = kernel.expand(values.shape[1], *kernel.shape[1:])
-        if prior.restores and len(kernel) == 1 and values.shape[1] == 3:
-            # Luminance holds nearly all the detail, at a third of the cost.
-            values, noise = values.mean(1, keepdim=True), noise._replace(sigma=noise.sigma / 3**0.5)
-        given = functional.pad(kernel, [_RIM] * 2 * observation.axes) if plan.mends and plan.adapts else kernel
-        seen = values[weights.expand_as(values) > 0]
-        entries = int(core(given).sum()) if observation.axes == 3 else given.numel()
-        starved = len(seen) < _SAMPLES_PER_ENTRY * entries or float(seen.std()) < noise.sigma
-        if starved and plan.adapts and plan.window != 0:
-            return self._adapted(observation, prior, replace(plan, method="fixed"), history, side)._replace(
-                stop=Stop.NO_DETAIL
-            )
-        in_rounds = prior.restores and plan.mends
-        assumed = noise._replace(sigma=noise.sigma * GUIDE_NOISE) if in_rounds else noise
-
-        def one_round(current: Tensor) -> Learned:
-            level = lower_level(values, weights, current, assumed, prior.for_learning(), observation.curve)
-            if plan.whiten and not prior.restores:
-                level = _warmed(level, history)
-            problem = upper_level(level, given, noise.sigma, prior, plan)
-            theta, x, stop, proved = plan.run(problem, level.start, prior, history)
-            whole = level.picture(x)[0] if plan.window == 0 and not prior.restores else None
-            return Learned(problem.parameter(theta), stop, proved, whole)
-
-        return _in_rounds(one_round, given, plan.rounds if in_rounds else 1, history)
+    return _in_rounds(one_round, Uniform(given), plan.rounds if in_rounds else 1, history)
 
 
 def _has_gained(history: History, since: int) -> bool:
     return history.loss(-1) < (1 - _WORTH_A_ROUND) * history.loss(since)
 
 
-def _in_rounds(one_round: Callable[[Tensor], Learned], given: Tensor, rounds: int, history: History) -> Learned:
+def _in_rounds(one_round: Callable[[Blur], Learned], given: Blur, rounds: int, history: History) -> Learned:
     """Makes the guide again from the learned kernel, for as long as that clearly lowers the loss."""
     learned, done = one_round(given), 1
     for _ in range(rounds - 1):
         if not _has_gained(history, done - 1):
             break
         done = len(history.entries)
-        again = one_round(learned.parameter)
+        again = one_round(learned.blur)
         if len(history.entries) == done or history.loss(done) >= history.loss(done - 1):
             del history.entries[done:]  # the kernel has begun to drift
             break

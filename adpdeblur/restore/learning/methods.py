@@ -7,7 +7,7 @@ from torch import Tensor
 from adpdeblur.bilevel import ift, lista
 from adpdeblur.bilevel.adp import AdpProblem
 from adpdeblur.bilevel.fixed_effort import DescentSettings, descend
-from adpdeblur.bilevel.maid import MaidSettings, maid
+from adpdeblur.bilevel.inexact_descent import MaidSettings, maid
 from adpdeblur.bilevel.outcome import History, Outcome, Stop
 from adpdeblur.restore.learning.plan import Learning
 from adpdeblur.restore.priors.base import Prior

@@ -1,21 +1,21 @@
 """What the upper level is asked for, and what it gives back."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from adpdeblur.bilevel.adp import AdpProblem
 from adpdeblur.bilevel.outcome import History, Outcome, Stop
-from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.blur import Blur
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.restore.settings import METHODS, code_of
 from adpdeblur.solvers.lower import LowerProblem
 
 
 class Learned(NamedTuple):
-    parameter: Tensor  # b: one plane, or one for each channel
+    blur: Blur
     stop: Stop
     certified: bool
     picture: Tensor | None  # (C, ...), if all of it was solved for on the way
@@ -42,6 +42,7 @@ class Learning:
     window: int | None
     highlights: bool
     firmness: float = 1.0  # no setting: the factor on the automatic β
+    noise_factor: float = 1.0  # no setting: the kernel's error acts as more noise
     is_fitted: bool = False  # no setting: the search has fitted every weight of the kernel
 
     @property
@@ -76,15 +77,3 @@ class Learning:
         theta = torch.zeros_like(problem.given.parameter)
         outcome: Outcome = code_of(METHODS, self.method)(problem, theta, x, plan, prior, history)
         return outcome._replace(proved=outcome.proved and problem.first.regulariser.certified)
-
-
-class Blur(Protocol):
-    """A kind of operator, made from a kernel, the input's shape and the preset's name."""
-
-    @property
-    def parameter(self) -> Tensor: ...
-
-    def adapted(self, observation: Observation, prior: Prior, plan: Learning, history: History) -> Learned: ...
-
-    def kernel_of(self, parameter: Tensor) -> Tensor:
-        """The one kernel that is nearest to the operator with this parameter."""

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.guide.making import Crops
+from adpdeblur.guide.crops import Crops
+from adpdeblur.operators.blur import Blur
 from adpdeblur.regularisers.base import Regulariser
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Solution
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
@@ -61,7 +62,7 @@ class Prior(ABC):
     def scale(self, scale: Scale, pixels: np.ndarray) -> Scale:
         return scale
 
-    def fitted(self, observation: Observation, kernel: Tensor) -> Self:
+    def fitted(self, observation: Observation, blur: Blur) -> Self:
         """With the weights that depend on more than the noise."""
         return self
 

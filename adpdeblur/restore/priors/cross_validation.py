@@ -8,6 +8,7 @@ from torch import Tensor
 
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.windows import spread_windows
+from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.norms import dot, rms
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.restore.lower_level import LowerLevel, lower_level
@@ -58,12 +59,12 @@ def _best_alpha(level: LowerLevel, sigma: float, nu: float) -> _Trial:
     return best
 
 
-def cross_validated(observation: Observation, kernel: Tensor, prior: Prior, nu: float | None) -> tuple[float, float]:
+def cross_validated(observation: Observation, blur: Blur, prior: Prior, nu: float | None) -> tuple[float, float]:
     """α and ν."""
-    whole, width = observation.box, max(_SAMPLES // 4, 8 * kernel.shape[-1])
+    whole, width = observation.box, max(_SAMPLES // 4, 8 * blur.kernel.shape[-1])
     boxes = [whole] if whole.size <= _SAMPLES else spread_windows(whole, (width,), 4)
-    values, weights = (part.to(kernel) for part in observation.crops(boxes))
-    level = lower_level(values, weights, kernel, observation.noise, prior)
+    values, weights = (part.to(blur.parameter) for part in observation.crops(boxes))
+    level = lower_level(values, weights, blur, observation.noise, prior)
     trials = [_best_alpha(level, observation.noise.sigma, each) for each in ([nu] if nu else _SMOOTHINGS)]
     best = min(trials, key=lambda trial: trial.score)
     return best.alpha, best.nu

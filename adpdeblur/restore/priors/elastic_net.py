@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from torch import Tensor
 
 from adpdeblur.estimate.levels import Scale, thinned
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.guide.making import Crops
+from adpdeblur.guide.crops import Crops
+from adpdeblur.operators.blur import Blur
 from adpdeblur.regularisers.elastic_net import ElasticNet
 from adpdeblur.restore.priors.base import Built, Prior
 
@@ -35,7 +35,7 @@ class ElasticNetPrior(Prior):
         level = scale.offset + scale.span * float(np.median(_sample(pixels, scale)))
         return replace(scale, offset=0.0 if abs(level) < _NEAR_ZERO * scale.span else level)
 
-    def fitted(self, observation: Observation, kernel: Tensor) -> Self:
+    def fitted(self, observation: Observation, blur: Blur) -> Self:
         """Where little is zero, only the square holds the noise back. Where most is, it would only widen the peaks."""
         values = _sample(observation.pixels, observation.scale)
         density = float(np.abs(values).mean() ** 2 / (np.square(values).mean() + 1e-30))  # the share of equal non-zeros

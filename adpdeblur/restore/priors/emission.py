@@ -12,10 +12,8 @@ from adpdeblur.errors import InputError
 from adpdeblur.estimate.background import picture_floor, volume_floor
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.guide.making import Crops
-from adpdeblur.operators.convolution import Convolution
-from adpdeblur.operators.field import FieldBlur
-from adpdeblur.operators.planewise import planewise_gradient
+from adpdeblur.guide.crops import Crops
+from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.smoothing import binomial
 from adpdeblur.regularisers.steered import Steered, Stiffness
 from adpdeblur.restore.priors.base import Built, Prior
@@ -60,11 +58,9 @@ def _defects(misfit: Misfit, x: Tensor, trust: Tensor, sigma: float) -> Tensor:
     return ((abrupt & (trust < _DOUBTED)) | (trust == 0)).to(x)
 
 
-def _gradient(blur: Convolution | FieldBlur, misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor]:
-    if isinstance(blur, FieldBlur) or len(blur.grid) == 2:
-        return lambda x: stiffness.added_to(misfit.data_gradient(x).contiguous(), x)
-    precision, seen = misfit.weights.square(), misfit.weights.amax((0, 1, 3, 4)).bool().tolist()
-    return lambda x: stiffness.added_to(planewise_gradient(blur, x, precision, misfit.data, seen), x)
+def _gradient(misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor]:
+    of_data = misfit.operator.misfit_gradient(misfit.weights, misfit.data)
+    return lambda x: stiffness.added_to(of_data(x).contiguous(), x)
 
 
 @dataclass(frozen=True)
@@ -80,7 +76,7 @@ class EmissionPrior(Prior):
         if axes == 1:
             raise InputError("--regulariser emission needs a picture or a stack: use tv or elastic-net for a signal.")
 
-    def fitted(self, observation: Observation, kernel: Tensor) -> Self:
+    def fitted(self, observation: Observation, blur: Blur) -> Self:
         photons = observation.noise.photons
         no_light = photons.offset if photons else -math.inf
         return replace(self, least=max(no_light, volume_floor(observation)) if observation.axes == 3 else no_light)
@@ -95,14 +91,14 @@ class EmissionPrior(Prior):
     def build(self, crops: Crops) -> Built:
         """Restores and reads the roughness in turn. The lower level then holds the last reading fixed."""
         data, weights, sigma = crops.data, crops.weights, self.assumed_noise(crops.sigma)
-        blur = crops.blur
+        blur, axes = crops.operator, data.dim() - 2
         precision = filled(weights, weights.sign()).clamp(min=1e-4).square().expand_as(data)
         floor = data.new_tensor(self.least)
-        if len(blur.grid) == 2:
+        if axes == 2:
             floor = floor.maximum(picture_floor(data, weights, precision, crops.sigma, crops.kernel))
         steering, misfit = Steering(crops.kernel, precision, sigma, floor), Misfit(blur, data, weights)
         least_curvature, x = precision.mean(), binomial(data, 3).maximum(floor)
-        readings, iterations, overstep, head_start = _EFFORT[len(blur.grid)]
+        readings, iterations, overstep, head_start = _EFFORT[axes]
         stride, trusted, trust = Stride(x, x, head_start), misfit, None
         del precision, x  # here and below: memory limits the size of a block
 
@@ -115,14 +111,14 @@ class EmissionPrior(Prior):
                 trusted = replace(misfit, weights=weights * trust.sqrt())
             stiffness = steering.stiffness(stride.x)
             steps = trusted.diagonal_bound(stiffness.diagonal_bound(), profile(stride.x)).reciprocal_().mul_(overstep)
-            stride = advanced(stride, _gradient(blur, trusted, stiffness), steps, floor, iterations, _MOMENTUM)
+            stride = advanced(stride, _gradient(trusted, stiffness), steps, floor, iterations, _MOMENTUM)
             if reading < readings - 1:
                 del stiffness, steps
         tether = _TETHER * (overstep / steps + least_curvature)
         x = stride.x
         del stride, steps, trusted
         # A restored volume is far brighter than its data, so there a sample that came back would be a hole.
-        defects = None if trust is None or len(blur.grid) == 3 else _defects(misfit, x, trust, sigma)
+        defects = None if trust is None or axes == 3 else _defects(misfit, x, trust, sigma)
         return Built(Steered(stiffness, floor, x, tether, profile(x)), x, trust, defects)
 
     def solver(self, differentiable: bool = False, limited: bool = True) -> LowerSolver:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from adpdeblur.errors import InputError
-from adpdeblur.guide.making import Crops, GuideSettings, make_guide
+from adpdeblur.guide.crops import Crops
+from adpdeblur.guide.making import GuideSettings, make_guide
 from adpdeblur.guide.network import ALIGNMENT, GuideNetwork
 from adpdeblur.guide.weights import load_network
 from adpdeblur.networks.layers import fast_dtype

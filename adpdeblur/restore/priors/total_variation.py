@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from torch import Tensor
-
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.guide.making import Crops
+from adpdeblur.guide.crops import Crops
+from adpdeblur.operators.blur import Blur
 from adpdeblur.regularisers.colour_tv import ColourTotalVariation
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.restore.priors.base import Built, Prior
@@ -27,11 +26,11 @@ class TvPrior(Prior):
     nu: float | None = None
     validated: bool = False
 
-    def fitted(self, observation: Observation, kernel: Tensor) -> Self:
+    def fitted(self, observation: Observation, blur: Blur) -> Self:
         """Signals differ far more than photographs do, so no rule in σ alone serves them."""
         if observation.axes > 1 or self.alpha is not None:
             return self
-        alpha, nu = cross_validated(observation, kernel, self, self.nu)
+        alpha, nu = cross_validated(observation, blur, self, self.nu)
         return replace(self, alpha=alpha, nu=nu, validated=True)
 
     def beta(self, learned: bool) -> float:

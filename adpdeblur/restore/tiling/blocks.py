@@ -14,6 +14,7 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import as_type
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.convolution import Frame, unknown_border
 from adpdeblur.operators.fourier import outer
 from adpdeblur.operators.morphology import dilated
@@ -87,15 +88,16 @@ def _fade_in(result: np.ndarray, box: Box, pixels: np.ndarray) -> None:
     result[box.slices] = pixels
 
 
-def restore_blocks(observation: Observation, kernel: Tensor, prior: Prior, plan: Solving, report: Report) -> Restored:
-    """`kernel` is float32, on the device to use."""
+def restore_blocks(observation: Observation, blur: Blur, prior: Prior, plan: Solving, report: Report) -> Restored:
+    """`blur` is float32, on the device to use."""
+    kernel = blur.widest
     blocks = plan_blocks(observation.box, kernel, plan.tile)
 
     def restored(block: Block) -> tuple[np.ndarray, np.ndarray]:
         values, seen = (part.to(kernel) for part in observation.crops([block.read]))
         clipped = torch.from_numpy(observation.clipped(block.read).any(0) & plan.guard).to(kernel.device)
         weights = seen * ~clipped if clipped.any() else seen
-        level = lower_level(values, weights, kernel, observation.noise, prior, fields=observation.fields([block.read]))
+        level = lower_level(values, weights, blur, observation.noise, prior, origins=[block.read.start])
         kept = block.kept.inside(block.read)
         x = level.picture(prior.solved(level.problem, level.start, _ACCURACY))[0]
         if clipped.any():  # a star's light is told by its wings, but nothing tells of the inside of a wide area

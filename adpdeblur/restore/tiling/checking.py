@@ -9,8 +9,8 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.clipping import clusters
 from adpdeblur.estimate.observation import Noise
+from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.operators.field import Field, blur_in
 from adpdeblur.operators.fourier import grid_of
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.operators.threads import all_of
@@ -70,16 +70,15 @@ def checked(
     return first, given_up
 
 
-def unexplained_lamps(
-    picture: Tensor, excess: Tensor, values: Tensor, kernel: Tensor, curve: ToneCurve, fields: list[Field]
-) -> Tensor:
+def unexplained_lamps(picture: Tensor, excess: Tensor, values: Tensor, blur: Blur, curve: ToneCurve) -> Tensor:
     """(1, h, w): how far to give up around lamps, where the result, blurred again, outshines the input `values`.
 
     The lamp solve drops what the kernel cannot explain. With a poor kernel it drops so much that it invents blobs.
     """
+    kernel = blur.widest
     frame, white = Frame.around(grid_of(values), grid_of(kernel)), values.max()
     light = frame.extend(curve.light(picture.clamp(max=white)) + excess)
-    again = curve.values(frame.crop(blur_in(frame, kernel, fields)(light[None])[0])).clamp(max=white)
+    again = curve.values(frame.crop(blur.operator(frame)(light[None])[0])).clamp(max=white)
     near = dilated(excess.amax(0).sign(), [size // 2 + 2 for size in kernel.shape[1:]])
     misfit = (again - values).clamp(min=0).square().mean(0)  # a lamp that comes out too dim does no harm
     change = ((picture + excess).clamp(max=white) - values).square().mean(0)

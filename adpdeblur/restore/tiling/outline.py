@@ -14,14 +14,15 @@ from torch.nn import functional
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.estimate.shrinking import parts_of, shrunk_box, shrunk_field
+from adpdeblur.estimate.shrinking import averaged, shrunk_box
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.fourier import laplacian, power, transfer
 from adpdeblur.restore.highlights.blocks import Highlights
 
 _LONG_WAVE, _WIPED_OUT = 24, 0.1  # its length in pixels, and the share of its amplitude that is left
 _SHRUNK_BLUR = 16
-_RIM = _SHRUNK_BLUR // 2 + 1  # shrunk pixels around the picture, from which the blur reaches in
+RIM = _SHRUNK_BLUR // 2 + 1  # shrunk pixels around the picture, from which the blur reaches in
+_SEEN = 0.8  # of a block, for its mean to count
 _LAMPS_KEPT = 8_000_000  # pixels of solved lamps; any more are freed, and solved again for the tiles
 
 
@@ -35,27 +36,24 @@ def shrink_factor(kernel: Tensor) -> int:
 
 def shrunk_observation(observation: Observation, factor: int, highlights: Highlights | None) -> Observation:
     """Working values without the lamps' excess, averaged over blocks. NaN where data are missing, and in a rim."""
-    whole = shrunk_box(observation.box, factor)
-    small = np.full((*whole.grown(_RIM).shape, observation.channels), np.nan, np.float32)
-    inside = small[_RIM:-_RIM, _RIM:-_RIM]
-    for part in parts_of(whole, factor):
-        blocks = part.scaled(factor)
-        box = blocks.within(observation.box)
-        if highlights and box.start[1] == 0 and highlights.held_pixels > _LAMPS_KEPT:
-            highlights.forget_above(box.start[0])
+
+    def crop(box: Box) -> tuple[Tensor, Tensor]:
         values, weights = observation.crop(box)
         if highlights:
-            highlights.apply(box, values := values.to(highlights.kernel), weights.to(highlights.kernel, copy=True))
-        overhang = (0, blocks.stop[1] - box.stop[1], 0, blocks.stop[0] - box.stop[0])
-        total, weight, seen = (
-            functional.avg_pool2d(functional.pad(x, overhang), factor)
-            for x in (values.cpu() * weights, weights, weights.sign())
-        )
-        inside[part.slices] = torch.where(seen > 0.8, total / weight, torch.nan).permute(1, 2, 0).numpy()
-    varying = shrunk_field(observation.varying, factor)
-    return Observation(
-        small, Scale(small.dtype), curve=observation.curve, varying=varying and varying.seen_from((-_RIM, -_RIM))
-    )
+            if box.start[1] == 0 and highlights.held_pixels > _LAMPS_KEPT:
+                highlights.forget_above(box.start[0])
+            like = highlights.blur.parameter
+            highlights.apply(box, values := values.to(like), weights.to(like, copy=True))
+        return values.cpu(), weights
+
+    shape = shrunk_box(observation.box, factor).grown(RIM).shape
+    small = np.full((*shape, observation.channels), np.nan, np.float32)
+    filled_blocks = Box.of([math.ceil(side / factor - _SEEN) for side in observation.box.shape])
+    for part, means, _, seen in averaged(crop, observation.box, factor):
+        kept = part.within(filled_blocks)
+        known = torch.where(seen > _SEEN, means, torch.nan)[:, *kept.inside(part)]
+        small[RIM:, RIM:][kept.slices] = known.permute(1, 2, 0).numpy()
+    return Observation(small, Scale(small.dtype), curve=observation.curve)
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ class Outline:
         grid = Box.of(frame.grid, [at - origin for at, origin in zip(crop.start, frame.origin, strict=True)])
         part = Box(*(tuple(edge // self.factor for edge in corner) for corner in grid)).grown(3)
         rows, columns = (
-            (torch.arange(lines.start, lines.stop) + _RIM).clamp(0, length - 1)
+            (torch.arange(lines.start, lines.stop) + RIM).clamp(0, length - 1)
             for lines, length in zip(part.slices, self.values.shape[2:], strict=True)
         )
         large = functional.interpolate(

@@ -4,10 +4,10 @@ torch plans every Fourier transform anew, which makes one long transform ten tim
 """
 
 import numpy as np
-from torch import Tensor
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.blur import Blur
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
@@ -31,16 +31,16 @@ def _segments(length: int, kernel_size: int, side: int | None) -> list[Tile]:
     return [Tile(Box.of([min(side, length - first)], [first]), Box.of([width], [read])) for first, read in starts]
 
 
-def restore_segments(observation: Observation, kernel: Tensor, prior: Prior, plan: Solving, report: Report) -> Restored:
-    """`kernel` is float32, on the device to use."""
-    segments = _segments(observation.box.size, kernel.shape[1], plan.tile)
+def restore_segments(observation: Observation, blur: Blur, prior: Prior, plan: Solving, report: Report) -> Restored:
+    """`blur` is float32, on the device to use."""
+    segments = _segments(observation.box.size, blur.kernel.shape[1], plan.tile)
     count = max(_BATCH // segments[0].read.size, 1)
     batches = [segments[first : first + count] for first in range(0, len(segments), count)]
     result = np.empty(observation.pixels.shape, observation.pixels.dtype)
     for done, batch in enumerate(batches):
         report(Progress("restoring", done, len(batches)))
-        values, weights = (part.to(kernel) for part in observation.crops([segment.read for segment in batch]))
-        level = lower_level(values, weights, kernel, observation.noise, prior)
+        values, weights = (part.to(blur.parameter) for part in observation.crops([segment.read for segment in batch]))
+        level = lower_level(values, weights, blur, observation.noise, prior)
         x = prior.solved(level.problem, level.start, _ACCURACY)
         for (kept, read, _), restored in zip(batch, level.picture(x), strict=True):
             result[kept.slices] = finished(observation, kept, restored[:, *kept.inside(read)], plan.amount)

@@ -1,4 +1,4 @@
-"""Restores the whole picture with one kernel, tile by tile."""
+"""Restores the whole picture, tile by tile."""
 
 import math
 from collections.abc import Callable
@@ -12,8 +12,9 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Noise, Observation
-from adpdeblur.estimate.shrinking import ALIASING, shrunk_kernel
+from adpdeblur.estimate.shrinking import ALIASING
 from adpdeblur.guide.borders import Borders
+from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.threads import side_by_side
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.highlights.blocks import Highlights
@@ -21,7 +22,7 @@ from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.restore.tiling.checking import Attempt, checked, unexplained_lamps
 from adpdeblur.restore.tiling.finishing import Restored, finished
-from adpdeblur.restore.tiling.outline import Outline, shrink_factor, shrunk_observation
+from adpdeblur.restore.tiling.outline import RIM, Outline, shrink_factor, shrunk_observation
 from adpdeblur.restore.tiling.tiles import Tile, plan_tiles
 
 _MOST_AT_ONCE = 4_000_000  # pixels in the tiles that are being solved; each takes about 300 bytes
@@ -41,12 +42,12 @@ class Solving:
     guard: bool = False
 
 
-def restore_tiles(observation: Observation, kernel: Tensor, prior: Prior, plan: Solving, report: Report) -> Restored:
-    """`kernel` is float32, on the device to use. Of a blur that varies, it is the widest."""
-    highlights = Highlights(observation, kernel) if plan.highlights else None
+def restore_tiles(observation: Observation, blur: Blur, prior: Prior, plan: Solving, report: Report) -> Restored:
+    """`blur` is float32, on the device to use."""
+    highlights = Highlights(observation, blur) if plan.highlights else None
     outline = None
-    if prior.restores and (factor := shrink_factor(kernel)) > 1:
-        outline = _outline(observation, kernel, factor, prior, highlights, report)
+    if prior.restores and (factor := shrink_factor(blur.widest)) > 1:
+        outline = _outline(observation, blur, factor, prior, highlights, report)
     result = np.empty(observation.pixels.shape, observation.pixels.dtype)
     beliefs, backed_off = np.empty(observation.box.shape, np.uint8), []
 
@@ -55,12 +56,12 @@ def restore_tiles(observation: Observation, kernel: Tensor, prior: Prior, plan: 
         beliefs[box.slices] = (255 * believed[0]).round().byte().cpu().numpy()
         backed_off.append(int((rang > 0.5).sum()))
 
-    _solve(observation, kernel, prior, plan, keep, report, highlights, outline)
+    _solve(observation, blur, prior, plan, keep, report, highlights, outline)
     return Restored(result, beliefs, sum(backed_off) / beliefs.size)
 
 
 def _outline(
-    observation: Observation, kernel: Tensor, factor: int, prior: Prior, highlights: Highlights | None, report: Report
+    observation: Observation, blur: Blur, factor: int, prior: Prior, highlights: Highlights | None, report: Report
 ) -> Outline | None:
     report(Progress("outlining"))
     noise = observation.noise
@@ -74,14 +75,14 @@ def _outline(
 
     sigma = math.hypot(prior.assumed_noise(noise.sigma) / factor, ALIASING)
     small = small.with_noise(Noise(sigma, noise.processed, doubt=noise.doubt))
-    kernel, prior = shrunk_kernel(kernel, factor), prior.for_outline()
-    _solve(small, kernel, prior, Solving(), keep, lambda progress: report(replace(progress, stage="outlining")))
+    blur, prior = blur.shrunk(factor).seen_from((-RIM, -RIM)), prior.for_outline()
+    _solve(small, blur, prior, Solving(), keep, lambda progress: report(replace(progress, stage="outlining")))
     return Outline(values, factor)
 
 
 def _solve(
     observation: Observation,
-    kernel: Tensor,
+    blur: Blur,
     prior: Prior,
     plan: Solving,
     keep: Keep,
@@ -89,14 +90,14 @@ def _solve(
     highlights: Highlights | None = None,
     outline: Outline | None = None,
 ) -> None:
-    noise = observation.noise
+    noise, kernel = observation.noise, blur.widest
     tiles = plan_tiles(observation.box, kernel, prior.assumed_noise(noise.sigma), plan.tile, prior.restores)
 
     def restore_tile(tile: Tile) -> None:
         values, weights = (part.to(kernel) for part in observation.crop(tile.read))
         if not weights.any():
             return keep(tile.kept, *(part[:, *tile.kept.inside(tile.read)] for part in (values, weights, weights)))
-        fields, own = observation.fields([tile.read]), observation.kernel_in(tile.read, kernel)
+        own = blur.kernel_at(tile.read.middle)
         excess = highlights.apply(tile.read, values, weights) if highlights else None
         values, whole = filled(values[None], weights[None]), Box.of(tile.read.shape)
 
@@ -104,8 +105,8 @@ def _solve(
             box = Box.of(part.shape, np.add(tile.read.start, part.start).tolist())
             data, known = values[:, :, *part.slices], weights[None, :, *part.slices]
             borders = tile.borders if part == whole and bool(weights.all()) else Borders.ALWAYS
-            rough, fields = partial(outline.around, box) if outline else None, observation.fields([box])
-            level = lower_level(data, known, kernel, noise, prior, observation.curve, borders, rough, fields)
+            rough = partial(outline.around, box) if outline else None
+            level = lower_level(data, known, blur, noise, prior, observation.curve, borders, rough, [box.start])
             x = prior.solved(level.problem, level.start, _ACCURACY)
             picture, misfit = level.picture(x), partial(level.squared_misfit, x)
             believed = level.frame.crop(level.problem.weights)[0].mean(0, keepdim=True)
@@ -120,7 +121,7 @@ def _solve(
         picture, believed = result.picture if excess is None else result.picture + excess, result.believed
         if plan.guard and excess is not None:
             seen = filled(*(part.to(kernel) for part in observation.crops([tile.read])))[0]
-            lost = unexplained_lamps(result.picture, excess, seen, kernel, observation.curve, fields)
+            lost = unexplained_lamps(result.picture, excess, seen, blur.seen_from(tile.read.start), observation.curve)
             picture = picture.lerp(picture.clamp(max=seen.max()), lost.sign()).lerp(seen, lost)
             believed, rang = believed * (1 - lost), rang.maximum(lost)
         parts = picture, believed, rang

@@ -50,7 +50,7 @@ def demosaiced(light: Tensor) -> Tensor:
         bend = 2 * mosaic - mosaic.roll(2, axis) - mosaic.roll(-2, axis)
         guesses.append((before + after) / 2 + bend / 4)
         slopes.append((before - after).abs() + bend.abs())
-    green = torch.where(slopes[0] < slopes[1], *guesses).lerp(mosaic, sites[1])
+    green = guesses[0].where(slopes[0] < slopes[1], guesses[1]).lerp(mosaic, sites[1])
     colours = (mosaic - green) * sites
     for axis in (1, 2):
         colours = colours + (colours.roll(1, axis) + colours.roll(-1, axis)) / 2

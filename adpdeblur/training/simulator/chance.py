@@ -1,5 +1,7 @@
 """Random numbers and fields that the simulator's parts share."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -11,7 +13,7 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def one_of(rng: Generator, shares: dict[str, float]) -> str:
+def one_of(rng: Generator, shares: Mapping[str, float]) -> str:
     chances = np.array(list(shares.values()))
     return list(shares)[rng.choice(len(shares), p=chances / chances.sum())]
 

@@ -1,5 +1,6 @@
 """Whole photographs with known truth: a scene, a kind of blur and a camera."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,7 +49,7 @@ def _at_some_depth(rng: Generator, side: int, aperture: kernels.Aperture) -> Blu
 
 def _blur(kind: str, rng: Generator, side: int, aperture: kernels.Aperture) -> Blur:
     """That of the rearmost layer."""
-    longest = min(side / 4, 100)
+    longest = min(side / 3, 100)
     match kind:
         case "spot":
             return Blur.uniform(kernels.soft_spot(rng))
@@ -104,7 +105,7 @@ def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: i
     return exposure
 
 
-def shot(scenes: Scenes, rng: Generator, side: int, kinds: dict[str, float], camera: Camera | None = None) -> Shot:
+def shot(scenes: Scenes, rng: Generator, side: int, kinds: Mapping[str, float], camera: Camera | None = None) -> Shot:
     """`kinds` gives the share of each of KINDS."""
     kind, camera = one_of(rng, kinds), camera or Camera.random(rng)
     exposure = _exposure(scenes, kind, camera, rng, fast_length(side + 2 * _RIM, 2))

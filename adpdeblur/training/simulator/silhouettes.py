@@ -1,6 +1,5 @@
 """The outlines of things that stand in front of others: (1, side, side), 1 where they cover."""
 
-import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
@@ -41,4 +40,4 @@ def silhouette(rng: Generator, side: int) -> Tensor:
             return torch.stack(covers).amax(0)
         case _:
             field = smooth_field(rng, side, log_uniform(rng, 5, 20)) + smooth_field(rng, side, size / 2)
-            return _positive(field - np.float32(rng.uniform(0, 1)))
+            return _positive(field - rng.uniform(0, 1))

@@ -1,0 +1,59 @@
+"""The blurs that the local network tells apart, and a Wiener filter for each disk among them."""
+
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adpdeblur.kernels import shapes
+from adpdeblur.operators.fourier import Grid, laplacian, transfer
+
+
+class Rung(NamedTuple):
+    kind: str  # none, disk, streak or shake
+    length: float = 0.0  # in pixels; a disk's diameter
+    degrees: float = 0.0
+
+
+RADII = (1, 1.5, 2.1, 2.8, 3.6, 4.5, 5.6, 6.9, 8.5, 10.5, 14)
+FILTERED = len(RADII) - 1  # the last disk only says that the picture wants shrinking
+_STREAKS = {4: 4, 6.5: 8, 10: 12, 15: 16, 24: 20}  # directions for each length
+SHAKES = (6, 12, 24, 48)  # any path of about this length, so these have no kernel
+RUNGS = (
+    Rung("none"),
+    *(Rung("disk", 2 * radius) for radius in RADII),
+    *(Rung("streak", length, 180 * turn / count) for length, count in _STREAKS.items() for turn in range(count)),
+    *(Rung("shake", length) for length in SHAKES),
+)
+WITH_KERNELS = len(RUNGS) - len(SHAKES)
+_EDGE = 0.07  # σ of a disk's rim, over its radius: no lens draws it sharp
+_WIENER = 0.004  # the weight of ‖∇x‖², which suits a noise of about 0.005
+
+
+@cache
+def kernel_of(rung: Rung) -> np.ndarray:
+    if rung.kind == "streak":
+        return shapes.streak(rung.length, rung.degrees)
+    if rung.kind != "disk":
+        return np.ones((1, 1))
+    kernel, line = shapes.disk(rung.length / 2), shapes.gaussian_line(_EDGE * rung.length / 2)
+    for axis in range(2):
+        kernel = np.apply_along_axis(np.convolve, axis, kernel, line)
+    return kernel
+
+
+class Filters(NamedTuple):
+    """Responses (FILTERED, ...), which are real since disks are symmetric."""
+
+    wiener: Tensor
+    passed: Tensor  # the blur and then its Wiener filter
+
+
+@lru_cache(maxsize=4)
+def filters_on(grid: Grid, device: torch.device) -> Filters:
+    kernels = (torch.from_numpy(kernel_of(rung)).to(device, torch.float32) for rung in RUNGS[1 : 1 + FILTERED])
+    blurs = torch.stack([transfer(kernel, grid).real for kernel in kernels])
+    wiener = blurs / (blurs.square() + _WIENER * laplacian(grid, blurs))
+    return Filters(wiener, wiener * blurs)

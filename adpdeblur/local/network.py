@@ -1,0 +1,154 @@
+"""A U-Net gives each rung of the ladder its share of each place. Two unrolled stages then restore the picture.
+
+Pictures are (B, 3, H, W) in opponent colours, with values from 0 to 1 and sides that are multiples of ALIGNMENT.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from adpdeblur.local.ladder import FILTERED, RUNGS, filters_on
+from adpdeblur.networks.layers import PLANES, Block, Convolution, Stage, ascended, asinh, descended, packed, unpacked
+from adpdeblur.operators.colour import from_opponent
+from adpdeblur.operators.fourier import along, fast_length, filtered, grid_of, smoothed
+
+ALIGNMENT = 16
+CELL = 4  # side of the places that have shares
+_WIDTHS = (32, 64, 96, 128)  # from half the resolution down
+FINE, COARSE = 48, 96
+_GAP = 24  # the least that lies between a picture's opposite sides on the periodic grid
+_UNIT = 1 / 8  # of detail
+
+
+def _periodic(x: Tensor) -> Tensor:
+    """Beyond each side, its mirror image fades into that of the opposite one."""
+    for axis in (-2, -1):
+        length = x.shape[axis]
+        gap = fast_length(length + _GAP, 2) - length
+        mirrored = torch.arange(gap, device=x.device).clamp(max=length - 1)
+        after, before = x.index_select(axis, length - 1 - mirrored), x.index_select(axis, mirrored.flip(0))
+        share = torch.linspace(0, math.pi / 2, gap, device=x.device).sin().square()
+        x = torch.cat([x, after.lerp(before, along(share, axis))], axis)
+    return x
+
+
+def _quarters(x: Tensor, like: Tensor) -> Tensor:
+    """(B, C, 4, H / 2, W / 2): each 2×2 pixels of the part that is not gap."""
+    return (
+        x[..., : like.shape[2], : like.shape[3]]
+        .unflatten(3, (-1, 2))
+        .unflatten(2, (-1, 2))
+        .permute(0, 1, 3, 5, 2, 4)
+        .flatten(2, 3)
+    )
+
+
+def _planes(*parts: Tensor) -> Tensor:
+    return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)
+
+
+class _Clues(NamedTuple):
+    detail: Tensor  # packed
+    others: Tensor  # packed: the finest detail, detail over its local contrast, and the nearness of clipping
+    wiener: Tensor  # (B, FILTERED, 4, H / 2, W / 2), of luminance
+    light: Tensor  # (B, 1, 4, H / 2, W / 2)
+    sparsity: Tensor  # at a quarter of the size: the right disk gathers the gradient, and a wrong one spreads it
+
+
+def _clues(picture: Tensor) -> _Clues:
+    whole = _periodic(picture)
+    light = whole[:, :1]
+    band = light - smoothed(light, 3)
+    finest = asinh(300 * (light - smoothed(light, 0.5))) / 2
+    normalised = band * (smoothed(band.square(), 25).clamp(min=0) + 1e-5).rsqrt()
+    others = torch.cat([finest, normalised, 3 * from_opponent(whole).amax(1, keepdim=True) - 1.5], 1)
+    wiener = _quarters(filtered(light, filters_on(grid_of(whole), whole.device).wiener), picture)
+    own = _quarters(light, picture)
+
+    def steepness(x: Tensor) -> Tensor:
+        return functional.avg_pool2d((x[:, :, 0] - x[:, :, 3]).abs_() + (x[:, :, 1] - x[:, :, 2]).abs_(), 2)
+
+    slopes = (torch.cat([steepness(own), steepness(wiener)], 1) + 3e-3).log()
+    level = slopes.mean(1, keepdim=True)
+    height, width = grid_of(picture)
+    detail = (whole - smoothed(whole, 16))[..., :height, :width] / _UNIT
+    sparsity = _planes(3 * (slopes - level), level / 2 + 1.5)
+    return _Clues(packed(detail), packed(others[..., :height, :width].contiguous()), wiener, own, sparsity)
+
+
+class _Estimator(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.head = Convolution(2 * PLANES, _WIDTHS[0], gain=0.7)
+        self.of_sparsity = Convolution(FILTERED + 2, _WIDTHS[1], gain=0.5)
+        self.encoders = nn.ModuleList(map(Block, _WIDTHS))
+        self.downs = nn.ModuleList(Convolution(fine, coarse, 2, 2) for fine, coarse in pairwise(_WIDTHS))
+        self.ups = nn.ModuleList(Convolution(coarse, 4 * fine, 1, gain=0.5) for fine, coarse in pairwise(_WIDTHS[1:]))
+        self.decoders = nn.ModuleList(map(Block, _WIDTHS[1:]))
+        self.tail = Convolution(_WIDTHS[1], len(RUNGS), 1, gain=0.1)
+
+    def forward(self, clues: _Clues) -> tuple[Tensor, Tensor]:
+        """Features at half and at a quarter of the size."""
+        levels = [self.encoders[0](self.head(_planes(clues.detail, clues.others)))]
+        for down, encoder in zip(self.downs, self.encoders[1:], strict=True):
+            assert isinstance(down, Convolution)
+            beside = self.of_sparsity(clues.sparsity) if len(levels) == 1 else None
+            levels.append(encoder(descended(down, levels[-1], None, beside)))
+        x = self.decoders[-1](levels.pop())
+        for up, decoder in zip(self.ups[::-1], self.decoders[-2::-1], strict=True):
+            assert isinstance(up, Convolution)
+            x = decoder(ascended(up, x, levels.pop()))
+        return levels[0], x
+
+
+def _blended(logits: Tensor, steps: Tensor) -> Tensor:
+    """(B, 4, h, w): the disks' steps, by the softmax of logits at half their size. The first is that of no step."""
+    shares = functional.interpolate(logits.contiguous().softmax(1)[:, 1:], scale_factor=2, mode="bilinear")
+    return (shares[:, :, None] * steps).sum(1)
+
+
+def _with_light(planes: Tensor, change: Tensor) -> Tensor:
+    return _planes(planes[:, :4] + change, planes[:, 4:])
+
+
+class LocalNetwork(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.estimator = _Estimator()
+        self.to_fine = Convolution(_WIDTHS[0], FINE, 1, gain=0.5)
+        self.to_coarse = Convolution(_WIDTHS[1], COARSE, 1, gain=0.5)
+        self.stages = nn.ModuleList(Stage(PLANES + 4, FINE, COARSE) for _ in range(2))
+        self.step_gates = nn.ModuleList(Convolution(COARSE, 1 + FILTERED, 1, gain=0.1) for _ in range(2))
+        self.last_gates = Convolution(FINE, 4, 1, gain=0.1)
+        for gates in self.step_gates:
+            assert isinstance(gates, Convolution)
+            gates.bias.detach()[0] = 2.5
+
+    def logits(self, picture: Tensor) -> Tensor:
+        """(B, rungs, H / CELL, W / CELL), at a third of the cost of restoring."""
+        return self.estimator.tail(self.estimator(_clues(picture))[1])
+
+    def forward(self, picture: Tensor) -> tuple[Tensor, Tensor]:
+        """The restored picture, and the logits."""
+        clues = _clues(picture)
+        fine, coarse = self.estimator(clues)
+        logits, state = self.estimator.tail(coarse), (self.to_fine(fine), self.to_coarse(coarse))
+        x = seen = packed(picture)
+        for index, (stage, gates) in enumerate(zip(self.stages, self.step_gates, strict=True)):
+            assert isinstance(stage, Stage)
+            # Each disk's data step: from x to the Wiener solution around x. The first is from the picture itself.
+            kept = clues.light
+            if index:
+                light = _periodic(unpacked(x, 1))
+                kept = _quarters(filtered(light, filters_on(grid_of(light), x.device).passed), picture)
+            step = _blended(gates(state[1]), clues.wiener - kept)
+            x = _with_light(x, step)
+            state = stage(_planes(clues.detail.add(x - seen, alpha=1 / _UNIT), 2 * step / _UNIT), state)
+            x = x.add(stage.tail(state[0]), alpha=_UNIT)
+        # Where nothing is to be undone, a gate returns the input exactly.
+        share = unpacked((2 * self.last_gates(state[0]) + 1).sigmoid(), 1)
+        return picture.lerp(unpacked(x, 3), share), logits

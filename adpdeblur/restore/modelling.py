@@ -1,0 +1,66 @@
+"""The rest of the forward model, once the blur is known: the noise, the size to work at, and the tone curve."""
+
+from dataclasses import dataclass, replace
+
+from adpdeblur.estimate.curve import is_bent
+from adpdeblur.estimate.levels import white_of
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.shrinking import shrunk
+from adpdeblur.operators.tone import SRGB, ToneCurve
+from adpdeblur.psf.estimate import Estimate
+from adpdeblur.restore.observing import with_noise
+from adpdeblur.restore.reduction import Reduction, factor_for
+
+# How far the guide is to doubt its data under a camera's curve, and under a map, which may take a sharp, calm place
+# for a blurred one.
+_DOUBT_BENT, _DOUBT_MAPPED = 0.4, 0.8
+
+
+@dataclass(frozen=True)
+class Modelling:
+    """Fields without a default are the settings of the same names."""
+
+    noise: float | None
+    guard: bool
+    shrink: bool
+    linear: bool
+    alpha: float | None
+    search: bool
+    follows_curve: bool = True  # of the prior
+    from_camera: bool = False  # by the file's own word
+
+
+def modelled(observation: Observation, estimate: Estimate, plan: Modelling) -> Reduction:
+    blur, noise_factor = estimate.blur, estimate.error.noise_factor
+    if observation.is_measured:  # its values are light itself, and nothing of it may be resampled
+        if observation.photons:  # floats may hold a sensor's counts too
+            scale = replace(observation.scale, white=white_of(observation.pixels, counts=True))
+            full = replace(observation, scale=scale).counting(observation.photons, noise_factor)
+        else:
+            full = with_noise(observation, blur, plan.noise)
+        return Reduction(full, full, 1)
+    full = with_noise(observation, blur, plan.noise, noise_factor)
+    # A given α refers to the picture's own size.
+    factor = (estimate.factor or factor_for(full, blur)) if plan.shrink and plan.alpha is None else 1
+    reduction = Reduction(full, shrunk(full, factor), factor)
+    small = reduction.small
+    if factor > 1:
+        small = with_noise(small, blur.shrunk(factor), reduction.noise(plan.noise), noise_factor)
+    if plan.guard and observation.axes == 2:
+        shrunk_estimate = replace(estimate, blur=blur.shrunk(factor))
+        small = _with_curve_and_doubt(small, shrunk_estimate, plan, eight_bits=full.pixels.itemsize == 1)
+    return replace(reduction, small=small)
+
+
+def _with_curve_and_doubt(seen: Observation, estimate: Estimate, plan: Modelling, eight_bits: bool) -> Observation:
+    error, facts = estimate.error, {"fitted": plan.search, "eight_bits": eight_bits, "from_camera": plan.from_camera}
+    bent = plan.follows_curve and (
+        plan.linear
+        or (estimate.in_light and eight_bits)
+        or (not error.contradicted and is_bent(seen, estimate.blur, **facts))
+    )
+    mapped = estimate.field is not None and estimate.field.blurred is not None
+    exact = error.may_be_exact and not (bent or mapped or seen.noise.processed)
+    noise = seen.noise._replace(doubt=0.0 if exact else max(error.doubt, _DOUBT_BENT * bent, _DOUBT_MAPPED * mapped))
+    curve = ToneCurve(SRGB if bent else 1.0, seen.scale.span, seen.scale.offset)
+    return replace(seen, noise=noise.at_least_its_doubt() if plan.noise is None else noise, curve=curve)

@@ -1,0 +1,104 @@
+"""The local network's examples and loss."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.kernels import describe
+from adpdeblur.local.ladder import RUNGS, SHAKES, WITH_KERNELS, kernel_of
+from adpdeblur.local.network import CELL, LocalNetwork
+from adpdeblur.networks.files import read_tensors
+from adpdeblur.networks.layers import randomise
+from adpdeblur.operators.colour import to_opponent
+from adpdeblur.operators.fourier import laplacian, transfer
+from adpdeblur.training.library import Library
+from adpdeblur.training.plan import TrainingPlan
+from adpdeblur.training.simulator.scenes import Scenes
+from adpdeblur.training.simulator.shots import Shot, shot
+from adpdeblur.training.task import Task
+
+KIND = "adpdeblur local network"
+_KINDS = {
+    **{"none": 11, "spot": 4, "defocus": 13, "tilt": 15, "depths": 33, "lens": 2},
+    **{"streak": 5, "shake": 8, "turn": 1, "moving": 8},
+}
+_GRID = (48, 48)
+_FLOOR = 7e-5  # a squared error that nobody sees
+_LOCAL_SHARE, _OF_LABELS = 0.3, 0.2
+
+
+class Batch(NamedTuple):
+    blurred: Tensor  # both pictures are in opponent colours
+    sharp: Tensor
+    shares: Tensor  # of the rungs
+
+
+def _blurred_scene(kernel: np.ndarray) -> Tensor:
+    """The amplitudes of a typical scene under this kernel, so that distances between them are errors in the picture."""
+    response = transfer(torch.from_numpy(kernel).float(), _GRID).real
+    return (response * (laplacian(_GRID, response) + 0.05).rsqrt()).flatten()
+
+
+@cache
+def _of_rungs() -> Tensor:
+    return torch.stack([_blurred_scene(kernel_of(rung)) for rung in RUNGS[:WITH_KERNELS]])
+
+
+def nearest_rungs(kernel: np.ndarray, is_shake: bool = False) -> Tensor:
+    """A share for each rung, by inverse distance."""
+    if is_shake:
+        distances = (torch.tensor(SHAKES) / describe(kernel)["extent"][0]).log().abs()
+    else:
+        distances = (_of_rungs() - _blurred_scene(kernel)).norm(dim=1)
+    shares = (-4 * (distances + 0.1).log()).softmax(0)
+    return functional.pad(shares, (WITH_KERNELS, 0) if is_shake else (0, len(SHAKES)))
+
+
+def _shares(taken: Shot) -> Tensor:
+    rungs = torch.stack([nearest_rungs(kernel, taken.kind in ("shake", "turn")) for kernel in taken.blur.kernels])
+    return torch.einsum("kr,khw->rhw", rungs, functional.avg_pool2d(taken.blur.shares, CELL))
+
+
+def random_batch(scenes: Scenes, rng: Generator, count: int, side: int) -> Batch:
+    shots = [shot(scenes, rng, side, _KINDS) for _ in range(count)]
+    blurred, sharp = (
+        to_opponent(torch.stack(each)) for each in zip(*((s.values, s.sharp) for s in shots), strict=True)
+    )
+    return Batch(blurred, sharp, torch.stack([_shares(each) for each in shots]))
+
+
+def _losses(network: LocalNetwork, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The squared error at each pixel, and the cross-entropy of the shares."""
+    restored, logits = network(batch.blurred)
+    return (restored - batch.sharp).square().mean(1), functional.cross_entropy(logits.contiguous(), batch.shares)
+
+
+def local_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
+    with torch.random.fork_rng():
+        torch.manual_seed(plan.seed)
+        randomise(network := LocalNetwork())
+    if plan.start:
+        network.load_state_dict(read_tensors(plan.start, KIND)[0])
+    (scenes, held_out), rng = library(), np.random.default_rng(plan.seed)
+    validation = [random_batch(held_out, rng, 4, 192) for _ in range(min(30, plan.steps))]
+
+    def loss(rng: Generator, progress: float) -> Tensor:
+        # Large patches at the end teach what is far from any border.
+        errors, entropy = _losses(network, random_batch(scenes, rng, *((4, 144) if progress < 0.7 else (4, 192))))
+        whole, local = (
+            (each + _FLOOR).log().mean() for each in (errors.mean((1, 2)), functional.avg_pool2d(errors, 16))
+        )
+        return whole.lerp(local, _LOCAL_SHARE) + _OF_LABELS * entropy
+
+    def validate() -> dict[str, float]:
+        errors, entropies = zip(*(_losses(network, batch) for batch in validation), strict=True)
+        psnr = -10 * (torch.cat(errors).mean((1, 2)) + _FLOOR).log10().mean()
+        return {"validation_psnr": float(psnr), "validation_entropy": float(torch.stack(entropies).mean())}
+
+    return Task(network, KIND, loss, validate)
