@@ -26,14 +26,14 @@ paper: $(RUNTIME)
 
 bench: $(TOOLS)
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.lights stack
+	$(BIN)/python -m benchmarks.photons stack
 
 seams: $(TOOLS)
 	$(BIN)/python -m benchmarks.seams
 
 quality: $(TOOLS)
 	$(BIN)/python -m benchmarks.quality
-	$(BIN)/python -m benchmarks.lights quality
+	$(BIN)/python -m benchmarks.photons quality
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .

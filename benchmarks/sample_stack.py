@@ -10,7 +10,7 @@ import tifffile
 from matplotlib.figure import Figure
 
 from adpdeblur.kernels.volumes import load_volume_kernel
-from benchmarks.lights import OPTICS, VOXEL, psnr
+from benchmarks.photons import OPTICS, VOXEL, psnr
 from benchmarks.pictures import SAMPLES
 from benchmarks.specimens import OFFSET, exposed, tissue
 

@@ -19,7 +19,9 @@ class Stop(StrEnum):
     NO_DESCENT = "no_descent"  # IFT or LISTA overshoots with every step size
     FIXED = "fixed"
     NO_DETAIL = "no_detail"  # the picture is too small or too flat to learn from
-    TOO_LARGE = "too_large"  # learning this 3D kernel, or this field of counted light, would take longer than restoring
+    TOO_LARGE = (
+        "too_large"  # learning this 3D kernel, or this field under Poisson noise, would take longer than restoring
+    )
 
 
 @dataclass

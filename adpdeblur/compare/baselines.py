@@ -1,4 +1,7 @@
-"""Wiener and Richardson-Lucy deconvolution, as baselines. Both treat borders and holes as unknown, as ADP does."""
+"""Wiener (1949) and Richardson (1972) and Lucy (1974), as baselines.
+
+Both treat borders and holes as unknown, as ADP does.
+"""
 
 from collections.abc import Callable
 
@@ -6,6 +9,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.whittle import best_spectrum
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.fourier import filtered, laplacian, outer, power, space_of, spectrum_of, transfer
@@ -37,15 +41,9 @@ def _power_law(plane: Tensor, kernel: Tensor, sigma: float) -> tuple[float, floa
     observed, gain, steepness = (
         part.flatten()[chosen].double() for part in (spectra, power(transfer(kernel, grid)), laplacian(grid, plane))
     )
-    weights = torch.logspace(-7, 4, 89).to(observed)
-    fits = []
-    for exponent in (1.0, 1.25, 1.5, 2.0):
-        shapes = 1 + gain / steepness**exponent / weights[:, None]
-        scaled = (observed / shapes).mean(1)
-        variances = scaled.clamp(min=sigma**2)
-        cost, index = (scaled / variances + variances.log() + shapes.log().mean(1)).min(0)
-        fits.append((float(cost), float(weights[index]), exponent))
-    return min(fits)[1:]
+    laws = torch.cartesian_prod(torch.logspace(-7, 4, 89), torch.tensor([1.0, 1.25, 1.5, 2.0])).to(observed)
+    best, _ = best_spectrum(observed, 1 + gain / steepness ** laws[:, 1:] / laws[:, :1], sigma**2)
+    return float(laws[best, 0]), float(laws[best, 1])
 
 
 def wiener(values: Tensor, mask: Tensor, kernel: Tensor, sigma: float) -> tuple[Tensor, int]:

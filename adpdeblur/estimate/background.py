@@ -30,9 +30,10 @@ def _in_cells(values: Tensor, sides: list[int]) -> Tensor:
     return values.unfold(2, sides[0], sides[0]).unfold(3, sides[1], sides[1]).flatten(4)
 
 
-def _slopes(blocks: Tensor) -> Tensor:
+def _slopes(on_device: Tensor) -> Tensor:
     """(B, C, 2): down and across, of a plane through the darker blocks, by quantile regression."""
-    places = torch.cartesian_prod(*(torch.arange(side) - side / 2 for side in blocks.shape[2:])).to(blocks.device)
+    blocks = on_device.cpu()  # the fit needs float64, which mps lacks
+    places = torch.cartesian_prod(*(torch.arange(side) - side / 2 for side in blocks.shape[2:]))
     terms = functional.pad(places.double(), [0, 1], value=1)
     seen, values = blocks.isfinite().flatten(2)[..., None], blocks.nan_to_num().flatten(2)[..., None].double()
     misfit = values - blocks.flatten(2).nanquantile(2 * _LOW, -1).nan_to_num()[..., None, None]
@@ -41,7 +42,7 @@ def _slopes(blocks: Tensor) -> Tensor:
         weighted = (terms * seen * torch.where(misfit > 0, 2 * _LOW, 1 - 2 * _LOW) / (misfit.abs() + least)).mT
         plane = torch.linalg.pinv(weighted @ terms) @ (weighted @ values)
         misfit = values - terms @ plane
-    return plane[..., :2, 0].to(blocks)
+    return plane[..., :2, 0].to(on_device)
 
 
 def _plane(slopes: Tensor, shape: tuple[int, ...], step: int) -> Tensor:

@@ -1,7 +1,7 @@
-"""Whether the blur acted on the file's values or on light, read from the frequencies that it has emptied.
+"""Whether the values are gamma-encoded, so that the blur acted on light and not on them.
 
-A blur of light leaves them empty in the light. The camera's curve then fills them again, in a way that a rough
-restoration predicts. So what that restoration misses there is regressed on the prediction.
+A blur of light leaves some frequencies empty in the light. The camera's curve then fills them again, in a way that a
+rough restoration predicts. So what that restoration misses there is regressed on the prediction.
 """
 
 import numpy as np
@@ -28,11 +28,11 @@ _WEIGHT, _NU, _LEAST_NOISE, _ITERATIONS = 7.0, 0.01, 0.007, 20  # of the rough r
 _EMPTY = 0.003  # |A|² / |D|² below which a frequency counts as emptied
 _CELL = 16  # side of the cells that count as independent
 # The slope would be 1 under sRGB's curve, but the restoration explains most of the bend away and JPEG drops more.
-_BENT = 0.13
+_ENCODED = 0.13
 _TOO_NOISY = 0.045  # the restoration then holds blobs of noise, which predict themselves
 _NIGHT, _LAMPS = 0.25, 2e-4  # the median value in the file, and the share that is white
 _BEYOND_ANY_CURVE = 1.5  # faint contrast predicts so little that other errors rule
-_BENT_IF_WHITE = 0.4  # cameras seldom leave white noise, while a wrong kernel can feign a slope
+_ENCODED_IF_WHITE = 0.4  # cameras seldom leave white noise, while a wrong kernel can feign a slope
 
 
 def _gamma_evidence(observation: Observation, model: Blur) -> tuple[float, float]:
@@ -76,7 +76,7 @@ def _lamps_at_night(observation: Observation) -> bool:
     )
 
 
-def is_bent(
+def is_gamma_encoded(
     observation: Observation, blur: Blur, *, fitted: bool, eight_bits: bool = False, from_camera: bool = False
 ) -> bool:
     """`fitted` says that the kernel was found in this picture. Only 8-bit files are sure to be dark by night alone."""
@@ -86,4 +86,4 @@ def is_bent(
     if observation.noise.sigma > _TOO_NOISY:
         return False
     slope, error = _gamma_evidence(observation, blur)
-    return (_BENT if processed or fitted else _BENT_IF_WHITE) < slope - 2 * error < _BEYOND_ANY_CURVE
+    return (_ENCODED if processed or fitted else _ENCODED_IF_WHITE) < slope - 2 * error < _BEYOND_ANY_CURVE

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Noise, Observation
+from adpdeblur.estimate.whittle import best_spectrum
 from adpdeblur.estimate.windows import spread_windows
 from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.colour import to_opponent
@@ -56,9 +57,7 @@ def _weakest(signal: Tensor, among: Tensor, share: float) -> Tensor:
 def _floor(observed: Tensor, signal: Tensor) -> float:
     """n in observed ≈ c · signal + n, by Whittle's likelihood."""
     ratios = torch.logspace(-3, 3, 97)[:, None] / signal.median()
-    shapes = 1 + ratios * signal
-    levels = (observed / shapes).mean(1)
-    return float(levels[(levels.log() + shapes.log().mean(1)).argmin()])
+    return best_spectrum(observed, 1 + ratios * signal)[1]
 
 
 class _Readings(NamedTuple):

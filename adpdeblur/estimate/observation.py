@@ -12,19 +12,19 @@ from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.photons import Photons
 from adpdeblur.operators.tone import ToneCurve
 
-_DOUBTFUL_ERROR = 0.01
+_MISMATCH_ERROR = 0.01
 
 
 class Noise(NamedTuple):
     sigma: float = 0.01  # in working values, at a weight of 1. The default serves where nothing can be read
     processed: bool = False  # not white: compressed, demosaiced or denoised, or mixed with the kernel's own error
     sensor: float | None = None  # the white part, if the rest can only be the kernel's error
-    doubt: float = 0.0  # from 0, where the model was seen to hold, to 1
+    mismatch: float = 0.0  # of the model: from 0, where it was seen to hold, to 1
     photons: Photons | None = None  # if it grows with the light; σ is then that of the darkest level
 
-    def at_least_its_doubt(self) -> "Noise":
+    def at_least_its_mismatch(self) -> "Noise":
         """A doubtful model errs by more than a clean picture's noise."""
-        least = _DOUBTFUL_ERROR * self.doubt**2
+        least = _MISMATCH_ERROR * self.mismatch**2
         return self._replace(sigma=max(self.sigma, least), sensor=self.sensor and max(self.sensor, least))
 
 
@@ -56,7 +56,7 @@ class Observation:
         return replace(self, noise=noise)
 
     def counting(self, photons: Photons, factor: float = 1.0) -> "Observation":
-        """With the noise of counted light, given in the file's numbers. `factor` allows for the kernel's error."""
+        """With Poisson noise, given in the file's numbers. `factor` allows for the kernel's error."""
         photons = photons.in_working_values(self.scale)
         return self.with_noise(Noise(photons.variance**0.5 * factor, photons=photons))
 

@@ -1,4 +1,4 @@
-"""Noise that grows with the light, and the weights that follow from it."""
+"""Poisson-Gaussian noise, which grows with the light, and the weights that follow from it."""
 
 import math
 from typing import NamedTuple

@@ -9,8 +9,8 @@ from adpdeblur.figures.canvas import Band, colour, label
 from adpdeblur.figures.convergence import convergence_band
 from adpdeblur.figures.fields import field_band
 from adpdeblur.figures.kernels import kernels_band
-from adpdeblur.figures.lights import sections_band, stretch_for
 from adpdeblur.figures.panel import Panel, scored
+from adpdeblur.figures.photon_limited import sections_band, stretch_for
 from adpdeblur.figures.pictures import pictures_band
 from adpdeblur.figures.signals import signals_band
 from adpdeblur.kernels.preview import sections

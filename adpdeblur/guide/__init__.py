@@ -1,1 +1,1 @@
-"""The network that makes the guide, the solves between its stages, and its weights files."""
+"""The unrolled network, whose picture the lower level is regularised around."""

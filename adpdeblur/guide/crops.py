@@ -19,8 +19,8 @@ class Crops:
     kernel: Tensor  # the operator's widest
     sigma: float
     processed: bool = False
-    doubt: float = 0.0
+    mismatch: float = 0.0
     opponent: bool = False  # otherwise each channel is a grey picture of its own
     curve: ToneCurve = field(default_factory=ToneCurve)
     borders: Borders = Borders.ALWAYS
-    outline: Tensor | None = None  # a rough restoration
+    coarse: Tensor | None = None  # a rough restoration

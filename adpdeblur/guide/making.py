@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from adpdeblur.guide.coarse_to_fine import CoarseToFineSolver
 from adpdeblur.guide.crops import Crops
 from adpdeblur.guide.data_step import data_step, local_kernels
 from adpdeblur.guide.network import Facts, Guide, describe
-from adpdeblur.guide.outlined import OutlinedSolver
 from adpdeblur.guide.views import View
 from adpdeblur.guide.weights import load_network, shipped
 from adpdeblur.networks.layers import fast_dtype
@@ -25,7 +25,7 @@ class GuideSettings:
     shallow: bool = False
     views: int = 1
     float32: bool = False
-    doubts: bool = True  # False shuts the network's gates
+    gated: bool = True  # False shuts the network's gates
 
 
 class Made(NamedTuple):
@@ -55,10 +55,10 @@ def make_guide(crops: Crops, settings: GuideSettings) -> Made:
     curve = replace(crops.curve, span=crops.curve.span * brightened / factor)
     data = (data if factor == 1 else data * factor).float()
     dtype = torch.float32 if settings.float32 else fast_dtype(data.device)
-    doubting = not curve.straight or (settings.doubts and crops.doubt > 0)
+    doubting = not curve.straight or (settings.gated and crops.mismatch > 0)
     network = load_network(settings.weights or shipped(settings.shallow, doubting), data.device, dtype)
     exits = network.exits[:1] if settings.shallow else network.exits[-1:]
-    told = [sigma, crops.processed, not crops.opponent, crops.doubt, float(curve.gamma)]
+    told = [sigma, crops.processed, not crops.opponent, crops.mismatch, float(curve.gamma)]
     facts = Facts(*data.new_tensor(told)[:, None].expand(-1, kernels.shape[:2].numel()))
 
     def described(kernels: Tensor) -> Tensor:
@@ -68,12 +68,12 @@ def make_guide(crops: Crops, settings: GuideSettings) -> Made:
     schedule = network.solve_weights(features)[:, :, : data.shape[1]]
     seen = replace(crops, data=data, weights=weights, sigma=sigma, curve=curve)
     solver = data_step(crops.operator, seen, kernels, schedule[:, 0])
-    if crops.outline is not None:
-        solver = OutlinedSolver(solver, factor * crops.outline.reshape(data.shape).float(), schedule[:, 1], size)
-    [guide] = network(solver, features, exits, dtype, settings.doubts)
+    if crops.coarse is not None:
+        solver = CoarseToFineSolver(solver, factor * crops.coarse.reshape(data.shape).float(), schedule[:, 1], size)
+    [guide] = network(solver, features, exits, dtype, settings.gated)
     for number in range(1, settings.views):
         view = View(solver, number, shifted=not crops.processed)  # a shift would hide JPEG's blocks
-        [other] = network(view, described(view.oriented(kernels)), exits, dtype, settings.doubts)
+        [other] = network(view, described(view.oriented(kernels)), exits, dtype, settings.gated)
         guide = _mean(guide, other, view, 1 / (number + 1))
     x = solver(guide.picture, guide.weights, guide.trust).x
 

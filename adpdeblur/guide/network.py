@@ -1,4 +1,7 @@
-"""The guide network: a few small U-Nets, each followed by an exact Fourier solve that puts the data back."""
+"""The guide: an unrolled half-quadratic splitting, as in USRNet (Zhang, Van Gool and Timofte 2020).
+
+Each stage is a small U-Net, followed by an exact Fourier solve that puts the data back.
+"""
 
 from typing import NamedTuple
 
@@ -39,7 +42,7 @@ class Facts(NamedTuple):
     noise: Tensor
     processed: Tensor
     grey: Tensor
-    doubt: Tensor  # from 0, where the model was seen to hold, to 1
+    mismatch: Tensor  # of the model: from 0, where the model was seen to hold, to 1
     gamma: Tensor
 
 
@@ -52,11 +55,11 @@ def describe(kernel: Tensor, facts: Facts) -> Tensor:
     left = around_origin(torch.fft.irfft2(resolution, s=grid), (7, 7))[:, 3:].flatten(1)
     spread = kernel.square().sum((1, 2)).log() / 2 + 1.5
     plain = torch.stack([(noise / 0.01).log(), spread, facts.processed, facts.grey], 1)
-    return torch.cat([plain, 5 * left, torch.stack([2 * facts.doubt, facts.gamma - 1], 1)], 1)
+    return torch.cat([plain, 5 * left, torch.stack([2 * facts.mismatch, facts.gamma - 1], 1)], 1)
 
 
-class Doubt(nn.Module):
-    """The parts with which a network doubts its data. They start at zero, where they change next to nothing."""
+class MismatchGates(nn.Module):
+    """The parts that allow for model mismatch. They start at zero, where they change next to nothing."""
 
     def __init__(self, stages: int) -> None:
         super().__init__()
@@ -69,7 +72,7 @@ class Doubt(nn.Module):
 
 
 def _opened(gates: nn.Module | None, fine: Tensor) -> tuple[Tensor | None, ...]:
-    """Three gates in 0..1, packed: take the last solve back, doubt the data, and return to the data at the end."""
+    """Three gates in 0..1, packed: take the last solve back, distrust the data, and return to the data at the end."""
     return (None,) * 3 if gates is None else (2 * gates(fine).float() + _SHUT).sigmoid().chunk(3, 1)
 
 
@@ -93,7 +96,7 @@ class GuideNetwork(nn.Module):
         self.to_biases = nn.Linear(_HIDDEN, STAGES * (FINE + COARSE))
         self.to_weights = nn.Linear(_HIDDEN, solves * 6)
         self.slopes = nn.Parameter(torch.zeros(solves, 1, 1))
-        self.doubt: Doubt | None = None  # weights of versions 1 and 2 have none
+        self.doubt: MismatchGates | None = None  # the name in its files; versions 1 and 2 have none
 
     def initialise(self) -> None:
         """Random convolutions, and solve weights that grow from stage to stage as in half-quadratic splitting."""
@@ -129,7 +132,7 @@ class GuideNetwork(nn.Module):
         return (factor + self.slopes * features[:, 0, None, None, None]).clamp(-20, 5).exp()
 
     def forward(
-        self, solve: Solver, features: Tensor, exits: tuple[int, ...], dtype: torch.dtype, doubts: bool = True
+        self, solve: Solver, features: Tensor, exits: tuple[int, ...], dtype: torch.dtype, gated: bool = True
     ) -> list[Guide]:
         """The guide at each depth in `exits`, with convolutions in `dtype`. The last solve is left to the caller."""
         channels, doubt = solve.data.shape[1], self.doubt
@@ -146,14 +149,14 @@ class GuideNetwork(nn.Module):
         smooth = packed(smoothed(solved.x.detach(), variance=16))
         x, z = packed(solved.x), packed(solve.data)
         change = (z - x).div_(unit).to(dtype)
-        # The clues to doubt by are all of luminance: the data's detail, their brightness, and the misfit.
+        # The clues to mismatch are all of luminance: the data's detail, their brightness, and the misfit.
         seen = torch.cat([(z - smooth)[:, :4] / unit, 2 * smooth[:, :4] - 1.5], 1).to(dtype) if doubt else None
         state, guides = None, []
 
         def guide(tail: nn.Module, gates: nn.Module | None, fine: Tensor, weights: Tensor) -> tuple[Tensor, Guide]:
             back, doubted, unblurred = _opened(gates, fine)
             planes = torch.addcmul(_taken_back(x, z, back), tail(fine).float(), stride)
-            if doubted is None or unblurred is None or not doubts:
+            if doubted is None or unblurred is None or not gated:
                 return planes, Guide(unpacked(planes, channels), weights)
             return planes, Guide(unpacked(planes, channels), weights, unpacked(1 - doubted, 1), unpacked(unblurred, 1))
 

@@ -83,7 +83,7 @@ class PatchwiseSolver(CurvedSolver):
         return self.blurs[opponent](x)
 
     def step(self, misfit: Tensor, predicted: Tensor | None, weights: Tensor) -> Tensor:
-        if predicted is not None:  # doubt concerns only what was seen
+        if predicted is not None:  # weights concern only what was seen
             misfit = torch.where(self.weights > 0, self.weights.square() * misfit, self.data - predicted)
         total, data = torch.zeros_like(misfit), self.data.clone()
         for place, window, solver in self.patches:

@@ -13,7 +13,7 @@ from adpdeblur.operators.tone import ToneCurve
 
 class Solved(NamedTuple):
     x: Tensor
-    misfit: Tensor  # y − blur(z), before any doubt
+    misfit: Tensor  # y − blur(z), before any weights
 
 
 class Solver(Protocol):
@@ -28,8 +28,8 @@ class Solver(Protocol):
     def __call__(self, guide: Tensor, weights: Tensor, trust: Tensor | None = None, damped: bool = False) -> Solved:
         """argmin ‖a ∗ (x − z) − t (y − blur(z))‖² + w₁ ‖∇(x − z)‖² + w₂ ‖x − z‖², for weights (B, C, 2).
 
-        The trust t (B, 1, H, W) is 1 unless given. Under a straight curve, blur(z) = a ∗ z. Under a bent one a bright
-        point moves the data further than `a` says, and `damped` shortens its step to match.
+        The trust t (B, 1, H, W) is 1 unless given. Under a straight curve, blur(z) = a ∗ z. Under gamma encoding a
+        bright point moves the data further than `a` says, and `damped` shortens its step to match.
         """
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 from adpdeblur.errors import InputError
-from adpdeblur.guide.network import EARLY_EXIT, Doubt, GuideNetwork
+from adpdeblur.guide.network import EARLY_EXIT, GuideNetwork, MismatchGates
 from adpdeblur.networks.files import REMEDY, read_tensors
 from adpdeblur.networks.layers import Convolution
 
@@ -20,7 +20,7 @@ def read_network(path: Path) -> GuideNetwork:
     if not any(name.startswith(f"stages.{EARLY_EXIT}.") for name in tensors):
         network.cut_short()
     if any(name.startswith("doubt.") for name in tensors):
-        network.doubt = Doubt(len(network.stages))
+        network.doubt = MismatchGates(len(network.stages))
     try:
         network.load_state_dict(tensors)
     except RuntimeError:

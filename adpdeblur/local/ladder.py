@@ -44,16 +44,9 @@ def kernel_of(rung: Rung) -> np.ndarray:
     return kernel
 
 
-class Filters(NamedTuple):
-    """Responses (FILTERED, ...), which are real since disks are symmetric."""
-
-    wiener: Tensor
-    passed: Tensor  # the blur and then its Wiener filter
-
-
 @lru_cache(maxsize=4)
-def filters_on(grid: Grid, device: torch.device) -> Filters:
+def wiener_filters(grid: Grid, device: torch.device) -> Tensor:
+    """Responses (FILTERED, ...), which are real since disks are symmetric."""
     kernels = (torch.from_numpy(kernel_of(rung)).to(device, torch.float32) for rung in RUNGS[1 : 1 + FILTERED])
     blurs = torch.stack([transfer(kernel, grid).real for kernel in kernels])
-    wiener = blurs / (blurs.square() + _WIENER * laplacian(grid, blurs))
-    return Filters(wiener, wiener * blurs)
+    return blurs / (blurs.square() + _WIENER * laplacian(grid, blurs))

@@ -1,4 +1,5 @@
-"""A U-Net gives each rung of the ladder its share of each place. Two unrolled stages then restore the picture.
+"""A U-Net gives each rung of the ladder its share of each place. It also blends the disks' Wiener deconvolutions,
+and two small U-Nets correct the blend.
 
 Pictures are (B, 3, H, W) in opponent colours, with values from 0 to 1 and sides that are multiples of ALIGNMENT.
 """
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from adpdeblur.local.ladder import FILTERED, RUNGS, filters_on
+from adpdeblur.local.ladder import FILTERED, RUNGS, wiener_filters
 from adpdeblur.networks.layers import PLANES, Block, Convolution, Stage, ascended, asinh, descended, packed, unpacked
 from adpdeblur.operators.colour import from_opponent
 from adpdeblur.operators.fourier import along, fast_length, filtered, grid_of, smoothed
@@ -54,8 +55,7 @@ def _planes(*parts: Tensor) -> Tensor:
 class _Clues(NamedTuple):
     detail: Tensor  # packed
     others: Tensor  # packed: the finest detail, detail over its local contrast, and the nearness of clipping
-    wiener: Tensor  # (B, FILTERED, 4, H / 2, W / 2), of luminance
-    light: Tensor  # (B, 1, 4, H / 2, W / 2)
+    steps: Tensor  # (B, FILTERED, 4, H / 2, W / 2): what each Wiener filter adds to the luminance
     sparsity: Tensor  # at a quarter of the size: the right disk gathers the gradient, and a wrong one spreads it
 
 
@@ -66,7 +66,7 @@ def _clues(picture: Tensor) -> _Clues:
     finest = asinh(300 * (light - smoothed(light, 0.5))) / 2
     normalised = band * (smoothed(band.square(), 25).clamp(min=0) + 1e-5).rsqrt()
     others = torch.cat([finest, normalised, 3 * from_opponent(whole).amax(1, keepdim=True) - 1.5], 1)
-    wiener = _quarters(filtered(light, filters_on(grid_of(whole), whole.device).wiener), picture)
+    wiener = _quarters(filtered(light, wiener_filters(grid_of(whole), whole.device)), picture)
     own = _quarters(light, picture)
 
     def steepness(x: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ def _clues(picture: Tensor) -> _Clues:
     height, width = grid_of(picture)
     detail = (whole - smoothed(whole, 16))[..., :height, :width] / _UNIT
     sparsity = _planes(3 * (slopes - level), level / 2 + 1.5)
-    return _Clues(packed(detail), packed(others[..., :height, :width].contiguous()), wiener, own, sparsity)
+    return _Clues(packed(detail), packed(others[..., :height, :width].contiguous()), wiener.sub_(own), sparsity)
 
 
 class _Estimator(nn.Module):
@@ -105,28 +105,16 @@ class _Estimator(nn.Module):
         return levels[0], x
 
 
-def _blended(logits: Tensor, steps: Tensor) -> Tensor:
-    """(B, 4, h, w): the disks' steps, by the softmax of logits at half their size. The first is that of no step."""
-    shares = functional.interpolate(logits.contiguous().softmax(1)[:, 1:], scale_factor=2, mode="bilinear")
-    return (shares[:, :, None] * steps).sum(1)
-
-
-def _with_light(planes: Tensor, change: Tensor) -> Tensor:
-    return _planes(planes[:, :4] + change, planes[:, 4:])
-
-
 class LocalNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.estimator = _Estimator()
+        self.step_gates = Convolution(_WIDTHS[1], 1 + FILTERED, 1, gain=0.1)
+        self.step_gates.bias.detach()[0] = 2.5  # that of no step
         self.to_fine = Convolution(_WIDTHS[0], FINE, 1, gain=0.5)
         self.to_coarse = Convolution(_WIDTHS[1], COARSE, 1, gain=0.5)
         self.stages = nn.ModuleList(Stage(PLANES + 4, FINE, COARSE) for _ in range(2))
-        self.step_gates = nn.ModuleList(Convolution(COARSE, 1 + FILTERED, 1, gain=0.1) for _ in range(2))
         self.last_gates = Convolution(FINE, 4, 1, gain=0.1)
-        for gates in self.step_gates:
-            assert isinstance(gates, Convolution)
-            gates.bias.detach()[0] = 2.5
 
     def logits(self, picture: Tensor) -> Tensor:
         """(B, rungs, H / CELL, W / CELL), at a third of the cost of restoring."""
@@ -137,18 +125,13 @@ class LocalNetwork(nn.Module):
         clues = _clues(picture)
         fine, coarse = self.estimator(clues)
         logits, state = self.estimator.tail(coarse), (self.to_fine(fine), self.to_coarse(coarse))
-        x = seen = packed(picture)
-        for index, (stage, gates) in enumerate(zip(self.stages, self.step_gates, strict=True)):
+        gates = self.step_gates(coarse).contiguous().softmax(1)[:, 1:]
+        step = (functional.interpolate(gates, scale_factor=2, mode="bilinear")[:, :, None] * clues.steps).sum(1) / _UNIT
+        change = _planes(step, torch.zeros_like(clues.detail[:, 4:]))
+        for stage, beside in zip(self.stages, (2 * step, clues.detail[:, :4]), strict=True):
             assert isinstance(stage, Stage)
-            # Each disk's data step: from x to the Wiener solution around x. The first is from the picture itself.
-            kept = clues.light
-            if index:
-                light = _periodic(unpacked(x, 1))
-                kept = _quarters(filtered(light, filters_on(grid_of(light), x.device).passed), picture)
-            step = _blended(gates(state[1]), clues.wiener - kept)
-            x = _with_light(x, step)
-            state = stage(_planes(clues.detail.add(x - seen, alpha=1 / _UNIT), 2 * step / _UNIT), state)
-            x = x.add(stage.tail(state[0]), alpha=_UNIT)
+            state = stage(_planes(clues.detail + change, beside), state)
+            change = change + stage.tail(state[0])
         # Where nothing is to be undone, a gate returns the input exactly.
         share = unpacked((2 * self.last_gates(state[0]) + 1).sigmoid(), 1)
-        return picture.lerp(unpacked(x, 3), share), logits
+        return picture.addcmul(unpacked(change, 3), share, value=_UNIT), logits

@@ -36,9 +36,9 @@ class KernelError:
     """How wrong the blur is expected to be, in the terms of the steps that allow for it."""
 
     noise_factor: float = 1.0  # it acts as more noise
-    doubt: float = 0.0
-    may_be_exact: bool = False  # the doubt lapses if nothing in the picture speaks of a camera
-    firmness: float = 1.0  # the factor on the automatic β
+    mismatch: float = 0.0
+    may_be_exact: bool = False  # the mismatch lapses if nothing in the picture speaks of a camera
+    beta_factor: float = 1.0  # the factor on the automatic β
     is_fitted: bool = False  # weight by weight, by the search
     contradicted: bool = False  # its misfit would pass for a tone curve
 

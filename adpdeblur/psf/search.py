@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.estimate.bandwidth import spare_factor
-from adpdeblur.estimate.curve import is_bent
+from adpdeblur.estimate.curve import is_gamma_encoded
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.noise import estimate_noise
 from adpdeblur.estimate.observation import Observation
@@ -184,4 +184,4 @@ def race_in(
 
 def _shows_bend(observation: Observation, candidate: Candidate) -> bool:
     blur = Uniform(candidate.square[None])
-    return is_bent(observation.with_noise(estimate_noise(observation, blur)), blur, fitted=True)
+    return is_gamma_encoded(observation.with_noise(estimate_noise(observation, blur)), blur, fitted=True)

@@ -1,5 +1,7 @@
 """Small operations on a square, odd, non-negative kernel."""
 
+import numpy as np
+import scipy  # which loads its parts when they are first used
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -53,19 +55,8 @@ def enlarged(kernel: Tensor, factor: float, size: int) -> Tensor:
 def pruned(kernel: Tensor, faint: float = 0.03, speck: float = 0.03) -> Tensor:
     """Without weights below `faint` of the peak, and without islands that hold less than `speck` of the light."""
     level = smoothed(kernel, 0.2)
-    weights = kernel.numpy()
-    unseen = {(row, column) for row, column in (level > faint * level.max()).nonzero().tolist()}
-    islands = []
-    while unseen:
-        island = [unseen.pop()]
-        for row, column in island:
-            touching = {(row + i, column + j) for i in (-1, 0, 1) for j in (-1, 0, 1)} & unseen
-            unseen -= touching
-            island.extend(touching)
-        islands.append(tuple(zip(*island, strict=True)))
-    masses = [weights[island].sum() for island in islands]
-    kept = torch.zeros_like(kernel)
-    for places, mass in zip(islands, masses, strict=True):
-        if mass >= min(speck * sum(masses), max(masses)):
-            kept.numpy()[places] = weights[places]
+    islands = torch.from_numpy(scipy.ndimage.label(level > faint * level.max(), np.ones((3, 3)))[0]).long()
+    masses = islands.flatten().bincount(kernel.flatten())
+    masses[0] = 0
+    kept = kernel * (masses >= min(speck * masses.sum(), masses.max()))[islands]
     return kept / kept.sum()

@@ -14,14 +14,14 @@ _CONVINCING = 0.3  # confidence
 _KERNEL_ERROR = 0.004  # as noise, for a kernel 20 px long whose evidence is 1
 _FIRM = 100.0  # trails show a kernel better than the dim scene between them, which is all that MAID sees
 # By the confidence. The zeros of a disk or a streak pin it down, so these earn trust sooner.
-_DOUBT_OTHERWISE = (0.7, 0.9), (1.0, 0.4)
-_DOUBT_BY_CONFIDENCE = dict.fromkeys(("disk", "streak"), ((0.5, 0.8), (1.0, 0.0)))
-_DOUBT_BY_CONFIDENCE |= dict.fromkeys(("none", "guess"), ((0.0, 1.0), (0.0, 0.0)))
+_MISMATCH_OTHERWISE = (0.7, 0.9), (1.0, 0.4)
+_MISMATCH_BY_CONFIDENCE = dict.fromkeys(("disk", "streak"), ((0.5, 0.8), (1.0, 0.0)))
+_MISMATCH_BY_CONFIDENCE |= dict.fromkeys(("none", "guess"), ((0.0, 1.0), (0.0, 0.0)))
 
 
 def kernel_error(kind: str, confidence: float, noise_factor: float = 1.0, pictured: bool = False) -> KernelError:
-    doubt = float(np.interp(confidence, *_DOUBT_BY_CONFIDENCE.get(kind, _DOUBT_OTHERWISE)))
-    return KernelError(noise_factor, doubt, kind != "free-form", _FIRM if pictured else 1.0, kind == "free-form")
+    mismatch = float(np.interp(confidence, *_MISMATCH_BY_CONFIDENCE.get(kind, _MISMATCH_OTHERWISE)))
+    return KernelError(noise_factor, mismatch, kind != "free-form", _FIRM if pictured else 1.0, kind == "free-form")
 
 
 def unsearched(guess: np.ndarray | None, reason: str) -> Estimate:

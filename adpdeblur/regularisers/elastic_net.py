@@ -1,4 +1,4 @@
-"""The elastic net, for things that are mostly zero: spikes, spectral lines, stars."""
+"""The elastic net (Zou and Hastie 2005), for things that are mostly zero: spikes, spectral lines, stars."""
 
 from torch import Tensor
 from torch.nn import functional

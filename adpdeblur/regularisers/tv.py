@@ -1,4 +1,4 @@
-"""Smoothed total variation, of each channel or of all at once."""
+"""Smoothed total variation (Rudin, Osher and Fatemi 1992), of each channel or of all at once."""
 
 from functools import cache
 

@@ -1,4 +1,4 @@
-"""Whether an input is counted light, and its camera's numbers if so."""
+"""Whether an input is photon-limited, with Poisson noise, and its camera's numbers if so."""
 
 from dataclasses import dataclass
 

@@ -23,7 +23,7 @@ from adpdeblur.restore.observing import Screening
 ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
 _UNSUPPORTED, _MORE_NOISE = 0.06, 2.0  # evidence for the given kernel, and the factor on σ without it
 _CONTRADICTED, _LEAST_RESIZING = 0.3, 0.08  # evidence, and the change of size that MAID would not make by itself
-_DOUBT_WRONG, _DOUBT_SAVED = 1.0, 0.4
+_MISMATCH_WRONG, _MISMATCH_SAVED = 1.0, 0.4
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _searched(observation: Observation, guess: np.ndarray | None, plan: Search, 
 def _saved(field: KernelField, observation: Observation, plan: Search) -> Estimate:
     """A field is not searched from: MAID adapts it as it is."""
     description = Description("guess", "the saved field", vary=field.kind) if plan.search else None
-    error = KernelError(doubt=_DOUBT_SAVED, may_be_exact=True)
+    error = KernelError(mismatch=_MISMATCH_SAVED, may_be_exact=True)
     return Estimate(blur_of(field, observation.channels), error, description, field=field)
 
 
@@ -112,12 +112,12 @@ def _sized(observation: Observation, given: Uniform, keep: bool) -> Estimate:
         if support > _UNSUPPORTED:
             return Estimate(given)
         warning = "the picture hardly shows this blur, so it is restored with caution; try semiblind"
-        return Estimate(given, KernelError(_MORE_NOISE, _DOUBT_WRONG), warnings=[warning])
+        return Estimate(given, KernelError(_MORE_NOISE, _MISMATCH_WRONG), warnings=[warning])
     mended = torch.from_numpy(resampled(given.kernel.numpy(), factor))
     fact = f"the picture's blur is {factor:.0%} of the kernel's size, {describe(kernel_array(mended))['phrase']}"
     if keep:
         advice = "this method keeps the kernel, so give one of that size or use the method maid"
-        error = KernelError(doubt=_DOUBT_WRONG if factor < 1 else 0.0, contradicted=True)
+        error = KernelError(mismatch=_MISMATCH_WRONG if factor < 1 else 0.0, contradicted=True)
         return Estimate(given, error, warnings=[f"{fact}; {advice}"])
     warning = f"{fact}, so the kernel was resized; --method fixed keeps it"
     return Estimate(Uniform(mended), warnings=[warning], resized_by=factor)

@@ -53,6 +53,8 @@ def computing(threads: int | None) -> Iterator[None]:
             torch.inference_mode(False),
             torch.no_grad(),
             torch.autocast("cpu", enabled=False),
+            torch.autocast("cuda", enabled=False),
+            torch.autocast("mps", enabled=False),
         ):
             yield
     finally:

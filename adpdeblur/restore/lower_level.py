@@ -57,12 +57,12 @@ def lower_level(
     prior: Prior,
     curve: ToneCurve = STRAIGHT,
     borders: Borders = Borders.ALWAYS,
-    outline: Callable[[Frame], Tensor] | None = None,
+    coarse: Callable[[Frame], Tensor] | None = None,
     origins: Sequence[Place] | None = None,
 ) -> LowerLevel:
     """For crops (B, C, ...) that start at `origins`, and their weights (B, 1 or C, ...).
 
-    `borders` and `outline`, a rough restoration over the whole frame, concern only a prior that restores.
+    `borders` and `coarse`, a rough restoration over the whole frame, concern only a prior that restores.
     """
     if noise.photons:
         weights = weights * noise.photons.weights(values, weights)
@@ -73,9 +73,9 @@ def lower_level(
         return to_opponent(colours, values.dim() - 2) if opponent else colours
 
     data, weights = frame.extend(filled(mixed(values), weights)), frame.embed(weights)
-    rough = None if outline is None else mixed(outline(frame)).to(data)
+    rough = None if coarse is None else mixed(coarse(frame)).to(data)
     operator = blur.to(data).operator(frame, origins, opponent)
-    told = noise.sigma, noise.processed, noise.doubt, opponent, curve, borders, rough
+    told = noise.sigma, noise.processed, noise.mismatch, opponent, curve, borders, rough
     built = prior.build(Crops(data, weights, operator, blur.widest, *told))
     trusted = weights if built.trust is None else weights * built.trust.sqrt()
     problem = LowerProblem(operator, data, trusted, built.regulariser)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from adpdeblur.estimate.curve import is_bent
+from adpdeblur.estimate.curve import is_gamma_encoded
 from adpdeblur.estimate.levels import white_of
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk
@@ -11,9 +11,9 @@ from adpdeblur.psf.estimate import Estimate
 from adpdeblur.restore.observing import with_noise
 from adpdeblur.restore.reduction import Reduction, factor_for
 
-# How far the guide is to doubt its data under a camera's curve, and under a map, which may take a sharp, calm place
+# The model mismatch under a camera's curve, and under a map, which may take a sharp, calm place
 # for a blurred one.
-_DOUBT_BENT, _DOUBT_MAPPED = 0.4, 0.8
+_MISMATCH_ENCODED, _MISMATCH_MAPPED = 0.4, 0.8
 
 
 @dataclass(frozen=True)
@@ -48,19 +48,21 @@ def modelled(observation: Observation, estimate: Estimate, plan: Modelling) -> R
         small = with_noise(small, blur.shrunk(factor), reduction.noise(plan.noise), noise_factor)
     if plan.guard and observation.axes == 2:
         shrunk_estimate = replace(estimate, blur=blur.shrunk(factor))
-        small = _with_curve_and_doubt(small, shrunk_estimate, plan, eight_bits=full.pixels.itemsize == 1)
+        small = _with_curve_and_mismatch(small, shrunk_estimate, plan, eight_bits=full.pixels.itemsize == 1)
     return replace(reduction, small=small)
 
 
-def _with_curve_and_doubt(seen: Observation, estimate: Estimate, plan: Modelling, eight_bits: bool) -> Observation:
+def _with_curve_and_mismatch(seen: Observation, estimate: Estimate, plan: Modelling, eight_bits: bool) -> Observation:
     error, facts = estimate.error, {"fitted": plan.search, "eight_bits": eight_bits, "from_camera": plan.from_camera}
-    bent = plan.follows_curve and (
+    encoded = plan.follows_curve and (
         plan.linear
         or (estimate.in_light and eight_bits)
-        or (not error.contradicted and is_bent(seen, estimate.blur, **facts))
+        or (not error.contradicted and is_gamma_encoded(seen, estimate.blur, **facts))
     )
     mapped = estimate.field is not None and estimate.field.blurred is not None
-    exact = error.may_be_exact and not (bent or mapped or seen.noise.processed)
-    noise = seen.noise._replace(doubt=0.0 if exact else max(error.doubt, _DOUBT_BENT * bent, _DOUBT_MAPPED * mapped))
-    curve = ToneCurve(SRGB if bent else 1.0, seen.scale.span, seen.scale.offset)
-    return replace(seen, noise=noise.at_least_its_doubt() if plan.noise is None else noise, curve=curve)
+    exact = error.may_be_exact and not (encoded or mapped or seen.noise.processed)
+    noise = seen.noise._replace(
+        mismatch=0.0 if exact else max(error.mismatch, _MISMATCH_ENCODED * encoded, _MISMATCH_MAPPED * mapped)
+    )
+    curve = ToneCurve(SRGB if encoded else 1.0, seen.scale.span, seen.scale.offset)
+    return replace(seen, noise=noise.at_least_its_mismatch() if plan.noise is None else noise, curve=curve)

@@ -64,5 +64,5 @@ def with_noise(observation: Observation, blur: Blur, given: float | None, factor
     rounding = min(scale.quantum, 0.02) / 12**0.5
     sigma = min(max(sigma, rounding, _LEAST_NOISE) * (factor if given is None else 1), 100)
     sensor = max(noise.sensor, _LEAST_NOISE) * factor if noise.sensor and given is None else None
-    noise = noise._replace(sigma=sigma, sensor=sensor, doubt=observation.noise.doubt)
-    return observation.with_noise(noise.at_least_its_doubt() if given is None else noise)
+    noise = noise._replace(sigma=sigma, sensor=sensor, mismatch=observation.noise.mismatch)
+    return observation.with_noise(noise.at_least_its_mismatch() if given is None else noise)

@@ -77,7 +77,7 @@ def restore(
         settings, prior = prepared(replace(settings, search=search), picture.ndim - 1, bool(photons))
         if isinstance(kernel, KernelField) and settings.vary == "none":
             kernel = kernel.middle
-        measured = photons is not None or settings.volume or prior.for_lights
+        measured = photons is not None or settings.volume or prior.photon_limited
         follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve() and not measured
         one_kernel = not isinstance(kernel, np.ndarray) or kernel.ndim < 3
 
@@ -96,7 +96,7 @@ def restore(
             first = as_matrix(first, pixels.shape, settings.preset)
         error, history = estimate.error, History(report)
         learning = settings.part(
-            Learning, firmness=error.firmness, is_fitted=error.is_fitted, noise_factor=error.noise_factor
+            Learning, beta_factor=error.beta_factor, is_fitted=error.is_fitted, noise_factor=error.noise_factor
         )
         worked, learned = adapt(reduction.small, first, prior, learning, history)
         solving = settings.part(Solving, amount=settings.amount * estimate.amount)
@@ -133,5 +133,5 @@ def _solve(
         return Restored(pixels.copy())
     if learned.picture is not None:
         return Restored(finished(observation, observation.box, learned.picture, plan.amount))
-    solve = restore_blocks if observation.noise.photons or prior.for_lights else _SOLVES[observation.axes]
+    solve = restore_blocks if observation.noise.photons or prior.photon_limited else _SOLVES[observation.axes]
     return solve(observation, learned.blur.to(device, torch.float32), prior, plan, report)

@@ -95,7 +95,7 @@ class Settings:
     max_lower_iterations: int = _number(2000, 1, 10**7, "Most iterations of one lower solve.", int)
     window: int | None = _number(None, 0, 10**7, "Side of the windows that the kernel is learned on; 0: all.", int)
     search: bool = _switch(True, "Let semiblind search for the blur before it adapts the kernel.")
-    guard: bool = _switch(True, "Doubt what the kernel cannot explain; --no-guard trusts it everywhere.")
+    guard: bool = _switch(True, "MismatchGates what the kernel cannot explain; --no-guard trusts it everywhere.")
     shrink: bool = _switch(True, "Restore at the resolution that a wide blur has left, then enlarge.")
     highlights: bool = _switch(True, "Let clipped areas be brighter than white underneath.")
     guide: str = _choice("deep", ("deep", "shallow"), "A guide network of six stages, or of two.")

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients for A x = b, with A symmetric and positive."""
+"""Preconditioned conjugate gradients (Hestenes and Stiefel 1952) for A x = b, with A symmetric and positive."""
 
 import torch
 from torch import Tensor

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.guide.network import Doubt, GuideNetwork
+from adpdeblur.guide.network import GuideNetwork, MismatchGates
 from adpdeblur.guide.periodic import PeriodicSolver
 from adpdeblur.guide.weights import KIND, read_network, shipped
 from adpdeblur.networks.layers import fast_dtype
@@ -40,7 +40,7 @@ def _loss(network: GuideNetwork, batch: Batch) -> Tensor:
     whole = (errors.mean((2, 3)) + floor).log()
     # Ripples in a calm place add little to a patch's error, but they are what the eye sees.
     local = (functional.avg_pool2d(errors, 8) + floor[:, None, None] / 2).log().mean((2, 3))
-    *early, last = whole.lerp(local, _LOCAL_SHARE * batch.facts.doubt).mean(1)
+    *early, last = whole.lerp(local, _LOCAL_SHARE * batch.facts.mismatch).mean(1)
     return last + _EARLY_SHARE * sum(early)
 
 
@@ -54,7 +54,7 @@ def _first_network(plan: TrainingPlan) -> GuideNetwork:
             network.initialise()
     if plan.shallow:
         network.cut_short()
-    network.doubt = network.doubt or Doubt(len(network.stages))
+    network.doubt = network.doubt or MismatchGates(len(network.stages))
     return network
 
 

@@ -71,13 +71,13 @@ def _plain_shot(sharp: Tensor, kernel: np.ndarray, grey: bool, rng: Generator) -
     return _Shot(sharp, seen, noise * rng.lognormal(0, 0.18), True, 1.0)
 
 
-def _wrongly_blurred(light: Tensor, kernel: np.ndarray, doubt: float, rng: Generator) -> Tensor:
+def _wrongly_blurred(light: Tensor, kernel: np.ndarray, mismatch: float, rng: Generator) -> Tensor:
     """By something like the kernel, and perhaps in part by another or by none."""
-    if rng.random() < 0.04 * doubt**2:
+    if rng.random() < 0.04 * mismatch**2:
         kernel = kernels.random_kernel(rng)
-    elif rng.random() < 0.3 + 0.45 * doubt:
-        kernel = kernels.misjudged(kernel, doubt**2, rng)
-    if rng.random() > 0.4 * doubt**2:
+    elif rng.random() < 0.3 + 0.45 * mismatch:
+        kernel = kernels.misjudged(kernel, mismatch**2, rng)
+    if rng.random() > 0.4 * mismatch**2:
         return blurred(light, kernel)
     kind, side = rng.random(), light.shape[-1]
     if kind < 0.35:  # a plane that leaves the focus
@@ -98,8 +98,8 @@ def _after_unclipping(light: Tensor, grey: bool, rng: Generator) -> tuple[Tensor
     return light.clamp(max=1), missed + misplaced * (20 / light.max()).clamp(max=1).sqrt()
 
 
-def _wild_shot(sharp: Tensor, kernel: np.ndarray, grey: bool, doubt: float, rng: Generator) -> _Shot:
-    """Any of the things that go wrong. A wrong blur is the more likely, and the worse, the larger the doubt."""
+def _wild_shot(sharp: Tensor, kernel: np.ndarray, grey: bool, mismatch: float, rng: Generator) -> _Shot:
+    """Any of the things that go wrong. A wrong blur is the more likely, and the worse, the larger the mismatch."""
     encoded, sigma = rng.random() < 0.7, log_uniform(rng, 0.001, 0.03)
     curve = Response.random(rng) if encoded else Response()
     gamma = float(np.clip(curve.gamma * rng.lognormal(-0.05, 0.15), 1, 3)) if encoded and rng.random() < 0.8 else 1.0
@@ -110,7 +110,7 @@ def _wild_shot(sharp: Tensor, kernel: np.ndarray, grey: bool, doubt: float, rng:
         light, glare = _after_unclipping(light, grey, rng)
         sharp = curve.values(light).clamp(0, 1)
     exact = curve.values(blurred(light, kernel)).clamp(0, 1)
-    arriving = _wrongly_blurred(light if glare is None else light + glare, kernel, doubt, rng)
+    arriving = _wrongly_blurred(light if glare is None else light + glare, kernel, mismatch, rng)
     clean = before = curve.values(arriving)
     seen = camera.sensed(arriving, rng)
     if rng.random() < 0.17:
@@ -133,12 +133,12 @@ def _example(scenes: Scenes, rng: Generator, side: int) -> tuple[Tensor, ...]:
         sharp = smoothed(sharp, rng.uniform(0.02, 0.3))
     kernel = kernels.random_kernel(rng)
     if rng.random() < _TRUSTED:
-        doubt, shot = 0.0, _plain_shot(sharp, kernel, grey, rng)
+        mismatch, shot = 0.0, _plain_shot(sharp, kernel, grey, rng)
     else:
-        doubt = min(rng.uniform(0.1, 1.3), 1)
-        shot = _wild_shot(sharp, kernel, grey, doubt, rng)
+        mismatch = min(rng.uniform(0.1, 1.3), 1)
+        shot = _wild_shot(sharp, kernel, grey, mismatch, rng)
     kept = torch.tensor([1.0, not grey, not grey])[:, None, None]
-    facts = torch.tensor([min(max(shot.noise, 5e-4), 0.16), shot.processed, grey, doubt, shot.gamma]).float()
+    facts = torch.tensor([min(max(shot.noise, 5e-4), 0.16), shot.processed, grey, mismatch, shot.gamma]).float()
     features = describe(torch.from_numpy(kernel).float()[None], Facts(*facts[:, None]))[0]
     pictures = to_opponent(shot.sharp) * kept, to_opponent(shot.blurred) * kept
     return *pictures, response_of(kernel, sharp)[None], facts, features

@@ -7,7 +7,7 @@ from adpdeblur.networks.layers import Convolution
 
 _MOMENTUM, _DECAY = 0.95, 0.05
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # Jordan et al. 2024: five steps bring all singular values near 1
-_DOUBT_RATE = 2.0  # those parts start at zero
+_MISMATCH_RATE = 2.0  # those parts start at zero
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
@@ -31,8 +31,8 @@ class Optimisers:
         }
         rest = {name: p for name, p in self.parameters.items() if name not in self.momenta}
         groups = [
-            {"params": [p for name, p in rest.items() if name.startswith("doubt.") == doubts], "share": share}
-            for doubts, share in ((False, 0.5), (True, _DOUBT_RATE))
+            {"params": [p for name, p in rest.items() if name.startswith("doubt.") == gated], "share": share}
+            for gated, share in ((False, 0.5), (True, _MISMATCH_RATE))
         ]
         self.adam = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0)
 

@@ -10,7 +10,6 @@ from scipy.optimize import lsq_linear
 from adpdeblur.bilevel.adp import AdpProblem
 from adpdeblur.operators.convolution import Convolution
 from adpdeblur.operators.norms import dot
-from adpdeblur.operators.planewise import planewise_gradient
 from adpdeblur.regularisers.steered import Steered, Stiffness
 from adpdeblur.solvers.lower import LowerProblem
 from adpdeblur.solvers.projected import projected_fista
@@ -85,6 +84,6 @@ def test_the_hypergradient_respects_the_floor(shape):
 def test_the_gradient_in_pieces_is_the_whole_one():
     problem = lower((4, 180, 160))
     problem.weights[:, :, 1] = 0
-    x, seen = random(1, 1, 4, 180, 160), [True, False, True, True]
-    pieces = planewise_gradient(problem.operator, x, problem.weights.square(), problem.data, seen)
+    x = random(1, 1, 4, 180, 160)
+    pieces = problem.operator.misfit_gradient(problem.weights, problem.data)(x)
     assert torch.allclose(pieces, problem.data_gradient(x))

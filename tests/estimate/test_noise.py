@@ -40,3 +40,11 @@ def test_clipped_flat_and_missing_areas_are_passed_over(photograph):
     blurred[:70, :90], blurred[130:, :90], blurred[:60, 200:] = 1, 0.3, np.nan
     blurred[150:158, 200:205] = 1
     assert estimate(blurred, "disk:3").sigma == pytest.approx(0.01, rel=0.15)
+
+
+def test_rounding_does_not_move_the_noise_of_a_picture_that_holds_one_window(photograph):
+    blurred = photograph("disk:7", 0.004, (70, 80), "camera")[1]
+    nudged = (blurred + 1e-6 * np.random.default_rng(seed).standard_normal(blurred.shape) for seed in range(8))
+    readings = [estimate(pixels, "disk:7") for pixels in nudged]
+    assert len({each.processed for each in readings}) == 1
+    assert [each.sigma for each in readings] == pytest.approx([readings[0].sigma] * 8, rel=1e-3)

@@ -25,7 +25,7 @@ from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 _BLOCK, _PART = 496, 124  # sides of what is filtered at once, and the most that one fit covers
 _SURPRISE = 7.0  # times the filter's usual output
 _EDGE = 0.7  # the height of the steps that a scene is allowed without an alarm
-# Pixels, the most surprising first: in all, and in a row without a find. The guide's own doubt is left with the rest.
+# Pixels, the most surprising first: in all, and in a row without a find. The guide's own gates are left with the rest.
 _MOST_FITTED, _MOST_IN_VAIN = 500_000, 25_000
 # The fit: TV with a Cauchy misfit, whose scale falls from round to round.
 _ROUNDS, _ITERATIONS = 8, 4

@@ -1,1 +1,1 @@
-"""Lamps that are brighter than the white which the file holds."""
+"""Saturated highlights: lamps that were brighter than the white which the file holds."""

@@ -1,4 +1,4 @@
-"""Takes out the light of clipped lamps, which would otherwise ring through the picture."""
+"""Takes out the light of saturated highlights, which would otherwise ring through the picture."""
 
 import threading
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ _FAINT = 1e-3
 _DARK = 0.25  # in darker places, the noise does not fall with the curve's slope
 
 
-class Lamps(NamedTuple):
+class Highlight(NamedTuple):
     box: Box
     change: Tensor  # to add to the blurred picture: the unclipped values, less the blurred excess
     excess: Tensor  # to add to the restored one
@@ -44,7 +44,7 @@ class Highlights:
 
     observation: Observation
     blur: Blur
-    _solved: dict[Box, list[Lamps]] = field(default_factory=dict)
+    _solved: dict[Box, list[Highlight]] = field(default_factory=dict)
     _locks: dict[Box, threading.Lock] = field(default_factory=dict)
 
     @property
@@ -57,21 +57,25 @@ class Highlights:
 
     @property
     def held_pixels(self) -> int:
-        return sum(lamps.excess[0].numel() for block in self._solved.values() for lamps in block)
+        return sum(highlights.excess[0].numel() for block in self._solved.values() for highlights in block)
 
     def apply(self, box: Box, values: Tensor, weights: Tensor) -> Tensor | None:
         """Corrects the crop's values and weights in place, and returns what to add after restoring them."""
         if not self.observation.clipped(box.grown(self._reach).within(self.observation.box)).any():
             return None
         reached = box.grown(2 * self._reach).within(self.observation.box)
-        found = [lamps for block in all_of(self._lamps_in, list(reached.blocks(self._block))) for lamps in block]
+        found = [
+            highlights
+            for block in all_of(self._highlights_in, list(reached.blocks(self._block)))
+            for highlights in block
+        ]
         if not found:
             return None
         excess, change, curve = torch.zeros_like(values), torch.zeros_like(values), self.observation.curve
-        for lamps in found:
-            if (shared := lamps.box.within(box)).size:
-                change[:, *shared.inside(box)] += lamps.change[:, *shared.inside(lamps.box)]
-                excess[:, *shared.inside(box)] += lamps.excess[:, *shared.inside(lamps.box)]
+        for highlights in found:
+            if (shared := highlights.box.within(box)).size:
+                change[:, *shared.inside(box)] += highlights.change[:, *shared.inside(highlights.box)]
+                excess[:, *shared.inside(box)] += highlights.excess[:, *shared.inside(highlights.box)]
         if curve.straight:
             values += change
             return excess
@@ -87,21 +91,23 @@ class Highlights:
             if block.stop[0] + 2 * self._reach < top:
                 del self._solved[block]
 
-    def _lamps_in(self, block: Box) -> list[Lamps]:
+    def _highlights_in(self, block: Box) -> list[Highlight]:
         with self._locks.setdefault(block, threading.Lock()):
-            if (lamps := self._solved.get(block)) is None:
-                lamps = self._solved[block] = self._block_lamps(block)
-            return lamps
+            if (highlights := self._solved.get(block)) is None:
+                highlights = self._solved[block] = self._solved_block(block)
+            return highlights
 
-    def _block_lamps(self, block: Box) -> list[Lamps]:
+    def _solved_block(self, block: Box) -> list[Highlight]:
         whole, reach = self.observation.box, self._reach
         own = block.within(whole)
         near = own.grown(reach).within(whole)
         around = reach + 8
         groups = clusters(clipped_areas(self.observation, near).amax(0), near, 2 * around)
-        return [lamps for group in groups if (lamps := self._lamps(group.grown(around).within(whole), own))]
+        return [
+            highlights for group in groups if (highlights := self._highlight(group.grown(around).within(whole), own))
+        ]
 
-    def _lamps(self, box: Box, own: Box) -> Lamps | None:
+    def _highlight(self, box: Box, own: Box) -> Highlight | None:
         values, weights = (part.to(self.blur.parameter) for part in self.observation.crop(box))
         clipped = clipped_areas(self.observation, box).to(values)
         if float(clipped.mean()) > 0.99:  # blown sky, with no edge to learn from
@@ -120,7 +126,9 @@ class Highlights:
         share = self._share(box, own).to(x)
         excess = frame.extend(share) * (x - white).clamp(min=0)
         change = share * replaced * (frame.crop(blur(x)) - values) - frame.crop(blur(excess))
-        return Lamps(box, change[0], frame.crop(excess if curve.straight else _in_one_colour(excess, self._reach))[0])
+        return Highlight(
+            box, change[0], frame.crop(excess if curve.straight else _in_one_colour(excess, self._reach))[0]
+        )
 
     def _share(self, box: Box, own: Box) -> Tensor:
         """1 inside the block, falling to 0 across each side that it shares with another."""

@@ -1,4 +1,4 @@
-"""Infers how bright clipped lamps really were."""
+"""Infers how bright saturated highlights really were. Clipped pixels are lower bounds (Cho, Wang and Lee 2011)."""
 
 from typing import NamedTuple
 

@@ -23,7 +23,7 @@ def adapted_field(field: Field, observation: Observation, prior: Prior, plan: Le
     given, noise, whole = field.parameter, observation.noise, observation.box
     if not plan.adapts:
         return Learned(field, Stop.FIXED, False, None)
-    if prior.for_lights and plan.window is None:  # that lower level takes hundreds of iterations in every window
+    if prior.photon_limited and plan.window is None:  # that lower level takes hundreds of iterations in every window
         return Learned(field, Stop.TOO_LARGE, False, None)
     if plan.per_channel:
         given = given.expand(observation.channels, *given.shape[1:])

@@ -29,7 +29,7 @@ _SAMPLES_PER_ENTRY = 8  # with fewer, the kernel would fit the noise
 _BRIGHT = 0.05  # of the kernel's peak. A round changes only such entries and their neighbours: the rest would fit noise
 GUIDE_NOISE = 2.5  # a guide made for more noise leans less on the kernel's errors, so it shows them better
 _WORTH_A_ROUND = 0.01  # the share of the loss that a round must remove for another to follow
-_GLANCE = 128  # px
+_PILOT = 128  # px
 _VOLUME_WINDOW = 24, 48, 48
 _LARGEST_VOLUME = 300_000  # samples in that window, with its unknown border
 
@@ -47,9 +47,9 @@ def _windows(observation: Observation, kernel: Tensor, window: int | None, least
 
 def unlit(observation: Observation, boxes: list[Box], weights: Tensor, kernel: Tensor) -> Tensor:
     """The weights, without what a clipped lamp may have lit."""
-    lamps = torch.stack([clipped_areas(observation, box).amax(0, keepdim=True) for box in boxes])
-    dark = weights * (1 - dilated(lamps, [size // 2 for size in kernel.shape[1:]]))
-    return dark if dark.sum() > 0.2 * weights.sum() else weights * (1 - lamps)
+    highlights = torch.stack([clipped_areas(observation, box).amax(0, keepdim=True) for box in boxes])
+    dark = weights * (1 - dilated(highlights, [size // 2 for size in kernel.shape[1:]]))
+    return dark if dark.sum() > 0.2 * weights.sum() else weights * (1 - highlights)
 
 
 def core(kernel: Tensor) -> Tensor:
@@ -69,16 +69,16 @@ def upper_level(level: LowerLevel, given: Tensor, sigma: float, prior: Prior, pl
 
 
 def adapted_kernel(blur: Uniform, observation: Observation, prior: Prior, plan: Learning, history: History) -> Learned:
-    """Most kernels are right. A glance through a small window tells so, and then its result stands.
+    """Most kernels are right. A pilot run on a small window tells so, and then its result stands.
 
     It always stands for a fitted kernel, which more steps would only let drift.
     """
-    is_short = max(blur.parameter.shape[1:]) <= _GLANCE / 5
+    is_short = max(blur.parameter.shape[1:]) <= _PILOT / 5
     is_quick = prior.restores and plan.mends and plan.window is None and (is_short or plan.is_fitted)
     if is_quick and min(observation.box.shape) > prior.least_window:
         # With fewer samples, β must hold the kernel more firmly against their noise.
-        firmness = plan.firmness * prior.least_window / _GLANCE
-        learned = _adapted(blur, observation, prior, replace(plan, rounds=1, firmness=firmness), history, _GLANCE)
+        beta_factor = plan.beta_factor * prior.least_window / _PILOT
+        learned = _adapted(blur, observation, prior, replace(plan, rounds=1, beta_factor=beta_factor), history, _PILOT)
         if learned.stop is not Stop.NO_DETAIL and (plan.is_fitted or not _has_gained(history, 0)):
             return learned
         history.entries.clear()

@@ -41,7 +41,7 @@ class Learning:
     fixed_iterations: int | None
     window: int | None
     highlights: bool
-    firmness: float = 1.0  # no setting: the factor on the automatic β
+    beta_factor: float = 1.0  # no setting: the factor on the automatic β
     noise_factor: float = 1.0  # no setting: the kernel's error acts as more noise
     is_fitted: bool = False  # no setting: the search has fitted every weight of the kernel
 
@@ -64,7 +64,7 @@ class Learning:
             lower,
             lower.operator.with_parameter(given),
             weight=1 / (samples * sigma**2) if self.upper_loss == "scaled" else 1.0,
-            beta=self.firmness * prior.beta(self.mends) if self.beta is None else self.beta,
+            beta=self.beta_factor * prior.beta(self.mends) if self.beta is None else self.beta,
             learned=self.mends,
             solver=prior.solver(),
             max_iterations=prior.max_lower_iterations,

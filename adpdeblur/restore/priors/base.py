@@ -44,9 +44,9 @@ class Prior(ABC):
     is_smooth: ClassVar[bool] = True  # conjugate gradients need that
     alignment: ClassVar[int] = 1  # of the grid
     least_window: ClassVar[int] = 96  # to learn the kernel on
-    for_lights: ClassVar[bool] = False  # it takes the steps for counted light, whatever the noise
-    # It is made from a restoration with the kernel. So it solves the lower level on the way, takes an outline and
-    # cheap borders, follows the tone curve itself, and is made again when the kernel has changed.
+    photon_limited: ClassVar[bool] = False  # it takes the steps for Poisson noise, whatever the noise
+    # It is made from a restoration with the kernel. So it solves the lower level on the way, takes a coarse solution
+    # and cheap borders, follows the tone curve itself, and is made again when the kernel has changed.
     restores: ClassVar[bool] = False
 
     @abstractmethod
@@ -69,7 +69,7 @@ class Prior(ABC):
     def for_learning(self) -> Self:
         return self
 
-    def for_outline(self) -> Self:
+    def for_coarse_solve(self) -> Self:
         """For a shrunk copy, whose noise holds the user's choice of α already."""
         return replace(self, alpha=None, smooth=1.0)
 

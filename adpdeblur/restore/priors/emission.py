@@ -69,7 +69,7 @@ class EmissionPrior(Prior):
     least: float = -math.inf  # the lowest floor, in working values
 
     is_smooth = False
-    for_lights = True
+    photon_limited = True
     least_window = 64
 
     def check(self, device: torch.device, axes: int = 2) -> None:

@@ -48,8 +48,8 @@ class GuidedPrior(Prior):
         """On small windows the shallow guide saves nothing: its lower level takes several times the iterations."""
         return replace(self, views=1, guide="deep", guard=False)
 
-    def for_outline(self) -> Self:
-        return replace(super().for_outline(), views=1)
+    def for_coarse_solve(self) -> Self:
+        return replace(super().for_coarse_solve(), views=1)
 
     def for_mending(self) -> Self:
         return replace(self, views=1, guide="shallow")

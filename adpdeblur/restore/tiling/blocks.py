@@ -1,4 +1,4 @@
-"""Restores a volume, or a picture of counted light, in blocks that fade into each other.
+"""Restores a volume, or a photon-limited picture, in blocks that fade into each other.
 
 Blocks differ a little in their background, so a plain cut would show as a step in an even sky.
 """

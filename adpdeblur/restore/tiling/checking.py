@@ -48,7 +48,7 @@ def checked(
 ) -> tuple[Attempt, Tensor]:
     """The result, and how far (1, h, w) the first attempt was given up. `values` has no holes."""
     rang = torch.ones_like(values[:1])
-    if not noise.doubt:
+    if not noise.mismatch:
         # A fence can lie in a valley too. But it fits the data to their noise, which ringing does not.
         misfit = local_mean(first.misfit(), kernel) / (noise.sigma**2 * (_LEFT_BY_PROCESSING if noise.processed else 1))
         rang = ((misfit - _MISFIT_FROM) / (_MISFIT_TO - _MISFIT_FROM)).clamp(0, 1)
@@ -60,7 +60,7 @@ def checked(
         # On JPEG's blocks, as a tile is.
         start, stop = box.grown(reach).within(Box.of(grid_of(rang)))
         read, own = Box(tuple(at // 8 * 8 for at in start), stop), (slice(None), *box.slices)
-        second = solve(Noise(max(_MORE_NOISE * noise.sigma, _LEAST_NOISE), processed=True, doubt=1.0), read)
+        second = solve(Noise(max(_MORE_NOISE * noise.sigma, _LEAST_NOISE), processed=True, mismatch=1.0), read)
         still, kept = _given_up(second, values[:, *read.slices], kernel), (slice(None), *box.inside(read))
         given_up[own] = rang[own]
         first.picture[own].lerp_(second.picture[kept].lerp(values[own], still[kept]), rang[own])

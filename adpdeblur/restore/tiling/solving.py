@@ -21,8 +21,8 @@ from adpdeblur.restore.highlights.blocks import Highlights
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.restore.tiling.checking import Attempt, checked, unexplained_lamps
+from adpdeblur.restore.tiling.coarse import RIM, CoarseSolution, shrink_factor, shrunk_observation
 from adpdeblur.restore.tiling.finishing import Restored, finished
-from adpdeblur.restore.tiling.outline import RIM, Outline, shrink_factor, shrunk_observation
 from adpdeblur.restore.tiling.tiles import Tile, plan_tiles
 
 _MOST_AT_ONCE = 4_000_000  # pixels in the tiles that are being solved; each takes about 300 bytes
@@ -45,9 +45,9 @@ class Solving:
 def restore_tiles(observation: Observation, blur: Blur, prior: Prior, plan: Solving, report: Report) -> Restored:
     """`blur` is float32, on the device to use."""
     highlights = Highlights(observation, blur) if plan.highlights else None
-    outline = None
+    coarse = None
     if prior.restores and (factor := shrink_factor(blur.widest)) > 1:
-        outline = _outline(observation, blur, factor, prior, highlights, report)
+        coarse = _coarse_solution(observation, blur, factor, prior, highlights, report)
     result = np.empty(observation.pixels.shape, observation.pixels.dtype)
     beliefs, backed_off = np.empty(observation.box.shape, np.uint8), []
 
@@ -56,14 +56,14 @@ def restore_tiles(observation: Observation, blur: Blur, prior: Prior, plan: Solv
         beliefs[box.slices] = (255 * believed[0]).round().byte().cpu().numpy()
         backed_off.append(int((rang > 0.5).sum()))
 
-    _solve(observation, blur, prior, plan, keep, report, highlights, outline)
+    _solve(observation, blur, prior, plan, keep, report, highlights, coarse)
     return Restored(result, beliefs, sum(backed_off) / beliefs.size)
 
 
-def _outline(
+def _coarse_solution(
     observation: Observation, blur: Blur, factor: int, prior: Prior, highlights: Highlights | None, report: Report
-) -> Outline | None:
-    report(Progress("outlining"))
+) -> CoarseSolution | None:
+    report(Progress("restoring coarsely"))
     noise = observation.noise
     small = shrunk_observation(observation, factor, highlights)
     if 2 * factor**2 * small.observed(small.box).sum() <= observation.observed(observation.box).sum():
@@ -74,10 +74,10 @@ def _outline(
         values[0][:, *box.slices] = restored.cpu()
 
     sigma = math.hypot(prior.assumed_noise(noise.sigma) / factor, ALIASING)
-    small = small.with_noise(Noise(sigma, noise.processed, doubt=noise.doubt))
-    blur, prior = blur.shrunk(factor).seen_from((-RIM, -RIM)), prior.for_outline()
-    _solve(small, blur, prior, Solving(), keep, lambda progress: report(replace(progress, stage="outlining")))
-    return Outline(values, factor)
+    small = small.with_noise(Noise(sigma, noise.processed, mismatch=noise.mismatch))
+    blur, prior = blur.shrunk(factor).seen_from((-RIM, -RIM)), prior.for_coarse_solve()
+    _solve(small, blur, prior, Solving(), keep, lambda progress: report(replace(progress, stage="restoring coarsely")))
+    return CoarseSolution(values, factor)
 
 
 def _solve(
@@ -88,7 +88,7 @@ def _solve(
     keep: Keep,
     report: Report,
     highlights: Highlights | None = None,
-    outline: Outline | None = None,
+    coarse: CoarseSolution | None = None,
 ) -> None:
     noise, kernel = observation.noise, blur.widest
     tiles = plan_tiles(observation.box, kernel, prior.assumed_noise(noise.sigma), plan.tile, prior.restores)
@@ -105,7 +105,7 @@ def _solve(
             box = Box.of(part.shape, np.add(tile.read.start, part.start).tolist())
             data, known = values[:, :, *part.slices], weights[None, :, *part.slices]
             borders = tile.borders if part == whole and bool(weights.all()) else Borders.ALWAYS
-            rough = partial(outline.around, box) if outline else None
+            rough = partial(coarse.around, box) if coarse else None
             level = lower_level(data, known, blur, noise, prior, observation.curve, borders, rough, [box.start])
             x = prior.solved(level.problem, level.start, _ACCURACY)
             picture, misfit = level.picture(x), partial(level.squared_misfit, x)

@@ -9,7 +9,7 @@ from torch import Tensor
 from adpdeblur.estimate.box import Box
 from adpdeblur.guide.borders import Borders
 from adpdeblur.operators.fourier import Grid, laplacian, power, transfer
-from adpdeblur.restore.tiling.outline import shrink_factor
+from adpdeblur.restore.tiling.coarse import shrink_factor
 
 _GRID = 8  # tiles start on JPEG's blocks, which is also where the network's own blocks start
 _SIDE = 800
@@ -93,11 +93,11 @@ def _tile(kept: Box, wanted: Box, whole: Box, inner: Borders) -> Tile:
 
 
 def plan_tiles(whole: Box, kernel: Tensor, sigma: float, side: int | None, restores: bool) -> list[Tile]:
-    """In rows from the top. A prior that `restores` takes an outline and cheap borders."""
+    """In rows from the top. A prior that `restores` takes a coarse solution and cheap borders."""
     pixels = whole.size
     if pixels <= 1.5 * (side or _SIDE) ** 2:
         return [Tile(whole, whole)]
-    if restores and shrink_factor(kernel) > 1:  # the outline holds what would ring far
+    if restores and shrink_factor(kernel) > 1:  # the coarse solution holds what would ring far
         margins, inner = tuple(map(margin, kernel.shape[1:])), Borders.ALWAYS
     else:
         margins, inner = _margins(kernel, sigma, restores and pixels >= _SHORTCUTS_FROM)

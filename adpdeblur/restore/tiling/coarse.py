@@ -23,11 +23,11 @@ _LONG_WAVE, _WIPED_OUT = 24, 0.1  # its length in pixels, and the share of its a
 _SHRUNK_BLUR = 16
 RIM = _SHRUNK_BLUR // 2 + 1  # shrunk pixels around the picture, from which the blur reaches in
 _SEEN = 0.8  # of a block, for its mean to count
-_LAMPS_KEPT = 8_000_000  # pixels of solved lamps; any more are freed, and solved again for the tiles
+_HIGHLIGHTS_KEPT = 8_000_000  # pixels of solved highlights; any more are freed, and solved again for the tiles
 
 
 def shrink_factor(kernel: Tensor) -> int:
-    """1 for a blur that needs no outline, since it wipes out no long wave."""
+    """1 for a blur that needs no coarse solution, since it wipes out no long wave."""
     grid = (256, 256)
     is_long = laplacian(grid, kernel) < (2 * math.pi / _LONG_WAVE) ** 2
     rings = bool(power(transfer(kernel, grid))[:, is_long].min() < _WIPED_OUT**2)
@@ -35,12 +35,12 @@ def shrink_factor(kernel: Tensor) -> int:
 
 
 def shrunk_observation(observation: Observation, factor: int, highlights: Highlights | None) -> Observation:
-    """Working values without the lamps' excess, averaged over blocks. NaN where data are missing, and in a rim."""
+    """Working values without the highlights' excess, averaged over blocks. NaN where data are missing, and in a rim."""
 
     def crop(box: Box) -> tuple[Tensor, Tensor]:
         values, weights = observation.crop(box)
         if highlights:
-            if box.start[1] == 0 and highlights.held_pixels > _LAMPS_KEPT:
+            if box.start[1] == 0 and highlights.held_pixels > _HIGHLIGHTS_KEPT:
                 highlights.forget_above(box.start[0])
             like = highlights.blur.parameter
             highlights.apply(box, values := values.to(like), weights.to(like, copy=True))
@@ -57,7 +57,7 @@ def shrunk_observation(observation: Observation, factor: int, highlights: Highli
 
 
 @dataclass(frozen=True)
-class Outline:
+class CoarseSolution:
     values: Tensor  # (1, C, h, w), with the rim
     factor: int
 

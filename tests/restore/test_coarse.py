@@ -9,8 +9,8 @@ from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.operators.blur import shrunk_kernel
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.restore.tiling import outline
-from adpdeblur.restore.tiling.outline import Outline, shrink_factor, shrunk_observation
+from adpdeblur.restore.tiling import coarse
+from adpdeblur.restore.tiling.coarse import CoarseSolution, shrink_factor, shrunk_observation
 
 
 def moments(kernel):
@@ -31,7 +31,7 @@ def test_a_smooth_picture_comes_back_in_its_place(factor):
     small = shrunk_observation(Observation(picture, Scale(picture.dtype)), factor, None)
     box = Box((24, 344), (72, 640))
     frame = Frame.around(box.shape, (5, 5))
-    back = frame.crop(Outline(small.crop(small.box)[0][None], factor).around(box, frame))
+    back = frame.crop(CoarseSolution(small.crop(small.box)[0][None], factor).around(box, frame))
     assert np.abs(back[0, 0].numpy() - picture[box.slices][..., 0]).max() < 0.05 * picture.std()
 
 
@@ -51,7 +51,7 @@ def test_only_a_blur_that_wipes_out_a_long_wave_is_outlined(weights, factor):
 def test_the_outline_improves_a_long_blur(photograph, psnr, monkeypatch):
     sharp, blurred = photograph("disk:25", 0.01, (200, 240), "coffee", (40, 150))
     with_outline = adpdeblur.deblur(blurred, "disk:25", method="fixed").image
-    monkeypatch.setattr(outline, "_WIPED_OUT", 0)
+    monkeypatch.setattr(coarse, "_WIPED_OUT", 0)
     assert psnr(with_outline, sharp) > psnr(adpdeblur.deblur(blurred, "disk:25", method="fixed").image, sharp) + 0.1
 
 

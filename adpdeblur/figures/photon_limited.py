@@ -1,4 +1,4 @@
-"""Counted light, stretched so that its faint parts show, and volumes as their sections."""
+"""Photon-limited data, stretched so that their faint parts show, and volumes as their sections."""
 
 from collections.abc import Callable, Sequence
 
