@@ -45,7 +45,9 @@ _JPEG = (*_PHOTO, "dpi", "attachments")
 _ANY_PICTURE = ("grey-or-rgb", "channels", "alpha", "pages")
 _FITS = ("grey-or-rgb", "channels", "pages", "light", "whole-no-data")
 _FITS_SUFFIXES = ("fits", "fit", "fts")
-_RAW_SUFFIXES = ("dng", "3fr", "arw", "cr2", "cr3", "iiq", "nef", "nrw", "orf", "pef", "raf", "rw2", "srw")
+_RAW_SUFFIXES: tuple[str, ...] = ("dng", "3fr", "arw", "cr2", "cr3", "crw", "dcr", "erf", "fff", "iiq", "kdc", "mef")
+_RAW_SUFFIXES += ("mos", "mrw", "nef", "nrw", "orf", "pef", "raf", "rw2", "rwl", "sr2", "srf", "srw", "x3f")
+_RAW_SIGNATURE = rb"FUJIFILM|IIR[OS]|MMOR|IIU\0|....ftypcrx |II....HEAPCCDR|\0MRM|FOVb"
 FORMATS = {
     entry.name: entry
     for entry in [
@@ -59,7 +61,10 @@ FORMATS = {
         Format("FITS", "fits.gzipped", tuple(f"{one}.gz" for one in _FITS_SUFFIXES), rb"\x1f\x8b", _FITS),
         Format("FITS", "fits.tiled", (*(f"{one}.fz" for one in _FITS_SUFFIXES), "fz"), rb"SIMPLE  =", _FITS),
         Format("EXR", "exr", ("exr",), rb"v/1\x01", ("grey-or-rgb", "alpha", "light"), ("float16", "float32")),
-        Format("camera raw", "raw", _RAW_SUFFIXES, rb"FUJIFILM|IIR[OS]|MMOR|IIU\0|....ftypcrx "),
+        Format("camera raw", "raw", _RAW_SUFFIXES, _RAW_SIGNATURE),
+        Format("CZI", "microscopes.czi", ("czi",), rb"ZISRAWFILE"),
+        Format("ND2", "microscopes.nd2", ("nd2",), rb"\xda\xce\xbe\x0a"),
+        Format("LIF", "microscopes.lif", ("lif",), rb"\x70\0\0\0....\x2a....<\0"),
         Format("AVIF", "read_only", ("avif",), rb"....ftyp(avi[fs]|m[is]f1.{4}(....){0,4}avif)"),
         Format("HEIC", "heic", ("heic", "heif", "hif"), rb"....ftyp(he[iv][cxms]|m[is]f1)"),
         Format("GIF", "read_only", ("gif",), rb"GIF8[79]a"),
@@ -80,6 +85,12 @@ def suffix_of(path: PurePath) -> str:
 
 def stem_of(path: PurePath) -> str:
     return path.name.removesuffix(suffix_of(path))
+
+
+def result_stem_of(path: PurePath) -> str:
+    """A microscope's own file becomes an OME-TIFF, which viewers know by its name."""
+    named = FORMATS.get(format_of_suffix(path.suffix) or "")
+    return stem_of(path) + ".ome" * bool(named and named.family == "microscopes")
 
 
 def format_of_suffix(suffix: str) -> str | None:

@@ -30,10 +30,19 @@ def _fit_light(page: Page, target: Format) -> Page:
         return page
     if "light" in target.holds:
         return replace(page, metadata=replace(page.metadata, icc=None))
-    light = np.minimum(np.linspace(0, page.metadata.exposure, 65536), 1)
-    curve = np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
-    levels, dtype = rounded(65535 * curve, page.pixels.dtype), page.pixels.dtype
+    dtype, exposure = page.pixels.dtype, page.metadata.exposure
+    if dtype.kind == "f":  # white is 1 under a profile, and nothing is clipped
+        shown = (lambda light: light) if page.metadata.stays_linear else (lambda light: _encoded(exposure * light))
+        return replace(page, pixels=by_strips(lambda counts: shown(counts / 65535), dtype, page.pixels))
+    if page.metadata.stays_linear:
+        return page
+    levels = rounded(65535 * _encoded(np.linspace(0, exposure, 65536)), dtype)
     return replace(page, pixels=by_strips(levels.take, dtype, page.pixels))
+
+
+def _encoded(light: np.ndarray) -> np.ndarray:
+    """By sRGB's curve."""
+    return np.where(light <= 0.0031308, 12.92 * light, 1.055 * np.abs(light) ** (1 / 2.4) - 0.055)
 
 
 def _fit_gaps(page: Page, target: Format, warn: Warn) -> Page:

@@ -12,6 +12,7 @@ from types import ModuleType
 from adpdeblur.errors import InputError
 
 MOST_PIXELS = 500_000_000  # over all the pages of a file
+MOST_PAGES = 1_000_000
 LARGEST_SIGNAL_BYTES = 500_000_000
 LARGEST_STREAM_BYTES = 4_000_000_000  # of a picture that comes through a pipe or out of gzip
 
@@ -20,6 +21,11 @@ Warn = Callable[[str], None]
 
 class Refusal(Exception):
     """A cause and a remedy, to which `reading` adds the file's name."""
+
+
+class Damaged(Refusal):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"it is cut short or damaged: {cause}; copy or export it again")
 
 
 class IsCameraRaw(Exception):
@@ -31,6 +37,12 @@ def check_size(width: int, height: int, limit: int, pages: int = 1) -> None:
     if min(width, height, pages) < 1:
         raise Refusal("it holds no pixels; check how it was saved")
     check_pixel_count(width * height * pages, limit)
+    check_page_count(pages)
+
+
+def check_page_count(count: int) -> None:
+    if count > MOST_PAGES:
+        raise Refusal(f"it has {count:,} pages and the limit is {MOST_PAGES:,}; split it")
 
 
 def check_pixel_count(count: int, limit: int) -> None:
@@ -38,11 +50,11 @@ def check_pixel_count(count: int, limit: int) -> None:
         raise Refusal(f"it has {count / 1e6:,.0f} megapixels and the limit is {limit / 1e6:,.0f}; crop or split it")
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str, kind: str = "") -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(f"{extra.upper()} files need an extra: pip install 'adpdeblur[{extra}]'") from error
+        raise InputError(f"{kind or extra.upper()} files need an extra: pip install 'adpdeblur[{extra}]'") from error
 
 
 @contextmanager
@@ -70,7 +82,7 @@ def reading(path: Path, kind: str = "file") -> Iterator[None]:
 @contextmanager
 def quiet_libraries() -> Iterator[None]:
     """Codecs remark on harmless oddities through `logging` and `warnings`, which would land in the display."""
-    loggers = [logging.getLogger(name) for name in ("imagecodecs", "tifffile")]
+    loggers = [logging.getLogger(name) for name in ("czifile", "imagecodecs", "liffile", "tifffile")]
 
     def drop(record: logging.LogRecord) -> bool:
         return False

@@ -1,14 +1,11 @@
 """A file of whole numbers, as if it held the same numbers in float32."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats.picture import Page, Picture
-
-_OME_PIXELS = re.compile(rb"<(?:\w+:)?Pixels\b[^>]*>")
 
 
 def holds_counts(format: str) -> bool:
@@ -30,7 +27,9 @@ def _converted(page: Page, format: str) -> Page:
     if page.gaps is not None:
         pixels[page.gaps] = np.nan
     if format == "tif":
-        entries = (replace(entry, value=_OME_PIXELS.sub(_of_floats, entry.value)) for entry in native.entries)
+        from adpdeblur.formats.codecs.tiff.ome.renewal import as_floats as retyped
+
+        entries = (replace(entry, value=retyped(entry.value)) for entry in native.entries)
         native = replace(native, entries=tuple(entries), lookup_table=None)
     # FITS marks a float that is missing by NaN alone.
     return replace(
@@ -38,8 +37,3 @@ def _converted(page: Page, format: str) -> Page:
         pixels=pixels,
         metadata=replace(page.metadata, native=native, no_data=no_data if format == "tif" else None),
     )
-
-
-def _of_floats(element: re.Match[bytes]) -> bytes:
-    typed = re.sub(rb"""(\s(?:Pixel)?Type\s*=\s*["'])\w+""", rb"\1float", element[0])
-    return re.sub(rb"""\sSignificantBits\s*=\s*["']\d+["']""", b"", typed)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from adpdeblur.errors import InputError
+from adpdeblur.formats.scenes import Scene, Voxel, hold_each_page_once
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,10 @@ class Metadata:
     turn: int = 1  # the EXIF orientation that was applied on reading
     no_data: float | None = None  # the value that the file has in `Page.gaps`
     exposure: float | None = None  # if set, the pixels are linear light, to be shown with this gain and sRGB's curve
+    stays_linear: bool = False  # that light is written as it is, under its own profile
     file_name: str = ""  # of the result, set for writing
+    scenes: tuple[Scene, ...] = ()  # of the whole file
+    given_voxel: Voxel | None = None  # to be written in place of the file's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +100,16 @@ class Picture:
     def is_linear_light(self) -> bool:
         """Known only of camera raw files."""
         return self.pages[0].metadata.exposure is not None
+
+    @property
+    def scenes(self) -> tuple[Scene, ...]:
+        """Every page lies in one of them. Where the file names no axes, the pages run along depth."""
+        scenes, count = self.pages[0].metadata.scenes, len(self.pages)
+        return scenes if hold_each_page_once(scenes, count) else (Scene.along_depth(count),)
+
+    def with_metadata(self, **changes: Any) -> Picture:
+        """On every page."""
+        return replace(self, pages=[replace(page, metadata=replace(page.metadata, **changes)) for page in self.pages])
 
     @classmethod
     def from_array(cls, array: np.ndarray) -> Picture:

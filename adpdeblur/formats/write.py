@@ -1,7 +1,6 @@
 """Choosing the format of a result, and writing it."""
 
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -32,7 +31,8 @@ def output_format(picture: Picture, requested: str | None = None) -> str:
         if obstacle := _obstacle(picture, target):
             raise InputError(f"format {requested!r} {obstacle}")
         return target.name
-    for target in (FORMATS[picture.format], FORMATS["tif" if picture.format == "dng" else "png"]):
+    own = FORMATS[picture.format]
+    for target in (own, FORMATS["tif" if own.family in ("raw", "microscopes") else "png"]):
         if not _obstacle(picture, target) and all(holds_pixels(target, page) for page in picture.pages):
             return target.name
     return "npy" if picture.is_signal else "tif"
@@ -47,8 +47,9 @@ def write_picture(picture: Picture, file: BinaryIO | Path | str, format: str, na
     target = FORMATS[output_format(picture, format)]
     warnings: list[str] = []
     same_family = target.family == FORMATS[picture.format].family
-    pages = [replace(page, metadata=replace(page.metadata, file_name=name)) for page in picture.pages]
-    pages = [fit_page(page, target, same_family, warnings.append) for page in pages]
+    pages = [
+        fit_page(page, target, same_family, warnings.append) for page in picture.with_metadata(file_name=name).pages
+    ]
     with Path(file).open("wb") if isinstance(file, Path | str) else nullcontext(file) as stream, quiet_libraries():
         warnings += target.module.write(pages, stream)
     return list(dict.fromkeys(warnings))

@@ -9,7 +9,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, write_picture
-from adpdeblur.formats.stack import Voxel
+from adpdeblur.formats.scenes import Voxel
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, kernel_files
 from adpdeblur.jobs.results.atomic import StagedFiles
 from adpdeblur.jobs.results.claims import claimed

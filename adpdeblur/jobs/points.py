@@ -6,7 +6,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import read_picture
-from adpdeblur.formats.stack import UNKNOWN_VOXEL
+from adpdeblur.formats.scenes import UNKNOWN_VOXEL
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel
 from adpdeblur.jobs.inputs.parts import parts_of
 from adpdeblur.jobs.inputs.pipes import Pipes

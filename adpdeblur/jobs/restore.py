@@ -15,7 +15,7 @@ from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.request import Request
 from adpdeblur.jobs.results.atomic import StagedFiles
 from adpdeblur.jobs.results.claims import claimed
-from adpdeblur.jobs.results.picture_format import picture_suffix
+from adpdeblur.jobs.results.picture_format import is_for_editing, picture_suffix
 from adpdeblur.jobs.results.piped_picture import pipe_out
 from adpdeblur.jobs.results.plots import restoration_bands, stage_figure, subject_of
 from adpdeblur.jobs.results.record import Record, error_record, new_record, without_history
@@ -54,7 +54,7 @@ def _skipped(job: Job) -> Record | None:
 def _restore_file(job: Job, report: Report) -> Record:
     request, paths = job.request, job.paths
     report(Progress("loading"))
-    picture = read_and_load_engine(paths.source, job.pipes)
+    picture = read_and_load_engine(paths.source, job.pipes, is_for_editing(request.settings.linear, request.format))
     started = time.perf_counter()
     written_format = output_format(picture, request.format)
     output = paths.file(picture_suffix(paths.source, request.format, written_format))

@@ -13,12 +13,13 @@ from adpdeblur.formats.npy import read_array
 from adpdeblur.formats.picture import Page, Picture
 from adpdeblur.formats.read import read_picture
 from adpdeblur.formats.samples import full_scale
-from adpdeblur.formats.stack import UNKNOWN_VOXEL, Voxel, volumes_of
+from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
+from adpdeblur.formats.stack import stated_oversampling, volumes_of
 from adpdeblur.formats.streams import in_memory, is_regular, read_at
 from adpdeblur.formats.table import parse_table, split
 from adpdeblur.formats.text import looks_like_text, text_of
 from adpdeblur.kernels.preview import undo_enlargement
-from adpdeblur.kernels.support import HasDepth
+from adpdeblur.kernels.support import HasDepth, binned
 
 # Both leave room for padding around the largest kernel.
 MOST_PIXELS = 4096 * 4096
@@ -43,13 +44,17 @@ def read_volume_file(path: Path, warn: Warn, content: bytes | None = None) -> tu
     held = _read(path, 2, warn, content)
     if not isinstance(held, Picture):
         return held, UNKNOWN_VOXEL
-    volumes, first = volumes_of(held), held.pages[0]
+    volumes = volumes_of(held)
     if len({page.pixels.shape for page in held.pages}) > 1:
         raise InputError(f"{path}: its pages differ in size; save the one stack to use")
     if len({volume.channel for volume in volumes}) < len(volumes):
         raise InputError(f"{path}: it holds several times or positions; save the one stack to use")
+    if len({len(volume.pages) for volume in volumes}) > 1:
+        raise InputError(f"{path}: its channels differ in depth; save the one stack to use")
+    if guess := held.scenes[0].guess:
+        warn(f"{path}: {guess}")
     values = np.stack([volume.of(held) for volume in volumes], -1)
-    return np.pad(values, [(0, 0), (_turned_row(held, first), 0), (0, 0), (0, 0)]), volumes[0].voxel
+    return _centred(values, held, lambda remark: warn(f"{path}: {remark}")), volumes[0].voxel
 
 
 def _read(path: Path, dimensions: int, warn: Warn, content: bytes | None) -> np.ndarray | Picture:
@@ -94,12 +99,18 @@ def _from_picture(picture: Picture, warn: Warn) -> np.ndarray:
     if (small := undo_enlargement(page.pixels)) is not None:
         warn("this is a kernel's 8-bit preview; its .npy file is exact")
         return small
-    return np.pad(page.pixels, [(_turned_row(picture, page), 0), (0, 0), (0, 0)])
+    return _centred(page.pixels, picture, warn)
 
 
-def _turned_row(picture: Picture, page: Page) -> int:
-    """The origin is row size // 2 as stored, which is one row off once an even number of rows is turned over."""
-    return int(picture.format.startswith("fits") and page.metadata.native.is_bottom_up and len(page.pixels) % 2 == 0)
+def _centred(values: np.ndarray, picture: Picture, warn: Warn) -> np.ndarray:
+    """…×H×W×C on the input's pixels, with the origin at size // 2."""
+    if factor := stated_oversampling(picture):
+        warn(f"its header says that it is oversampled {factor:g} times, so it was binned to the detector's pixels")
+        return binned(values, factor)
+    # The origin is row size // 2 as stored, which is one row off once an even number of rows is turned over.
+    is_turned = picture.format.startswith("fits") and picture.pages[0].metadata.native.is_bottom_up
+    rows = int(is_turned and values.shape[-3] % 2 == 0)
+    return np.pad(values, [*[(0, 0)] * (values.ndim - 3), (rows, 0), (0, 0), (0, 0)])
 
 
 def _from_transparent(page: Page, alpha: np.ndarray) -> np.ndarray:

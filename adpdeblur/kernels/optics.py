@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adpdeblur.formats.stack import Voxel
+from adpdeblur.formats.scenes import Voxel
 
 _MOST_REACH = 32, 64  # voxels along depth, and sideways
 _ANGLES = 160  # of the quadrature over the aperture

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats.stack import Voxel
+from adpdeblur.formats.scenes import Voxel
 from adpdeblur.kernels import optics, shapes
 from adpdeblur.kernels.specs import NUMBER, word_and_rest
 from adpdeblur.kernels.support import check_side, stacked
@@ -15,19 +15,25 @@ _COARSEST = 30  # Airy radii in a pixel
 
 
 class NeedsVoxel(InputError):
-    """The spec is sound, and the input's own voxel may still complete it."""
+    """The spec is sound, and the input's own voxel or optics may still complete it."""
+
+
+def is_optics(term: str) -> bool:
+    return word_and_rest(term) == ("optics", "")
 
 
 def is_named(term: str) -> bool:
     word, rest = word_and_rest(term)
     if word in MICROSCOPES:
         return rest.startswith(":") or not rest
-    return word == "gaussian" and rest.startswith(":") and rest.count(",") >= 2
+    return is_optics(term) or (word == "gaussian" and rest.startswith(":") and rest.count(",") >= 2)
 
 
 def named_kernel(term: str, voxel: Voxel) -> np.ndarray:
     """Z×H×W×C for a term that `is_named`, with a channel for each wavelength."""
     (word, rest), name = word_and_rest(term), f"kernel {term!r}"
+    if is_optics(term):
+        raise NeedsVoxel(f"{name} takes the PSF from an input file; here, write widefield:NA,INDEX,NM or confocal:…")
     matches = [NUMBER.fullmatch(part.removesuffix("nm")) for part in rest[1:].split(",")]
     numbers = [float(match[1]) if match else math.nan for match in matches]
     if word == "gaussian":

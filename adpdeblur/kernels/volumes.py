@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats.stack import UNKNOWN_VOXEL, Voxel
+from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
 from adpdeblur.kernels import specs, volume_specs
 from adpdeblur.kernels.files import read_volume_file
 from adpdeblur.kernels.load import ContentOf, Warn, check_values, file_of, load_kernel, normalised, real_array, terms_of

@@ -6,7 +6,7 @@ import tifffile
 from scipy import ndimage, signal, special
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats.stack import UNKNOWN_VOXEL
+from adpdeblur.formats.scenes import UNKNOWN_VOXEL
 from adpdeblur.kernels.volumes import load_volume_kernel
 
 # At a low aperture, light is a scalar wave and the paraxial forms hold.

@@ -6,9 +6,11 @@ from typing import BinaryIO
 
 import numpy as np
 
+from adpdeblur.formats.errors import check_page_count
 from adpdeblur.formats.npy import read_array
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import is_monotonic
+from adpdeblur.formats.scenes import Scene
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,10 @@ def read(file: BinaryIO, limit: int) -> Picture:
     elif array.ndim > 2 and array.shape[-3] == 3:
         channel_axis = -3
     stack = array[..., None] if channel_axis is None else np.moveaxis(array, channel_axis, -1)
-    metadata = Metadata(native=Layout(stack.shape[:-3], channel_axis))
-    planes = stack.reshape(-1, *stack.shape[-3:])
+    leading, planes = stack.shape[:-3], stack.reshape(-1, *stack.shape[-3:])
+    check_page_count(len(planes))
+    scene = Scene.of(np.arange(len(planes)).reshape(-1, *leading[-1:] or [1]), "TZ")
+    metadata = Metadata(native=Layout(leading, channel_axis), scenes=(scene,))
     return Picture([Page.from_samples(plane, metadata, has_alpha=plane.shape[2] == 4) for plane in planes], "npy")
 
 

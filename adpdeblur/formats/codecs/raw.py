@@ -15,14 +15,17 @@ from adpdeblur.formats.metadata.orientation import upright
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.streams import read_at
 
-_XMP, _COLOUR_SPACE, _SRGB = 700, 40961, 1
+_XMP, _COLOUR_SPACE, _SRGB, _UNCALIBRATED = 700, 40961, 1, 0xFFFF
+_D50, _PROPHOTO = (0.3457, 0.3585), (0.7347, 0.2653, 0.1596, 0.8404, 0.0366, 0.0001)  # chromaticities
+_UNKNOWN_CODEC = "LibRaw cannot unpack this kind of raw data, such as JPEG XL in DNG; develop it to 16-bit TIFF"
 _ORIENTATIONS = {0: 1, 1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}  # EXIF's, by LibRaw's flip
 # Cameras leave room above the highlights. It is taken up until the brightest thousandth is nearly white.
 _HIGHLIGHT_QUANTILE, _HIGHLIGHT_LEVEL, _LARGEST_GAIN = 0.999, 0.9, 4.0
 _CR3_BOXES = {b"CMT2": EXIF_DIRECTORY, b"CMT4": GPS_DIRECTORY}
 
 
-def read(file: BinaryIO, limit: int) -> Picture:
+def read(file: BinaryIO, limit: int, for_editing: bool = False) -> Picture:
+    """In sRGB's colours, or for editing in ProPhoto's."""
     rawpy = import_extra("rawpy", "raw")
     data, warnings = read_at(file, 0), list[str]()
     with nothing_printed(), rawpy.RawPy() as raw:
@@ -30,13 +33,45 @@ def read(file: BinaryIO, limit: int) -> Picture:
             raw.open_buffer(io.BytesIO(data))
         except (rawpy.LibRawFileUnsupportedError, rawpy.LibRawIOError) as error:
             raise Refusal("it is cut short, or a raw file that LibRaw does not know; develop it to TIFF") from error
-        check_size(raw.sizes.width, raw.sizes.height, limit)
-        orientation = _ORIENTATIONS.get(raw.sizes.flip, 1)
-        metadata = _metadata(data, raw, warnings.append)
-        pixels = raw.postprocess(gamma=(1, 1), output_bps=16, no_auto_bright=True, use_camera_wb=True, user_flip=0)
-    metadata = replace(metadata, icc=_srgb_profile(), exposure=_exposure(pixels))
+        try:
+            sizes = _checked_sizes(raw, limit)
+        except rawpy.LibRawFileUnsupportedError as error:
+            raise Refusal(_UNKNOWN_CODEC) from error
+        metadata = _metadata(data, raw, _UNCALIBRATED if for_editing else _SRGB, warnings.append)
+        pixels = raw.postprocess(
+            output_color=rawpy.ColorSpace.ProPhoto if for_editing else rawpy.ColorSpace.sRGB,
+            output_bps=16,
+            gamma=(1, 1),
+            use_camera_wb=True,
+            user_flip=0,
+            no_auto_bright=True,
+            adjust_maximum_thr=0,  # or the frame's brightest pixel would be taken for white
+        )
+    pixels = _default_crop(pixels, sizes)
+    if for_editing:
+        metadata = replace(metadata, icc=_linear_prophoto_profile(), exposure=1.0, stays_linear=True)
+    else:
+        metadata = replace(metadata, icc=_srgb_profile(), exposure=_exposure(pixels))
     colour = pixels if pixels.shape[2] == 3 else pixels[..., :1].repeat(3, 2)  # the profile is one of RGB
-    return Picture([upright(Page(colour, None, metadata), orientation)], "dng", warnings)
+    return Picture([upright(Page(colour, None, metadata), _ORIENTATIONS.get(sizes.flip, 1))], "dng", warnings)
+
+
+def _checked_sizes(raw: Any, limit: int) -> Any:
+    sizes = raw.sizes
+    stretch = max(sizes.pixel_aspect, 1 / sizes.pixel_aspect)  # to square pixels
+    check_size(sizes.raw_width, sizes.raw_height, limit)
+    check_size(round(sizes.width * stretch), sizes.height, limit)
+    raw.unpack()
+    return sizes
+
+
+def _default_crop(pixels: np.ndarray, sizes: Any) -> np.ndarray:
+    """The part that the camera shows. LibRaw counts it from the sensor's corner, and does not apply it."""
+    top, left = sizes.crop_top_margin - sizes.top_margin, sizes.crop_left_margin - sizes.left_margin
+    crop = pixels[top : top + sizes.crop_height, left : left + sizes.crop_width]
+    is_inside = min(top, left) >= 0 and crop.size and crop.shape[:2] == (sizes.crop_height, sizes.crop_width)
+    is_resampled = pixels.shape[:2] != (sizes.height, sizes.width)
+    return np.ascontiguousarray(crop) if is_inside and not is_resampled else pixels
 
 
 def _exposure(pixels: np.ndarray) -> float:
@@ -50,7 +85,13 @@ def _srgb_profile() -> bytes:
     return ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
 
-def _metadata(data: bytes, raw: Any, warn: Warn) -> Metadata:
+def _linear_prophoto_profile() -> bytes:
+    import imagecodecs
+
+    return bytes(imagecodecs.cms_profile("rgb", whitepoint=_D50, primaries=_PROPHOTO, gamma=1.0))
+
+
+def _metadata(data: bytes, raw: Any, colour_space: int, warn: Warn) -> Metadata:
     """The tags about the photograph. Those about the sensor's data would make the result pass for a raw file."""
     block, entries = _own_tags(data)
     if not find(entries, EXIF_DIRECTORY) and find((other := _preview_tags(raw)).first.entries, EXIF_DIRECTORY):
@@ -60,11 +101,13 @@ def _metadata(data: bytes, raw: Any, warn: Warn) -> Metadata:
         warn("its EXIF data could not be read")
         return Metadata(xmp=packet)
     built = exif.Exif(exif.build(entries, block.dialect, warn))
-    built.set(_COLOUR_SPACE, [_SRGB])
+    built.set(_COLOUR_SPACE, [colour_space])
     return Metadata(exif=bytes(built), xmp=packet)
 
 
 def _own_tags(data: bytes) -> tuple[exif.Exif, list[Entry]]:
+    if data.startswith(b"\0MRM") and (match := re.search(rb"\0TTW(....)(?=MM)", data[: 1 << 20], re.DOTALL)):
+        data = data[match.end() : match.end() + int.from_bytes(match[1])]  # Minolta keeps them in a block
     if data.startswith((b"II", b"MM")):
         block = exif.Exif(data)
         return block, block.first.entries

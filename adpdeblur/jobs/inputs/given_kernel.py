@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from adpdeblur.formats.stack import UNKNOWN_VOXEL, Voxel
+from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.field_files import field_of, needs_a_picture

@@ -1,19 +1,23 @@
 """The parts of a file that are worked on one at a time: its pages, or a volume for each channel and time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture
-from adpdeblur.formats.stack import Volume, Voxel, volumes_of
+from adpdeblur.formats.scenes import Scene, Voxel
+from adpdeblur.formats.stack import Volume, volumes_in
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel, refuse_field_for_volume
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.results.record import Record
 from adpdeblur.kernels.field_fitting import fitted
 from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.load import Warn, normalised
+from adpdeblur.kernels.stated_optics import UnknownOptics, asks_for_optics, spec_to_complete, with_optics
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 
@@ -26,6 +30,8 @@ class Part:
     kernel: np.ndarray | None
     volume: Volume | None = None  # if it spans several pages
     field: KernelField | None = None  # laid on the whole page; `kernel` is then the one in its middle
+    optics: str | None = None  # the spec that `--kernel optics` came to
+    given_voxel: Voxel | None = None
 
     @property
     def given(self) -> np.ndarray:
@@ -61,16 +67,25 @@ class Part:
 
     @property
     def facts(self) -> Record:
+        optics: Record = {"optics": self.optics} if self.optics else {}
         if not self.volume:
-            return {}
+            return optics
         voxel = [None if math.isnan(side) else side for side in self.volume.voxel]
-        return {"volume": {"depth": len(self.volume.pages), "channel": self.volume.channel, "voxel": voxel}}
+        return {"volume": {"depth": len(self.volume.pages), "channel": self.volume.channel, "voxel": voxel}} | optics
 
 
 def parts_of(
     picture: Picture, spec: str | None, pipes: Pipes, volume: bool, voxel: str | None, given: GivenKernel | None = None
 ) -> tuple[list[Part], list[str]]:
     """With the warnings about their kernels. `given` is the spec in its 2D meaning, if that is known already."""
+    given_voxel = voxel_of(voxel) if voxel else None
+    parts, warnings = _parts(picture, spec, pipes, volume, given_voxel, given)
+    return [replace(part, given_voxel=given_voxel) for part in parts], warnings
+
+
+def _parts(
+    picture: Picture, spec: str | None, pipes: Pipes, volume: bool, voxel: Voxel | None, given: GivenKernel | None
+) -> tuple[list[Part], list[str]]:
     if picture.is_signal and volume:
         raise InputError("--volume needs a stack of pictures; leave it out for a 1D signal")
     if not volume:
@@ -87,7 +102,7 @@ def parts_of(
             return [Part(page, values) for page in range(len(picture.pages))], warnings
     if spec is not None:
         refuse_field_for_volume(spec, pipes)
-    return _by_volume(picture, spec, pipes, voxel_of(voxel) if voxel else None)
+    return _by_volume(picture, spec, pipes, voxel)
 
 
 def _under_field(picture: Picture, field: KernelField) -> tuple[list[Part], list[str]]:
@@ -99,25 +114,56 @@ def _under_field(picture: Picture, field: KernelField) -> tuple[list[Part], list
 
 
 def _by_volume(picture: Picture, spec: str | None, pipes: Pipes, voxel: Voxel | None) -> tuple[list[Part], list[str]]:
-    volumes = [volume._replace(voxel=voxel or volume.voxel) for volume in volumes_of(picture)]
-    channels, parts, warnings = 1 + max(volume.channel for volume in volumes), [], list[str]()
-    kernels: dict[Voxel, np.ndarray] = {}
-    for volume in volumes:
-        first, is_flat = volume.pages[0], len(volume.pages) == 1
-        if len({(picture.pages[at].pixels.shape, picture.pages[at].pixels.dtype) for at in volume.pages}) > 1:
-            raise InputError("the pages differ in size or type, so they form no volume; give a 2D kernel")
-        if is_flat and volume.sample:  # a colour picture stays whole
-            continue
-        kernel = None
-        if spec is not None:
-            own = (math.inf, *volume.voxel[1:]) if is_flat else volume.voxel
-            if own not in kernels:
-                kernels[own] = load_volume_kernel(spec, own, warnings.append, pipes.content)
-            kernel = _of_channels(kernels[own], volume.channel, channels, spec)
-            kernel = kernel[0, ..., : picture.pages[first].pixels.shape[2]] if is_flat else kernel[..., 0]
-            warnings += [_NO_DEPTH] * is_flat
-        parts.append(Part(first, kernel, None if is_flat else volume))
+    parts, warnings = [], [scene.guess for scene in picture.scenes if scene.guess]
+    load = cache(lambda spec, voxel: load_volume_kernel(spec, voxel, warnings.append, pipes.content))
+    channels = max(scene.pages.shape[1] * picture.pages[scene.pages.max()].pixels.shape[2] for scene in picture.scenes)
+    for scene in (scene.with_voxel(voxel) for scene in picture.scenes):
+        volumes = volumes_in(scene, picture)
+        specs = _specs_by_channel(spec, volumes, warnings.append)
+        for volume in (volume for volume in volumes if volume.channel in specs):
+            first, own, is_flat = volume.pages[0], specs[volume.channel], len(volume.pages) == 1
+            if len({(picture.pages[at].pixels.shape, picture.pages[at].pixels.dtype) for at in volume.pages}) > 1:
+                raise InputError("the pages differ in size or type, so they form no volume; give a 2D kernel")
+            if is_flat and volume.sample:  # a colour picture stays whole
+                continue
+            kernel, samples = None, picture.pages[first].pixels.shape[2]
+            if own is not None:
+                kernel = _flat_kernel(own, scene, load) if is_flat else load(own, scene.voxel)
+                kernel = _of_channels(kernel, volume.channel, channels, own)
+                kernel = kernel[0, ..., :samples] if is_flat else kernel[..., 0]
+                # Of the file's own optics, the plane in focus is just what a flat picture asks for.
+                warnings += [_NO_DEPTH] * (is_flat and own == spec and not scene.is_section)
+            parts.append(Part(first, kernel, None if is_flat else volume, optics=None if own == spec else own))
     return parts, list(dict.fromkeys(warnings))
+
+
+def _specs_by_channel(spec: str | None, volumes: list[Volume], warn: Warn) -> dict[int, str | None]:
+    """Without the channels whose optics are asked for and unknown, as long as some are known."""
+    channels = {volume.channel: volume.optics for volume in volumes}
+    if spec is None or not asks_for_optics(spec):
+        return dict.fromkeys(channels, spec)
+    specs, faults = dict[int, str | None](), []
+    for number, channel in channels.items():
+        try:
+            specs[number] = with_optics(spec, channel, warn)
+        except UnknownOptics as error:
+            faults.append(f"channel {number + 1}{f' ({channel.name})' * bool(channel.name)} {error}")
+    if not specs:
+        raise InputError(
+            f"--kernel optics: {faults[0]}; give {spec_to_complete([*channels.values()])}, or a PSF's file"
+        )
+    for fault in faults:
+        warn(f"{fault}, so it was left as it is")
+    return specs
+
+
+def _flat_kernel(spec: str, scene: Scene, load: Callable[[str, Voxel], np.ndarray]) -> np.ndarray:
+    """1×H×W×C: the sharpest plane, or for an XZ scan the section through the middle."""
+    _, down, across = scene.voxel
+    if not scene.is_section:
+        return load(spec, (math.inf, down, across))
+    kernel = load(spec, (down, across, across))
+    return normalised(kernel[None, :, kernel.shape[1] // 2], "kernel")
 
 
 def _of_channels(kernel: np.ndarray, first: int, channels: int, spec: str) -> np.ndarray:
@@ -130,10 +176,13 @@ def _of_channels(kernel: np.ndarray, first: int, channels: int, spec: str) -> np
 
 def assembled(picture: Picture, parts: Sequence[Part], images: Sequence[np.ndarray]) -> Picture:
     """The picture with each part's new pixels in place of its own."""
-    layers: list[list[np.ndarray]] = [[] for _ in picture.pages]
+    layers = [np.split(page.pixels, page.pixels.shape[2], 2) if page.pixels.ndim > 1 else [] for page in picture.pages]
     for part, image in zip(parts, images, strict=True):
-        placed = zip(part.volume.pages, image[..., None], strict=True) if part.volume else [(part.page, image)]
-        for index, plane in placed:
-            layers[index].append(plane)
+        if part.volume:
+            for index, plane in zip(part.volume.pages, image[..., None], strict=True):
+                layers[index][part.volume.sample] = plane
+        else:
+            layers[part.page] = [image]
     pixels = (own[0] if len(own) == 1 else np.concatenate(own, -1) for own in layers)
-    return replace(picture, pages=[replace(page, pixels=own) for page, own in zip(picture.pages, pixels, strict=True)])
+    pages = [replace(page, pixels=own) for page, own in zip(picture.pages, pixels, strict=True)]
+    return replace(picture, pages=pages).with_metadata(given_voxel=parts[0].given_voxel)

@@ -34,9 +34,12 @@ class Framed:
         return Framed(as_floats(self.picture), self.reference and as_floats(self.reference), self.seen)
 
 
-def read_and_load_engine(path: Path, pipes: Pipes) -> Picture:
+def read_and_load_engine(path: Path, pipes: Pipes, for_editing: bool = False) -> Picture:
+    def decoded() -> Picture:
+        return read_picture(path, pipes.content(path), for_editing=for_editing)
+
     if "torch" in sys.modules or not path.is_file() or path.stat().st_size < _WORTH_A_THREAD_BYTES:
-        picture = read_picture(path, pipes.content(path))
+        picture = decoded()
         import_torch()
         return picture
 
@@ -44,7 +47,7 @@ def read_and_load_engine(path: Path, pipes: Pipes) -> Picture:
 
     def read() -> None:
         try:
-            reading.set_result(read_picture(path, pipes.content(path)))
+            reading.set_result(decoded())
         except Exception as error:
             reading.set_exception(error)
 
@@ -65,7 +68,7 @@ def framed(picture: Picture, reference: Path | None, mask: Mask | None, region: 
 
 def _read_reference(path: Path, picture: Picture, pipes: Pipes) -> Picture:
     """The sharp picture that the result is scored against."""
-    reference = read_picture(path, pipes.content(path))
+    reference = read_picture(path, pipes.content(path), for_editing=picture.pages[0].metadata.stays_linear)
     if _sizes(reference) != _sizes(picture):
         raise InputError(
             f"--reference {path} is {_size_in_words(reference)} and the input {_size_in_words(picture)}; "

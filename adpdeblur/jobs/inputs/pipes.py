@@ -10,8 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import stem_of
-from adpdeblur.formats.catalogue import format_of_content
+from adpdeblur.formats.catalogue import format_of_content, result_stem_of
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, LARGEST_STREAM_BYTES, reading
 from adpdeblur.formats.streams import in_memory
 from adpdeblur.jobs.standard_streams import DASH
@@ -58,7 +57,7 @@ def is_pipe(path: Path) -> bool:
 
 
 def result_stem(source: Path) -> str:
-    return "stdin" if source == DASH else stem_of(source)
+    return "stdin" if source == DASH else result_stem_of(source)
 
 
 def _read_to_end(path: Path) -> bytes:

@@ -24,6 +24,11 @@ def requested_format(output: Path | None, format_name: str | None) -> str | None
     return suffix_of(output)[1:]
 
 
+def is_for_editing(linear: bool, requested: str | None) -> bool:
+    """Whether camera raw stays linear and wide. Only TIFF has both the bits and the profile for that."""
+    return linear and format_of_suffix(requested or "tif") == "tif"
+
+
 def picture_suffix(source: Path, requested: str | None, written_format: str) -> str:
     """The user's own spelling, such as `.JPG` or `.tiff`, wherever it is true of what is written."""
     suffix = requested or suffix_of(source)[1:]

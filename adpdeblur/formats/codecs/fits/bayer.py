@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from adpdeblur.formats.errors import Refusal
+from adpdeblur.formats.errors import Refusal, Warn
 from adpdeblur.formats.samples import rounded
 
 KEYS = ("BAYERPAT", "COLORTYP")
@@ -15,6 +15,7 @@ _PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 _NO_PATTERN = ("", "NONE", "MONO", "INVALID", "FALSE", "NO", "N/A")
 _UNNAMED_PATTERN = ("VALID", "TRUE", "YES")
 _GREEN = 1
+_BLOCK = 8  # cells of 2×2 along the side of a block, over which the noise averages out
 _SITES = [(0, 0), (0, 1), (1, 0), (1, 1)]
 # The neighbours that have a missing colour. Sharper interpolations make errors at edges that a restoration amplifies.
 _ROW, _COLUMN, _CORNERS = [(0, -1), (0, 1)], [(-1, 0), (1, 0)], [(-1, -1), (-1, 1), (1, -1), (1, 1)]
@@ -26,16 +27,16 @@ class Mosaic:
     counts_from_last_row: bool  # as some programs mean the pattern
 
     @classmethod
-    def of(cls, header: Any, frame: np.ndarray) -> Mosaic | None:
+    def of(cls, header: Any, frame: np.ndarray, warn: Warn) -> Mosaic | None:
         pattern = _pattern(header)
         if pattern is None or min(frame.shape) < 3:
             return None
         offsets = [int(header.get(key) or 0) for key in ("YBAYROFF", "XBAYROFF")]
         channels = np.roll(np.reshape(["RGB".index(letter) for letter in pattern], (2, 2)), offsets, (0, 1))
-        # Programs disagree on which row comes first. The two greens tell: they are the more alike.
-        main, other = _diagonal_differences(frame)
-        claimed, alternative = (main, other) if channels[0, 0] == _GREEN else (other, main)
-        is_flipped = alternative < 0.9 * claimed
+        # Programs disagree on which row comes first, so the pattern may be meant from the last.
+        is_flipped = _has_greens_elsewhere(frame, on_main_diagonal=channels[0, 0] == _GREEN)
+        if is_flipped and _text(header, "ROWORDER") == "TOP-DOWN":
+            warn(f"the greens do not lie where {pattern} has them, so the pattern's two rows were swapped")
         return cls(channels[::-1] if is_flipped else channels, is_flipped)
 
     def interpolated(self, frame: np.ndarray) -> np.ndarray:
@@ -90,8 +91,29 @@ def _pattern(header: Any) -> str | None:
     raise Refusal(f"its BAYERPAT, {stated[:12]}, is not a 2×2 Bayer pattern of R, G and B; debayer it first")
 
 
-def _diagonal_differences(frame: np.ndarray) -> tuple[float, float]:
-    height, width = (side // 2 * 2 for side in frame.shape)
-    step = 2 * (1 + max(height, width) // 1000)
-    a, b, c, d = (frame[row:height:step, column:width:step].astype(float) for row, column in _SITES)
-    return float(np.nanmean(abs(a - d))), float(np.nanmean(abs(b - c)))
+def _has_greens_elsewhere(frame: np.ndarray, on_main_diagonal: bool) -> bool:
+    """Whether the claimed greens clearly see different light, while the other two sites see the same.
+
+    Single pixels cannot tell: on a dark sky the greens, being the brightest, are the noisiest.
+    """
+    rows, columns = (len(frame) - 1) // 2, (frame.shape[1] - 2) // 2
+    step = 2 * (1 + max(rows, columns) // 500)
+
+    def at(row: int, column: int) -> np.ndarray:
+        return frame[row : row + 2 * rows : step, column : column + 2 * columns : step].astype(float)
+
+    # Each site less its two neighbours along a diagonal, in which an even slope cancels.
+    main, other = at(1, 1) - (at(0, 0) + at(2, 2)) / 2, at(1, 2) - (at(0, 3) + at(2, 1)) / 2
+    if not min(main.shape):
+        return False
+    (claimed, error), (alternative, _) = map(_local_level, (main, other) if on_main_diagonal else (other, main))
+    return claimed > 3 * max(alternative, error)
+
+
+def _local_level(differences: np.ndarray) -> tuple[float, float]:
+    """The mean size of their averages over blocks, and the standard error of such an average."""
+    height, width = (min(side, _BLOCK) for side in differences.shape)
+    rows, columns = len(differences) // height, differences.shape[1] // width
+    blocks = differences[: rows * height, : columns * width].reshape(rows, height, columns, width)
+    level, spread = np.nanmean(abs(np.nanmean(blocks, (1, 3)))), np.nanmean(np.nanstd(blocks, (1, 3)))
+    return float(level), float(spread / np.sqrt(height * width))

@@ -6,20 +6,21 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from adpdeblur.formats.codecs.fits.axes import scene_of
 from adpdeblur.formats.codecs.fits.bayer import Mosaic
 from adpdeblur.formats.codecs.fits.cards import mended
 from adpdeblur.formats.codecs.fits.source import Source, Unit
+from adpdeblur.formats.codecs.fits.structure import check_structure
 from adpdeblur.formats.codecs.fits.values import physical
 from adpdeblur.formats.errors import Refusal, check_size, import_extra
 from adpdeblur.formats.no_data import with_gaps
 from adpdeblur.formats.picture import Metadata, Page, Picture
-from adpdeblur.formats.streams import read_at, size_of
-
-BLOCK = 2880
+from adpdeblur.formats.streams import read_at
 
 
 def read(file: BinaryIO, limit: int) -> Picture:
     fits, warnings = import_extra("astropy.io.fits", "fits"), list[str]()
+    check_structure(file)
     with fits.open(file, memmap=False, do_not_scale_image_data=True) as units:
         images = [index for index, unit in enumerate(units) if len(_shape(unit)) >= 2]
         if not images:
@@ -36,9 +37,12 @@ def read(file: BinaryIO, limit: int) -> Picture:
         is_tiled = isinstance(image, fits.CompImageHDU)
     stack = data.reshape(-1, *data.shape[-2:])
     is_colour = data.shape[:-2] == (3,)
-    mosaic = None if is_colour else Mosaic.of(header, stack[0])
+    mosaic = None if is_colour else Mosaic.of(header, stack[0], warnings.append)
     source = Source(header, data.shape, others[: images[0]], others[images[0] :], is_tiled, mosaic)
-    metadata = Metadata(native=source, native_name="the FITS header" + (" and other units" if others else ""))
+    scene = scene_of(header, () if is_colour else data.shape[:-2])
+    metadata = Metadata(
+        native=source, native_name="the FITS header" + " and other units" * bool(others), scenes=(scene,)
+    )
     layers = [np.moveaxis(stack, 0, -1)] if is_colour else list(stack[..., None])
     if len(images) > 1:
         warnings.append(f"only the first of its {len(images)} images is restored")
@@ -50,12 +54,10 @@ def _shape(unit: Any) -> tuple[int, ...]:
 
 
 def _other_units(file: BinaryIO, units: Any, skipped: int) -> tuple[Unit, ...]:
-    others, size = [], size_of(file)
+    others = []
     for index, unit in enumerate(units):
         place = unit.fileinfo()
         start, stop = place["hdrLoc"], place["datLoc"] + place["datSpan"]
-        if stop - size >= BLOCK:  # some programs leave out the last padding
-            raise EOFError
         if index != skipped:
             content = read_at(file, start, stop - start).ljust(stop - start, b"\0")
             others.append(Unit(content, unit.name or f"number {index}", _shape(unit), place["datSpan"] > 0))

@@ -9,8 +9,8 @@ import numpy as np
 
 from adpdeblur.formats.codecs.fits.cards import mended
 from adpdeblur.formats.codecs.fits.crop import Window, crop_header
-from adpdeblur.formats.codecs.fits.read import BLOCK
 from adpdeblur.formats.codecs.fits.source import Source, Unit
+from adpdeblur.formats.codecs.fits.structure import BLOCK
 from adpdeblur.formats.codecs.fits.values import storable
 from adpdeblur.formats.errors import Warn, import_extra
 from adpdeblur.formats.picture import Page

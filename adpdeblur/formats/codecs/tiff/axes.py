@@ -1,91 +1,99 @@
-"""A stack's axes and voxels, from the description that ImageJ, OME or tifffile gave it."""
+"""A stack's axes, as tifffile reads them from the description of ImageJ, OME or an acquisition program."""
 
 import math
-import re
-from xml.etree import ElementTree
+from contextlib import suppress
+from typing import Any, BinaryIO
 
-from adpdeblur.formats.codecs.tiff import descriptions, imagej, ome
+import numpy as np
+import tifffile
+
+from adpdeblur.formats.codecs.tiff import descriptions, imagej
+from adpdeblur.formats.codecs.tiff.ome import reading as ome
 from adpdeblur.formats.codecs.tiff.source import Source
-from adpdeblur.formats.stack import UNKNOWN_VOXEL, Volume, arranged
+from adpdeblur.formats.errors import MOST_PAGES
+from adpdeblur.formats.scenes import ABSENT, UNKNOWN_VOXEL, Scene, Voxel, hold_each_page_once, microns
+from adpdeblur.formats.streams import Metered, name_of
 
-_MICRONS = {"nm": 1e-3, "um": 1.0, "micron": 1.0, "microns": 1.0, "micrometer": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+# tifffile's kinds of series that name axes, the most telling first.
+_KINDS = ("ome", "shaped", "lsm", "mmstack", "imagej", "fluoview", "stk", "sis", "scanimage")
 _BY_RESOLUTION_UNIT = {3: "cm", 4: "mm", 5: "um"}  # inches are what every program writes when it knows nothing
+_UNNAMED = "QI"  # tifffile's letters for an axis of unknown meaning
+_GUESS = (
+    "its description does not tell the axes of these pages, so all were taken as depth; "
+    "if they hold channels or times, save it from Fiji as a hyperstack"
+)
+
+Planes = dict[int, range]  # the numbers of a directory's pages, by its offset
 
 
-def described_volumes(source: Source, count: int) -> list[Volume]:
-    """For a file of so many pages. Empty where the description does not fit it."""
+def scenes_of(stream: BinaryIO, first: tifffile.TiffPage, source: Source, planes: Planes) -> tuple[Scene, ...]:
+    """By the first description that accounts for every page."""
+    count = sum(map(len, planes.values()))
     texts = [entry.value.rstrip(b"\0") for entry in source.entries if entry.code == descriptions.DESCRIPTION]
-    try:
-        if xml := next(filter(ome.describes, texts), None):
-            return _from_ome(xml, count)
-        if text := next(filter(imagej.describes, texts), None):
-            return _from_imagej(text.decode(errors="replace"), source, count)
-        return _from_shape(next(filter(None, map(descriptions.shape_record, texts)), {}), source, count)
-    except (ValueError, KeyError, IndexError, ZeroDivisionError, ElementTree.ParseError):
-        return []
+    xml, voxel = next(filter(ome.describes, texts), b""), _voxel(first, texts, source)
+    kinds = [kind for kind in _KINDS if _is_of_kind(first, kind, xml)]
+    for kind in kinds:
+        with suppress(Exception):  # tifffile raises anything at all on a damaged description
+            images = ome.own_images(xml, name_of(stream)) if kind == "ome" else ome.Images("", {})
+            if kind == "ome" and not images.facts:  # it only names another file
+                continue
+            scenes = _scenes(stream, kind, images, voxel, planes)
+            if kind == "shaped" and len(scenes) == count > 1:  # pages that were appended one by one
+                return (Scene.along_depth(count, voxel=voxel),)
+            if hold_each_page_once(scenes, count):
+                return scenes
+    return (Scene.along_depth(count, voxel=voxel, guess=_GUESS if kinds and count > 1 else ""),)
 
 
-def _length(value: object, unit: str) -> float:
-    """In µm. ImageJ escapes the µ, and writers of Latin-1 leave a byte that is not UTF-8."""
-    plain = re.sub(r"\\u00b5|\\u03bc|[µμ\ufffd]", "u", unit.strip().lower())
-    length = float(str(value)) * _MICRONS.get(plain, math.nan)
-    return length if 0 < length < math.inf else math.nan
+def _is_of_kind(first: tifffile.TiffPage, kind: str, xml: bytes) -> bool:
+    return bool(xml if kind == "ome" else getattr(first, "is_micromanager" if kind == "mmstack" else f"is_{kind}"))
 
 
-def _pixel(source: Source, down_unit: str = "", across_unit: str = "") -> tuple[float, float]:
+def _scenes(stream: BinaryIO, kind: str, images: ome.Images, voxel: Voxel, planes: Planes) -> tuple[Scene, ...]:
+    flags: dict[str, Any] = {f"is_{other}": other == kind for other in _KINDS}
+    with tifffile.TiffFile(Metered(stream), omexml=images.xml or None, **flags) as file:  # type: ignore[arg-type]
+        if kind == "mmstack":
+            _check_index_map(file)
+        return tuple(
+            _scene(series, planes, {"voxel": voxel} | images.facts.get(series.name, {}))
+            for series in file.series
+            if series.kind == kind and not series.keyframe.is_reduced
+        )
+
+
+def _check_index_map(file: tifffile.TiffFile) -> None:
+    """tifffile makes room for every plane that lies between the places which Micro-Manager lists."""
+    places = (file.micromanager_metadata or {})["IndexMap"][:, :4]
+    if math.prod(int(side) + 1 for side in np.ptp(places, axis=0)) > MOST_PAGES:
+        raise ValueError("too many planes")
+
+
+def _scene(series: tifffile.TiffPageSeries, planes: Planes, facts: dict[str, Any]) -> Scene:
+    pages = [page for stored in series for page in (planes[stored.offset] if stored and stored.offset else [ABSENT])]
+    shape = list(series.shape)
+    while math.prod(shape) > len(pages):  # the axes within a page
+        shape.pop()
+    if math.prod(series.shape[len(shape) :]) != series.keyframe.size:
+        raise ValueError("the series does not consist of its pages")
+    axes = series.axes[: len(shape)].upper()
+    if "Z" not in axes and (depth := max(map(axes.rfind, _UNNAMED))) >= 0:
+        axes = f"{axes[:depth]}Z{axes[depth + 1 :]}"
+    return Scene.of(np.reshape(pages, shape), axes, **facts)
+
+
+def _voxel(first: tifffile.TiffPage, texts: list[bytes], source: Source) -> Voxel:
+    if first.is_lsm and isinstance(lsm := first.tags.valueof("CZ_LSMINFO"), dict):
+        z, y, x = (microns(lsm.get(f"VoxelSize{axis}"), "m") for axis in "ZYX")
+        return z, y, x
+    facts = imagej.facts(next(filter(imagej.describes, texts), b""))
+    unit = facts.get("unit", "")
+    depth = microns(facts.get("spacing", 1 if "slices" in facts else 0), facts.get("zunit", unit))  # 1 is left out
     if source.resolution is None:
-        return UNKNOWN_VOXEL[1:]
+        return depth, *UNKNOWN_VOXEL[1:]
     across, down, code = source.resolution
     own = _BY_RESOLUTION_UNIT.get(code, "")
-    return _length(down[1] / down[0], down_unit or own), _length(across[1] / across[0], across_unit or own)
-
-
-def _from_imagej(text: str, source: Source, count: int) -> list[Volume]:
-    facts = dict(re.findall(r"(?m)^(\w+)=(.*?)\s*$", text))
-    unit = facts.get("unit", "")
-    pixel = _pixel(source, facts.get("yunit", unit), unit)
-    # ImageJ leaves out a spacing of 1.
-    voxel = _length(facts.get("spacing", 1 if "slices" in facts else 0), facts.get("zunit", unit)), *pixel
-    sizes = {axis: int(facts.get(key, 1)) for axis, key in (("T", "frames"), ("Z", "slices"), ("C", "channels"))}
-    return arranged(sizes if math.prod(sizes.values()) == count and min(sizes.values()) > 0 else {"Z": count}, voxel)
-
-
-def _from_shape(record: dict, source: Source, count: int) -> list[Volume]:
-    shape = record.get("shape", [])[: -len(source.shape)]
-    axes = str(record.get("axes", "")).upper()[: len(shape)]
-    if math.prod(shape) != count or min(shape, default=0) < 1:
-        axes, shape = "Z", [count]
-    elif len(set(axes)) < len(shape) or set(axes) & set("QI"):  # tifffile's names for unknown axes
-        axes, shape = "TZ", [count // shape[-1], shape[-1]]
-    return arranged(dict(zip(axes, shape, strict=True)), (math.nan, *_pixel(source)))
-
-
-def _from_ome(xml: bytes, count: int) -> list[Volume]:
-    volumes: list[Volume] = []
-    for pixels in ElementTree.fromstring(xml.decode(errors="replace")).iterfind(".//{*}Pixels"):
-        facts = pixels.attrib
-        sizes = {axis: int(facts[f"Size{axis}"]) for axis in reversed(facts["DimensionOrder"][2:])}
-        channel = pixels.find("{*}Channel")
-        sizes["C"] //= 1 if channel is None else int(channel.get("SamplesPerPixel", 1))
-        z, y, x = (_length(facts.get(f"PhysicalSize{a}", 0), facts.get(f"PhysicalSize{a}Unit", "um")) for a in "ZYX")
-        if sizes["Z"] * sizes["C"] * sizes["T"] > count:  # the file is one of a set, and holds a stack or a plane
-            return arranged({"Z" if sizes["Z"] == count else "T": count}, (z, y, x))
-        pages = _ome_pages(pixels, sizes, sum(len(volume.pages) for volume in volumes))
-        volumes += [
-            volume._replace(pages=tuple(pages[plane] for plane in volume.pages))
-            for volume in arranged(sizes, (z, y, x))
-        ]
-    return volumes
-
-
-def _ome_pages(pixels: ElementTree.Element, sizes: dict[str, int], first_page: int) -> dict[int, int]:
-    """The page of each plane, which TiffData may store in any order."""
-    total = math.prod(sizes.values())
-    pages = {plane: first_page + plane for plane in range(total)}
-    for data in pixels.iterfind("{*}TiffData"):
-        first = 0
-        for axis, size in sizes.items():
-            first = first * size + int(data.get(f"First{axis}", 0))
-        run = min(int(data.get("PlaneCount", 1 if "IFD" in data.attrib else total)), total)
-        pages |= {first + step: int(data.get("IFD", 0)) + step for step in range(run)}
-    return pages
+    return (
+        depth,
+        microns(down[1] / down[0], facts.get("yunit", unit) or own),
+        microns(across[1] / across[0], unit or own),
+    )

@@ -4,7 +4,9 @@ import json
 import math
 from typing import Any
 
-from adpdeblur.formats.codecs.tiff import imagej, ome
+from adpdeblur.formats.codecs.tiff import imagej
+from adpdeblur.formats.codecs.tiff.ome import reading as ome
+from adpdeblur.formats.codecs.tiff.ome import renewal
 from adpdeblur.formats.codecs.tiff.source import Source
 from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata.directories import Entry
@@ -46,7 +48,7 @@ def renewed(description: bytes, page: Page, source: Source, warn: Warn) -> bytes
     if imagej.describes(description):
         return imagej.renewed_description(description, page)
     if ome.describes(description):
-        return ome.renewed(description, page, warn)
+        return renewal.renewed(description, page, warn)
     if record := shape_record(description):
         reshaped = {key: value for key, value in record.items() if key != "truncated"}
         reshaped["shape"] = _shape(record["shape"], page, source)

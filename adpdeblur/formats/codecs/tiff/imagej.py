@@ -2,19 +2,44 @@
 
 import re
 import struct
+from collections.abc import Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata.directories import Dialect, Entry, find
 from adpdeblur.formats.picture import Page
+from adpdeblur.formats.scenes import Scene, Voxel
 
 TAGS = _LENGTHS, _EXTRAS = 50838, 50839
 _SELECTIONS = (int.from_bytes(b"roi "), int.from_bytes(b"over"))
+_PAGE_KINDS = {("uint8", 1), ("uint8", 3), ("uint16", 1), ("int16", 1), ("float32", 1)}
 _IMAGE_COUNT = re.compile(rb"^images=(\d+)\n?", re.MULTILINE)
 
 
 def describes(description: bytes) -> bool:
     return description.startswith((b"ImageJ=", b"SCIFIO="))
+
+
+def facts(description: bytes) -> dict[str, str]:
+    return dict(re.findall(r"(?m)^(\w+)=(.*)$", description.decode(errors="replace").replace("\r", "")))
+
+
+def description(scenes: Sequence[Scene], page: Page) -> bytes | None:
+    """Of a hyperstack, if ImageJ can hold these pages as one."""
+    pages, kind = scenes[0].pages, (page.pixels.dtype.name, page.pixels.shape[2])
+    is_in_order = np.array_equal(pages.transpose(0, 2, 1).ravel(), np.arange(pages.size))
+    if len(scenes) > 1 or not is_in_order or kind not in _PAGE_KINDS or page.alpha is not None:
+        return None
+    sizes = zip((b"images", b"frames", b"channels", b"slices"), (pages.size, *pages.shape), strict=True)
+    return b"ImageJ=1.11a\n" + b"".join(b"%s=%d\n" % size for size in sizes if size[1] > 1) + b"hyperstack=true\n\0"
+
+
+def with_voxel(description: bytes, voxel: Voxel) -> bytes:
+    """The resolution tags hold the other two sides."""
+    lines = [line for line in description.rstrip(b"\0").splitlines() if not re.match(rb"(spacing|[yz]?unit)=", line)]
+    return b"\n".join([*lines, b"unit=micron", b"spacing=%r" % voxel[0], b"\0"])
 
 
 def image_count(description: bytes) -> int:

@@ -9,11 +9,21 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
-from adpdeblur.formats.codecs.tiff import descriptions, geo, imagej, ome
+from adpdeblur.formats.codecs.tiff import descriptions, geo, imagej
+from adpdeblur.formats.codecs.tiff.axes import Planes, scenes_of
+from adpdeblur.formats.codecs.tiff.integrity import check_segments, decoded, directories_of
+from adpdeblur.formats.codecs.tiff.ome import reading as ome
 from adpdeblur.formats.codecs.tiff.samples import to_page
 from adpdeblur.formats.codecs.tiff.tags import read_metadata
-from adpdeblur.formats.errors import IsCameraRaw, Refusal, Warn, check_pixel_count, check_size
-from adpdeblur.formats.metadata.directories import Dialect
+from adpdeblur.formats.errors import (
+    Damaged,
+    IsCameraRaw,
+    Refusal,
+    Warn,
+    check_page_count,
+    check_pixel_count,
+    check_size,
+)
 from adpdeblur.formats.metadata.exif import ORIENTATION
 from adpdeblur.formats.metadata.orientation import upright
 from adpdeblur.formats.no_data import with_gaps
@@ -29,12 +39,14 @@ _PREAMBLES = {"Micro-Manager's summary and display settings": (8, 54773648), "Sc
 def read(stream: BinaryIO, limit: int) -> Picture:
     warnings: list[str] = []
     warn = warnings.append
+    dialect, directories = directories_of(stream)
+    stream.seek(0)
     with tifffile.TiffFile(stream, name="input.tif", is_scanimage=False) as file:
         every = [page.aspage() for page in file.pages]
         if _is_camera_raw(stream, every):
             raise IsCameraRaw
-        dialect = Dialect(file.byteorder, file.is_bigtiff)
-        _check_whole(file, every, dialect)
+        if len(every) < len(directories) or 1 < len(every) < imagej.image_count(every[0].description.encode()):
+            raise Damaged("some of its pages are missing")
         main = [page for page in every if not (page.is_reduced or page.is_mask)] or every
         for page in main:
             check_size(page.imagewidth, page.imagelength, limit, min(page.size, 1))
@@ -42,21 +54,28 @@ def read(stream: BinaryIO, limit: int) -> Picture:
         # Samples count too, so that a thousand bands cannot pass as one picture.
         sizes = (max(page.imagewidth * page.imagelength, page.size // 4) for page in main)
         check_pixel_count(sum(size * count for size, count in zip(sizes, counts, strict=True)), limit)
+        check_page_count(sum(counts))
         mask = _mask_page(every, main)
+        for page in main if mask is None else [*main, mask]:
+            check_segments(page, warn)
         if len(main) + (mask is not None) < len(every) or any(page.subifds for page in main):
             warn("its previews, pyramid levels and their masks were left out")
         for name, (offset, mark) in _PREAMBLES.items():
             if read_at(stream, offset, 4) == mark.to_bytes(4, "little" if file.byteorder == "<" else "big"):
                 warn(f"{name} could not be kept")
-        pages = []
+        pages: list[Page] = []
+        planes: Planes = {}
         for page, count in zip(main, counts, strict=True):
-            metadata = read_metadata(page, dialect.read(file.filehandle, page.offset), dialect, warn)
-            if page is main[0] and every[: len(main)] != main:
-                metadata = _without_ome(metadata, warn)
+            metadata = read_metadata(page, directories[page.offset], dialect, warn)
+            planes[page.offset] = range(len(pages), len(pages) + count)
+            if page is main[0]:
+                first_source = metadata.native
+                metadata = metadata if every[: len(main)] == main else _without_ome(metadata, warn)
             for plane in _planes(page, count):
                 pages.append(_finished(to_page(page, plane, metadata, file.is_imagej, warn), page, mask))
                 metadata = _for_further_planes(metadata)
-    return Picture(pages, "tif", list(dict.fromkeys(warnings)))
+        scenes = scenes_of(stream, main[0], first_source, planes)
+    return Picture(pages, "tif", list(dict.fromkeys(warnings))).with_metadata(scenes=scenes)
 
 
 def _is_camera_raw(stream: BinaryIO, pages: list[tifffile.TiffPage]) -> bool:
@@ -65,18 +84,6 @@ def _is_camera_raw(stream: BinaryIO, pages: list[tifffile.TiffPage]) -> bool:
     is_canon = read_at(stream, 8, 3) == b"CR\2"
     sensor = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
     return first.is_dng or is_canon or any(page.photometric in sensor for page in [*pages, *below])
-
-
-def _check_whole(file: tifffile.TiffFile, pages: list[tifffile.TiffPage], dialect: Dialect) -> None:
-    """tifffile stops quietly at a broken link between pages, and fills missing strips with zeros."""
-    handle = file.filehandle
-    for page in pages:
-        if any(start + size > handle.size for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)):
-            raise EOFError
-    if dialect.read(handle, pages[-1].offset).following >= handle.size:
-        raise EOFError
-    if 1 < len(pages) < imagej.image_count(pages[0].description.encode()):
-        raise EOFError
 
 
 def _plane_count(page: tifffile.TiffPage, page_count: int) -> int:
@@ -93,7 +100,7 @@ def _planes(page: tifffile.TiffPage, count: int) -> Iterator[np.ndarray]:
     if page.imagedepth > 1 or page.dtype is None or page.dtype.kind not in "biuf":
         raise Refusal("volumes and complex samples in TIFF are not read; save real values, one slice a page")
     if count == 1:
-        yield page.asarray()
+        yield decoded(page)
         return
     if not page.is_final:
         raise Refusal("this stack is compressed and lists only its first page; save it as OME-TIFF")
@@ -113,7 +120,7 @@ def _for_further_planes(metadata: Metadata) -> Metadata:
 def _without_ome(metadata: Metadata, warn: Warn) -> Metadata:
     entries = tuple(entry for entry in metadata.native.entries if not ome.describes(entry.value))
     if len(entries) < len(metadata.native.entries):
-        warn("the OME metadata counts the previews among its pages, and was left out with them")
+        warn("the OME metadata counts the previews among its pages, so only its axes, voxel and channels are kept")
     return replace(metadata, native=replace(metadata.native, entries=entries))
 
 
@@ -129,7 +136,7 @@ def _finished(page: Page, stored: tifffile.TiffPage, mask: tifffile.TiffPage | N
     source = page.metadata.native
     if mask is not None and page.alpha is None and source.palette is None:
         dtype = page.pixels.dtype
-        alpha = mask.asarray().astype(bool).astype(dtype) * dtype.type(full_scale(dtype))
+        alpha = decoded(mask).astype(bool).astype(dtype) * dtype.type(full_scale(dtype))
         page = replace(page, alpha=alpha, metadata=replace(page.metadata, native=replace(source, has_mask_page=True)))
     page = upright(page, int(stored.tags.valueof(ORIENTATION, 1)))
     value = geo.no_data_value(source.entries)

@@ -9,6 +9,7 @@ import numpy as np
 import tifffile
 
 from adpdeblur.formats.codecs.tiff import descriptions, geo
+from adpdeblur.formats.codecs.tiff.calibration import calibrated, described
 from adpdeblur.formats.codecs.tiff.palette import declare_palettes
 from adpdeblur.formats.codecs.tiff.samples import to_stored
 from adpdeblur.formats.codecs.tiff.source import Source
@@ -45,10 +46,9 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
 
 def _write_pages(pages: list[Page], sources: list[Source], file: BinaryIO, warn: Warn) -> None:
     dialect = _dialect(pages, sources)
-    planes = [
-        _Plane(page, source, entries_to_write(page, source, dialect, warn))
-        for page, source in zip(pages, sources, strict=True)
-    ]
+    entries = [entries_to_write(page, source, dialect, warn) for page, source in zip(pages, sources, strict=True)]
+    entries[0] = described(entries[0], pages, warn)
+    planes = list(map(_Plane, pages, calibrated(sources, pages, entries[0]), entries))
     # A handle with a name, since tifffile cannot take the number that a temporary file has for one.
     handle = tifffile.FileHandle(file, "wb", name="result.tif")
     with tifffile.TiffWriter(handle, bigtiff=dialect.is_big, byteorder=dialect.order, ome=False) as writer:

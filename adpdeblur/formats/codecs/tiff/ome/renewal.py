@@ -1,20 +1,16 @@
-"""OME-XML. Readers take the pixels from the files that it names, so it must not name the input."""
+"""The input's OME-XML, kept true. Readers take the pixels from the files that it names, so none may be the input."""
 
 import html
 import re
 
 from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.picture import Page
+from adpdeblur.formats.scenes import Voxel
 
-_ROOT = re.compile(rb"<(?:\w+:)?OME[\s>]")
 _OWN_UUID = re.compile(rb"""(<(?:\w+:)?OME\b[^>]*?)\s+UUID\s*=\s*["']([^"']*)["']""")
 _FILE = re.compile(rb"<(?:\w+:)?UUID\b([^>]*?)(?:/>|>\s*([^<\s]*)\s*</(?:\w+:)?UUID>)")
 _FILE_NAME = re.compile(rb"""FileName\s*=\s*(["'])(.*?)\1""")
 _PIXELS = re.compile(rb"<(?:\w+:)?Pixels\b[^>]*>")
-
-
-def describes(description: bytes) -> bool:
-    return bool(_ROOT.search(description))
 
 
 def renewed(xml: bytes, page: Page, warn: Warn) -> bytes:
@@ -28,7 +24,10 @@ def renewed(xml: bytes, page: Page, warn: Warn) -> bytes:
     elif (page.metadata.file_name, own) in files:
         warn("it is part of an OME set; restore the other files into the same folder, under their own names")
     elif files:
-        warn("its OME metadata lists a set of files by name, and was left out; use --out-dir to keep the names")
+        warn(
+            "its OME metadata lists a set of files by name, so only its axes, voxel and channels are kept; "
+            "use --out-dir to keep the names"
+        )
         return b""
     if not page.is_cropped and page.metadata.turn == 1:
         return xml
@@ -39,6 +38,24 @@ def renewed(xml: bytes, page: Page, warn: Warn) -> bytes:
         return b"%s%d" % (match[1], page.size[match[2] == b"Y"])
 
     return _PIXELS.sub(lambda pixels: re.sub(rb"""(\sSize([XY])\s*=\s*["'])\d+""", size, pixels[0]), xml)
+
+
+def with_voxel(xml: bytes, voxel: Voxel) -> bytes:
+    """µm is the unit where none is named."""
+
+    def calibrated(pixels: re.Match[bytes]) -> bytes:
+        bare = re.sub(rb"""\sPhysicalSize[XYZ](?:Unit)?\s*=\s*(["']).*?\1""", b"", pixels[0])
+        return bare.replace(b"Pixels", b'Pixels PhysicalSizeZ="%r" PhysicalSizeY="%r" PhysicalSizeX="%r"' % voxel, 1)
+
+    return _PIXELS.sub(calibrated, xml)
+
+
+def as_floats(xml: bytes) -> bytes:
+    def retyped(pixels: re.Match[bytes]) -> bytes:
+        typed = re.sub(rb"""(\s(?:Pixel)?Type\s*=\s*["'])\w+""", rb"\1float", pixels[0])
+        return re.sub(rb"""\sSignificantBits\s*=\s*["']\d+["']""", b"", typed)
+
+    return _PIXELS.sub(retyped, xml)
 
 
 def _file_name(attributes: bytes) -> str:

@@ -1,0 +1,76 @@
+"""Finding damage before tifffile does. It follows a loop of pages for ever, and fills what is missing with zeros."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
+
+import numpy as np
+import tifffile
+
+from adpdeblur.formats.errors import Damaged, Warn, check_page_count
+from adpdeblur.formats.metadata.directories import Dialect, Directory, Entry
+from adpdeblur.formats.streams import read_at, size_of
+
+_SHARED_BYTES = 1 << 28  # pages may share a value, such as a colour profile, and each gets its own copy
+_TOO_SHORT = "a page holds too few pixels for its size"
+_LARGEST_TILE = 4096 * 4096  # pixels, where it is far larger than its page
+
+
+def directories_of(stream: BinaryIO) -> tuple[Dialect, dict[int, Directory]]:
+    """Those of the pages, by their offsets."""
+    head, size = read_at(stream, 0, 16), size_of(stream)
+    dialect = Dialect("<" if head.startswith(b"II") else ">", b"+" in head[2:4])
+    offset = int.from_bytes(head[8:16] if dialect.is_big else head[4:8], "little" if dialect.order == "<" else "big")
+    directories: dict[int, Directory] = {}
+    rows = values = 0
+    while offset:
+        if offset in directories:
+            raise Damaged("its pages form a loop")
+        directory = directories[offset] = dialect.read(stream, offset)
+        if not directory.link:
+            raise Damaged(f"page {len(directories)} lies outside the file")
+        rows += directory.link - offset
+        values += sum(len(entry.value) + 12 for entry in _with_children(directory.entries))
+        if rows > size or values > size + _SHARED_BYTES:
+            raise Damaged("its pages overlap")
+        check_page_count(len(directories))
+        offset = directory.following
+    return dialect, directories
+
+
+def _with_children(entries: Iterable[Entry]) -> Iterator[Entry]:
+    for entry in entries:
+        yield entry
+        yield from _with_children(entry.children or ())
+
+
+def check_segments(page: tifffile.TiffPage, warn: Warn) -> None:
+    """The strips or tiles must cover the page."""
+    noun, needed = "tiles" if page.is_tiled else "strips", math.prod(page.chunked)
+    segments = list(zip(page.dataoffsets, page.databytecounts, strict=False))[:needed]
+    if len(segments) < needed:
+        raise Damaged(f"a page has {len(segments)} of its {needed} {noun}")
+    if any(start + size > page.parent.filehandle.size for start, size in segments):
+        raise Damaged(f"a page's {noun} reach past the end of the file")
+    if page.tilewidth * page.tilelength * page.tiledepth > max(_LARGEST_TILE, 4 * page.imagewidth * page.imagelength):
+        raise Damaged("its tiles are far larger than the picture")
+    if page.is_contiguous:  # old programs leave the length of a single strip at 0
+        if 0 < sum(size for _, size in segments) < page.nbytes:
+            raise Damaged(_TOO_SHORT)
+    elif not all(start and size for start, size in segments) and "GDAL_NODATA" not in page.tags:
+        warn(f"some of its {noun} are empty, and were read as 0")
+
+
+def decoded(page: tifffile.TiffPage) -> np.ndarray:
+    """Newer releases of tifffile pad a strip that ends early, and only log that."""
+    remarks: list[logging.LogRecord] = []
+    filters = logging.getLogger("tifffile").filters
+    filters.insert(0, remarks.append)  # type: ignore[arg-type]
+    try:
+        samples = page.asarray()
+    finally:
+        filters.remove(remarks.append)  # type: ignore[arg-type]
+    if any(remark.levelno >= logging.ERROR for remark in remarks):
+        raise Damaged(_TOO_SHORT)
+    return samples

@@ -1,0 +1,1 @@
+"""OME-XML: the description of a microscope's TIFF."""
