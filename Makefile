@@ -7,11 +7,17 @@ TORCH := $(shell grep '^torch==' constraints.txt)
 RUNTIME := $(VENV)/.runtime
 TOOLS := $(VENV)/.tools
 
+# On Linux, plain torch brings several GB of CUDA libraries. So try the CPU build first: from the indexes that pip
+# already has, then from PyTorch's own. If neither has it, or there is one build only (macOS), the next install decides.
+cpu-torch = $(1) '$(2)+cpu' 2>/dev/null \
+	|| $(1) --no-deps --retries 1 --index-url https://download.pytorch.org/whl/cpu '$(2)+cpu' 2>/dev/null \
+	|| true
+
 # pip compiles every module on one core, which is most of its time. Here the runtime is compiled on all cores, and the
 # tools when they are first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench quality seams paper demo test pytest lint check-wheel
+.PHONY: bench quality seams paper demo test pytest lint check-wheel test-lowest fuzz
 
 demo: $(RUNTIME)
 	$(BIN)/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --reference sample_images/chelsea.png
@@ -20,6 +26,21 @@ test: lint pytest
 
 pytest: $(TOOLS)
 	$(BIN)/python -m pytest -q --numprocesses logical --maxprocesses 4 --dist loadfile
+
+# The tests, with the lowest releases that pyproject.toml allows. LOWEST_TORCH=torch==X.Y.Z takes another torch.
+LOWEST := $(VENV)/lowest
+LOWEST_TORCH = $(shell $(PYTHON) .ci/lowest.py | grep '^torch==')
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	{ $(PYTHON) .ci/lowest.py | grep -v '^torch=='; echo '$(LOWEST_TORCH)'; } >$(LOWEST)/constraints.txt
+	$(call cpu-torch,$(LOWEST)/bin/python -m pip install --quiet,$(LOWEST_TORCH))
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[test]'
+	$(LOWEST)/bin/python -m pytest -q --numprocesses logical --maxprocesses 4 --dist loadfile $(TESTS)
+
+# Damages each kind of file so many times. The tests do so 60 times.
+ROUNDS := 5000
+fuzz: $(TOOLS)
+	$(BIN)/python -m tests.formats.fuzzing $(ROUNDS)
 
 paper: $(RUNTIME)
 	$(BIN)/python -m benchmarks.paper
@@ -47,14 +68,9 @@ check-wheel: $(TOOLS)
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# On Linux, plain torch brings several GB of CUDA libraries. So try the CPU build first: from the indexes that pip
-# already has, then from PyTorch's own. If neither has it, or there is one build only (macOS), the next line decides.
 $(RUNTIME): pyproject.toml constraints.txt setup.py $(wildcard adpdeblur/compiled/*.[ch]) | $(BIN)/python
 	@echo "Installing adpdeblur and torch in $(VENV); the first time takes a few minutes."
-	@$(BIN)/python -m pip show --quiet torch 2>/dev/null \
-		|| $(PIP) '$(TORCH)+cpu' 2>/dev/null \
-		|| $(PIP) --no-deps --retries 1 --index-url https://download.pytorch.org/whl/cpu '$(TORCH)+cpu' 2>/dev/null \
-		|| true
+	@$(BIN)/python -m pip show --quiet torch 2>/dev/null || $(call cpu-torch,$(PIP),$(TORCH))
 	$(PIP) --editable .
 	@$(BIN)/python -W ignore -m compileall -qq -j 0 $(VENV)/lib adpdeblur || true  # torch ships files for newer Pythons
 	@touch $@

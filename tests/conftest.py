@@ -1,3 +1,4 @@
+import sys
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,11 @@ from skimage import data
 from adpdeblur.kernels import load_kernel
 
 torch.set_num_threads(1)  # the problems here are too small to share
+
+
+def pytest_runtest_setup(item):
+    if sys.platform == "win32" and item.get_closest_marker("posix"):
+        pytest.skip("needs POSIX")
 
 
 @cache

@@ -39,6 +39,7 @@ class Scene:
     name: str = ""
     interval: float = math.nan  # between times, in seconds
     is_section: bool = False  # an XZ scan, whose rows run along depth
+    needs_ome: bool = False  # it was read from metadata that a result may not keep
     guess: str = ""  # a warning, if the axes are not the file's own word
 
     @classmethod

@@ -1,5 +1,7 @@
 """`-` as a file name, and writing to the stream that it stands for."""
 
+import errno
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +20,8 @@ def writing_to_stdout() -> Iterator[None]:
     """A reader that has gone ends the run in silence, as it does for other filters."""
     try:
         yield
-    except BrokenPipeError as error:
-        raise Stopped(SIGPIPE) from error
     except OSError as error:
+        # Windows calls a pipe without a reader an invalid argument.
+        if isinstance(error, BrokenPipeError) or (sys.platform == "win32" and error.errno == errno.EINVAL):
+            raise Stopped(SIGPIPE) from error
         raise OSError(error.errno, error.strerror, "standard output") from error

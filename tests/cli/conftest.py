@@ -83,7 +83,10 @@ def start():
     signal.signal(signal.SIGINT, inherited)
     for process in processes:
         with process, suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)  # with any children
+            if sys.platform == "win32":
+                subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+            else:
+                os.killpg(process.pid, signal.SIGKILL)  # with any children
 
 
 @pytest.fixture

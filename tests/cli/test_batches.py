@@ -1,6 +1,8 @@
 import errno
 from pathlib import Path
 
+import pytest
+
 
 def inputs(outcome):
     return [Path(record["input"]).as_posix() for record in outcome.records]
@@ -20,6 +22,7 @@ def test_a_folder_gives_only_its_pictures_and_each_once(deblur, picture):
     assert inputs(deblur("in", "in/../in/a.png", "--reference", "in/sharp.png")) == ["in/a.png", "in/b.JPG"]
 
 
+@pytest.mark.posix
 def test_recursive_keeps_the_tree_and_leaves_our_results_alone(deblur, picture):
     for name in ("a.png", "sub/a.png", ".cache/b.png"):
         picture(name)
@@ -66,6 +69,7 @@ def test_a_full_disk_keeps_the_earlier_result(deblur, picture, snapshot, monkeyp
     assert snapshot("deblurred") == before
 
 
+@pytest.mark.posix
 def test_a_folder_says_what_it_passed_over(deblur, picture):
     for name in ("in/a.png", "in/.b.png", "in/sharp.png", "in/sub/c.png", "in/.git/d.png"):
         picture(name)

@@ -1,9 +1,11 @@
 """`--scheduler` against a real Dask cluster on loopback."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import dask
@@ -80,3 +82,24 @@ def test_files_that_kill_workers_fail_alone(start, deblur):
     records = deblur("huge1.png", "huge2.png", "a.png", "b.png", "--scheduler", address).records
     assert ["--memory-limit" in record["error"] for record in records] == [True, True, False, False]
     assert all("no such file" in record["error"] for record in records[2:])
+
+
+@pytest.mark.posix
+def test_a_worker_that_joins_late_takes_over_a_job_that_only_waits(start, quick):
+    """Each input is a pipe, which holds its job. Both can be opened only once two workers run one each."""
+    names = ["a.png", "b.png"]
+    shared = [*LOOPBACK, "--scheduler-file", "scheduler.json"]
+    worker = ["worker", *shared, "--nthreads", 4, "--no-nanny", "--local-directory", "."]
+    for name in names:
+        os.mkfifo(name)
+    start("scheduler", *shared, "--port", 0, module="dask", **SILENT)
+    start(*worker, module="dask", **SILENT)
+    with Client(scheduler_file="scheduler.json", set_as_default=False) as client:
+        process = start("deblur", *names, *quick, "--scheduler", client.scheduler.address)
+        while sum(client.run(lambda dask_worker: dask_worker.state.executing_count).values()) < 2:
+            assert process.poll() is None
+            time.sleep(0.05)
+    start(*worker, module="dask", **SILENT)
+    with Path(names[0]).open("wb"), Path(names[1]).open("wb"):
+        pass
+    assert ["is empty" in json.loads(line)["error"] for line in process.stdout] == [True, True]

@@ -95,6 +95,7 @@ def test_unusual_names(deblur, picture, name):
     assert name in outcome.stderr
 
 
+@pytest.mark.posix
 def test_control_codes_and_stray_bytes_in_a_name_do_not_reach_the_terminal(deblur, picture):
     name = os.fsdecode(b"\x1b[2J\xff.png")
     outcome = deblur(picture(name))

@@ -178,6 +178,7 @@ def test_kernel_reads_it_from_stdin_without_torch(start):
     assert "torch" not in {line.rpartition("|")[2].strip() for line in stderr.splitlines()}
 
 
+@pytest.mark.posix
 def test_python_saves_a_field_and_takes_it_back(engine, streaks):
     image = np.zeros((*SHAPE, 4))
     field = package.semiblind(image, vary="lens").field

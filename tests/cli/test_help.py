@@ -85,6 +85,7 @@ def test_the_completion_script_is_for_the_shell_that_is_named(adpdeblur, shell):
     assert adpdeblur("--version").stdout.startswith("adpdeblur")
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize(
     ("typed", "expected"), [("semi", "semiblind"), ("deblur --skip", "--skip-existing"), ("deblur --method l", "lista")]
 )

@@ -6,6 +6,7 @@ import pytest
 from adpdeblur.jobs.results.claims import claimed
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("flags", ["-o a.png", "--out-dir .", "-o link.png", "-o hard.png", "--out-dir here"])
 def test_an_input_is_never_overwritten(deblur, picture, flags):
     content = picture("a.png").read_bytes()

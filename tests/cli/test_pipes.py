@@ -73,6 +73,7 @@ def test_the_metrics_of_a_filter_repeat_it(filtered, picture):
     assert filtered(content, "--config", "m.json") == first != filtered(content, "--metrics", "m.json")
 
 
+@pytest.mark.posix
 def test_blur_feeds_deblur_a_whole_signal(adpdeblur, deblur, piped):
     """It has more rows than one buffer holds, and its kernel is needed in two meanings."""
     rows = np.column_stack([np.arange(700), np.sin(np.arange(700) / 9)])
@@ -91,6 +92,7 @@ def test_a_piped_input_is_known_by_its_content(deblur, picture, stdin):
     assert Path("deblurred/stdin.png").is_file()
 
 
+@pytest.mark.posix
 def test_every_file_of_a_batch_may_be_a_pipe(deblur, picture, piped, pixels):
     sources = picture("a.png"), picture("b.png")
     Image.fromarray(np.tri(24, 32, dtype=bool)).save("mask.png")
@@ -104,6 +106,7 @@ def test_every_file_of_a_batch_may_be_a_pipe(deblur, picture, piped, pixels):
         assert (other["psnr"], other["settings"]["smooth"]) == (one["psnr"], 3)
 
 
+@pytest.mark.posix
 def test_workers_get_what_only_their_parent_can_read(deblur, picture, piped):
     """The pictures are cut short, so that the workers answer without loading torch."""
     Path("cut.png").write_bytes(picture("a.png").read_bytes()[:200])
@@ -111,6 +114,7 @@ def test_workers_get_what_only_their_parent_can_read(deblur, picture, piped):
     assert ["PNG file is cut short" in record["error"] for record in records] == [True, True]
 
 
+@pytest.mark.posix
 def test_a_named_pipe_is_opened_once(adpdeblur):
     os.mkfifo("psf")
     threading.Thread(target=Path("psf").write_text, args=["1 2 1\n"], daemon=True).start()

@@ -20,6 +20,7 @@ def workers_of(process):
     return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_exits_130_and_leaves_no_partial_file(start, quick, batch, workers):
     process = start("deblur", *batch, *quick, "--workers", workers, "--quiet")
@@ -32,6 +33,7 @@ def test_ctrl_c_exits_130_and_leaves_no_partial_file(start, quick, batch, worker
     assert not list(Path("deblurred").glob(".*"))
 
 
+@pytest.mark.posix
 def test_a_killed_batch_resumes_to_the_same_results(start, deblur, quick, batch, pixels):
     process = start("deblur", *batch, *quick, "--workers", 2)
     process.stdout.readline()
@@ -44,6 +46,7 @@ def test_a_killed_batch_resumes_to_the_same_results(start, deblur, quick, batch,
     assert not list(Path("deblurred").glob(".*"))
 
 
+@pytest.mark.posix
 def test_a_killed_worker_costs_one_file_and_the_order_holds(start, quick, batch):
     process = start("deblur", *batch, *quick, "--workers", 2, "--threads", 2)
     with Path("stall.png").open("wb"):  # returns when a worker has opened the other end

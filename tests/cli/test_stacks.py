@@ -6,6 +6,8 @@ import tifffile
 from astropy.io import fits
 from scipy import ndimage
 
+from tests.formats import makers
+
 FIXED = ["--method", "fixed"]
 
 
@@ -81,3 +83,57 @@ def test_refusals_name_the_remedy(adpdeblur, words, status, message):
     np.save("a.npy", np.random.default_rng(0).poisson(20, (5, 20, 20)).astype("uint16"))
     outcome = adpdeblur(*words)
     assert (outcome.status, message in outcome.stderr) == (status, True)
+
+
+def beads():
+    """T×C×Z×Y×X."""
+    light = ndimage.gaussian_filter(np.pad([[[4e4]]], [(3, 3), (8, 7), (8, 7)]), 1.2) + 30
+    return np.random.default_rng(0).poisson(light, (1, 2, *light.shape)).astype("uint16")
+
+
+def test_optics_is_the_spec_that_the_file_states_and_the_result_states_it_too(adpdeblur):
+    Path("a.nd2").write_bytes(makers.nd2(beads()))
+    record = adpdeblur("deblur", "a.nd2", "-k", "optics", *FIXED).record
+    assert [page["optics"] for page in record["pages"]] == ["confocal:1.2,1.333,461", "confocal:1.2,1.333,520"]
+    assert record["files"][0] == "a.ome.tif"
+    spelled = "-k", "confocal:1.2,1.333,461,520", "--voxel", "0.3,0.1,0.1"
+    np.save("a.npy", np.moveaxis(beads()[0], 0, -1))
+    expected = np.moveaxis(np.load(adpdeblur("deblur", "a.npy", *spelled, *FIXED).record["output"]), -1, 1)
+    np.testing.assert_allclose(tifffile.imread(record["output"]), expected, rtol=0.02, atol=3)
+    again = adpdeblur("blur", record["output"], "-k", "optics").record
+    assert again["kernel"] == adpdeblur("blur", "a.nd2", "-k", "optics", "-o", "b.tif").record["kernel"]
+
+
+def test_a_channel_without_a_model_is_left_as_it_is(adpdeblur):
+    Path("a.nd2").write_bytes(makers.nd2(beads(), masks=(2, 0x201)))
+    record = adpdeblur("deblur", "a.nd2", "-k", "optics", *FIXED).record
+    assert record["warnings"][0].startswith("channel 1 (DAPI) was taken as BrightField")
+    restored = tifffile.imread(record["output"])
+    np.testing.assert_array_equal(restored[:, 0], beads()[0, 0])
+    assert restored[:, 1].max() > 1.3 * beads()[0, 1].max()
+
+
+def test_an_xz_scan_gets_the_psf_along_depth(adpdeblur):
+    Path("a.lif").write_bytes(makers.lif((beads()[0, :, :, 8], "CZX")))
+    adpdeblur("deblur", "a.lif", "-k", "optics", *FIXED)
+    adpdeblur("kernel", "confocal:1.2,1.333,461", "--voxel", "0.3,0.1,0.1", "-o", "psf.npy")
+    psf = np.load("psf.npy")
+    section = psf[:, psf.shape[1] // 2]
+    np.testing.assert_allclose(np.load("deblurred/a.ome.kernel.npy"), section / section.sum(), atol=1e-6)
+
+
+def test_optics_names_what_the_file_lacks(adpdeblur):
+    facts = {"axes": "CZYX", "Channel": {"Name": ["DAPI", "GFP"], "EmissionWavelength": [461, 520]}}
+    tifffile.imwrite("a.ome.tif", beads()[0], metadata=facts)
+    error = adpdeblur("deblur", "a.ome.tif", "-k", "optics").record["error"]
+    assert "channel 1 (DAPI) has no aperture, immersion index or kind of microscope in the file" in error
+    assert "widefield:NA,INDEX,461,520 or confocal:NA,INDEX,461,520" in error
+    assert "from an input file" in adpdeblur("kernel", "optics").stderr
+
+
+def test_a_given_voxel_reaches_the_result_and_a_guess_at_the_axes_is_told(adpdeblur):
+    tifffile.imwrite("a.tif", beads()[0, 0], description="ImageJ=1.53\nchannels=2\nslices=9\n", metadata=None)
+    record = adpdeblur("deblur", "a.tif", "-k", "gaussian:1,1,1", "--voxel", "0.5,0.2,0.2", *FIXED).record
+    assert "all were taken as depth" in record["warnings"][0]
+    with tifffile.TiffFile(record["output"]) as file:
+        assert (file.imagej_metadata["spacing"], file.pages[0].resolution) == (0.5, (5, 5))

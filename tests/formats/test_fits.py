@@ -144,3 +144,22 @@ def test_another_mosaic_is_refused(tmp_path):
     fits.writeto(tmp_path / "a.fits", IMAGE, fits.Header({"BAYERPAT": "GGRGGB" * 6}))
     with pytest.raises(InputError, match="debayer"):
         read_picture(tmp_path / "a.fits")
+
+
+@pytest.mark.parametrize("sky", [(55, 100, 50), (100, 100, 100), (5, 10, 5), (90, 100, 30)])
+def test_a_noisy_sky_does_not_overrule_the_bayer_pattern(tmp_path, sky):
+    sites = np.tile([[0, 1], [1, 2]], (48, 48))
+    slope = np.add.outer(np.arange(96), np.arange(96)) / 8
+    frame = np.random.default_rng(0).poisson(np.take(sky, sites) + slope).astype(np.uint16)
+    fits.writeto(tmp_path / "a.fits", frame, fits.Header({"BAYERPAT": "RGGB", "ROWORDER": "TOP-DOWN"}))
+    picture = read_picture(tmp_path / "a.fits")
+    np.testing.assert_array_equal(np.take_along_axis(picture.pages[0].pixels, sites[..., None], 2)[..., 0], frame)
+    assert picture.warnings == []
+
+
+def test_a_pattern_that_the_sky_contradicts_is_overruled_aloud(tmp_path):
+    frame = np.random.default_rng(0).poisson(np.tile([[100, 50], [55, 100]], (48, 48))).astype(np.uint16)
+    fits.writeto(tmp_path / "a.fits", frame, fits.Header({"BAYERPAT": "RGGB", "ROWORDER": "TOP-DOWN"}))
+    picture = read_picture(tmp_path / "a.fits")
+    np.testing.assert_allclose(picture.pages[0].pixels.mean((0, 1)), (55, 100, 50), atol=1)
+    assert "swapped" in picture.warnings[0]

@@ -1,6 +1,7 @@
 """Camera raw, on a DNG of known light."""
 
 import io
+import struct
 import sys
 
 import numpy as np
@@ -9,29 +10,16 @@ import tifffile
 from PIL import Image, ImageCms
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import read_picture
+from adpdeblur.formats import read_picture, write_picture
+from adpdeblur.formats.floats import as_floats
+from tests.formats import makers
 
-SRGB_FROM_XYZ = [3.2406, -1.5372, -0.4986, -0.9689, 1.8758, 0.0415, 0.0557, -0.2040, 1.0570]
 GREYS = np.array([0.05, 0.2, 0.45])
 
 
 def dng(path, orientation=1):
-    """Three grey bands, from a sensor with sRGB's colours whose red is half as sensitive."""
-    light = np.tile(GREYS.repeat(24), (48, 1))
-    light[::2, ::2] /= 2
-    tags = [
-        (271, "s", 0, "Maker"),
-        (272, "s", 0, "Model"),
-        (274, "H", 1, orientation),
-        (33421, "H", 2, (2, 2)),
-        (33422, "B", 4, (0, 1, 1, 2)),
-        (50706, "B", 4, (1, 4, 0, 0)),
-        (50714, "H", 1, 200),
-        (50717, "H", 1, 4200),
-        (50721, "2i", 9, [part for value in SRGB_FROM_XYZ for part in (round(value * 1e4), 10_000)]),
-        (50728, "2I", 3, (1, 2, 1, 1, 1, 1)),
-    ]
-    tifffile.imwrite(path, (200 + 4000 * light).astype(np.uint16), photometric="cfa", extratags=tags, metadata=None)
+    """Three grey bands."""
+    path.write_bytes(makers.dng(np.tile(GREYS.repeat(24), (48, 1)), (274, "H", 1, orientation)))
     return path
 
 
@@ -69,3 +57,66 @@ def test_refusals(tmp_path, monkeypatch, capfd):
     monkeypatch.setitem(sys.modules, "rawpy", None)
     with pytest.raises(InputError, match=r"adpdeblur\[raw\]"):
         read_picture("a.dng", data)
+
+
+@pytest.mark.parametrize("lamp", [0.3, 0.78, 0.95])
+def test_the_exposure_does_not_follow_the_brightest_pixel(lamp):
+    light = np.full((64, 64), 0.2)
+    light[8:16, 8:16] = lamp
+    wall = read_picture("a.dng", makers.dng(light)).pages[0].pixels[32:56, 32:56]
+    np.testing.assert_allclose(wall / 65535, 0.2, rtol=0.005)
+
+
+@pytest.mark.parametrize(("active", "orientation"), [((0, 0), 1), ((4, 8), 6)])
+def test_the_default_crop_counts_from_the_active_area(active, orientation):
+    light = np.full((96, 128), 0.05)
+    light[12 + active[0] :, 16 + active[1] :][:72, :96] = 0.4
+    tags = [(50719, "I", 2, (16, 12)), (50720, "I", 2, (96, 72)), (50829, "I", 4, (*active, 96, 128))]
+    pixels = read_picture("a.dng", makers.dng(light, *tags, (274, "H", 1, orientation))).pages[0].pixels
+    assert pixels.shape[:2] == ((72, 96) if orientation == 1 else (96, 72))
+    np.testing.assert_allclose(pixels[3:-3, 3:-3] / 65535, 0.4, rtol=0.02)
+
+
+def test_for_editing_a_colour_beyond_srgb_is_kept_in_linear_light(tmp_path):
+    """The sensor sees X, Y and Z, relative to those of white. The result's own profile must lead back to them."""
+    white, cyan = np.array([0.9505, 1, 1.089]), np.array([0.1, 0.3, 0.35])
+    assert (np.reshape(makers.SRGB_FROM_XYZ, (3, 3)) @ cyan)[0] < -0.2
+    light = np.tile((cyan / white)[[[0, 1], [1, 2]],], (16, 16))
+    picture = read_picture("a.dng", makers.dng(light, from_xyz=np.diag(1 / white).ravel()), for_editing=True)
+    assert write_picture(picture, tmp_path / "a.tif", "tif") == []
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        page = file.pages[0]
+        profile, pixel = ImageCms.ImageCmsProfile(io.BytesIO(page.iccprofile)), page.asarray()[16, 16]
+        assert (page.dtype, page.tags["Model"].value) == ("u2", "Model")
+    to_d50 = np.transpose([getattr(profile.profile, f"{name}_colorant")[0] for name in ("red", "green", "blue")])
+    bradford = [[1.0478, 0.0229, -0.0501], [0.0295, 0.9905, -0.0170], [-0.0092, 0.0150, 0.7521]]  # from D65
+    np.testing.assert_allclose(to_d50 @ pixel / 65535, bradford @ cyan, atol=0.003)
+    grey = ImageCms.profileToProfile(Image.new("RGB", (1, 1), (55,) * 3), profile, ImageCms.createProfile("sRGB"))
+    assert grey.getpixel((0, 0)) == pytest.approx((128,) * 3, abs=1)
+
+
+@pytest.mark.parametrize("for_editing", [False, True])
+def test_floats_show_the_same_picture_with_white_at_1(tmp_path, for_editing):
+    picture = read_picture(dng(tmp_path / "a.dng"), for_editing=for_editing)
+    write_picture(picture, tmp_path / "whole.tif", "tif")
+    write_picture(as_floats(picture), tmp_path / "float.tif", "tif")
+    whole, floats = (tifffile.imread(tmp_path / name) for name in ("whole.tif", "float.tif"))
+    np.testing.assert_allclose(floats.clip(0, 1), whole / 65535, atol=1e-4)
+
+
+def test_a_codec_that_libraw_lacks_is_not_called_damage():
+    tags = [(271, "s", 0, "Maker"), (272, "s", 0, "Model"), (50706, "B", 4, (1, 7, 0, 0)), (50717, "H", 1, 65535)]
+    options = {"photometric": 34892, "planarconfig": "contig", "compression": 52546, "tile": (64, 64)}
+    with pytest.raises(InputError, match=r"cannot unpack .*JPEG XL.*develop"):
+        read_picture("a.dng", makers.tiff(np.full((64, 64, 3), 9000, "u2"), extratags=tags, metadata=None, **options))
+
+
+def test_minoltas_raw_is_known_by_its_content():
+    camera = makers.tiff(
+        np.zeros((1, 1), "u1"), byteorder=">", extratags=[(271, "s", 0, "Minolta"), (272, "s", 0, "X")]
+    )
+    blocks = {b"\0PRD": struct.pack(">8x4H8x", 48, 64, 48, 64), b"\0TTW": camera}
+    head = b"".join(name + struct.pack(">I", len(body)) + body for name, body in blocks.items())
+    picture = read_picture("picture", b"\0MRM" + struct.pack(">I", len(head)) + head + b"\3\0" * 48 * 64)
+    assert (picture.format, picture.pages[0].size) == ("dng", (64, 48))
+    assert b"Minolta" in picture.pages[0].metadata.exif

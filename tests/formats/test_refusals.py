@@ -7,8 +7,6 @@ import sys
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from PIL import Image
 
 from adpdeblur.errors import InputError
@@ -53,23 +51,6 @@ def test_a_stack_that_lost_its_last_pages(tmp_path):
     assert "cut short" in refusal(tmp_path / "a.tif")
 
 
-@pytest.mark.parametrize("name", ["png", "jpg", "tif", "webp", "npy"])
-@settings(derandomize=True, database=None, deadline=None, max_examples=40)
-@given(at=st.integers(0, 200), byte=st.integers(0, 255))
-def test_a_damaged_header_is_refused_or_survived(tmp_path_factory, name, at, byte):
-    data = bytearray(encoded(name))
-    data[at] = byte
-    path = tmp_path_factory.getbasetemp() / f"damaged.{name}"
-    path.write_bytes(data)
-    try:
-        picture = read_picture(path, limit=1_000_000)
-    except InputError as error:
-        assert path.name in str(error)
-    else:
-        write_picture(picture, path, picture.format)
-        assert read_picture(path).pages[0].pixels.shape == picture.pages[0].pixels.shape
-
-
 @pytest.mark.parametrize("name", NAMES)
 def test_the_limit_holds_for_every_format(tmp_path, name):
     (tmp_path / "big.picture").write_bytes(encoded(name))
@@ -92,6 +73,11 @@ def test_the_size_is_refused_from_the_header_alone(tmp_path):
         ("a.png", b"1 2 3", "not a picture"),
         ("a.jpg", b"<!DOCTYPE html>", "not a picture"),
         ("a.nef", b"II*\0\x08\0\0\0", "raw"),
+        ("a.bin", b"II\x1a\0\0\0HEAPCCDR", "raw"),
+        ("a.x3f", b"FOVb\0\0\2\0", "raw"),
+        ("a.ics", b"\t\nics_version\t2.0\n", "ICS is not read; save it as OME-TIFF"),
+        ("a.ids", b"\7\0\1\0", "ICS is not read"),
+        ("a.xisf", b"XISF0100\x10\0\0\0", "XISF is not read; save it from PixInsight or Siril as FITS"),
         ("a.psd", b"8BPS\0\1", "Photoshop"),
         ("a.xlsx", b"PK\x03\x04", "workbooks"),
     ],

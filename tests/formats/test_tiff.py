@@ -206,8 +206,8 @@ def test_an_ome_set_holds_only_under_its_names(tmp_path, rewrite):
     assert value(result, 270) == value(source, 270)
     assert "other files" in warnings
     result, warnings = rewrite(source, "sharp.ome.tif")
-    assert value(result, 270) is None
-    assert "left out" in warnings
+    assert 'PhysicalSizeX="5"' in value(result, 270) and "FileName" not in value(result, 270)
+    assert "--out-dir" in warnings
 
 
 def test_georeferencing_survives_overviews_and_a_mask(tmp_path, rewrite):

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from PIL import Image
+from scipy import special
 
 from adpdeblur.errors import InputError
 from adpdeblur.kernels import kernel_picture, load_kernel
@@ -124,3 +125,16 @@ def test_corrections_reach_python_callers_as_warnings(tmp_path):
     with pytest.warns(UserWarning, match=r"psf\.csv: .*column names"):
         kernel = from_text(tmp_path, "0,1,2\n0.5,1.25,0\n2,4,1\n0,0.75,0.5\n")
     np.testing.assert_allclose(kernel, KERNEL / 10)
+
+
+@pytest.mark.parametrize(
+    ("side", "cards"), [(60, {"DET_SAMP": 4, "OVERSAMP": 8}), (56, {"OVERSAMP": 4}), (61, {"OVERSAMP": 4})]
+)
+def test_an_oversampled_psf_is_binned_about_its_middle(tmp_path, side, cards):
+    line = np.exp(-0.5 * ((np.arange(side) - (side - 1) / 2) / 4.8) ** 2)
+    fits.writeto(tmp_path / "psf.fits", np.outer(line, line), fits.Header(cards))
+    warnings = []
+    kernel = load_kernel(tmp_path / "psf.fits", warn=warnings.append)
+    shares = np.diff(special.ndtr((np.arange(len(kernel) + 1) - len(kernel) / 2) / 1.2))
+    np.testing.assert_allclose(kernel, np.outer(shares, shares), atol=1e-3)
+    assert ["oversampled 4 times" in text for text in warnings] == [True]

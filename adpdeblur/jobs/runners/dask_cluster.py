@@ -12,7 +12,7 @@ import threading
 import uuid
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
-from contextlib import chdir, suppress
+from contextlib import chdir, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from adpdeblur import __version__
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 # The working folder and torch's thread count belong to the process, so a worker restores one file at a time.
 _ONE_AT_A_TIME = threading.Lock()
+_PATIENCE_SECONDS = 1
 _MOST_DEATHS = 2  # one can be bad luck
 _KILLS_WORKERS = "every worker that tried it died, perhaps for lack of memory; raise their --memory-limit"
 
@@ -106,6 +107,19 @@ def _outcome(future: Future, job: Job) -> Record | None:
     return error_record(job.request.command, job.paths.source, message)
 
 
+@contextmanager
+def _turn() -> Iterator[None]:
+    """The scheduler never moves a job that has begun, so one that only waits is handed back to be placed anew."""
+    from distributed import Reschedule
+
+    if not _ONE_AT_A_TIME.acquire(timeout=_PATIENCE_SECONDS):
+        raise Reschedule
+    try:
+        yield
+    finally:
+        _ONE_AT_A_TIME.release()
+
+
 def _run_on_worker(job: Job, counter: list[str], version: str) -> Record:
     from distributed import get_client, get_worker
 
@@ -114,7 +128,7 @@ def _run_on_worker(job: Job, counter: list[str], version: str) -> Record:
     if not os.path.isdir(job.working_folder):
         raise InputError(f"a worker does not see {job.working_folder}; run from a folder that the cluster shares")
     threads = job.request.settings.threads or get_worker().state.nthreads
-    with _ONE_AT_A_TIME, chdir(job.working_folder):
+    with _turn(), chdir(job.working_folder):
         client = get_client()
         deaths = client.get_metadata(counter, 0)
         if deaths >= _MOST_DEATHS:

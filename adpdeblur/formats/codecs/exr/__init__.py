@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from adpdeblur.formats.codecs.exr.header import Attribute, in_utf8, read_headers, with_headers
-from adpdeblur.formats.errors import Refusal, check_size, import_extra, nothing_printed
+from adpdeblur.formats.errors import Refusal, check_pixel_count, check_size, import_extra, nothing_printed
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import premultiplied, straightened
 
@@ -81,9 +81,13 @@ def _decoded(data: bytes, limit: int) -> tuple[list[Any], list[Attribute]]:
     needed = [[in_utf8(one) for one in header if one.name in _LAYOUT | _REQUIRED] for header in headers]
     data = with_headers(data, needed)
     with nothing_printed():
+        pixels = 0
         for part in exr.File(io.BytesIO(data), header_only=True).parts:
             first, last = part.header["dataWindow"]
-            check_size(int(last[0]) - int(first[0]) + 1, int(last[1]) - int(first[1]) + 1, limit)
+            width, height = (int(last[axis]) - int(first[axis]) + 1 for axis in (0, 1))
+            check_size(width, height, limit)
+            pixels += width * height * max(1, len(part.header["channels"]) // 4)
+        check_pixel_count(pixels, limit)  # every channel of every part is decoded
         return exr.File(io.BytesIO(data), separate_channels=True).parts, headers[0]
 
 

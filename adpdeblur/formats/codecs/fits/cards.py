@@ -1,8 +1,12 @@
 """Header cards that break the standard, which astropy reads but may refuse to write."""
 
+import re
 from typing import Any
 
 from adpdeblur.formats.errors import Warn
+
+# The cards that get new values. Without its "=", a card is a remark to astropy, and cannot be given one.
+_RENEWED = re.compile(r"DATAM(IN|AX)|BSCALE|BZERO|BLANK|EXTEND|(CRPIX|LTV|CNPIX)\d\w?|[XY]BAYROFF|BAYERPAT|COLORTYP")
 
 
 def mended(header: Any, warn: Warn) -> Any:
@@ -12,6 +16,7 @@ def mended(header: Any, warn: Warn) -> Any:
         try:
             card.verify("silentfix")
             is_usable = str(card.value).isprintable() and card.image.isprintable()
+            is_usable &= "=" in card.image[:10] or not _RENEWED.fullmatch(card.keyword)
         except Exception:  # astropy's own error, or ValueError
             is_usable = False
         (usable if is_usable else lost).append(card)

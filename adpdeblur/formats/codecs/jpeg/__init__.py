@@ -4,6 +4,8 @@ import io
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from adpdeblur.formats.codecs import pillow
 from adpdeblur.formats.codecs.jpeg.attachments import INDEX_LABEL, Attachments
 from adpdeblur.formats.codecs.jpeg.segments import START, Segment, scan
@@ -35,6 +37,8 @@ def read(file: BinaryIO, limit: int) -> Picture:
         source = _source(read_at(file, 0), image.info.get("xmp", b""), warnings.append)
         names = [f"JPEG's {segment.name}" for segment in source.segments] + source.attachments.names
         page = pillow.to_page(image, warnings, source, ", ".join(dict.fromkeys(names)) or None)
+    if _ends_in_grey(page):
+        warnings.append("it ends in plain grey, as a JPEG does that has lost some of its data; check the input")
     return Picture([page], "jpg", list(dict.fromkeys(warnings)))
 
 
@@ -62,6 +66,13 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     file.write(_with_segments(encoded.getvalue(), segments, attachments))
     file.write(bytes(attachments))
     return warnings
+
+
+def _ends_in_grey(page: Page) -> bool:
+    """libjpeg fills in mid-grey where the data stops early, and Pillow does not pass its warning on."""
+    edges: dict[int, Any] = {1: np.s_[-1], 3: np.s_[0], 6: np.s_[:, 0], 8: np.s_[:, -1]}  # by orientation
+    last_row = page.pixels[edges.get(page.metadata.turn, -1)]
+    return bool((last_row == 128).all() and (page.pixels[::16, ::16] != 128).any())
 
 
 def _source(data: bytes, packet: bytes, warn: Warn) -> Source:

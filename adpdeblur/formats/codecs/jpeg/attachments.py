@@ -26,6 +26,7 @@ PREVIEW, GAIN_MAP, OTHER = "a preview", "the gain map", "an attached picture or 
 _GAIN_MAP_MARKS = re.compile(rb"hdr-gain-map|HDRGainMap|hdrgainmap|iso:ts:21496")
 _VERSION, _IMAGE_COUNT, _IMAGE_LIST = 0xB000, 0xB001, 0xB002
 _PREVIEW_CLASS = 1
+_MOST_PICTURES = 64
 _PADDING = re.compile(rb"[\0\xff]*?(?=\xff\xd8\xff)")
 
 
@@ -50,7 +51,8 @@ class Attachments:
         rows = _rows(Exif(block))
         listed = {base + row[2]: number for number, row in enumerate(rows) if number}
         pictures: list[Attached] = []
-        while (start := _next_picture(data, end, list(listed))) is not None:
+        # Any more are kept as the rest. Each is searched for, and may be decoded.
+        while len(pictures) < _MOST_PICTURES and (start := _next_picture(data, end, list(listed))) is not None:
             segments, stop = scan(data, start)
             row, kind = listed.get(start), OTHER
             is_announced = _GAIN_MAP_MARKS.search(packet) and all(one.kind == PREVIEW for one in pictures)

@@ -74,7 +74,7 @@ def _series(blocks: list[_Block], root: Element) -> Series:
     listed = root.findall(".//Information/Image/Dimensions/Channels/Channel")[whole.get("C", range(1)).start :]
     facts = {
         "voxel": tuple(scales.get(axis, np.nan) for axis in "ZYX"),
-        "channels": tuple(_channel(one, root) for one in listed[: len(whole.get("C", range(1)))]) or (Channel(),),
+        "channels": tuple(_channel(one, root) for one in listed[: len(whole.get("C", range(1)))]),
         "name": names.get(str(blocks[0].scene), ""),
         "interval": positive(root.findtext(".//Dimensions/T/Positions/Interval/Increment")),
     }

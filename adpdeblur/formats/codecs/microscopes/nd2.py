@@ -32,7 +32,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
         periods = [loop.parameters.periodMs for loop in nd2.experiment if loop.type == "TimeLoop"]
         facts = {
             "voxel": _voxel(channels[0].volume) if channels else UNKNOWN_VOXEL,
-            "channels": tuple(map(_channel, channels)) or (Channel(),),
+            "channels": tuple(map(_channel, channels)),
             "interval": positive(periods[0] / 1000) if periods else math.nan,
         }
 

@@ -33,7 +33,7 @@ def picture_of(every: Sequence[Series], limit: int, format: str) -> Picture:
             name = (
                 f"{series.facts.get('name', '')} #{number}".strip() if len(arrays) > 1 else series.facts.get("name", "")
             )
-            scenes.append(Scene.of(numbers, "TZC", **series.facts | {"name": name}))
+            scenes.append(Scene.of(numbers, "TZC", **series.facts | {"name": name}, needs_ome=True))
             pages += [_page(array[index]) for index in np.ndindex(times, depth, channels)]
     empty = sum(not page.pixels.any() for page in pages)  # the libraries give zeros for planes that were never taken
     warnings = [f"{empty} of its {len(pages)} planes hold only zeros"] if empty else []

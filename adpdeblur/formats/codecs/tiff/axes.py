@@ -54,8 +54,9 @@ def _scenes(stream: BinaryIO, kind: str, images: ome.Images, voxel: Voxel, plane
     with tifffile.TiffFile(Metered(stream), omexml=images.xml or None, **flags) as file:  # type: ignore[arg-type]
         if kind == "mmstack":
             _check_index_map(file)
+        facts = {"voxel": voxel, "needs_ome": kind not in ("imagej", "shaped")}
         return tuple(
-            _scene(series, planes, {"voxel": voxel} | images.facts.get(series.name, {}))
+            _scene(series, planes, facts | images.facts.get(series.name, {}))
             for series in file.series
             if series.kind == kind and not series.keyframe.is_reduced
         )

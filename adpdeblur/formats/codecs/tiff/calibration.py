@@ -24,7 +24,8 @@ def described(entries: list[Entry], pages: list[Page], warn: Warn) -> list[Entry
         entries = [_with_voxel(entry, voxel) for entry in entries]
     texts = [entry.value for entry in entries if entry.code == descriptions.DESCRIPTION]
     has_imagej = any(map(imagej.describes, texts))
-    needs_ome = metadata.file_name.lower().endswith((".ome.tif", ".ome.tiff")) or any(one.channels for one in scenes)
+    is_named_ome = metadata.file_name.lower().endswith((".ome.tif", ".ome.tiff"))
+    needs_ome = scenes[0].needs_ome or (is_named_ome and not scenes[0].guess)
     if any(map(reading.describes, texts)) or not (needs_ome or (voxel and not has_imagej)):
         return entries
     if not all(_fits_ome(scene, pages) for scene in scenes):

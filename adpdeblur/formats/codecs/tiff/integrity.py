@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
@@ -13,6 +14,7 @@ from adpdeblur.formats.metadata.directories import Dialect, Directory, Entry
 from adpdeblur.formats.streams import read_at, size_of
 
 _SHARED_BYTES = 1 << 28  # pages may share a value, such as a colour profile, and each gets its own copy
+_JPEG_FRAME = re.compile(rb"\xff[\xc0-\xc3]\0[\x0b\x0e\x11\x14].(..)(..)", re.DOTALL)
 _TOO_SHORT = "a page holds too few pixels for its size"
 _LARGEST_TILE = 4096 * 4096  # pixels, where it is far larger than its page
 
@@ -53,13 +55,22 @@ def check_segments(page: tifffile.TiffPage, warn: Warn) -> None:
         raise Damaged(f"a page has {len(segments)} of its {needed} {noun}")
     if any(start + size > page.parent.filehandle.size for start, size in segments):
         raise Damaged(f"a page's {noun} reach past the end of the file")
-    if page.tilewidth * page.tilelength * page.tiledepth > max(_LARGEST_TILE, 4 * page.imagewidth * page.imagelength):
-        raise Damaged("its tiles are far larger than the picture")
+    claimed = [page.tilewidth * page.tilelength * page.tiledepth, *_jpeg_sizes(page, segments)]
+    if max(claimed) > max(_LARGEST_TILE, 4 * page.imagewidth * page.imagelength):
+        raise Damaged(f"its {noun} are far larger than the picture")
     if page.is_contiguous:  # old programs leave the length of a single strip at 0
         if 0 < sum(size for _, size in segments) < page.nbytes:
             raise Damaged(_TOO_SHORT)
     elif not all(start and size for start, size in segments) and "GDAL_NODATA" not in page.tags:
         warn(f"some of its {noun} are empty, and were read as 0")
+
+
+def _jpeg_sizes(page: tifffile.TiffPage, segments: list[tuple[int, int]]) -> Iterator[int]:
+    """libjpeg fills whatever size a segment's own header states."""
+    for start, size in segments if page.compression == tifffile.COMPRESSION.JPEG else ():
+        page.parent.filehandle.seek(start)
+        if frame := _JPEG_FRAME.search(page.parent.filehandle.read(min(size, 4096))):
+            yield int.from_bytes(frame[1]) * int.from_bytes(frame[2])
 
 
 def decoded(page: tifffile.TiffPage) -> np.ndarray:
