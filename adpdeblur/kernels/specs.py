@@ -92,7 +92,12 @@ FAMILIES = {
         line=shapes.airy_line,
     ),
 }
-_OTHER_USAGES = {"identity": "identity", "widefield": "widefield:NA,INDEX,NM", "confocal": "confocal:NA,INDEX,NM"}
+_OTHER_USAGES = {
+    "identity": "identity",
+    "optics": "optics",
+    "widefield": "widefield:NA,INDEX,NM",
+    "confocal": "confocal:NA,INDEX,NM",
+}
 _OTHER_NAMES = {"gauss": "gaussian", "disc": "disk", "defocus": "disk"}
 NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)(?:px|deg|°)?")
 # A plus joins two kernels unless it is the sign of a number or of its exponent.

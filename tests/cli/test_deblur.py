@@ -8,6 +8,8 @@ import pytest
 import tifffile
 from PIL import Image
 
+from tests.formats import makers
+
 RESULTS_PAGE = (Path(__file__).parents[2] / "docs/results.md").read_text(encoding="utf-8")
 
 
@@ -111,3 +113,9 @@ def test_an_exposure_time_in_a_jpeg_means_a_cameras_curve(adpdeblur, picture, ta
         image.save("shot.jpg", quality=85, exif=exif)
     outcome = adpdeblur("deblur", "shot.jpg", "--kernel", "motion5", "--method", "fixed", "--amount", 0)
     assert outcome.record["tone_curve"] == curve
+
+
+@pytest.mark.parametrize(("flags", "white"), [(["--linear"], 65535), (["--linear", "--float"], 1)])
+def test_linear_keeps_camera_raw_at_the_sensors_exposure(deblur, flags, white):
+    Path("a.dng").write_bytes(makers.dng(np.full((32, 32), 0.2)))
+    assert tifffile.imread(deblur("a.dng", *flags).record["output"]).mean() / white == pytest.approx(0.2, rel=0.01)

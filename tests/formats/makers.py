@@ -68,7 +68,7 @@ def micro_manager(planes, places):
         index = struct.pack("<2I", 3453623, len(places)) + rows
         return described_tiff(planes, link, tags=[(51123, '{"Camera": "one"}')], preamble=head + index)
 
-    return laid(laid([0] * len(places))[1])[0]
+    return laid(laid([0] * len(places))[1])[0] + bytes(162)  # its own directories are that long
 
 
 def czi(blocks, compression=0):
@@ -151,11 +151,11 @@ def lif(*series):
     return struct.pack("<IIBI", 0x70, 5 + len(text), 0x2A, len(text) // 2) + text + blocks
 
 
-def nd2(stack, masks=(0x201, 0x201)):
+def nd2(stack, masks=(0x201, 0x201), recorded=None):
     """From T×C×Z×Y×X with two channels. The masks say how each was taken: 0x201 is confocal and 2 brightfield."""
     times, channels, depth, height, width = stack.shape
     attributes = {"uiWidth": width, "uiWidthBytes": 2 * channels * width, "uiHeight": height, "uiComp": channels}
-    attributes |= {"uiBpcInMemory": 16, "uiBpcSignificant": 16, "uiSequenceCount": times * depth}
+    attributes |= {"uiBpcInMemory": 16, "uiBpcSignificant": 16, "uiSequenceCount": recorded or times * depth}
     planes = {
         f"a{number}": {
             "sDescription": name,
@@ -177,7 +177,7 @@ def nd2(stack, masks=(0x201, 0x201)):
         b"ImageMetadataSeqLV|0!": _variant("SLxPictureMetadata", picture),
         b"ImageMetadataLV!": _variant("SLxExperiment", loops),
     }
-    for number, frame in enumerate(np.moveaxis(stack, 1, -1).reshape(-1, height, width, channels)):
+    for number, frame in enumerate(np.moveaxis(stack, 1, -1).reshape(-1, height, width, channels)[:recorded]):
         chunks[b"ImageDataSeq|%d!" % number] = bytes(8) + frame.astype("<u2").tobytes()
 
     def chunk(name, body):

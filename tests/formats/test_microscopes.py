@@ -9,6 +9,7 @@ import tifffile
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import read_picture
+from adpdeblur.formats.stack import volumes_of
 from tests.formats import makers
 
 SCENES = np.random.default_rng(0).integers(1, 4000, (2, 2, 2, 3, 5, 6), np.uint16)  # S, T, C, Z, Y, X
@@ -62,9 +63,14 @@ def test_an_xz_scan_is_a_picture_whose_rows_are_depth():
     np.testing.assert_allclose(picture.scenes[0].voxel, (np.nan, 0.3, 0.1))
 
 
-def test_frames_that_were_never_taken_are_named():
-    data = makers.nd2(SCENES[0]).replace(b"ImageDataSeq|5!", b"SomethingElse5!")
-    assert read_picture("a.nd2", data).warnings == ["2 of its 12 planes hold only zeros"]
+def test_frames_that_were_never_taken_are_not_made_up(tmp_path, rewrite):
+    (tmp_path / "a.nd2").write_bytes(makers.nd2(SCENES[0], recorded=5))
+    result, warnings = rewrite(tmp_path / "a.nd2")
+    assert warnings.startswith("2 of its planes were never recorded")
+    with tifffile.TiffFile(result) as file:
+        assert len(file.pages) == 10
+        np.testing.assert_array_equal(file.asarray()[1, :2], SCENES[0, 1, :, :2].swapaxes(0, 1))
+    assert [len(volume.pages) for volume in volumes_of(read_picture(result))] == [3, 3, 2, 2]
 
 
 @pytest.mark.parametrize(("suffix", "library"), [("czi", "czifile"), ("lif", "liffile"), ("nd2", "nd2")])

@@ -17,7 +17,7 @@ SIZES = {"PhysicalSizeZ": 300, "PhysicalSizeZUnit": "nm", "PhysicalSizeY": 0.2, 
 @pytest.mark.parametrize(
     ("axes", "options", "facts", "voxel"),
     [
-        ("TZCYX", {"imagej": True, "resolution": (10, 5)}, {"spacing": 0.3, "unit": "\\u00B5m"}, (0.3, 0.2, 0.1)),
+        ("TZCYX", {"imagej": True, "resolution": (10, 5)}, {"spacing": 0.3, "unit": "micron"}, (0.3, 0.2, 0.1)),
         ("TZCYX", {"imagej": True}, {}, (np.nan,) * 3),
         ("CZTYX", {"ome": True}, SIZES, (0.3, 0.2, 0.1)),
         ("ZTCYX", {"ome": True}, {}, (np.nan,) * 3),
@@ -102,6 +102,12 @@ def test_a_file_of_an_ome_set_has_its_own_part_of_the_axes(tmp_path, rewrite, ax
         picture = read_picture(path)
         np.testing.assert_array_equal([volume.of(picture) for volume in volumes_of(picture)], own.reshape(-1, 5, 6, 7))
         assert not picture.scenes[0].guess
+
+
+@pytest.mark.parametrize("unit", ["\\u00B5m", "µm", "um"])
+def test_imagej_spells_microns_in_several_ways(unit):
+    content = makers.described_tiff(SERIES[0, 0], f"ImageJ=1.53\nslices=5\nunit={unit}\nspacing=0.4\n")[0]
+    assert read_picture("a.tif", content).scenes[0].voxel[0] == 0.4
 
 
 LINK = '<OME><BinaryOnly MetadataFile="other.ome.tif"/></OME>'

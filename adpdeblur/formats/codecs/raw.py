@@ -88,7 +88,9 @@ def _srgb_profile() -> bytes:
 def _linear_prophoto_profile() -> bytes:
     import imagecodecs
 
-    return bytes(imagecodecs.cms_profile("rgb", whitepoint=_D50, primaries=_PROPHOTO, gamma=1.0))
+    profile = imagecodecs.cms_profile("rgb", whitepoint=_D50, primaries=_PROPHOTO, gamma=1.0)
+    # Editors show its name. ROMM is ProPhoto's name in the standard, and fits in the place of the old one.
+    return bytes(profile).replace("RGB built-in".encode("utf-16-be"), "ROMM, linear".encode("utf-16-be"))
 
 
 def _metadata(data: bytes, raw: Any, colour_space: int, warn: Warn) -> Metadata:

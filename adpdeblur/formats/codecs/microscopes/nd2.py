@@ -1,6 +1,7 @@
 """Nikon's ND2."""
 
 import math
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -35,11 +36,18 @@ def read(file: BinaryIO, limit: int) -> Picture:
             "channels": tuple(map(_channel, channels)),
             "interval": positive(periods[0] / 1000) if periods else math.nan,
         }
+        return picture_of([Series(dict(nd2.sizes), partial(_samples, nd2), facts)], limit, "nd2")
 
-        def load() -> np.ndarray:
-            return nd2.asarray()[..., ::-1] if "S" in nd2.sizes else nd2.asarray()  # colours are stored as BGR
 
-        return picture_of([Series(dict(nd2.sizes), load, facts)], limit, "nd2")
+def _samples(nd2: Any) -> np.ndarray:
+    """An experiment that was stopped lists more frames than it has, and the library makes up the rest as zeros."""
+    samples = nd2.asarray()[..., ::-1] if "S" in nd2.sizes else nd2.asarray()  # colours are stored as BGR
+    planned = math.prod(side for axis, side in nd2.sizes.items() if axis not in ("C", "Y", "X", "S"))
+    if planned <= nd2.attributes.sequenceCount:
+        return samples
+    frames = np.ma.masked_array(samples.reshape(planned, -1))
+    frames[nd2.attributes.sequenceCount :] = np.ma.masked
+    return frames
 
 
 def _voxel(volume: Any) -> tuple[float, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from adpdeblur.formats.errors import Refusal, check_page_count, check_pixel_count, check_size
 from adpdeblur.formats.picture import Metadata, Page, Picture
-from adpdeblur.formats.scenes import Scene
+from adpdeblur.formats.scenes import ABSENT, Scene
 
 _WITHIN_A_SCENE = "TCZYXS"  # S is the samples of a colour
 
@@ -20,23 +20,26 @@ class Series(NamedTuple):
 
 
 def picture_of(every: Sequence[Series], limit: int, format: str) -> Picture:
-    if not every:
-        raise Refusal("it holds no pictures; export them from the microscope's program as OME-TIFF")
     _check_sizes(every, limit)
     pages: list[Page] = []
     scenes: list[Scene] = []
+    missing = 0
     for series in every:
-        arrays = _by_scene(series)
+        arrays, name = _by_scene(series), series.facts.get("name", "")
         for number, array in enumerate(arrays, 1):
-            times, depth, channels = array.shape[:3]
-            numbers = len(pages) + np.arange(times * depth * channels).reshape(times, depth, channels)
-            name = (
-                f"{series.facts.get('name', '')} #{number}".strip() if len(arrays) > 1 else series.facts.get("name", "")
-            )
-            scenes.append(Scene.of(numbers, "TZC", **series.facts | {"name": name}, needs_ome=True))
-            pages += [_page(array[index]) for index in np.ndindex(times, depth, channels)]
-    empty = sum(not page.pixels.any() for page in pages)  # the libraries give zeros for planes that were never taken
-    warnings = [f"{empty} of its {len(pages)} planes hold only zeros"] if empty else []
+            numbers = np.full(array.shape[:3], ABSENT)
+            for place in np.ndindex(numbers.shape):
+                if np.ma.getmask(array[place]).all():
+                    missing += 1
+                else:
+                    numbers[place] = len(pages)
+                    pages.append(_page(array[place]))
+            if numbers.max() != ABSENT:
+                own = {"name": f"{name} #{number}".strip() if len(arrays) > 1 else name, "needs_ome": True}
+                scenes.append(Scene.of(numbers, "TZC", **series.facts | own))
+    if not pages:
+        raise Refusal("it holds no pictures; export them from the microscope's program as OME-TIFF")
+    warnings = [f"{missing} of its planes were never recorded, and are missing from the result too"] if missing else []
     lost = f"the {format.upper()} metadata other than axes, voxel, channels and objective"
     return Picture(pages, format, warnings).with_metadata(scenes=tuple(scenes), native_name=lost)
 
