@@ -113,6 +113,15 @@ def test_a_channel_without_a_model_is_left_as_it_is(adpdeblur):
     assert restored[:, 1].max() > 1.3 * beads()[0, 1].max()
 
 
+def test_a_series_without_optics_does_not_stop_the_others(adpdeblur):
+    """The settings list two channels, so they say nothing of a series of one."""
+    Path("a.lif").write_bytes(makers.lif((beads()[0, :1, 3], "CYX"), (beads()[0], "CZYX")))
+    record = adpdeblur("deblur", "a.lif", "-k", "optics", *FIXED).record
+    assert record["warnings"][0].startswith("channel 1 of Series0 has no emission wavelength or kind of microscope")
+    np.testing.assert_array_equal(tifffile.imread(record["output"], series=0), beads()[0, 0, 3])
+    assert len(record["pages"]) == 2
+
+
 def test_an_xz_scan_gets_the_psf_along_depth(adpdeblur):
     Path("a.lif").write_bytes(makers.lif((beads()[0, :, :, 8], "CZX")))
     adpdeblur("deblur", "a.lif", "-k", "optics", *FIXED)
@@ -126,7 +135,7 @@ def test_optics_names_what_the_file_lacks(adpdeblur):
     facts = {"axes": "CZYX", "Channel": {"Name": ["DAPI", "GFP"], "EmissionWavelength": [461, 520]}}
     tifffile.imwrite("a.ome.tif", beads()[0], metadata=facts)
     error = adpdeblur("deblur", "a.ome.tif", "-k", "optics").record["error"]
-    assert "channel 1 (DAPI) has no aperture, immersion index or kind of microscope in the file" in error
+    assert "channel 1 (DAPI) of Image0 has no aperture, immersion index or kind of microscope in the file" in error
     assert "widefield:NA,INDEX,461,520 or confocal:NA,INDEX,461,520" in error
     assert "from an input file" in adpdeblur("kernel", "optics").stderr
 

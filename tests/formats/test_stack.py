@@ -130,6 +130,23 @@ def test_beside_a_mere_link_to_ome_metadata_the_axes_come_from_elsewhere(tmp_pat
         np.testing.assert_array_equal([volume.of(picture) for volume in volumes_of(picture)], SERIES[0])
 
 
+def test_zeiss_lsm_keeps_its_axes_and_voxel_in_the_result(tmp_path, rewrite):
+    info = np.zeros((), np.dtype(tifffile.TIFF.CZ_LSMINFO).newbyteorder("<"))
+    facts = {"MagicNumber": 67127628, "StructureSize": info.nbytes, "ScanType": 6, "DimensionChannels": 3}
+    facts |= {"DimensionX": 7, "DimensionY": 6, "DimensionZ": 5, "DimensionTime": 2}
+    for key, value in (facts | {"VoxelSizeZ": 3e-7, "VoxelSizeY": 2e-7, "VoxelSizeX": 1e-7}).items():
+        info[key] = value
+    options = {"metadata": None, "photometric": "minisblack", "planarconfig": "separate"}
+    with tifffile.TiffWriter(tmp_path / "a.lsm") as file:
+        for number, page in enumerate(SERIES.swapaxes(1, 2).reshape(-1, 3, 6, 7)):
+            file.write(page, extratags=[] if number else [(34412, "B", info.nbytes, info.tobytes())], **options)
+            file.write(page[:, :2, :2], subfiletype=1, **options)
+    for path in (tmp_path / "a.lsm", rewrite(tmp_path / "a.lsm")[0]):
+        picture = read_picture(path)
+        np.testing.assert_array_equal([one.of(picture) for one in volumes_of(picture)], SERIES.reshape(6, 5, 6, 7))
+        np.testing.assert_allclose(picture.scenes[0].voxel, (0.3, 0.2, 0.1))
+
+
 def test_pages_that_were_appended_one_by_one_are_depth(tmp_path):
     for plane in SERIES[0, 0]:
         tifffile.imwrite(tmp_path / "a.tif", plane, append=True)

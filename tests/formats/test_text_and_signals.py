@@ -53,7 +53,7 @@ def test_only_the_values_of_a_signal_change(tmp_path, form):
     assert picture.pages[0].pixels.tolist() == [1.5, -2, 3e-7]
     restored = replace(picture, pages=[replace(picture.pages[0], pixels=np.array([0.1, 0.2, 0.3]))])
     assert write_picture(restored, tmp_path / "b", "csv") == []
-    assert (tmp_path / "b").read_text() == form.format(0.1, 0.2, 0.3)
+    assert (tmp_path / "b").read_text("utf-8") == form.format(0.1, 0.2, 0.3)
 
 
 @pytest.mark.parametrize("text", ["1,5\n-2,25\n0,5\n", "Zeit;Wert\n0,1;1,5\n0,2;-2,25\n0,3;0,5\n", "1,5 -2,25 0,5\n"])
@@ -62,7 +62,7 @@ def test_decimal_commas_are_read_and_kept(tmp_path, text):
     picture = read_picture(tmp_path / "a.csv")
     assert picture.pages[0].pixels.tolist() == [1.5, -2.25, 0.5]
     write_picture(picture, tmp_path / "b", "csv")
-    assert (tmp_path / "b").read_text() == text
+    assert (tmp_path / "b").read_text("utf-8") == text
 
 
 @pytest.mark.parametrize(

@@ -16,10 +16,12 @@ from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.results.record import Record
 from adpdeblur.kernels.field_fitting import fitted
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.kernels.load import Warn, normalised
+from adpdeblur.kernels.load import normalised
 from adpdeblur.kernels.stated_optics import UnknownOptics, asks_for_optics, spec_to_complete, with_optics
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
+
+Load = Callable[[str, Voxel], np.ndarray]
 
 _NO_DEPTH = "the input has no depth, so the 3D kernel's sharpest plane was used"
 
@@ -114,64 +116,58 @@ def _under_field(picture: Picture, field: KernelField) -> tuple[list[Part], list
 
 
 def _by_volume(picture: Picture, spec: str | None, pipes: Pipes, voxel: Voxel | None) -> tuple[list[Part], list[str]]:
-    parts, warnings = [], [scene.guess for scene in picture.scenes if scene.guess]
+    """A channel whose optics are asked for and unknown gets no part, as long as another has one."""
+    parts, unknown, warnings = [], [], [scene.guess for scene in picture.scenes if scene.guess]
     load = cache(lambda spec, voxel: load_volume_kernel(spec, voxel, warnings.append, pipes.content))
     channels = max(scene.pages.shape[1] * picture.pages[scene.pages.max()].pixels.shape[2] for scene in picture.scenes)
     for scene in (scene.with_voxel(voxel) for scene in picture.scenes):
-        volumes = volumes_in(scene, picture)
-        specs = _specs_by_channel(spec, volumes, warnings.append)
-        for volume in (volume for volume in volumes if volume.channel in specs):
-            first, own, is_flat = volume.pages[0], specs[volume.channel], len(volume.pages) == 1
+        for volume in volumes_in(scene, picture):
+            first, is_flat = volume.pages[0], len(volume.pages) == 1
             if len({(picture.pages[at].pixels.shape, picture.pages[at].pixels.dtype) for at in volume.pages}) > 1:
                 raise InputError("the pages differ in size or type, so they form no volume; give a 2D kernel")
             if is_flat and volume.sample:  # a colour picture stays whole
                 continue
-            kernel, samples = None, picture.pages[first].pixels.shape[2]
-            if own is not None:
-                kernel = _flat_kernel(own, scene, load) if is_flat else load(own, scene.voxel)
-                kernel = _of_channels(kernel, volume.channel, channels, own)
-                kernel = kernel[0, ..., :samples] if is_flat else kernel[..., 0]
-                # Of the file's own optics, the plane in focus is just what a flat picture asks for.
-                warnings += [_NO_DEPTH] * (is_flat and own == spec and not scene.is_section)
-            parts.append(Part(first, kernel, None if is_flat else volume, optics=None if own == spec else own))
-    return parts, list(dict.fromkeys(warnings))
+            try:
+                optics = with_optics(spec, volume.optics, warnings.append) if spec and asks_for_optics(spec) else None
+            except UnknownOptics as error:
+                unknown.append(f"{_channel_name(volume, scene)} {error}")
+                continue
+            samples = picture.pages[first].pixels.shape[2]
+            kernel = None if spec is None else _kernel_of(volume, scene, samples, optics or spec, load, channels)
+            # Of the file's own optics, the plane in focus is just what a flat picture asks for.
+            warnings += [_NO_DEPTH] * (is_flat and spec is not None and not optics and not scene.is_section)
+            parts.append(Part(first, kernel, None if is_flat else volume, optics=optics))
+    if not parts:
+        stated = {volume.channel: volume.optics for volume in volumes_in(picture.scenes[0], picture)}
+        remedy = f"give {spec_to_complete([*stated.values()])}, or a PSF's file"
+        raise InputError(f"--kernel optics: {unknown[0]}; {remedy}")
+    return parts, list(dict.fromkeys([*warnings, *(f"{cause}, so it was left as it is" for cause in unknown)]))
 
 
-def _specs_by_channel(spec: str | None, volumes: list[Volume], warn: Warn) -> dict[int, str | None]:
-    """Without the channels whose optics are asked for and unknown, as long as some are known."""
-    channels = {volume.channel: volume.optics for volume in volumes}
-    if spec is None or not asks_for_optics(spec):
-        return dict.fromkeys(channels, spec)
-    specs, faults = dict[int, str | None](), []
-    for number, channel in channels.items():
-        try:
-            specs[number] = with_optics(spec, channel, warn)
-        except UnknownOptics as error:
-            faults.append(f"channel {number + 1}{f' ({channel.name})' * bool(channel.name)} {error}")
-    if not specs:
+def _channel_name(volume: Volume, scene: Scene) -> str:
+    name = volume.optics.name
+    return f"channel {volume.channel + 1}" + f" ({name})" * bool(name) + f" of {scene.name}" * bool(scene.name)
+
+
+def _kernel_of(volume: Volume, scene: Scene, samples: int, spec: str, load: Load, channels: int) -> np.ndarray:
+    """Z×H×W, or H×W×C for a single page. `channels` is the most that a scene has."""
+    is_flat = len(volume.pages) == 1
+    kernel = _flat_kernel(spec, scene, load) if is_flat else load(spec, scene.voxel)
+    if kernel.shape[3] not in (1, channels):
         raise InputError(
-            f"--kernel optics: {faults[0]}; give {spec_to_complete([*channels.values()])}, or a PSF's file"
+            f"kernel {spec!r} has {kernel.shape[3]} channels and the input {channels}; give one, or one for each"
         )
-    for fault in faults:
-        warn(f"{fault}, so it was left as it is")
-    return specs
+    kernel = kernel[..., volume.channel % kernel.shape[3] :]
+    return kernel[0, ..., :samples] if is_flat else kernel[..., 0]
 
 
-def _flat_kernel(spec: str, scene: Scene, load: Callable[[str, Voxel], np.ndarray]) -> np.ndarray:
+def _flat_kernel(spec: str, scene: Scene, load: Load) -> np.ndarray:
     """1×H×W×C: the sharpest plane, or for an XZ scan the section through the middle."""
     _, down, across = scene.voxel
     if not scene.is_section:
         return load(spec, (math.inf, down, across))
     kernel = load(spec, (down, across, across))
     return normalised(kernel[None, :, kernel.shape[1] // 2], "kernel")
-
-
-def _of_channels(kernel: np.ndarray, first: int, channels: int, spec: str) -> np.ndarray:
-    if kernel.shape[3] not in (1, channels):
-        raise InputError(
-            f"kernel {spec!r} has {kernel.shape[3]} channels and the input {channels}; give one, or one for each"
-        )
-    return kernel[..., first % kernel.shape[3] :]
 
 
 def assembled(picture: Picture, parts: Sequence[Part], images: Sequence[np.ndarray]) -> Picture:
