@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 # The working folder and torch's thread count belong to the process, so a worker restores one file at a time.
 _ONE_AT_A_TIME = threading.Lock()
-_PATIENCE_SECONDS = 1
+_NEXT_IN_LINE = threading.Lock()  # only this job is handed back, or many threads would keep the scheduler busy
+_PATIENCE_SECONDS = 0.5
 _MOST_DEATHS = 2  # one can be bad luck
 _KILLS_WORKERS = "every worker that tried it died, perhaps for lack of memory; raise their --memory-limit"
 
@@ -112,8 +113,9 @@ def _turn() -> Iterator[None]:
     """The scheduler never moves a job that has begun, so one that only waits is handed back to be placed anew."""
     from distributed import Reschedule
 
-    if not _ONE_AT_A_TIME.acquire(timeout=_PATIENCE_SECONDS):
-        raise Reschedule
+    with _NEXT_IN_LINE:
+        if not _ONE_AT_A_TIME.acquire(timeout=_PATIENCE_SECONDS):
+            raise Reschedule
     try:
         yield
     finally:
