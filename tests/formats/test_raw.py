@@ -107,7 +107,7 @@ def test_floats_show_the_same_picture_with_white_at_1(tmp_path, for_editing):
 def test_a_codec_that_libraw_lacks_is_not_called_damage():
     tags = [(271, "s", 0, "Maker"), (272, "s", 0, "Model"), (50706, "B", 4, (1, 7, 0, 0)), (50717, "H", 1, 65535)]
     options = {"photometric": 34892, "planarconfig": "contig", "compression": 52546, "tile": (64, 64)}
-    with pytest.raises(InputError, match=r"cannot unpack .*JPEG XL.*develop"):
+    with pytest.raises(InputError, match=r"LibRaw .*; develop it"):
         read_picture("a.dng", makers.tiff(np.full((64, 64, 3), 9000, "u2"), extratags=tags, metadata=None, **options))
 
 

@@ -37,7 +37,7 @@ def scenes_of(stream: BinaryIO, first: tifffile.TiffPage, source: Source, planes
             images = ome.own_images(xml, name_of(stream)) if kind == "ome" else ome.Images("", {})
             if kind == "ome" and not images.facts:  # it only names another file
                 continue
-            scenes = _scenes(stream, kind, images, voxel, planes)
+            scenes = _scenes(stream, kind, kinds, images, voxel, planes)
             if kind == "shaped" and len(scenes) == count > 1:  # pages that were appended one by one
                 return (Scene.along_depth(count, voxel=voxel),)
             if hold_each_page_once(scenes, count):
@@ -49,8 +49,11 @@ def _is_of_kind(first: tifffile.TiffPage, kind: str, xml: bytes) -> bool:
     return bool(xml if kind == "ome" else getattr(first, "is_micromanager" if kind == "mmstack" else f"is_{kind}"))
 
 
-def _scenes(stream: BinaryIO, kind: str, images: ome.Images, voxel: Voxel, planes: Planes) -> tuple[Scene, ...]:
-    flags: dict[str, Any] = {f"is_{other}": other == kind for other in _KINDS}
+def _scenes(
+    stream: BinaryIO, kind: str, kinds: list[str], images: ome.Images, voxel: Voxel, planes: Planes
+) -> tuple[Scene, ...]:
+    """By this one of the file's kinds of description."""
+    flags: dict[str, Any] = {f"is_{other}": False for other in kinds if other != kind}
     with tifffile.TiffFile(Metered(stream), omexml=images.xml or None, **flags) as file:  # type: ignore[arg-type]
         if kind == "mmstack":
             _check_index_map(file)
