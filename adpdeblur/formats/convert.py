@@ -77,6 +77,8 @@ def _fit_metadata(page: Page, target: Format, keep_native: bool, warn: Warn) -> 
     lost = [name for key, name in _METADATA_NAMES.items() if getattr(metadata, key) and key not in target.holds]
     if metadata.dpi and "dpi" in target.holds and max(metadata.dpi) > _FINEST_DPI.get(target.name, 2**32):
         lost, metadata = [*lost, "so fine a resolution"], replace(metadata, dpi=None)
+    if target.name != "tif" and metadata.scenes and metadata.scenes[0].needs_ome:
+        lost.append("the axes, voxel and channels")
     if not keep_native:
         lost += [metadata.native_name] if metadata.native_name else []
         metadata = replace(metadata, native=None)

@@ -31,7 +31,8 @@ def test_every_scene_is_written_with_its_axes_voxel_and_channels(tmp_path, rewri
         written = np.stack([series.asarray().swapaxes(1, 2) for series in file.series])
         ome = ome_types.from_xml(file.ome_metadata)
     np.testing.assert_array_equal(written, scenes[..., 2:5, 1:5] if region else scenes)
-    assert warnings.startswith(f"the {suffix.upper()} metadata other than")
+    assert warnings == f"the {suffix.upper()} file's further acquisition settings could not be kept in TIFF"
+    assert rewrite(tmp_path / f"a.{suffix}", "b.npy")[1].startswith("the axes, voxel and channels")
     assert ome.instruments[0].objectives[0].lens_na == 1.2
     for image in ome.images:
         pixels = image.pixels

@@ -40,7 +40,7 @@ def picture_of(every: Sequence[Series], limit: int, format: str) -> Picture:
     if not pages:
         raise Refusal("it holds no pictures; export them from the microscope's program as OME-TIFF")
     warnings = [f"{missing} of its planes were never recorded, and are missing from the result too"] if missing else []
-    lost = f"the {format.upper()} metadata other than axes, voxel, channels and objective"
+    lost = f"the {format.upper()} file's further acquisition settings"
     return Picture(pages, format, warnings).with_metadata(scenes=tuple(scenes), native_name=lost)
 
 
