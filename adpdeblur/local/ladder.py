@@ -1,5 +1,6 @@
-"""The blurs that the local network tells apart, and a Wiener filter for each disk among them."""
+"""The blurs that the local network tells apart, and the filters that show them."""
 
+import math
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -28,8 +29,28 @@ RUNGS = (
     *(Rung("shake", length) for length in SHAKES),
 )
 WITH_KERNELS = len(RUNGS) - len(SHAKES)
+_BANDS = {1.2: 8, 6.0: 6}  # directions for each variance
+ORIENTED = sum(_BANDS.values())
 _EDGE = 0.07  # σ of a disk's rim, over its radius: no lens draws it sharp
 _WIENER = 0.004  # the weight of ‖∇x‖², which suits a noise of about 0.005
+
+
+def embedding() -> Tensor:
+    """(rungs, terms). A rung's logit is a sum of these terms, so what is learned of one serves its neighbours."""
+    groups, kinds = (list(dict.fromkeys(rung[:parts] for rung in RUNGS)) for parts in (2, 1))
+
+    def terms(rung: Rung) -> list[float]:
+        size, angle = math.log((rung.length + 1) / 8), math.radians(rung.degrees)
+        # A longer streak shows its direction more finely.
+        waves = [
+            (rung.kind == "streak") * min(rung.length / (2 * order), 1) * wave(order * angle)
+            for order in (2, 4, 6, 8, 10)
+            for wave in (math.cos, math.sin)
+        ]
+        own = [*(float(rung[:2] == each) for each in groups), *(float(rung[:1] == each) for each in kinds)]
+        return [*own, size, size**2 / 2, *waves, *(size * each for each in waves)]
+
+    return torch.tensor([terms(rung) for rung in RUNGS])
 
 
 @cache
@@ -50,3 +71,16 @@ def wiener_filters(grid: Grid, device: torch.device) -> Tensor:
     kernels = (torch.from_numpy(kernel_of(rung)).to(device, torch.float32) for rung in RUNGS[1 : 1 + FILTERED])
     blurs = torch.stack([transfer(kernel, grid).real for kernel in kernels])
     return blurs / (blurs.square() + _WIENER * laplacian(grid, blurs))
+
+
+@lru_cache(maxsize=4)
+def oriented_filters(grid: Grid, device: torch.device) -> Tensor:
+    """Responses (ORIENTED, ...) of band passes, each for the waves in one direction. A streak spares only some."""
+    down, right = torch.fft.fftfreq(grid[0], device=device)[:, None], torch.fft.rfftfreq(grid[1], device=device)
+    steepness, direction = laplacian(grid, right), torch.atan2(down, right)
+    bands = (
+        (direction - math.pi * turn / count).cos() ** count * variance * steepness * (-variance / 2 * steepness).exp()
+        for variance, count in _BANDS.items()
+        for turn in range(count)
+    )
+    return torch.stack(list(bands))

@@ -12,8 +12,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from adpdeblur.local.ladder import FILTERED, RUNGS, wiener_filters
-from adpdeblur.networks.layers import PLANES, Block, Convolution, Stage, ascended, asinh, descended, packed, unpacked
+from adpdeblur.local.ladder import FILTERED, ORIENTED, embedding, oriented_filters, wiener_filters
+from adpdeblur.networks.layers import (
+    PLANES,
+    Block,
+    Convolution,
+    NormalisedBlock,
+    Stage,
+    ascended,
+    asinh,
+    descended,
+    packed,
+    unpacked,
+)
 from adpdeblur.operators.colour import from_opponent
 from adpdeblur.operators.fourier import along, fast_length, filtered, grid_of, smoothed
 
@@ -56,7 +67,9 @@ class _Clues(NamedTuple):
     detail: Tensor  # packed
     others: Tensor  # packed: the finest detail, detail over its local contrast, and the nearness of clipping
     steps: Tensor  # (B, FILTERED, 4, H / 2, W / 2): what each Wiener filter adds to the luminance
-    sparsity: Tensor  # at a quarter of the size: the right disk gathers the gradient, and a wrong one spreads it
+    # At a quarter of the size: the gradient under each Wiener filter, which the right disk gathers and a wrong one
+    # spreads; and the detail in each direction.
+    energies: Tensor
 
 
 def _clues(picture: Tensor) -> _Clues:
@@ -76,27 +89,34 @@ def _clues(picture: Tensor) -> _Clues:
     level = slopes.mean(1, keepdim=True)
     height, width = grid_of(picture)
     detail = (whole - smoothed(whole, 16))[..., :height, :width] / _UNIT
-    sparsity = _planes(3 * (slopes - level), level / 2 + 1.5)
-    return _Clues(packed(detail), packed(others[..., :height, :width].contiguous()), wiener.sub_(own), sparsity)
+    bands = filtered(light, oriented_filters(grid_of(whole), whole.device))[..., :height, :width]
+    amplitudes = (functional.avg_pool2d(bands.abs_(), CELL) + 2e-4).log()
+    usual = amplitudes.mean(1, keepdim=True)
+    energies = _planes(2 * (slopes - level), level / 2 + 1.5, 1.5 * (amplitudes - usual), usual - level + 2.5)
+    return _Clues(packed(detail), packed(others[..., :height, :width].contiguous()), wiener.sub_(own), energies)
 
 
 class _Estimator(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.head = Convolution(2 * PLANES, _WIDTHS[0], gain=0.7)
-        self.of_sparsity = Convolution(FILTERED + 2, _WIDTHS[1], gain=0.5)
-        self.encoders = nn.ModuleList(map(Block, _WIDTHS))
+        self.of_energies = Convolution(FILTERED + 3 + ORIENTED, _WIDTHS[1], gain=0.5)
+        self.encoders = nn.ModuleList([Block(_WIDTHS[0]), *map(NormalisedBlock, _WIDTHS[1:])])
         self.downs = nn.ModuleList(Convolution(fine, coarse, 2, 2) for fine, coarse in pairwise(_WIDTHS))
         self.ups = nn.ModuleList(Convolution(coarse, 4 * fine, 1, gain=0.5) for fine, coarse in pairwise(_WIDTHS[1:]))
-        self.decoders = nn.ModuleList(map(Block, _WIDTHS[1:]))
-        self.tail = Convolution(_WIDTHS[1], len(RUNGS), 1, gain=0.1)
+        self.decoders = nn.ModuleList(map(NormalisedBlock, _WIDTHS[1:]))
+        self.embedding = nn.Buffer(embedding(), persistent=False)
+        self.tail = Convolution(_WIDTHS[1], self.embedding.shape[1], 1, gain=0.1)
+
+    def logits(self, features: Tensor) -> Tensor:
+        return (self.tail(features).permute(0, 2, 3, 1) @ self.embedding.T).permute(0, 3, 1, 2)
 
     def forward(self, clues: _Clues) -> tuple[Tensor, Tensor]:
         """Features at half and at a quarter of the size."""
         levels = [self.encoders[0](self.head(_planes(clues.detail, clues.others)))]
         for down, encoder in zip(self.downs, self.encoders[1:], strict=True):
             assert isinstance(down, Convolution)
-            beside = self.of_sparsity(clues.sparsity) if len(levels) == 1 else None
+            beside = self.of_energies(clues.energies) if len(levels) == 1 else None
             levels.append(encoder(descended(down, levels[-1], None, beside)))
         x = self.decoders[-1](levels.pop())
         for up, decoder in zip(self.ups[::-1], self.decoders[-2::-1], strict=True):
@@ -118,13 +138,13 @@ class LocalNetwork(nn.Module):
 
     def logits(self, picture: Tensor) -> Tensor:
         """(B, rungs, H / CELL, W / CELL), at a third of the cost of restoring."""
-        return self.estimator.tail(self.estimator(_clues(picture))[1])
+        return self.estimator.logits(self.estimator(_clues(picture))[1])
 
     def forward(self, picture: Tensor) -> tuple[Tensor, Tensor]:
         """The restored picture, and the logits."""
         clues = _clues(picture)
         fine, coarse = self.estimator(clues)
-        logits, state = self.estimator.tail(coarse), (self.to_fine(fine), self.to_coarse(coarse))
+        logits, state = self.estimator.logits(coarse), (self.to_fine(fine), self.to_coarse(coarse))
         gates = self.step_gates(coarse).contiguous().softmax(1)[:, 1:]
         step = (functional.interpolate(gates, scale_factor=2, mode="bilinear")[:, :, None] * clues.steps).sum(1) / _UNIT
         change = _planes(step, torch.zeros_like(clues.detail[:, 4:]))

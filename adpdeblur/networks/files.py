@@ -1,14 +1,20 @@
 """Files of weights: safetensors with a kind and a format version."""
 
 import os
+from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
 from adpdeblur.errors import InputError
 from adpdeblur.networks.layers import Convolution
+
+Network = TypeVar("Network", bound=nn.Module)
 
 FORMAT_VERSION = 3  # a guide of version 2 lacks the parts that doubt, and version 1 has no shallow ones
 REMEDY = "give a file that `adpdeblur train` wrote"
@@ -47,3 +53,12 @@ def save_network(network: nn.Module, path: Path, kind: str, notes: dict[str, str
     halved = {f"{name}.weight" for name, module in network.named_modules() if isinstance(module, Convolution)}
     tensors = {name: tensor.half() if name in halved else tensor for name, tensor in network.state_dict().items()}
     write_tensors(path, kind, tensors, notes)
+
+
+@lru_cache(maxsize=8)
+def shipped_network(build: Callable[[], Network], path: Path, kind: str) -> Network:
+    """Frozen, on the CPU, and shared between the pictures of a batch."""
+    with torch.random.fork_rng([]):  # torch fills new layers from the caller's random numbers
+        network = build()
+    network.load_state_dict(read_tensors(path, kind)[0])
+    return network.requires_grad_(False)

@@ -84,6 +84,14 @@ class Block(nn.Module):
         return self.second(self.first(x, rectify=True), onto=x)
 
 
+class NormalisedBlock(Block):
+    """It sees each place's features at unit size, which suits telling things apart rather than restoring them."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        normalised = functional.layer_norm(x.permute(0, 2, 3, 1), x.shape[1:2]).permute(0, 3, 1, 2)
+        return self.second(self.first(normalised, rectify=True), onto=x)
+
+
 def _in_pairs(fine: Tensor) -> Tensor:
     """A view (B, H/2, 2, W/2, 2C): the upper and the lower two pixels under each coarse one."""
     batch, channels, height, width = fine.shape

@@ -17,7 +17,7 @@ def _commands() -> None:
 
 
 @app.command()
-def local(folder: Path, output: Path, steps: int, learning_rate: float = 1.2e-3, start: Path | None = None) -> None:
+def local(folder: Path, output: Path, steps: int, learning_rate: float = 8e-4, start: Path | None = None) -> None:
     """Train the local network on a folder of sharp photographs."""
     plan = TrainingPlan(steps, learning_rate=learning_rate, start=start, resume=True)
     typer.echo(train(folder, output, plan, task_of=local_task)["history"][-1])

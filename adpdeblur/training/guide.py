@@ -13,6 +13,7 @@ from adpdeblur.guide.periodic import PeriodicSolver
 from adpdeblur.guide.weights import KIND, read_network, shipped
 from adpdeblur.networks.layers import fast_dtype
 from adpdeblur.operators.tone import ToneCurve
+from adpdeblur.training.dying_units import revive
 from adpdeblur.training.guide_examples import Batch, random_batch
 from adpdeblur.training.library import Library
 from adpdeblur.training.plan import TrainingPlan
@@ -70,6 +71,9 @@ def guide_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
     network, rng = _first_network(plan), np.random.default_rng(plan.seed)
     scenes, held_out = library()
     validation = [random_batch(held_out, rng, 4, 96) for _ in range(min(32, plan.steps))]
+
+    if plan.start or plan.adapt:
+        revive(network, lambda: _loss(network, random_batch(scenes, rng, min(32, plan.steps), 72)))
 
     def loss(rng: Generator, progress: float) -> Tensor:
         return _loss(network, random_batch(scenes, rng, *_batch_shape(progress)))

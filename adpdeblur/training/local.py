@@ -13,6 +13,7 @@ from torch.nn import functional
 from adpdeblur.kernels import describe
 from adpdeblur.local.ladder import RUNGS, SHAKES, WITH_KERNELS, kernel_of
 from adpdeblur.local.network import CELL, LocalNetwork
+from adpdeblur.local.running import KIND
 from adpdeblur.networks.files import read_tensors
 from adpdeblur.networks.layers import randomise
 from adpdeblur.operators.colour import to_opponent
@@ -23,14 +24,13 @@ from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, shot
 from adpdeblur.training.task import Task
 
-KIND = "adpdeblur local network"
 _KINDS = {
     **{"none": 11, "spot": 4, "defocus": 13, "tilt": 15, "depths": 33, "lens": 2},
     **{"streak": 5, "shake": 8, "turn": 1, "moving": 8},
 }
 _GRID = (48, 48)
 _FLOOR = 7e-5  # a squared error that nobody sees
-_LOCAL_SHARE, _OF_LABELS = 0.3, 0.2
+_LOCAL_SHARE, _OF_LABELS = 0.3, 0.3
 
 
 class Batch(NamedTuple):
@@ -89,8 +89,9 @@ def local_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
     validation = [random_batch(held_out, rng, 4, 192) for _ in range(min(30, plan.steps))]
 
     def loss(rng: Generator, progress: float) -> Tensor:
-        # Large patches at the end teach what is far from any border.
-        errors, entropy = _losses(network, random_batch(scenes, rng, *((4, 144) if progress < 0.7 else (4, 192))))
+        # A patch shows one or two blurs, so many small ones teach fastest. Large ones teach what is far from a border.
+        shape = (9, 96) if progress < 0.4 else (5, 144) if progress < 0.85 else (4, 192)
+        errors, entropy = _losses(network, random_batch(scenes, rng, *shape))
         whole, local = (
             (each + _FLOOR).log().mean() for each in (errors.mean((1, 2)), functional.avg_pool2d(errors, 16))
         )
