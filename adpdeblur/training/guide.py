@@ -72,8 +72,8 @@ def guide_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
     scenes, held_out = library()
     validation = [random_batch(held_out, rng, 4, 96) for _ in range(min(32, plan.steps))]
 
-    if plan.start or plan.adapt:
-        revive(network, lambda: _loss(network, random_batch(scenes, rng, min(32, plan.steps), 72)))
+    if plan.start and not plan.shallow:
+        revive(network, lambda: _loss(network, random_batch(scenes, rng, 32, 72)))
 
     def loss(rng: Generator, progress: float) -> Tensor:
         return _loss(network, random_batch(scenes, rng, *_batch_shape(progress)))
