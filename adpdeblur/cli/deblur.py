@@ -16,6 +16,8 @@ Examples:
   adpdeblur deblur plate.jpg --kernel motion:22@45 -o readable.png
   adpdeblur deblur scans --recursive --kernel psf.tif --skip-existing
   adpdeblur deblur stack.tif --kernel widefield:1.4,1.515,520
+  adpdeblur deblur cells.czi --kernel optics
+  adpdeblur deblur photo.dng --kernel disk:2 --linear -o to_edit.tif
   adpdeblur deblur - --kernel disk:2 -o - < soft.png > sharp.png
 """
 

@@ -68,7 +68,7 @@ class Settings:
     vary: str | None = _choice(
         None, VARIATIONS, "How the blur may change over the picture. Default: auto in semiblind, none in deblur."
     )
-    linear: bool = _switch(False, "Insist that the blur acted on light, under the sRGB curve.")
+    linear: bool = _switch(False, "Insist that the blur acted on light. A raw file then gives a linear TIFF.")
     weights: str | None = field(default=None, metadata={"help": "Guide weights from `adpdeblur train`.", "kind": str})
     kernel_size: int | None = _number(None, 3, 1025, "The largest blur that semiblind looks for, in pixels.", int)
     device: str = _choice("auto", ("auto", "cpu", "cuda", "mps"), "Where to compute.")
@@ -95,7 +95,7 @@ class Settings:
     max_lower_iterations: int = _number(2000, 1, 10**7, "Most iterations of one lower solve.", int)
     window: int | None = _number(None, 0, 10**7, "Side of the windows that the kernel is learned on; 0: all.", int)
     search: bool = _switch(True, "Let semiblind search for the blur before it adapts the kernel.")
-    guard: bool = _switch(True, "MismatchGates what the kernel cannot explain; --no-guard trusts it everywhere.")
+    guard: bool = _switch(True, "Doubt what the kernel cannot explain; --no-guard trusts it everywhere.")
     shrink: bool = _switch(True, "Restore at the resolution that a wide blur has left, then enlarge.")
     highlights: bool = _switch(True, "Let clipped areas be brighter than white underneath.")
     guide: str = _choice("deep", ("deep", "shallow"), "A guide network of six stages, or of two.")
