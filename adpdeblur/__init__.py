@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 from adpdeblur.errors import InputError
 
 if TYPE_CHECKING:
-    from adpdeblur.restore.api import Result, deblur, save_field, semiblind
+    from adpdeblur.restore.api import Result, deblur, inspect, save_field, semiblind
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "Result", "__version__", "deblur", "save_field", "semiblind"]
+__all__ = ["InputError", "Result", "__version__", "deblur", "inspect", "save_field", "semiblind"]
 
 
 def __getattr__(name: str) -> Any:

@@ -16,6 +16,7 @@ class Progress:
     accuracy: float | None = None
     step: float | None = None
     lower_iterations: int | None = None
+    share: float | None = None  # of the whole run that is done
 
 
 Report = Callable[[Progress], None]

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.bilevel.sobolev import h1_map
 from adpdeblur.operators.fourier import (
     around_origin,
     fast_length,
@@ -97,8 +96,12 @@ class _DenseWhitening:
         ]
         matrix = correlation[:, *lags]
         identity = torch.eye(len(self.free), dtype=correlation.dtype, device=correlation.device)
-        units = identity.new_zeros(len(self.free), support.numel()).index_copy(1, self.free, identity)
-        matrix = matrix + beta * h1_map(units.view(-1, *support.shape)).flatten(1)[:, self.free]
+        # H¹ = I + DᵀD has −1 between neighbours, and on its diagonal 1 more than an entry has of them.
+        places, last = support.nonzero(), torch.tensor(support.shape, device=support.device) - 1
+        neighbours = (places[:, None] - places).abs().sum(2) == 1
+        matrix = matrix + beta * (
+            identity * (1 + (places > 0).sum(1) + (places < last).sum(1)) - neighbours.to(identity)
+        )
         self.factor = torch.linalg.cholesky(matrix + 1e-9 * (matrix[:, :1, :1] + 1e-9) * identity)
 
     def _solved(self, factor: Tensor, values: Tensor, upper: bool) -> Tensor:

@@ -1,15 +1,17 @@
 """The commands under one name, and the exit status for each way of ending."""
 
+import os
 import signal
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from adpdeblur import __version__
-from adpdeblur.cli import blur, compare, completion, deblur, kernel, semiblind, train
+from adpdeblur.cli import blur, compare, completion, deblur, inspect, kernel, semiblind, train, view
 from adpdeblur.cli.options import option
 from adpdeblur.cli.streams import print_error, print_note, print_result
 from adpdeblur.errors import InputError
@@ -21,13 +23,15 @@ WRONG_CALL = 2
 
 EXAMPLES = """
 Examples:
+  adpdeblur photo.jpg
+  adpdeblur view shoot
   adpdeblur deblur photo.png --kernel motion5
-  adpdeblur semiblind photo.jpg
   adpdeblur deblur --help
 """
 
 app = typer.Typer(add_completion=False, epilog=EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
-for module in (deblur, semiblind, compare, blur, kernel, train, completion):  # by importance, as the help lists them
+_COMMANDS = deblur, semiblind, view, inspect, compare, blur, kernel, train, completion  # as the help lists them
+for module in _COMMANDS:
     app.add_typer(module.app)
 
 
@@ -50,18 +54,37 @@ def _before_any_command(
     version: Annotated[bool, option("--version", callback=_show_version, help="Show the version and exit.")] = False,
     help: Annotated[bool, option("-h", "--help", callback=_show_help, help="Show this message and exit.")] = False,
 ) -> None:
-    """Sharpen blurred pictures with MAID-ADP-β, a method that learns the blur kernel while it restores."""
+    """Sharpen blurred pictures with MAID-ADP-β, a method that learns the blur kernel while it restores.
+
+    Name a picture or a folder in place of a command, and its blur is found and undone.
+    """
     if context.invoked_subcommand is None:
         with redirect_stdout(sys.stderr):  # typer's `no_args_is_help` would print it among the results
             typer.echo(context.get_help())
         raise typer.Exit(WRONG_CALL)
 
 
+def _with_command(words: Sequence[str]) -> list[str]:
+    """`adpdeblur photo.jpg` means `semiblind`. A bare word that names no file is a mistyped command."""
+    first = Path(words[0]) if words else None
+    if first is None or words[0] in (module.__name__.rpartition(".")[2] for module in _COMMANDS):
+        return list(words)
+    is_input = os.path.lexists(first) or words[0] == "-" or (words[0][:1] != "-" and words[0] != first.stem)
+    return ["semiblind"] * is_input + list(words)
+
+
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. The arguments default to those of the process."""
     try:
         completion.prepare_for_tab()
-        return app(arguments, prog_name="adpdeblur", standalone_mode=False) or 0
+        return (
+            app(
+                _with_command(sys.argv[1:] if arguments is None else arguments),
+                prog_name="adpdeblur",
+                standalone_mode=False,
+            )
+            or 0
+        )
     except typer.TyperException as error:
         print_error(_usage_line(error))
         return WRONG_CALL

@@ -19,7 +19,7 @@ def combine_options(context: typer.Context) -> tuple[Settings, dict[str, Any]]:
     setting_names = {field.name for field in dataclasses.fields(Settings)}
     others = {name: value for name, value in context.params.items() if name not in setting_names}
     flags = {name: context.params[name] for name in setting_names if context.params.get(name) is not None}
-    if others["config"] is None:
+    if others.get("config") is None:
         return resolve(flags), others
 
     from_file = _read_config(others["config"])

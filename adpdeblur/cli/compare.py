@@ -30,7 +30,17 @@ _METHODS = (
     f"Any of {', '.join(CONTENDERS)}. A regulariser's name runs it with a fixed kernel. Default: maid, fixed, tv and "
     "the last two; for a signal, ift and lista in place of tv."
 )
-_NOT_FOR_COMPARING = ("method", "output", "out_dir", "metrics", "kernel_size", "search", "vary", "plots")
+_NOT_FOR_COMPARING: tuple[str, ...] = (
+    "method",
+    "output",
+    "out_dir",
+    "metrics",
+    "kernel_size",
+    "search",
+    "vary",
+    "plots",
+)
+_NOT_FOR_COMPARING += ("reuse", "candidate", "find_in", "only")
 # A column's heading, its key in a method's record, and its format.
 _COLUMNS = (
     ("PSNR", "psnr", ".2f"),

@@ -32,8 +32,8 @@ def deblur(
     kernel: Annotated[str | None, kernel_option("The blur")] = None,
     **_: object,
 ) -> int:
-    """Restore pictures whose blur you know.
+    """Restore pictures whose blur you know. Without --kernel it searches.
 
     INPUT is a picture, a folder of them, a 1D signal, or - for stdin.
     """
-    return restore_files(context, needs_kernel=True)
+    return restore_files(context)

@@ -98,7 +98,7 @@ def _summary(record: Record) -> list[str]:
 def _about_field(field: Record, middle: str) -> list[str]:
     nodes, picture = ("×".join(map(str, reversed(field[key]))) for key in ("nodes", "picture"))
     lines = [f"a {field['kind']} field for pictures of {picture} px"]
-    if field["nodes"] == [1, 1]:
+    if field["nodes"] == [1, 1] and "layers" not in field:
         lines.append(f"  {middle}")
     else:
         lines[0] += f", with {nodes} kernels"

@@ -64,6 +64,7 @@ def destination_options(default_folder: str) -> list[Parameter]:
     ]
 
 
+Recursive = Annotated[bool, option("-r", "--recursive", panel=FILES_PANEL, help="Enter subfolders.")]
 Force = Annotated[bool, force_option()]
 AsJson = Annotated[bool, option("--json", panel=PRINTING_PANEL, help="Print JSON lines on a terminal too.")]
 Quiet = Annotated[bool, option("-q", "--quiet", panel=PRINTING_PANEL, help="Print only errors and JSON.")]

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 from adpdeblur.cli.options import FILES_PANEL, MAIN_PANEL, destination_options, option, path_option
 from adpdeblur.cli.signatures import keyword
-from adpdeblur.restore.settings import Settings
+from adpdeblur.restore.settings import OTHER_NAMES, Settings
 
+STEERING_PANEL = "Steering"
 TUNING_PANEL = "Tuning"
 METHOD_PANEL = "Method"
 SWITCH_PANEL = "Method switches"  # apart, since their column of --no-... would squeeze the help of all the others
@@ -17,8 +18,10 @@ MACHINE_PANEL = "Where it runs"
 # Every other field of Settings appears in one of the method's panels.
 _PANELS = dict.fromkeys(("preset", "smooth", "amount"), MAIN_PANEL)  # with -k and -o, they must fit one screen
 _PANELS |= dict.fromkeys(
-    ("noise", "noise_model", "gain", "offset", "volume", "voxel", "linear", "kernel_size", "vary"), TUNING_PANEL
+    ("noise", "noise_model", "gain", "offset", "volume", "voxel", "resolution", "linear", "kernel_size", "vary"),
+    TUNING_PANEL,
 )
+_PANELS |= {"grain": STEERING_PANEL}
 _PANELS |= dict.fromkeys(("device", "threads"), MACHINE_PANEL)
 _METAVARS = {float: "X", int: "N", str: "FILE"}
 
@@ -36,7 +39,8 @@ def _setting(field: dataclasses.Field[Any]) -> Parameter:
     if field.default not in (None, "default"):
         text += f" Default: {field.default}."
     declared = option(
-        *dict.fromkeys([f"--{flag}", f"--{flag.replace('regulariser', 'regularizer')}"]),
+        f"--{flag}",
+        *(f"--{other}" for other, name in OTHER_NAMES.items() if name == field.name),
         metavar="NAME" if choices else facts.get("metavar", _METAVARS[facts["kind"]]),
         autocompletion=(lambda: choices) if choices else None,
         panel=_PANELS.get(field.name, METHOD_PANEL),
@@ -62,12 +66,21 @@ def _settings_in(*panels: str) -> list[Parameter]:
     return [_setting(field) for panel in panels for field in fields if _PANELS.get(field.name, METHOD_PANEL) == panel]
 
 
+_CANDIDATE = "With --reuse: take the Nth of that run's candidates."
+
 # What says how one picture is restored.
 RESTORE_OPTIONS = (
     *destination_options("deblurred"),
-    *_settings_in(MAIN_PANEL, TUNING_PANEL),
+    *_settings_in(MAIN_PANEL),
     _text("region", "X,Y,W,H", MAIN_PANEL, "Restore just this part, to try settings."),
     _file("mask", MAIN_PANEL, "A picture whose black places are left alone."),
+    _file("reuse", STEERING_PANEL, "An earlier run's metrics: takes its blur, with no search and no learning."),
+    keyword("candidate", Annotated[int | None, option(min=1, metavar="N", panel=STEERING_PANEL, help=_CANDIDATE)]),
+    _text("find_in", "X,Y,W,H", STEERING_PANEL, "Measure the blur here, and restore the whole picture."),
+    _text(
+        "only", "X,Y,W,H", STEERING_PANEL, "Find and undo the blur here alone. Or a picture, whose greys are shares."
+    ),
+    *_settings_in(STEERING_PANEL, TUNING_PANEL),
     _file("config", TUNING_PANEL, "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
     _file("reference", TUNING_PANEL, "The sharp picture: adds PSNR and SSIM, before and after."),
     _switch("float", "--float", help="Keep the file's counts as 32-bit floats, so that no peak is clipped."),
@@ -81,6 +94,7 @@ _WORKERS = "Local processes, which share the threads. Default: 1."
 BATCH_OPTIONS = (
     _switch("recursive", "-r", "--recursive", help="Enter subfolders, and keep the tree."),
     _switch("skip_existing", "--skip-existing", help="Leave out inputs that have a result."),
+    _switch("only_blurred", "--only-blurred", help="Leave out inputs that `inspect` calls sharp."),
     keyword("workers", Annotated[int, option(min=1, max=1024, metavar="N", panel=MACHINE_PANEL, help=_WORKERS)], 1),
     _text("scheduler", "ADDRESS", MACHINE_PANEL, "Send the jobs to this Dask cluster."),
 )

@@ -14,7 +14,9 @@ EXAMPLES = """
 Examples:
   adpdeblur semiblind photo.jpg
   adpdeblur semiblind photo.jpg --kernel motion:10@40
-  adpdeblur deblur same_series --kernel deblurred/photo.kernel.npy
+  adpdeblur semiblind shoot --only-blurred
+  adpdeblur semiblind photo.jpg --only 800,600,400,300
+  adpdeblur semiblind photo.jpg --reuse deblurred/photo.json --candidate 2
 """
 
 app = typer.Typer()
@@ -32,4 +34,4 @@ def semiblind(
 
     INPUT is a picture, a folder of them, or - for stdin.
     """
-    return restore_files(context, needs_kernel=False)
+    return restore_files(context)

@@ -12,6 +12,7 @@ from adpdeblur.kernels.fields import KernelField
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.field import blur_of
 from adpdeblur.operators.fourier import fast_length, from_spectrum, spectrum_of, transfer
+from adpdeblur.operators.layers import layers_of
 from adpdeblur.restore.fields import blurred_share
 from adpdeblur.restore.layout import kernel_planes, with_channels
 
@@ -67,14 +68,15 @@ def _convolved(values: np.ndarray, kernel: Tensor) -> np.ndarray:
 
 
 def _under_field(values: np.ndarray, given: KernelField, channel: int, channels: int) -> np.ndarray:
-    """share · Bx + (1 − share) · x, for one channel."""
+    """x, plus what the nodes' kernels and the layers each change of it within their shares. For one channel."""
     field = blur_of(given, channels)
-    field = field.with_parameter(field.parameter[channel % len(field.parameter), None].float())
-    reaches = [size // 2 for size in field.kernel.shape[1:]]
+    field = field.with_parameter(field.parameter[channel % len(field.parameter), None])
+    blurs = [each.to(torch.float32) for each in (field, *([] if given.layers is None else [layers_of(given)]))]
+    reaches = [max(each.kernel.shape[axis] for each in blurs) // 2 for axis in (1, 2)]
     whole, wide, result = Box.of(values.shape), _mirrored(values, reaches), torch.tensor(values)
     for tile in (block.within(whole) for block in whole.blocks(_TILE)):
         read = tile.grown(reaches)
-        operator = field.operator(Frame(read.shape, read.shape, (0, 0)), [read.start])
-        blurred = operator(wide[read.inside(whole.grown(reaches))][None, None])[0, 0]
-        result[tile.slices].lerp_(blurred[tile.inside(read)], blurred_share(given, tile))
+        sharp, frame = wide[read.inside(whole.grown(reaches))][None, None], Frame(read.shape, read.shape, (0, 0))
+        for blur, share in zip(blurs, (blurred_share(given, tile), torch.ones(())), strict=False):
+            result[tile.slices] += share * (blur.operator(frame, [read.start])(sharp) - sharp)[0, 0][tile.inside(read)]
     return result.numpy()

@@ -15,6 +15,7 @@ from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.operators.blur import Uniform
 from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.restore.blending import blended
 from adpdeblur.restore.counting import Counting, counted
 from adpdeblur.restore.hardware import choose_device, computing
 from adpdeblur.restore.layout import checked_reference, kernel_array, kernel_planes, with_channels
@@ -24,7 +25,7 @@ from adpdeblur.restore.observing import with_noise
 from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import Settings
-from adpdeblur.restore.tiling.finishing import Restored, finished
+from adpdeblur.restore.tiling.finishing import finished
 
 
 def compare(
@@ -53,6 +54,7 @@ def compare(
         else:
             own = contender_settings(name, settings)
             results[name] = restore(pixels, kernel, own, mask=mask, reference=reference, report=named)
+        results[name].metrics.pop("reusable", None)
         results[name].metrics["seconds"] = round(time.perf_counter() - started, 3)
     return results
 
@@ -87,7 +89,7 @@ def _classical(
         values, weights = (part.to(choose_device(settings.device)) for part in observation.crops([observation.box]))
         sigma, dark = _even_noise(observation.noise, values)
         restored, history.lower_iterations = BASELINES[name](values - dark, weights, planes.to(values), sigma)
-        image = finished(observation, observation.box, restored[0] + dark, settings.amount)
+        image = blended(picture, [finished(observation, observation.box, restored[0] + dark)], None, settings.amount)
     metrics = {
         "warnings": [],
         "regulariser": None,
@@ -95,7 +97,7 @@ def _classical(
         **build_facts(),
         "shrunk_by": 1,
         **noise_facts(observation),
-        **doubt_facts(observation, Restored(image)),
+        **doubt_facts(observation, None),
         **learning_facts(planes, Learned(Uniform(planes), Stop.FIXED, False, None), history),
         **scores(image, picture, reference),
     }

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from adpdeblur.compiled.library import call, is_tracked
 
+FEWEST_CHANNELS = 8
 _PANEL = 16  # output channels that are multiplied at once
 
 
@@ -31,7 +32,11 @@ def convolved(x: Tensor, taps: Tensor, bias: Tensor, rectify: bool = False, onto
         return result if onto is None else onto + result
     (batch, inputs, height, width), outputs = x.shape, len(taps)
     result = x.new_empty(batch, height, width, outputs) if onto is None else _pixels(onto)
-    assert outputs >= 8 and taps.shape[1:] == (3, 3, inputs) and result.shape == (batch, height, width, outputs)
+    assert (
+        outputs >= FEWEST_CHANNELS
+        and taps.shape[1:] == (3, 3, inputs)
+        and result.shape == (batch, height, width, outputs)
+    )
     panels, biases = _in_panels(taps), functional.pad(bias, (0, -outputs % _PANEL)).contiguous()
     for pixels, own_bias, out in zip(_pixels(x).chunk(len(bias)), biases, result.chunk(len(bias)), strict=True):
         sizes = len(pixels), height, width, inputs, outputs, rectify, torch.get_num_threads()

@@ -8,7 +8,8 @@ from torch.nn import functional
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.operators.fourier import along, space_of
+from adpdeblur.operators.blur import shrunk_kernel
+from adpdeblur.operators.fourier import along, fast_length, from_spectrum, space_of, spectrum_of, transfer
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.operators.smoothing import binomial
 
@@ -21,6 +22,7 @@ _HELD = 0.9  # of the kernel's light, within its reach
 _LEFT, _RIPPLE = 0.27, 3.5  # the share of σ that the smoothing leaves, and the depth of its ripples in that
 _DWARFED = 0.1  # of the contrast nearby: a shallower dip is only the gap between a light and its neighbour
 _DEEPER, _DEEPER_NEAR = 5.0, 2.5  # a dark detail may be so much deeper than the blur shows it
+_COARSE = 8  # side of a volume's blocks
 _DARKEST = 0.002  # the share of a volume that may lie below its floor
 
 
@@ -114,12 +116,16 @@ def picture_floor(data: Tensor, weights: Tensor, precision: Tensor, sigma: float
     return _wide_floor(data, weights, sigma, kernel.shape[1:]).maximum(near)
 
 
-def volume_floor(observation: Observation) -> float:
-    """The darkest level in view. Haze is no background, so one level serves all of a volume and all of its blocks."""
+def volume_floor(observation: Observation, kernel: Tensor) -> float:
+    """The darkest level in view, less the haze that the rest of the volume casts there. One level serves all blocks."""
     planes = (Box.of((1, *observation.box.shape[1:]), (depth, 0, 0)) for depth in range(observation.box.shape[0]))
-    blocks = torch.cat([_block_means(*observation.crop(plane), 2 * _BLOCK)[0].flatten() for plane in planes])
-    blocks = blocks[blocks.isfinite()]
-    if not len(blocks):
+    blocks = torch.cat([_block_means(*observation.crop(plane), _COARSE)[0][0] for plane in planes])
+    if not (seen := blocks.isfinite()).any():
         return 0.0
-    darkest = blocks.kthvalue(1 + int(_DARKEST * len(blocks))).values
-    return float(darkest) + _BY_CHANCE * observation.noise.sigma / (2 * _BLOCK)
+    levels, places = blocks.nan_to_num(torch.inf).flatten().topk(1 + int(_DARKEST * seen.sum()), largest=False)
+    darkest = float(levels[-1]) + _BY_CHANCE * observation.noise.sigma / _COARSE
+    coarse = shrunk_kernel(kernel.mean(0).cpu().float(), _COARSE)
+    grid = tuple(fast_length(side + size) for side, size in zip(blocks.shape, coarse.shape, strict=True))
+    light = spectrum_of((blocks - darkest).nan_to_num().clamp(min=0), grid)
+    haze = from_spectrum(light * transfer(coarse, grid), grid)[Box.of(blocks.shape).slices]
+    return darkest - float(haze.flatten()[places].mean().clamp(min=0))

@@ -39,6 +39,7 @@ class Observation:
     curve: ToneCurve = field(default_factory=ToneCurve)
     is_measured: bool = False  # by a microscope or a telescope: the values are light, and nothing may be invented
     photons: Photons | None = None  # its sensor, in the file's numbers, if the noise is Poisson
+    saturation: float | None = None  # the file's number from which measured data are clipped, if that is not white
 
     @property
     def box(self) -> Box:
@@ -51,6 +52,11 @@ class Observation:
     @property
     def channels(self) -> int:
         return self.pixels.shape[-1]
+
+    def part(self, box: Box) -> "Observation":
+        return replace(
+            self, pixels=self.pixels[box.slices], weights=None if self.weights is None else self.weights[box.slices]
+        )
 
     def with_noise(self, noise: Noise) -> "Observation":
         return replace(self, noise=noise)
@@ -74,7 +80,8 @@ class Observation:
     def clipped(self, box: Box) -> np.ndarray:
         """(C, ...): True at the white level. JPEG leaves clipped areas a few levels below it."""
         pixels, white = self.pixels[box.slices], self.scale.white
-        if white is None or not (at_white := pixels >= pixels.dtype.type(white - white // 85)).any():
+        level = self.saturation if self.saturation is not None or white is None else white - white // 85
+        if level is None or not (at_white := pixels >= (int(level) if pixels.dtype.kind != "f" else level)).any():
             return np.zeros((self.channels, *box.shape), bool)
         return np.ascontiguousarray(np.moveaxis(at_white, -1, 0))
 

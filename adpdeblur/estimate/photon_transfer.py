@@ -18,17 +18,19 @@ _FEWEST = 24  # samples in a bin
 _OVERLAP = 2.5  # neighbouring samples that together tell as much as one
 _CURVE_ERROR = 0.05  # no camera follows a line more closely
 _OUTLIER = 16.0  # of a square, over its variance: 4 σ
-_MOST_HIDDEN = 3.0  # times the variance at the highest frequencies
+_COLOURED = 3.0  # times the variance at the highest frequencies, from which it may be a photograph's texture
+_EMPTIED = 8.0  # the same, from which those frequencies hold little but rounding
+_STEEPEST = 5.0  # the growth from the second stride to the third, of grain that spans 2 px
 _CLEARLY = 8.0  # by how much a rising line must fit better than white noise
 _GROWTH = {False: 0.7, True: 2.0}  # of the variance, by whether the picture is clipped at black
 _TOLD = 3.0  # by how much worse a header's number may fit than the best, and still be taken
 _FAINTEST = 0.3  # photons, at which a place without any light is weighted
-_DARK_GROUND = 0.08  # of the range, below which nine tenths of a picture of lights lies
 
 
 class Transfer(NamedTuple):
     photons: Photons  # in the file's numbers
-    evident: bool  # the noise grows with the light, or the picture is one of lights on a dark ground
+    grows: bool  # the noise clearly does, with the light
+    ground: float  # the share of the range below which nine tenths of the picture lies, if that ground is noisy
 
 
 class _Bins(NamedTuple):
@@ -95,21 +97,34 @@ def _binned(levels: Tensor, squares: Tensor) -> _Bins:
     return _Bins(means, variances, (2 * _OVERLAP / means.new_tensor(sizes) + _CURVE_ERROR**2).sqrt())
 
 
-def _colour_of_noise(bins: _Bins, levels: Tensor, squares: Tensor) -> Tensor:
-    """The variance at half the highest frequencies over that at them, in the darker bins. White noise gives 1."""
-    if len(levels) < 100 * _FEWEST:
-        return levels.new_ones(1)
-    return _binned(levels, squares).variances[:6] / bins.variances[:6]
+def _colour_of_noise(bins: _Bins, wider: _Bins | None) -> Tensor:
+    """The variance at lower frequencies over that at higher ones, in the darker bins. White noise gives 1."""
+    return wider.variances[:6] / bins.variances[:6] if wider else bins.levels.new_ones(1)
 
 
-def _is_evident(bins: _Bins, levels: Tensor, planes: Tensor, gain: float, better_by: float) -> bool:
-    """Whether the noise grows with the light, or the picture is one of lights on a sky that is noisy by itself."""
+def _at_low_frequencies(by_stride: list[_Bins | None]) -> _Bins:
+    """Registration, drizzling, demosaicing and a plate's grain correlate the noise of neighbours, which thins the
+    highest frequencies. The blur passes the low ones, so their variance is what a restoration must not take for light.
+    """
+    first, second, third = by_stride
+    assert first is not None
+    if second is None or (hidden := float(_colour_of_noise(first, second).min())) < 1 + 5 * _CURVE_ERROR:
+        return first
+    further = float(_colour_of_noise(second, third).min().clamp(1, _STEEPEST))
+    bins, factor = (first, hidden * further) if hidden < _EMPTIED else (second, further)
+    return bins._replace(variances=factor * bins.variances)
+
+
+def _ground(bins: _Bins, levels: Tensor, planes: Tensor) -> float:
+    dark, high = bins.levels[0], levels.kthvalue(int(0.9 * len(levels))).values
+    lights = planes.nan_to_num(-torch.inf).unfold(1, 2, 1).unfold(2, 2, 1).amin((3, 4))  # without hot pixels
+    is_noisy = levels.numel() > planes.numel() / 8  # a drawing's black has no samples
+    return float((high - dark) / (lights.max() - dark)) if is_noisy and lights.max() > dark else 1.0
+
+
+def _grows(bins: _Bins, planes: Tensor, gain: float, better_by: float) -> bool:
     black = planes.nan_to_num(torch.inf).min()
-    if not (is_clipped := bool((planes == black).sum() > 0.01 * planes.numel())):
-        dark, high = bins.levels[0], levels.kthvalue(int(0.9 * len(levels))).values
-        lights = planes.nan_to_num(-torch.inf).unfold(1, 2, 1).unfold(2, 2, 1).amin((3, 4))  # without hot pixels
-        if high - dark < _DARK_GROUND * (lights.max() - dark):
-            return True
+    is_clipped = bool((planes == black).sum() > 0.01 * planes.numel())
     # Clipping at black thins the noise there too.
     clear = (bins.levels - black > 2 * bins.variances.sqrt()) | (not is_clipped)
     variances, rise = bins.variances[clear], bins.levels[clear]
@@ -160,10 +175,12 @@ def photon_transfer(
     levels, squares = _samples(planes, 1)
     if len(levels) < 4 * _FEWEST:
         return None
-    bins = _binned(levels, squares)
-    colour = _colour_of_noise(bins, *_samples(planes, 2))
-    if gain is None and colour.min() > 1 + 5 * _CURVE_ERROR:  # resampling and stacking thin the highest frequencies
-        bins = bins._replace(variances=bins.variances * colour.min().clamp(max=_MOST_HIDDEN))
+    finest, others = (
+        _binned(levels, squares),
+        (_samples(planes, stride) for stride in (2, 3) if min(planes.shape[1:]) > 4 * stride),
+    )
+    wider = [*(_binned(*each) if len(each[0]) >= 100 * _FEWEST else None for each in others), None, None][:2]
+    bins, colour = _at_low_frequencies([finest, *wider]), _colour_of_noise(finest, wider[0])
     reach = float(levels.max() - bins.levels[0])
     least = max((1e-6 * reach) ** 2, 1e-60)
     if offset is None and stated_offset is not None and _allows(bins, least, stated_offset):
@@ -177,7 +194,7 @@ def photon_transfer(
     if offset is None:
         offset = darkest - variance / gain if gain else -math.inf
     # What is left of a compressed or denoised photograph's texture grows with the light too, but is far from white.
-    is_noise = bool(colour.min() < _MOST_HIDDEN and colour.median() < 1.5 * _MOST_HIDDEN)
-    evident = is_noise and _is_evident(bins, levels, planes, gain, gained)
+    is_noise = bool(colour.min() < _COLOURED and colour.median() < 1.5 * _COLOURED)
     variance = max(variance, _FAINTEST * gain**2, (pixels.dtype.kind != "f") / 12)
-    return Transfer(Photons(gain, darkest, variance, offset), evident)
+    grows = is_noise and _grows(bins, planes, gain, gained)
+    return Transfer(Photons(gain, darkest, variance, offset), grows, _ground(finest, levels, planes))

@@ -34,7 +34,9 @@ def _fit(terms: np.ndarray, shapes: np.ndarray, weights: np.ndarray) -> tuple[np
     return solve @ shapes, float(np.mean(np.square(misses).sum(1) / np.square(shapes).sum(1)))
 
 
-def point_field(pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, insist: bool) -> PointField | None:
+def point_field(
+    pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, insist: bool, saturation: float | None = None
+) -> PointField | None:
     """None if too few cells hold stars; and, unless `insist`, if one PSF does nearly as well."""
     if min(pixels.shape[:2]) < _CELLS * _SMALLEST_CELL:
         return None
@@ -42,7 +44,7 @@ def point_field(pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, i
     cells: list[tuple[np.ndarray, Points]] = []
     for rows, columns in product(*cuts):
         cell = slice(*rows), slice(*columns)
-        if points := point_spread(pixels[cell], None if mask is None else mask[cell], photons):
+        if points := point_spread(pixels[cell], None if mask is None else mask[cell], photons, saturation=saturation):
             middle = np.add(points.middle, (rows[0], columns[0]))
             cells.append((2 * middle / pixels.shape[:2] - 1, points))
     if len(cells) < _FEWEST_CELLS:

@@ -16,11 +16,13 @@ from adpdeblur.operators.morphology import dilated
 from adpdeblur.operators.smoothing import binomial
 
 _MOST_SAMPLES, _MOST_PEAKS = 16_000_000, 150
+_OCTAVE_PEAKS = 30  # of each factor of two in height that the brightest leave out
 _AROUND = 24  # pixels within which a peak's background and its half height are sought
 _STANDS_OUT = 8.0  # σ of a pixel
 _NARROWEST = 1.3  # FWHM in pixels; below it lie hot pixels and cosmic rays
 _ALIKE = 0.15  # by how much the logarithms of two points' widths may differ
 _REACH = 3.2  # of the kernel, in FWHM
+_FEWEST_BURNT, _CROWDED = 5, 0.85  # stars, and the least height among them as a share of the largest
 _LOBE = 0.1  # of a point's height
 _MISFIT = 0.15  # of a point's core, beyond its noise, from which it is something else
 
@@ -30,6 +32,9 @@ class Points(NamedTuple):
     used: int
     fwhm: list[float]  # along each axis
     middle: np.ndarray  # the mean place of the points
+    places: list[tuple[int, ...]]
+    alike: float  # their share of all the peaks
+    height: float  # of the brightest
 
 
 class _Peak(NamedTuple):
@@ -79,7 +84,11 @@ def _peaks(light: Tensor, photons: Photons) -> list[_Peak]:
     prominence = (smooth - ground) * (smooth - lowest >= dilated(smooth - lowest, [2] * axes))
     prominence *= prominence > _STANDS_OUT / 2 * photons.sigma(ground)
     places = prominence.nonzero()
-    places = places[prominence[*places.T].argsort(descending=True)[:_MOST_PEAKS]]
+    heights, order = prominence[*places.T].sort(descending=True)
+    # The brightest may all be burnt out, so fainter ones are looked at too.
+    octaves = (heights[:1] / heights).log2().long()
+    ranks = torch.arange(len(order))
+    places = places[order[(ranks < _MOST_PEAKS // 2) | (ranks - torch.searchsorted(octaves, octaves) < _OCTAVE_PEAKS)]]
     peaks = [_peak(light, tuple(place), photons) for place in places.tolist()]
     clear = [peak for peak in peaks if peak.height > _STANDS_OUT * peak.sigma and peak.widths.min() > _NARROWEST]
     return [peak for peak in clear if not any(_is_lobe(peak, other) for other in clear)]
@@ -147,16 +156,53 @@ def _combined(cuts: Tensor, sigmas: Tensor, core: Tensor, photons: Photons, fewe
     return smooth.lerp(mean, (smooth.clamp(min=0) * clarity / 10).clamp(max=1)), len(shapes)
 
 
-def point_spread(pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, fewest: int = 3) -> Points | None:
-    """For pixels with their channels last, and photons in the same numbers. None if there are too few clear points."""
+def _light(pixels: np.ndarray, mask: np.ndarray | None, saturation: float | None) -> tuple[Box, Tensor]:
+    """Of the middle part, with NaN where it is unknown or clipped."""
     box = _middle(pixels)
     light = torch.from_numpy(pixels[box.slices].mean(-1, dtype=np.float32))
     light[~light.isfinite()] = torch.nan
     if mask is not None:
         light[torch.from_numpy(mask[box.slices] == 0)] = torch.nan
-    if (clipped := light == light.nan_to_num(-torch.inf).max()).sum() > 2:
-        light[clipped] = torch.nan
-    peaks = _narrowest_alike(_peaks(light, photons), fewest)
+    if saturation is not None:
+        light[torch.from_numpy((pixels[box.slices] >= saturation).any(-1))] = torch.nan
+    return box, light
+
+
+def soft_saturation(pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, known: float | None) -> float | None:
+    """The level from which stars grow wider rather than higher, as they do on a plate or near a soft full well."""
+    light = _light(pixels, mask, known)[1]
+    peaks = sorted(_peaks(light, photons), key=lambda peak: -peak.height)
+    if len(alike := _narrowest_alike(peaks, _FEWEST_BURNT)) < _FEWEST_BURNT:
+        return None
+    usual = np.log([peak.widths for peak in alike]).mean()
+    is_wide = np.array([np.log(peak.widths).min() > usual + 2 * _ALIKE for peak in peaks])
+    count = int((np.cumsum(np.where(is_wide, 1, -3))).argmax()) + 1
+    # Galaxies are wide too, but their heights do not crowd under a ceiling.
+    if is_wide[:count].sum() < _FEWEST_BURNT or peaks[_FEWEST_BURNT - 1].height < _CROWDED * peaks[0].height:
+        return None
+    return float(light[peaks[count - 1].place])
+
+
+def width_at(pixels: np.ndarray, places: list[tuple[int, ...]]) -> float:
+    """The median FWHM of the points that lie at these places, or beside them."""
+    widths = []
+    for place in places:
+        box = Box.of([1] * len(place), place).grown(_AROUND).within(Box.of(pixels.shape[:-1]))
+        light, near = (
+            torch.from_numpy(pixels[box.slices].mean(-1, dtype=np.float32)),
+            Box.of([1] * len(place), place).grown(1).within(box),
+        )
+        top = np.unravel_index(int(light[near.inside(box)].nan_to_num().argmax()), near.shape)
+        widths += _peak(light, tuple((np.add(top, near.start) - box.start).tolist()), Photons(0, 0, 1)).widths.tolist()
+    return float(np.median(known)) if (known := [each for each in widths if math.isfinite(each)]) else math.nan
+
+
+def point_spread(
+    pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, fewest: int = 3, saturation: float | None = None
+) -> Points | None:
+    """For pixels with their channels last, and photons in the same numbers. None if there are too few clear points."""
+    box, light = _light(pixels, mask, saturation)
+    peaks = _narrowest_alike(everyone := _peaks(light, photons), fewest)
     if not peaks:
         return None
     widths = np.median([peak.widths for peak in peaks], axis=0)
@@ -174,5 +220,6 @@ def point_spread(pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, 
     if not (combined := _combined(cuts, torch.tensor([peak.sigma for peak in peaks]), core, photons, fewest)):
         return None
     kernel = (combined[0].clamp(min=0) * (5 * (1.1 - radius)).clamp(0, 1)).double().numpy()
-    middle = np.mean([peak.place for peak in peaks], axis=0) + box.start
-    return Points(kernel / kernel.sum(), combined[1], [round(float(width), 2) for width in widths], middle)
+    places, fwhm = np.add([peak.place for peak in peaks], box.start), [round(float(width), 2) for width in widths]
+    told = list(map(tuple, places.tolist())), len(peaks) / len(everyone), max(peak.height for peak in everyone)
+    return Points(kernel / kernel.sum(), combined[1], fwhm, places.mean(0), *told)

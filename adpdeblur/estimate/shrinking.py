@@ -52,11 +52,13 @@ def shrunk(observation: Observation, factor: int) -> Observation:
     pixels, weights = np.empty((*whole.shape, observation.channels), dtype), np.empty(whole.shape, np.float32)
     for part, values, weight, seen in averaged(observation.crop, observation.box, factor):
         means = scale.from_unit(values.numpy()) / top
-        if (clipped := observation.clipped(part.scaled(factor).within(observation.box))).any():
+        if white and (clipped := observation.clipped(part.scaled(factor).within(observation.box))).any():
             means[block_means(torch.from_numpy(clipped).float(), factor).numpy() >= 0.5] = white
         pixels[part.slices], weights[part.slices] = np.moveaxis(means, 0, -1), (weight * (seen > 0.5))[0].numpy()
     scale = replace(scale, dtype=dtype, white=white)
-    return replace(observation, pixels=pixels, scale=scale, weights=None if weights.min() == 1 else weights)
+    return replace(
+        observation, pixels=pixels, scale=scale, saturation=None, weights=None if weights.min() == 1 else weights
+    )
 
 
 @lru_cache(maxsize=8)

@@ -7,9 +7,10 @@ from matplotlib.figure import SubFigure
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.figures.canvas import WIDTH, Band
 from adpdeblur.figures.pictures import show_pixels
-from adpdeblur.kernels.field_preview import kernel_pictures, without_faint_rim
+from adpdeblur.kernels.field_preview import kernel_pictures, width_map, without_faint_rim
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.operators.field import blur_of
+from adpdeblur.psf.tidy import framed_to
+from adpdeblur.restore.fields import kernel_at
 
 _MOST_CELLS = 7  # along the longer side
 _FILLED = 0.7  # of a cell, by its kernel
@@ -29,8 +30,9 @@ def field_band(field: KernelField, pixels: np.ndarray) -> Band:
         if field.blurred is not None:
             (top, left), (height, width) = field.corner, field.size
             extent = (left, left + width, top + height, top)
-            cells[1].imshow(field.blurred, "gray", vmin=0, vmax=255, extent=extent, interpolation="bilinear")
-            cells[1].set_title("where it acts: white is blurred, black is sharp")
+            shown = cells[1].imshow(width_map(field), "magma", vmin=0, extent=extent, interpolation="bilinear")
+            figure.colorbar(shown, ax=cells[1], shrink=0.7, label="px")
+            cells[1].set_title("the length of the blur: black is sharp")
         for axes in cells:
             axes.set(xlim=(0, shape[1]), ylim=(shape[0], 0), xticks=[], yticks=[])
             axes.spines[:].set_visible(True)
@@ -40,11 +42,13 @@ def field_band(field: KernelField, pixels: np.ndarray) -> Band:
 
 def _draw_kernels(axes: Axes, field: KernelField, shape: tuple[int, ...]) -> None:
     """Each is the blur at the middle of its cell. The nodes would not do, as a region may hold none."""
-    most = _MOST_CELLS if max(field.kernels.shape[:2]) > 1 else 1
+    most = _MOST_CELLS if max(field.kernels.shape[:2]) > 1 or field.layers is not None else 1
     counts = [max(1, round(most * side / max(shape))) for side in shape]
     rows, columns = ((np.arange(count) + 0.5) * side / count for count, side in zip(counts, shape, strict=True))
-    blur = blur_of(field, field.kernels.shape[4])
-    sampled = np.array([[blur.kernel_at((row, column)).movedim(0, -1).numpy() for column in columns] for row in rows])
+    kernels = [kernel_at(field, (row, column)) for row in rows for column in columns]
+    side, planes = max(max(each.shape[1:]) for each in kernels), field.kernels.shape[4]
+    framed = [np.dstack([framed_to(plane, side) for plane in each.expand(planes, -1, -1)]) for each in kernels]
+    sampled = np.reshape(framed, (*counts, *framed[0].shape))
     pictures = kernel_pictures(without_faint_rim(sampled))
     cell = min(min(side / count for side, count in zip(shape, counts, strict=True)), max(shape) / 4)
     zoom = _FILLED * cell / max(pictures.shape[2:4])

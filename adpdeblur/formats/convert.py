@@ -32,15 +32,15 @@ def _fit_light(page: Page, target: Format) -> Page:
         return replace(page, metadata=replace(page.metadata, icc=None))
     dtype, exposure = page.pixels.dtype, page.metadata.exposure
     if dtype.kind == "f":  # white is 1 under a profile, and nothing is clipped
-        shown = (lambda light: light) if page.metadata.stays_linear else (lambda light: _encoded(exposure * light))
+        shown = (lambda light: light) if page.metadata.stays_linear else (lambda light: srgb_encoded(exposure * light))
         return replace(page, pixels=by_strips(lambda counts: shown(counts / 65535), dtype, page.pixels))
     if page.metadata.stays_linear:
         return page
-    levels = rounded(65535 * _encoded(np.linspace(0, exposure, 65536)), dtype)
+    levels = rounded(65535 * srgb_encoded(np.linspace(0, exposure, 65536)), dtype)
     return replace(page, pixels=by_strips(levels.take, dtype, page.pixels))
 
 
-def _encoded(light: np.ndarray) -> np.ndarray:
+def srgb_encoded(light: np.ndarray) -> np.ndarray:
     """By sRGB's curve."""
     return np.where(light <= 0.0031308, 12.92 * light, 1.055 * np.abs(light) ** (1 / 2.4) - 0.055)
 

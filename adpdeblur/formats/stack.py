@@ -7,6 +7,8 @@ import numpy as np
 from adpdeblur.formats.picture import Picture
 from adpdeblur.formats.scenes import ABSENT, UNKNOWN_VOXEL, Channel, Scene, Voxel
 
+_COARSEST = 5.0  # µm of a microscope's pixel. A flatbed scanner's is larger
+
 
 class Volume(NamedTuple):
     """One channel at one time."""
@@ -48,6 +50,23 @@ def stated_gain(picture: Picture) -> float | None:
 def stated_offset(picture: Picture) -> float | None:
     """Counts in the dark. Programs differ in the sign of PEDESTAL, which replaces the bias in a calibrated frame."""
     return next((abs(value) for value in _cards(picture, "PEDESTAL", "BLKLEVEL", "BIASLVL", "BIAS") if value), None)
+
+
+def stated_saturation(picture: Picture) -> float | None:
+    return next((value for value in _cards(picture, "SATURATE", "SATLEVEL", "SATURLEV", "MAXLIN") if value > 0), None)
+
+
+def is_from_instrument(picture: Picture) -> bool:
+    """By its format, or by a microscope's axes or optics. A stained section in 8-bit colour is a photograph."""
+    pixels = picture.pages[0].pixels
+    if picture.is_signal or (pixels.shape[2] == 3 and pixels.itemsize == 1):
+        return False
+    is_described = any(scene.pages.shape[1] > 1 or scene.voxel[2] < _COARSEST for scene in picture.scenes)
+    return (
+        picture.format.startswith("fits")
+        or is_described
+        or any(each.aperture > 0 for scene in picture.scenes for each in scene.channels)
+    )
 
 
 def stated_oversampling(picture: Picture) -> float | None:

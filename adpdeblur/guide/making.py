@@ -1,6 +1,8 @@
 """Makes the guide for a batch of crops."""
 
+import os
 from dataclasses import dataclass, replace
+from functools import singledispatch
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +15,17 @@ from adpdeblur.guide.data_step import data_step, local_kernels
 from adpdeblur.guide.network import Facts, Guide, describe
 from adpdeblur.guide.views import View
 from adpdeblur.guide.weights import load_network, shipped
+from adpdeblur.local.running import restored
 from adpdeblur.networks.layers import fast_dtype
+from adpdeblur.operators.colour import from_opponent, to_opponent
+from adpdeblur.operators.layers import LayeredBlur
 from adpdeblur.regularisers.guided import Guided
+from adpdeblur.solvers.lower import LowerProblem
+from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+
+_WEIGHTS = eval(os.environ.get("LW", "0.3, 0.3"))
+_ITERATIONS = int(os.environ.get("LI", "0"))
+from adpdeblur.operators.base import Operator
 
 _LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
 
@@ -43,9 +54,11 @@ def _mean(first: Guide, other: Guide, view: View, share: float) -> Guide:
     return Guide(picture, first.weights, mixed(first.trust, other.trust), mixed(first.unblurred, other.unblurred))
 
 
-def make_guide(crops: Crops, settings: GuideSettings) -> Made:
+@singledispatch
+def guide_under(operator: Operator, crops: Crops, settings: GuideSettings) -> Made:
+    """By default the unrolled network's."""
     data, weights, shape = crops.data, crops.weights.float(), crops.data.shape
-    kernels = local_kernels(crops.operator, crops)
+    kernels = local_kernels(operator, crops)
     if not crops.opponent:
         data, weights = data.flatten(0, 1)[:, None], weights.expand(shape).flatten(0, 1)[:, None]
     # A grey picture is the luminance of a colour one, which is √3 times as large. Very noisy pictures are dimmed.
@@ -67,7 +80,7 @@ def make_guide(crops: Crops, settings: GuideSettings) -> Made:
     features, size = described(kernels), max(kernels.shape[2:])
     schedule = network.solve_weights(features)[:, :, : data.shape[1]]
     seen = replace(crops, data=data, weights=weights, sigma=sigma, curve=curve)
-    solver = data_step(crops.operator, seen, kernels, schedule[:, 0])
+    solver = data_step(operator, seen, kernels, schedule[:, 0])
     if crops.coarse is not None:
         solver = CoarseToFineSolver(solver, factor * crops.coarse.reshape(data.shape).float(), schedule[:, 1], size)
     [guide] = network(solver, features, exits, dtype, settings.gated)
@@ -83,3 +96,13 @@ def make_guide(crops: Crops, settings: GuideSettings) -> Made:
     z, x = (regrouped(part if factor == 1 else part / factor) for part in (guide.picture, x))
     trust, unblurred = (None if gate is None else regrouped(gate) for gate in (guide.trust, guide.unblurred))
     return Made(Guided(z, regrouped(guide.weights)), x, trust, unblurred)
+
+
+@guide_under.register
+def _(operator: LayeredBlur, crops: Crops, settings: GuideSettings) -> Made:
+    """The local network's picture, which needs no kernel."""
+    data = crops.data.float()
+    guide = (to_opponent(restored(from_opponent(data))) if crops.opponent else restored(data)).to(crops.data)
+    regulariser = Guided(guide, guide.new_tensor(_WEIGHTS).expand(*guide.shape[:2], 2))
+    problem = LowerProblem(operator, crops.data, crops.weights, regulariser)
+    return Made(regulariser, nonlinear_cg(problem, guide, 0.0, _ITERATIONS).x if _ITERATIONS else guide, None, None)

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import SIGNAL_SUFFIXES, stem_of, suffix_of
+from adpdeblur.jobs.inputs.earlier import Earlier, read_earlier
 from adpdeblur.jobs.inputs.folders import Input, find_inputs
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_any_kernel, read_kernel
-from adpdeblur.jobs.inputs.mask import Mask, read_mask
+from adpdeblur.jobs.inputs.mask import Mask, OnlyFile, read_mask, read_only_file
 from adpdeblur.jobs.inputs.pipes import Pipes, is_descriptor, is_pipe, result_stem
 from adpdeblur.jobs.request import Destination, Request
 from adpdeblur.jobs.results.atomic import check_writable_folder
@@ -16,6 +17,7 @@ from adpdeblur.jobs.results.clashes import without_clashes
 from adpdeblur.jobs.results.names import DEFAULT_FOLDER, ResultPaths
 from adpdeblur.jobs.results.overwriting import Guard, InputFiles
 from adpdeblur.jobs.results.picture_format import requested_format
+from adpdeblur.jobs.results.trials import beside_whole_result
 from adpdeblur.kernels.volume_specs import NeedsVoxel
 
 
@@ -33,6 +35,9 @@ class Job:
     to_stdout: bool = False
     warnings: tuple[str, ...] = ()
     working_folder: Path = Path()  # what the other paths start from
+    earlier: Earlier | None = None
+    only: OnlyFile | None = None
+    only_blurred: bool = False
 
     @property
     def result_files(self) -> list[Path]:
@@ -51,6 +56,7 @@ def plan_jobs(
 ) -> list[Job]:
     """One job for each input, in order. InputError means that the call itself is wrong."""
     request = replace(request, format=requested_format(destination.output, request.format))
+    request, earlier = _with_earlier(request)
     inputs = _inputs(named, request, destination, note)
     if request.reference and not (request.reference.is_file() or is_pipe(request.reference)):
         raise InputError(f"--reference {request.reference}: no such file; name the sharp picture")
@@ -59,11 +65,13 @@ def plan_jobs(
     pipes = Pipes.drain([*aids, *filter(is_descriptor, sources)])
     kernel = _picture_kernel(request, sources, pipes)
     mask = read_mask(request.mask, pipes) if request.mask else None
+    only_file = read_only_file(request.only, pipes) if isinstance(request.only, Path) else None
 
     def job(paths: ResultPaths, guard: Guard, *warnings: str) -> Job:
         own = pipes.only([paths.source, *aids])
         skip = destination.skip_existing and not destination.is_stdout
-        return Job(request, paths, guard, own, mask, kernel, skip, destination.is_stdout, warnings, Path.cwd())
+        told = destination.is_stdout, warnings, Path.cwd(), earlier, only_file, destination.only_blurred
+        return Job(request, paths, guard, own, mask, kernel, skip, *told)
 
     wanted = [_wanted_paths(item, destination, pipes) for item in inputs]
     if destination.is_stdout:
@@ -76,9 +84,24 @@ def plan_jobs(
     jobs = []
     for plain, paths in zip(wanted, without_clashes(wanted) if not destination.output else wanted, strict=True):
         warnings = () if paths == plain else (f"the name {plain.stem} is taken by another input; used {paths.stem}",)
-        jobs.append(job(paths, guards[paths.folder], *warnings))
+        may_replace = destination.force or destination.output is not None
+        paths, of_trial = beside_whole_result(paths, may_replace) if request.region else (paths, [])
+        jobs.append(job(paths, guards[paths.folder], *warnings, *of_trial))
     _check_inputs_are_spared(jobs)
     return jobs
+
+
+def _with_earlier(request: Request) -> tuple[Request, Earlier | None]:
+    """Metrics from before release 0.3 give only their blur."""
+    if request.reuse is None:
+        return request, None
+    earlier = read_earlier(request.reuse, request.candidate)
+    if earlier.reusable is None:
+        settings = replace(request.settings, method="fixed", search=False, volume=earlier.is_volume)
+        return replace(request, kernel=earlier.kernel, settings=settings, reuse=None, candidate=None), None
+    if request.kernel and request.recorded_settings()["kernel"] != earlier.kernel:
+        raise InputError("--reuse and --kernel both name the blur; give one of them")
+    return request, earlier
 
 
 def _inputs(

@@ -7,6 +7,7 @@ import numpy as np
 from adpdeblur.errors import InputError
 from adpdeblur.formats import read_picture
 from adpdeblur.formats.scenes import UNKNOWN_VOXEL
+from adpdeblur.formats.stack import stated_saturation
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel
 from adpdeblur.jobs.inputs.parts import parts_of
 from adpdeblur.jobs.inputs.pipes import Pipes
@@ -25,14 +26,18 @@ def measure_kernel(path: Path, voxel: str | None) -> tuple[GivenKernel, int]:
 
     import_torch()
     from adpdeblur.estimate.photon_transfer import photon_transfer
-    from adpdeblur.estimate.points import point_spread
+    from adpdeblur.estimate.points import point_spread, soft_saturation
+    from adpdeblur.estimate.saturation import saturation_of
 
     found = []
     for _, part in sorted(first.items()):
         pixels, seen = part.of(picture), part.mask([page.mask for page in picture.pages])
         pixels = pixels[..., np.newaxis] if part.volume else pixels
         transfer = photon_transfer(pixels, seen)
-        if not (points := transfer and point_spread(pixels, seen, transfer.photons, fewest=1)):
+        clipped = saturation_of(pixels, stated_saturation(picture))
+        if transfer and not part.volume:
+            clipped = soft_saturation(pixels, seen, transfer.photons, clipped) or clipped
+        if not (points := transfer and point_spread(pixels, seen, transfer.photons, 1, clipped)):
             raise InputError(
                 f"{path}: no clear stars or beads were found; they must be bright, separate and not clipped"
             )

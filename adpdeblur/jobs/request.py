@@ -1,6 +1,7 @@
 """What one call asks for."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,25 +29,37 @@ class Request:
     mask: Path | None = None
     plots: bool = False
     floats: bool = False
+    reuse: Path | None = None  # no aid: it is read before any result is written, so the result may replace it
+    candidate: int | None = None
+    find_in: Region | None = None
+    only: Region | Path | None = None
 
     @property
     def aids(self) -> list[Path]:
         """The files that are read beside the inputs. They are inputs too, in that no result may replace them."""
-        others = [Path(name) for name in (self.reference, self.mask, self.settings.weights) if name]
+        others = [
+            Path(name)
+            for name in (self.reference, self.mask, self.only, self.settings.weights)
+            if isinstance(name, str | Path)
+        ]
         return [*kernel_files(self.kernel or ""), *others]
 
     @property
+    def searches(self) -> bool:
+        return self.command == "semiblind" or self.kernel is None
+
+    @property
     def may_find_field(self) -> bool:
-        return self.settings.vary != "none" if self.settings.vary else self.command == "semiblind"
+        return self.settings.vary != "none" if self.settings.vary else self.searches
 
     def recorded_settings(self) -> Record:
         """The options that repeat the run, from any working folder."""
-        settings: Record = {"kernel": self.kernel, "mask": self.mask, **self.settings.as_dict()}
-        for key in ("kernel", "mask", "weights"):
+        named = {name: getattr(self, name) for name in ("kernel", "mask", "reuse", "only", "find_in", "region")}
+        settings: Record = named | self.settings.as_dict()
+        for key in (*named, "weights"):
             if settings[key]:
                 settings[key] = _existing_file(str(settings[key])) or str(settings[key])
-        region = str(self.region) if self.region else None
-        return settings | {"region": region, "format": self.format, "float": self.floats}
+        return settings | {"candidate": self.candidate, "format": self.format, "float": self.floats}
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,7 @@ class Destination:
     recursive: bool = False
     skip_existing: bool = False
     force: bool = False
+    only_blurred: bool = False
 
     def __post_init__(self) -> None:
         if self.output and self.out_dir:
@@ -72,9 +86,18 @@ def request_of(command: str, settings: Settings, options: Mapping[str, Any]) -> 
     """From a command's options, by their names."""
     if settings.weights and is_pipe(Path(settings.weights)):
         raise InputError(f"--weights {settings.weights}: is a pipe, and weights are read from disk; name the file")
-    region = None if options["region"] is None else parse_region(options["region"])
-    named = {name: options[name] for name in ("kernel", "format", "reference", "mask", "plots") if name in options}
-    return Request(command, settings, region=region, floats=bool(options.get("float")), **named)
+    if options.get("candidate") and not options.get("reuse"):
+        raise InputError("--candidate counts those of an earlier run; name its metrics with --reuse")
+    named = {
+        name: options[name]
+        for name in ("kernel", "format", "reference", "mask", "plots", "reuse", "candidate")
+        if name in options
+    }
+    for name in ("region", "find_in", "only"):
+        if (text := options.get(name)) is not None:
+            is_file = name == "only" and (os.path.exists(text) or not re.fullmatch(r"[-\d\s,;()\[\]]*", text))
+            named[name] = Path(text) if is_file else parse_region(text, f"--{name.replace('_', '-')}")
+    return Request(command, settings, floats=bool(options.get("float")), **named)
 
 
 def _existing_file(name: str) -> str | None:

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import time
-from dataclasses import replace
 
 from adpdeblur.formats import output_format, write_picture
-from adpdeblur.formats.metadata.exif import names_a_camera
-from adpdeblur.formats.stack import stated_gain, stated_offset
 from adpdeblur.jobs.failures import explain
-from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
-from adpdeblur.jobs.inputs.pictures import Framed, framed, read_and_load_engine
+from adpdeblur.jobs.inputs.parts import assembled
+from adpdeblur.jobs.inputs.pictures import framed, read_and_load_engine
+from adpdeblur.jobs.inspecting import verdict_on
 from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.request import Request
+from adpdeblur.jobs.restoring import metrics_of, parts_for, restore_parts
 from adpdeblur.jobs.results.atomic import StagedFiles
 from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.picture_format import is_for_editing, picture_suffix
@@ -22,7 +21,6 @@ from adpdeblur.jobs.results.record import Record, error_record, new_record, with
 from adpdeblur.jobs.results.side_files import stage_field, stage_kernel, stage_metrics
 from adpdeblur.jobs.standard_streams import DASH
 from adpdeblur.progress import Progress, Report, silent
-from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import Settings
 
 
@@ -56,27 +54,33 @@ def _restore_file(job: Job, report: Report) -> Record:
     report(Progress("loading"))
     picture = read_and_load_engine(paths.source, job.pipes, is_for_editing(request.settings.linear, request.format))
     started = time.perf_counter()
+    if (
+        job.only_blurred
+        and not picture.is_signal
+        and (seen := verdict_on(picture, request.settings.threads))["verdict"] == "sharp"
+    ):
+        return new_record(request.command, paths.source, status="skipped") | seen
     written_format = output_format(picture, request.format)
     output = paths.file(picture_suffix(paths.source, request.format, written_format))
     wanted = [output, *paths.side_files, *[paths.plots] * request.plots]
-    settings = request.settings
-    parts, about_kernels = parts_of(picture, request.kernel, job.pipes, settings.volume, settings.voxel, job.kernel)
+    parts, about_kernels = parts_for(job, picture)
     if not job.to_stdout:
-        may_vary = request.may_find_field or parts[0].field is not None
+        may_vary = request.may_find_field or job.earlier is not None or parts[0].field is not None
         job.guard.check_results([*wanted, *[paths.field] * may_vary], paths)
 
     frame = framed(picture, request.reference, job.mask, request.region, job.pipes)
     if request.floats:
         frame = frame.in_floats(written_format)
-    results = _restore_parts(job, frame, parts, report)
+    results = restore_parts(job, frame, parts, report)
     subject = subject_of(frame, parts[0]) if request.plots and not job.to_stdout else None
+    page, (left, top) = picture.pages[parts[0].page], frame.picture.pages[parts[0].page].corner
+    field = results[0].field and results[0].field.seen_from(-top, -left).laid_on(page.pixels, page.metadata.turn)
     picture = assembled(frame.picture, parts, [result.image for result in results])
-    field = results[0].field and parts[0].on_whole_page(results[0].field, frame.picture)
     wanted += [paths.field] if field else []
-    del frame  # encoding a large picture needs the room
+    del frame, page  # encoding a large picture needs the room
 
     def record_of(lost: list[str], files: list[str]) -> Record:
-        metrics = _metrics([part.facts | result.metrics for part, result in zip(parts, results, strict=True)], parts)
+        metrics = metrics_of(results, parts)
         warnings = [*job.warnings, *picture.warnings, *about_kernels, *(job.mask.warnings if job.mask else [])]
         return new_record(request.command, paths.source) | {
             "output": str(DASH if job.to_stdout else output),
@@ -89,7 +93,7 @@ def _restore_file(job: Job, report: Report) -> Record:
             "seconds": round(time.perf_counter() - started, 3),
         }
 
-    report(Progress("writing"))
+    report(Progress("writing", share=1))
     if job.to_stdout:
         return record_of(pipe_out(picture, written_format), [])
     with claimed(wanted), StagedFiles() as staged:
@@ -105,44 +109,3 @@ def _restore_file(job: Job, report: Report) -> Record:
         record = record_of(lost, files)
         stage_metrics(staged, record, paths)  # opened last, so it is in place before the files that it lists
     return record
-
-
-def _restore_parts(job: Job, frame: Framed, parts: list[Part], report: Report) -> list[Result]:
-    from adpdeblur.restore.pipeline import restore
-
-    total, settings = len(parts), job.request.settings
-    if frame.picture.is_linear_light:  # there is no curve to undo
-        settings = replace(settings, linear=False)
-    results = (
-        restore(
-            part.of(frame.picture),
-            part.blur_in(frame.picture),
-            replace(settings, volume=part.volume is not None),
-            search=job.request.command == "semiblind",
-            from_camera=names_a_camera(frame.picture.pages[part.page].metadata.exif),
-            mask=part.mask(frame.seen),
-            reference=part.of(frame.reference) if frame.reference else None,
-            stated_gain=stated_gain(frame.picture),
-            stated_offset=stated_offset(frame.picture),
-            report=report if total == 1 else _prefixed(report, f"{_noun(parts)} {index + 1}/{total}"),
-        )
-        for index, part in enumerate(parts)
-    )
-    # Only the first part's kernel and weights are shown, and a long series would fill the memory with the others.
-    return [next(results), *(Result(result.image, None, result.metrics) for result in results)]
-
-
-def _prefixed(report: Report, prefix: str) -> Report:
-    return lambda progress: report(replace(progress, stage=f"{prefix}: {progress.stage}"))
-
-
-def _noun(parts: list[Part]) -> str:
-    return "volume" if parts[0].volume else "page"
-
-
-def _metrics(pages: list[Record], parts: list[Part]) -> Record:
-    """The first part speaks for a file of several, and `pages` holds them all."""
-    if len(pages) == 1:
-        return pages[0]
-    warnings = [f"{_noun(parts)} {at}: {text}" for at, page in enumerate(pages, 1) for text in page["warnings"]]
-    return pages[0] | {"warnings": warnings, "pages": pages}

@@ -3,6 +3,7 @@
 import io
 import math
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,11 +14,11 @@ from adpdeblur.formats.catalogue import format_of_content
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, MOST_PIXELS, Refusal, reading
 from adpdeblur.formats.streams import in_memory
 from adpdeblur.kernels import specs, volume_specs
-from adpdeblur.kernels.fields import KINDS, MOST_ENTRIES, MOST_NODES, KernelField
+from adpdeblur.kernels.fields import KINDS, MOST_ENTRIES, MOST_LAYERS, MOST_NODES, KernelField
 from adpdeblur.kernels.load import ContentOf, file_of, terms_of
 from adpdeblur.kernels.support import LARGEST_SIDE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the layers. A field without them is still written as version 1
 USE_THE_MIDDLE = "give the kernel of its middle, NAME.kernel.npy, which `adpdeblur kernel FIELD -o FILE.npy` also saves"
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
@@ -30,7 +31,7 @@ _REMEDY = "copy the file again, or find the field anew"
 
 def write_field(field: KernelField, file: BinaryIO) -> None:
     arrays = {
-        "format_version": np.array(FORMAT_VERSION),
+        "format_version": np.array(1 if field.layers is None else FORMAT_VERSION),
         "kind": np.array(field.kind),
         "kernels": field.kernels.astype(np.float32),
         "size": np.array(field.size, float),
@@ -40,6 +41,11 @@ def write_field(field: KernelField, file: BinaryIO) -> None:
     }
     if field.blurred is not None:
         arrays["blurred"] = np.rint(field.blurred).astype(np.uint8)
+    if field.layers is not None and field.shares is not None:
+        arrays |= {"layers": field.layers.astype(np.float32), "shares": field.shares}
+        arrays["layers_factor"] = np.array(field.layers_factor)
+    if field.source is not None:
+        arrays["source"] = np.array(field.source)
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w") as member:
@@ -53,7 +59,7 @@ def field_of(spec: str | Path, content_of: ContentOf) -> KernelField | None:
     fields = [path for path in paths if _is_meant_as_field(path, content_of(path))]
     if not fields:
         return None
-    field = _read_field(fields[0], content_of(fields[0]))
+    field = read_field(fields[0], content_of(fields[0]))
     if len(terms) > 1:
         raise InputError(f"{fields[0]}: a field cannot be joined with +; name it alone, or {USE_THE_MIDDLE}")
     return field
@@ -91,13 +97,13 @@ def _is_meant_as_field(path: Path, content: bytes | None) -> bool:
     return head.startswith(_ZIP_SIGNATURE) or (path.suffix.lower() == ".npz" and not format_of_content(head))
 
 
-def _read_field(path: Path, content: bytes | None) -> KernelField:
+def read_field(path: Path, content: bytes | None) -> KernelField:
     with reading(path, "field"), zipfile.ZipFile(path if content is None else io.BytesIO(content)) as archive:
         if "format_version.npy" not in archive.namelist():
             raise Refusal("this archive is no field from adpdeblur; give a NAME.field.npz, or a kernel as .npy or CSV")
-        if (version := _array(archive, "format_version", "iu", 1).item()) != FORMAT_VERSION:
+        if (version := _array(archive, "format_version", "iu", 1).item()) not in (1, FORMAT_VERSION):
             raise Refusal(
-                f"it has format_version {version}, and this release reads {FORMAT_VERSION}; upgrade adpdeblur"
+                f"it has format_version {version}, and this release reads up to {FORMAT_VERSION}; upgrade adpdeblur"
             )
         kind, orientation = _array(archive, "kind", "U", 1).item(), _array(archive, "orientation", "iu", 1).item()
         size, corner, picture = _pair(archive, "size"), _pair(archive, "corner"), _pair(archive, "picture", "iu")
@@ -105,7 +111,9 @@ def _read_field(path: Path, content: bytes | None) -> KernelField:
         _check(1 <= orientation <= 8, "orientation")
         _check(min(size) >= 1, "size")
         _check(min(picture) >= 1, "picture")
-        return KernelField(_kernels(archive), size, kind, _map(archive), corner, picture, orientation)
+        source = _array(archive, "source", "iu", 1).item() if "source.npy" in archive.namelist() else None
+        field = KernelField(_kernels(archive), size, kind, _map(archive), corner, picture, orientation, source=source)
+        return _with_layers(field, archive) if kind == "layers" else field
 
 
 def _check(is_sound: object, name: str) -> None:
@@ -146,7 +154,22 @@ def _kernels(archive: zipfile.ZipFile) -> np.ndarray:
     _check(kernels.ndim == 5 and all(side % 2 for side in kernels.shape[2:4]), "kernels")
     if max(kernels.shape[:2]) > MOST_NODES or max(kernels.shape[2:4]) > LARGEST_SIDE[2]:
         raise Refusal(f"a field may have {MOST_NODES} nodes and {LARGEST_SIDE[2]:,} px to a side; use a smaller one")
-    sums = kernels.sum((2, 3), keepdims=True)
+    return _normalised(kernels, (2, 3))
+
+
+def _with_layers(field: KernelField, archive: zipfile.ZipFile) -> KernelField:
+    layers, shares = _array(archive, "layers", "f", MOST_ENTRIES), _array(archive, "shares", "u", _MOST_MAP_ENTRIES)
+    factor = _array(archive, "layers_factor", "iu", 1).item()
+    _check(layers.ndim == 3 and len(layers) <= MOST_LAYERS, "layers")
+    _check(all(side % 2 and side <= LARGEST_SIDE[2] for side in layers.shape[1:]), "layers")
+    _check(shares.ndim == 3 and len(shares) == len(layers) and shares.dtype == np.uint8, "shares")
+    _check(field.blurred is not None and field.blurred.shape == shares.shape[1:], "blurred")
+    _check(1 <= factor <= LARGEST_SIDE[2], "layers_factor")
+    return replace(field, layers=_normalised(layers.astype(np.float64), (1, 2)), shares=shares, layers_factor=factor)
+
+
+def _normalised(kernels: np.ndarray, axes: tuple[int, int]) -> np.ndarray:
+    sums = kernels.sum(axes, keepdims=True)
     if not (np.abs(sums - 1) < 0.01).all():
         raise Refusal(f"the field has a kernel that does not sum to 1; {_REMEDY}")
     kernels /= sums  # float32 has rounded them

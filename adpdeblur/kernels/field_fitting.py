@@ -7,7 +7,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.kernels.field_files import USE_THE_MIDDLE
-from adpdeblur.kernels.fields import MOST_ENTRIES, KernelField
+from adpdeblur.kernels.fields import MOST_ENTRIES, KernelField, checksum
 from adpdeblur.kernels.load import Warn
 from adpdeblur.kernels.resampling import resampled, resampled_side
 from adpdeblur.kernels.support import check_side
@@ -19,15 +19,16 @@ _INVERSE = {_CLOCKWISE: _ANTICLOCKWISE, _ANTICLOCKWISE: _CLOCKWISE}  # each of t
 _SAME_SCALE = 0.005  # a raw file has a few more rows and columns than its JPEG
 
 
-def fitted(field: KernelField, shape: tuple[int, ...], orientation: int, warn: Warn) -> KernelField:
-    """For a whole picture of this height and width, which that EXIF orientation has made upright."""
+def fitted(field: KernelField, pixels: np.ndarray, orientation: int, warn: Warn) -> KernelField:
+    """For a whole picture, which that EXIF orientation has made upright."""
+    shape = pixels.shape[:2]
     field = _turned_to(field, shape, orientation, warn)
     if field.picture_shape != shape:
         warn(
             f"the field is for {_in_words(field.picture_shape)} px, and was resized to this {_in_words(shape)} picture"
         )
         field = _resized(field, shape)
-    if field.kind == "local":
+    if field.blurred is not None and field.source != checksum(pixels):
         warn("this field maps where one picture is blurred, and is wrong for any other")
     if math.prod(field.size) < 0.9 * math.prod(shape):
         warn("the field was found in a region of its picture; beyond that, the blur at the region's edge is assumed")
@@ -58,15 +59,22 @@ def _is_similar(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
 
 
 def _turned(field: KernelField, orientation: int) -> KernelField:
-    kernels, blurred, picture = field.kernels, field.blurred, field.picture_shape
+    kernels, picture = field.kernels, field.picture_shape
     size, corner, reversed_axes = field.size, field.corner, _REVERSED[orientation]
     if orientation >= 5:
-        kernels, blurred = kernels.transpose(1, 0, 3, 2, 4), None if blurred is None else blurred.T
-        size, corner, picture = size[::-1], corner[::-1], picture[::-1]
+        kernels, size, corner, picture = kernels.transpose(1, 0, 3, 2, 4), size[::-1], corner[::-1], picture[::-1]
+
+    def planes(values: np.ndarray | None) -> np.ndarray | None:
+        if values is None:
+            return None
+        return np.flip(values.mT if orientation >= 5 else values, tuple(axis - 2 for axis in reversed_axes)).copy()
+
     return replace(
         field,
         kernels=np.flip(kernels, tuple(axis + by for axis in reversed_axes for by in (0, 2))).copy(),
-        blurred=None if blurred is None else np.flip(blurred, reversed_axes).copy(),
+        blurred=planes(field.blurred),
+        layers=planes(field.layers),
+        shares=planes(field.shares),
         size=size,
         corner=tuple(picture[i] - size[i] - at if i in reversed_axes else at for i, at in enumerate(corner)),
         picture=picture,
@@ -83,6 +91,9 @@ def _resized(field: KernelField, shape: tuple[int, ...]) -> KernelField:
         if kernels[:, :, 0, 0].size * math.prod(sides) > MOST_ENTRIES:
             raise InputError(f"the field would have over {MOST_ENTRIES:,} entries at this size; shrink the picture")
         kernels = np.moveaxis(resampled(np.moveaxis(kernels, 4, 2), scale, cubic=True), 2, 4)
+        if field.layers is not None:
+            factor = max(1, round(field.layers_factor * scale))
+            field = replace(field, layers=resampled(field.layers, scale, cubic=True), layers_factor=factor)
     return replace(field, kernels=kernels, size=size, corner=corner)
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from adpdeblur.kernels.description import describe
 from adpdeblur.kernels.fields import KernelField
@@ -15,20 +16,46 @@ _LINE = 64
 
 def describe_field(field: KernelField) -> dict[str, Any]:
     """Plain values, ready for JSON. `narrowest` and `widest` are as `describe` has them."""
-    nodes = field.kernels.reshape(-1, *field.kernels.shape[2:])
+    nodes = [*field.kernels.reshape(-1, *field.kernels.shape[2:]), *(() if field.layers is None else field.layers)]
     by_extent = sorted(map(describe, nodes), key=lambda node: np.hypot(*node["extent"]))
+    shares = [
+        float(each.mean())
+        for each in (field.blurred, *(() if field.shares is None else field.shares))
+        if each is not None
+    ]
     return {
         "kind": field.kind,
         "nodes": list(field.kernels.shape[:2]),
         "picture": list(field.picture_shape),
         "narrowest": by_extent[0],
         "widest": by_extent[-1],
-        "blurred": None if field.blurred is None else round(float(field.blurred.mean()) / 255, 3),
+        "blurred": round(sum(shares) / 255, 3) if shares else None,
+        **({} if field.layers is None else {"layers": len(field.layers)}),
     }
 
 
+def width_map(field: KernelField, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """The length of the blur at each place of the field's rectangle, in pixels; by default at the size of its maps."""
+    lengths = np.array([[describe(kernel)["extent"][0] - 1 for kernel in row] for row in field.kernels], np.float32)
+    shape = shape or (lengths.shape if field.blurred is None else field.blurred.shape)
+
+    def sized(values: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            Image.fromarray(values.astype(np.float32)).resize((shape[1], shape[0]), Image.Resampling.BILINEAR)
+        )
+
+    total = sized(lengths) * (1 if field.blurred is None else sized(field.blurred / 255))
+    for kernel, share in (
+        () if field.layers is None or field.shares is None else zip(field.layers, field.shares, strict=True)
+    ):
+        total = total + (describe(kernel)["extent"][0] - 1) * sized(share / 255)
+    return total
+
+
 def thinned_nodes(field: KernelField, most: int) -> np.ndarray:
-    """The kernels at up to so many nodes each way, evenly spread and with the outer ones."""
+    """The kernels at up to so many nodes each way, evenly spread and with the outer ones. Or the layers', in a row."""
+    if field.layers is not None and field.blurred is not None and not field.blurred.any():
+        return without_faint_rim(field.layers[None, :most, ..., None])
     rows, columns = (
         np.rint(np.linspace(0, count - 1, min(count, most))).astype(int) for count in field.kernels.shape[:2]
     )

@@ -1,6 +1,7 @@
 """3D kernels by name: `gaussian:2,1,1`, `widefield:1.4,1.515,520`."""
 
 import math
+import re
 
 import numpy as np
 
@@ -65,3 +66,8 @@ def _lenses(numbers: list[float], word: str, name: str) -> list[optics.Lens]:
     if not all(100 <= wavelength <= 20_000 for wavelength in wavelengths):
         raise InputError(f"{name}: NM is in nanometres, from 100 to 20000, and decimals take a point; {usage}")
     return [optics.Lens(aperture, index, wavelength / 1000) for wavelength in wavelengths]
+
+
+def names_optics(spec: str | None) -> bool:
+    """Whether it is a microscope's PSF."""
+    return re.match(r"\s*(widefield\s*:|confocal\s*:|optics\s*$)", spec or "", re.IGNORECASE) is not None

@@ -32,6 +32,7 @@ WITH_KERNELS = len(RUNGS) - len(SHAKES)
 _BANDS = {1.2: 8, 6.0: 6}  # directions for each variance
 ORIENTED = sum(_BANDS.values())
 _EDGE = 0.07  # σ of a disk's rim, over its radius: no lens draws it sharp
+_GRID = (48, 48)
 _WIENER = 0.004  # the weight of ‖∇x‖², which suits a noise of about 0.005
 
 
@@ -63,6 +64,23 @@ def kernel_of(rung: Rung) -> np.ndarray:
     for axis in range(2):
         kernel = np.apply_along_axis(np.convolve, axis, kernel, line)
     return kernel
+
+
+def blurred_scene(kernel: np.ndarray) -> Tensor:
+    """The amplitudes of a typical scene under this kernel, so that distances between them are errors in the picture."""
+    response = transfer(torch.from_numpy(kernel).float(), _GRID).real
+    return (response * (laplacian(_GRID, response) + 0.05).rsqrt()).flatten()
+
+
+@cache
+def blurred_scenes() -> Tensor:
+    """Of the rungs that have kernels."""
+    return torch.stack([blurred_scene(kernel_of(rung)) for rung in RUNGS[:WITH_KERNELS]])
+
+
+@cache
+def distances() -> Tensor:
+    return torch.cdist(blurred_scenes(), blurred_scenes())
 
 
 @lru_cache(maxsize=4)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from adpdeblur.compiled.convolutions import add_products, convolved
+from adpdeblur.compiled.convolutions import FEWEST_CHANNELS, add_products, convolved
 from adpdeblur.compiled.library import serves, takes
 
 PLANES = 12  # of a packed picture: three opponent channels, 2×2 pixels each
@@ -26,6 +26,14 @@ def fast_dtype(device: torch.device) -> torch.dtype:
 def asinh(x: Tensor) -> Tensor:
     """torch's own is not vectorised."""
     return (x.abs() + (x.square() + 1).sqrt()).log().copysign(x)
+
+
+def mirrored_to(x: Tensor, multiple: int) -> Tensor:
+    """With its last two axes mirrored out to multiples of this."""
+    for axis in (-2, -1):
+        if extra := -(length := x.shape[axis]) % multiple:
+            x = torch.cat([x, x.index_select(axis, (length - 1 - torch.arange(extra)).abs() % length)], axis)
+    return x
 
 
 def randomise(network: nn.Module) -> None:
@@ -63,7 +71,7 @@ class Convolution(nn.Module):
         taps, bias = self.taps().to(x.dtype), self.bias.to(x.dtype)
         if beside is not None:
             taps, bias = torch.cat([taps, beside.taps().to(x.dtype)], 3), bias + beside.bias.to(x.dtype)
-        if self.size == 3 and takes(x):
+        if self.size == 3 and min(taps.shape[::3]) >= FEWEST_CHANNELS and takes(x):
             return convolved(x, taps, bias[None] if shift is None else bias + shift, rectify, onto)
         if shift is not None and len(shift) == 1:  # spares a pass over the result
             bias, shift = bias + shift[0], None

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ class Blur(ABC):
     """It is independent of any grid, and gives the `Operator` for each batch of crops. A kernel is (1 or C, ...)."""
 
     parameter: Tensor  # b: one plane, or one for each channel
+
+    is_rough: ClassVar[bool] = False  # too rough to tell a tone curve or the light beyond white by
 
     @abstractmethod
     def operator(self, frame: Frame, origins: Sequence[Place] | None = None, opponent: bool = False) -> Operator:

@@ -23,7 +23,7 @@ from adpdeblur.operators.fourier import (
 )
 from adpdeblur.operators.planewise import planewise_gradient
 
-_WIDEST_BORDER = 22  # samples, in a volume
+_WIDEST_BORDER = 32  # samples, in a volume
 
 
 class Convolution(Operator):

@@ -1,6 +1,7 @@
-"""The result of finding the blur."""
+"""What the proposals offer, and the result of finding the blur."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,20 +19,6 @@ class Description:
 
 
 @dataclass(frozen=True)
-class Weighed:
-    """A candidate, with its figures."""
-
-    kind: str
-    spec: str | None
-    size: tuple[int, ...]
-    misfit: float
-    score: float  # behind the best
-    chosen: bool
-    trail_misfit: float = 0.0
-    vary: str = "none"
-
-
-@dataclass(frozen=True)
 class KernelError:
     """How wrong the blur is expected to be, in the terms of the steps that allow for it."""
 
@@ -43,21 +30,59 @@ class KernelError:
     contradicted: bool = False  # its misfit would pass for a tone curve
 
 
+class Evidence(NamedTuple):
+    """What speaks for a candidate before it is tried. A fall is that of log(misfit) from no blur."""
+
+    misfit: float | None = None  # Whittle's, with the weight on ripples
+    fall: float = 0.0
+    smooth_fall: float = 0.0  # without that weight
+    field_fall: float = 0.0  # from one kernel, in windows all over the picture
+    trail_misfit: float = 0.0
+    trail_fall: float = 0.0
+    softness: float = 0.0  # σ of the Gaussian that the spectrum asks for beside the kernel
+    noise: float = 0.0  # the σ that it leaves
+    is_processed: bool = False  # that noise
+
+
+_NO_EVIDENCE = Evidence()
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    blur: Blur  # float64, for the picture at its own size
+    description: Description | None = None  # of a blur that was searched for
+    error: KernelError = KernelError()
+    evidence: Evidence = _NO_EVIDENCE
+    factor: int | None = None  # it was measured on the picture shrunk so many times, and knows no finer detail
+    in_light: bool = False  # the blur acted before the camera's curve
+    field: KernelField | None = None  # as users hold it, if it is spatially varying
+    expected_gain: float | None = None  # in dB, from its trial
+
+    @property
+    def kind(self) -> str:
+        return self.description.kind if self.description else "given"
+
+    @property
+    def vary(self) -> str:
+        return self.field.kind if self.field else "none"
+
+
 @dataclass(frozen=True)
 class Estimate:
-    blur: Blur  # float64
-    error: KernelError = KernelError()
-    description: Description | None = None  # of a blur that was searched for
-    confidence: float = 0.0  # that undoing the blur improves the picture
-    candidates: list[Weighed] = field(default_factory=list)  # the best first
+    chosen: list[Candidate]  # the best first. The last check shares the picture out between them and no blur
+    candidates: list[Candidate] = field(default_factory=list)  # all that a search weighed, the best first
     warnings: list[str] = field(default_factory=list)
-    amount: float = 1.0  # the share of the restoration to apply
-    in_light: bool = False  # the blur acted before the camera's curve
-    factor: int | None = None  # it was measured on the picture shrunk so many times, and knows no finer detail
+    factor: int | None = None  # by which the judge shrinks the picture, if it has tried the candidates
+    verdict: str | None = None  # on the input: sharp, blurred or unsure
+    confidence: float | None = None  # of a blur that the judge does not check
     resized_by: float | None = None  # from the given kernel
-    field: KernelField | None = None  # as users hold it, if it is spatially varying
 
 
 def uniform(kernel: np.ndarray) -> Uniform:
     """For one plane."""
     return Uniform(torch.tensor(kernel, dtype=torch.float64)[None])
+
+
+def no_blur(words: str = "no blur", evidence: Evidence = _NO_EVIDENCE) -> Candidate:
+    description = Description("none", words, "identity")
+    return Candidate(uniform(np.ones((1, 1))), description, evidence=evidence, factor=1, expected_gain=0)

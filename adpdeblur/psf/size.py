@@ -11,9 +11,9 @@ from adpdeblur.estimate.shrinking import shrunk
 from adpdeblur.kernels import describe
 from adpdeblur.kernels.resampling import resampled
 from adpdeblur.operators.blur import shrunk_kernel
-from adpdeblur.psf.candidates import SCENE_SOFTEST
-from adpdeblur.psf.families import Spectra, point
 from adpdeblur.psf.patches import choose_patches
+from adpdeblur.psf.proposals.families import Spectra, point
+from adpdeblur.psf.proposals.fits import SCENE_SOFTEST
 
 _FACTORS, _SMALL_START = np.geomspace(0.38, 1.6, 32), 0.7
 _AREA = 320**2

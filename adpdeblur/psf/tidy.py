@@ -37,6 +37,14 @@ def framed(kernel: Tensor, size: int) -> Tensor:
     return functional.pad(kernel, ((size - len(kernel)) // 2,) * 4)
 
 
+def framed_to(kernel: Tensor, size: int | None = None) -> Tensor:
+    """Any plane in an odd square frame, with the same origin. By default the least one."""
+    reach = (size or max(kernel.shape)) // 2
+    return functional.pad(
+        kernel, [rim for side in kernel.shape[::-1] for rim in (reach - side // 2, reach - (side - 1) // 2)]
+    )
+
+
 def centred(kernel: Tensor, limit: int) -> Tensor:
     """Moved by whole pixels to bring its centroid to the origin, in the least frame of at most `limit`."""
     moved = framed(kernel, 2 * len(kernel) + 1).roll((-centroid(kernel).round().long()).tolist(), (0, 1))

@@ -1,59 +1,66 @@
-"""Trial restorations. Bricks, blinds and lines of print can look like blur in the spectrum, but undoing them rings."""
+"""Quick restorations for the judge to look at. Tikhonov's shows a kernel's errors more plainly than the guide's."""
 
-import torch
+from functools import singledispatch
+
 from torch import Tensor
+from torch.nn import functional
 
-from adpdeblur.operators.fourier import filtered, laplacian, power, transfer
-from adpdeblur.operators.threads import all_of
-from adpdeblur.psf.candidates import Candidate
-from adpdeblur.psf.patches import Patches
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.clipping import clipped_areas
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.guide.crops import Crops
+from adpdeblur.guide.data_step import data_step, local_kernels
+from adpdeblur.local.running import restored
+from adpdeblur.operators.blur import Blur
+from adpdeblur.operators.convolution import Frame
+from adpdeblur.operators.fourier import grid_of
+from adpdeblur.operators.layers import Layers, map_over
+from adpdeblur.psf.estimate import Candidate
 
-_WEIGHTS = (0.03, 0.003)  # of ‖∇x‖²: a gentle trial and a bold one
-_FILLING = 6  # rounds
-_RIM = 4
-_NO_OVERSHOOT = 0.003
-SIGNS = 4 * len(_WEIGHTS)
-
-
-def trial_signs(candidates: list[Candidate], patches: Patches) -> Tensor:
-    """(candidates, signs)."""
-    return torch.stack(all_of(lambda each: _signs(patches, each.square), candidates))
-
-
-def ringing(signs: Tensor) -> Tensor:
-    """Of the gentle trials: near 0 for the true kernel, and from about 0.5 up for one that the scene has feigned."""
-    return 2 * (signs[:, 0].exp() - _NO_OVERSHOOT + signs[:, 2].clamp(min=0))
+_WEIGHTS = 0.012, 1e-6  # of ‖∇x‖² and ‖x‖²
+_LOOSE = 0.1  # the noise that says how exactly unknown borders are inferred
+_MOSTLY_WHITE = 0.2  # of a window: that is paper or sky, whose outline may be all the detail there is
 
 
-def _signs(patches: Patches, kernel: Tensor) -> Tensor:
-    """Logarithms for each trial: its overshoot, and three norms of its gradient over those of the denoised picture.
-
-    Deblurring gathers the gradient in few places, and ringing spreads it.
-    """
-    padded = patches.periodic(len(kernel) + 4)
-    response, roughness = transfer(kernel, padded.shape), laplacian(padded.shape, kernel)
-    gain, values = power(response), padded.values
-    for _ in range(_FILLING):
-        values = torch.lerp(filtered(values, gain / (gain + _WEIGHTS[0] * roughness)), padded.values, padded.valid)
-    inner = (slice(None), *(slice(_RIM, side - _RIM) for side in patches.shape))
-    denoised, valid = filtered(values, 1 / (1 + 10 * _WEIGHTS[0] * roughness))[inner], patches.valid[inner]
-    before, signs = _slopes(denoised, valid), []
-    floor = 0.2 * before.mean()
-    for weight in _WEIGHTS:
-        restored = filtered(values, response.conj() / (gain + weight * roughness))[inner]
-        # Stars rightly rise above the picture's range and ink sinks below it. Only ringing leaves it at both ends.
-        excesses = (restored - denoised.max(), denoised.min() - restored)
-        overshoot = torch.stack([(excess.clamp(min=0) * valid).square().mean().sqrt() for excess in excesses]).min()
-        after = _slopes(restored, valid)
-        ratios = (
-            overshoot / (denoised.std() + 1e-12) + _NO_OVERSHOOT,
-            after.sum() / before.sum(),
-            after.norm() / before.norm(),
-        )
-        tall, total, energy = (ratio.log() for ratio in ratios)
-        signs += [tall, total, total - energy, ((after + floor) / (before + floor)).log().mean()]
-    return torch.stack(signs)
+@singledispatch
+def _restored(blur: Blur, values: Tensor, weights: Tensor, box: Box, zoom: float) -> Tensor:
+    """(h, w), for values (1, C, h, w) that start at the box. The blur was found `zoom` times as coarsely."""
+    grey, frame = values.mean(1, keepdim=True), Frame.around(box.shape, grid_of(blur.kernel), 2)
+    operator, first = blur.grey().to(grey).operator(frame, [box.start]), grey.new_tensor(_WEIGHTS)[None, None]
+    crops = Crops(frame.extend(filled(grey, weights)), frame.embed(weights), operator, blur.grey().widest, _LOOSE)
+    x = data_step(operator, crops, local_kernels(operator, crops), first).start(first).x
+    return grey.lerp(frame.crop(x), weights.sign())[0, 0]
 
 
-def _slopes(x: Tensor, valid: Tensor) -> Tensor:
-    return torch.hypot(x.diff(dim=1)[:, :, 1:], x.diff(dim=2)[:, 1:]) * valid[:, 1:, 1:] + 1e-9
+@_restored.register
+def _(blur: Layers, values: Tensor, weights: Tensor, box: Box, zoom: float) -> Tensor:
+    factor = max(1, round(zoom))
+    small = functional.avg_pool2d(values, factor, ceil_mode=True)
+    change = functional.interpolate(
+        (restored(small) - small).mean(1, keepdim=True), scale_factor=factor, mode="bicubic"
+    )
+    return values[0].mean(0) + change[0, 0, : box.shape[0], : box.shape[1]]
+
+
+class Window:
+    """A part of a picture that is shrunk by `factor`. `screened` is that picture without what was never blurred."""
+
+    def __init__(self, whole: Observation, screened: Observation, box: Box, factor: int) -> None:
+        values, self.observed = whole.crops([box])
+        self.values, self.box, self.factor = filled(values, self.observed).clamp(-10, 10), box, factor
+        clipped = clipped_areas(whole, box).amin(0)
+        self.weights = screened.crops([box])[1] * (1 if clipped.mean() > _MOSTLY_WHITE else 1 - clipped)
+
+    @property
+    def grey(self) -> Tensor:
+        return self.values[0].mean(0)
+
+    def trial(self, candidate: Candidate) -> Tensor:
+        weights, field = self.weights, candidate.field
+        if field and field.blurred is not None and field.layers is None:
+            size = [side / self.factor for side in field.size]
+            corner = [at / self.factor - start for at, start in zip(field.corner, self.box.start, strict=True)]
+            weights = weights * (map_over(weights.new_tensor(field.blurred[None]), size, corner, self.box.shape) > 0.5)
+        zoom = (candidate.factor or 1) / self.factor
+        return _restored(candidate.blur.shrunk(self.factor), self.values, weights, self.box, zoom)

@@ -1,5 +1,6 @@
 """The public functions."""
 
+import json
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -12,27 +13,38 @@ import torch
 
 from adpdeblur import __version__
 from adpdeblur.errors import InputError
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.levels import full_scale
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.field_files import field_of, needs_a_picture, piped_content, write_field
 from adpdeblur.kernels.field_fitting import fitted
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
+from adpdeblur.restore.areas import Areas
+from adpdeblur.restore.inspecting import inspected
 from adpdeblur.restore.layout import with_channels
+from adpdeblur.restore.model import Findings
 from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import Settings, resolve
+from adpdeblur.restore.stored import findings_of
 
-__all__ = ["Result", "deblur", "save_field", "semiblind"]
+__all__ = ["Result", "deblur", "inspect", "save_field", "semiblind"]
 
 Array = np.ndarray | torch.Tensor
 Kernel = str | PathLike[str] | Array | KernelField
 
 
 def deblur(
-    image: Array, kernel: Kernel, *, mask: Array | None = None, reference: Array | None = None, **settings: object
+    image: Array,
+    kernel: Kernel | None = None,
+    *,
+    mask: Array | None = None,
+    reference: Array | None = None,
+    **settings: object,
 ) -> Result:
-    """Restores a picture with a kernel that is trusted, and adapts the kernel with MAID-ADP-β.
+    """Restores a picture with a trusted kernel, which MAID-ADP-β adapts. With none it searches, as `semiblind` does.
 
     `image` is H×W, H×W×C or a 1D signal, of any real type. With four channels the last is alpha.
     `kernel` is a spec such as "motion:12@30", a path, an array, or an earlier result's `field`.
@@ -42,7 +54,7 @@ def deblur(
     >>> result = adpdeblur.deblur(photo, "motion5", smooth=1.5)
     >>> result.image, result.kernel, result.metrics["noise"]
     """
-    return _run(image, kernel, False, mask, reference, settings)
+    return _run(image, kernel, kernel is None, mask, reference, settings)
 
 
 def semiblind(
@@ -58,6 +70,15 @@ def semiblind(
     >>> adpdeblur.semiblind(photo).metrics["found"]["spec"]
     """
     return _run(image, kernel, True, mask, reference, settings)
+
+
+def inspect(image: Array, *, mask: Array | None = None, threads: int | None = None) -> dict[str, Any]:
+    """The `verdict` on a picture, which is sharp, blurred or unsure; its `sharpness`; and its `blur`, if it has one.
+
+    >>> best = max(frames, key=lambda frame: adpdeblur.inspect(frame)["sharpness"])
+    """
+    pixels = np.asarray(_numpy(image))
+    return inspected(_colour(pixels, False), _seen(pixels, mask, False), resolve({"threads": threads}).threads)
 
 
 def save_field(field: KernelField, path: str | PathLike[str]) -> None:
@@ -88,7 +109,7 @@ def _kernel(
     if isinstance(field, KernelField):
         if settings.volume or pixels.ndim == 1:
             raise needs_a_picture("a volume" if settings.volume else "a 1D signal")
-        return fitted(field, with_channels(_colour(pixels, False)).shape[:2], 1, warn), False
+        return fitted(field, with_channels(_colour(pixels, False)), 1, warn), False
     if not settings.volume:
         dimensions = 1 if pixels.ndim == 1 else 2
         try:
@@ -110,6 +131,56 @@ def _colour(pixels: np.ndarray, volume: bool) -> np.ndarray:
     return pixels[..., :3] if pixels.shape[2:] == (4,) else pixels
 
 
+def _seen(pixels: np.ndarray, mask: Array | None, volume: bool) -> np.ndarray | None:
+    seen = None if mask is None else np.asarray(_numpy(mask), bool)
+    if seen is not None and seen.shape != (space := pixels.shape[: 2 + volume]):
+        raise InputError(f"The mask has the shape {seen.shape}: give one of {space}, like the picture.")
+    return seen if _colour(pixels, volume) is pixels else (pixels[..., 3] > 0) & (True if seen is None else seen)
+
+
+def _box(name: str, value: Any) -> Box:
+    numbers = np.asarray(_numpy(value))
+    if numbers.shape != (4,) or numbers.dtype.kind not in "iu":
+        raise InputError(f"{name} is {value!r}: give (x, y, width, height) in whole pixels.")
+    return Box.of(numbers[:1:-1].tolist(), numbers[1::-1].tolist())
+
+
+def _areas(find_in: Any, only: Any, shape: tuple[int, ...]) -> Areas:
+    if only is not None and (shares := np.asarray(_numpy(only))).ndim > 1:
+        if shares.shape != shape[:2] or shares.dtype.kind not in "biuf":
+            raise InputError(
+                f"only has the shape {shares.shape}: give shares of {shape[:2]}, or (x, y, width, height)."
+            )
+        only = np.rint(255 * np.nan_to_num(shares / full_scale(shares.dtype)).clip(0, 1)).astype(np.uint8)
+    elif only is not None:
+        only = _box("only", only)
+    return Areas(None if find_in is None else _box("find_in", find_in), only)
+
+
+def _findings(reuse: Any, candidate: Any) -> Findings | None:
+    if candidate is not None and (reuse is None or not isinstance(candidate, int | np.integer)):
+        raise InputError(
+            "candidate counts those of an earlier run, from 1: give a whole number, and that run as reuse."
+        )
+    if isinstance(reuse, str | PathLike):
+        try:
+            reuse = json.loads(Path(reuse).read_bytes())
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"reuse: {reuse} cannot be read as metrics ({error}); give a result's NAME.json."
+            ) from None
+    metrics = reuse.metrics if isinstance(reuse, Result) else reuse
+    if metrics is not None and not (isinstance(metrics, dict) and "reusable" in metrics):
+        raise InputError(
+            "reuse holds nothing to reuse: give a Result, its metrics, or their file, from release 0.3 on."
+        )
+    return (
+        None
+        if metrics is None
+        else findings_of(metrics["reusable"]).choosing(None if candidate is None else int(candidate))
+    )
+
+
 def _run(
     image: Array,
     kernel: Kernel | None,
@@ -118,29 +189,30 @@ def _run(
     reference: Array | None,
     options: dict[str, object],
 ) -> Result:
-    settings, pixels = resolve(options), np.asarray(_numpy(image))
-    warnings: list[str] = []
+    options, pixels, warnings = dict(options), np.asarray(_numpy(image)), list[str]()
+    areas = _areas(options.pop("find_in", None), options.pop("only", None), pixels.shape)
+    reuse = _findings(options.pop("reuse", None), options.pop("candidate", None))
+    settings = resolve(options)
+    if reuse and kernel is not None:
+        raise InputError("reuse and kernel both name the blur: give one of them.")
     given, volume = _kernel(kernel, pixels, settings, warnings.append)
-    seen = None if mask is None else np.asarray(_numpy(mask), bool)
-    if seen is not None and seen.shape != (space := pixels.shape[: 2 + volume]):
-        raise InputError(f"The mask has the shape {seen.shape}: give one of {space}, like the picture.")
+    volume = reuse.estimate.chosen[0].blur.kernel.dim() == 4 if reuse else volume
     colour = _colour(pixels, volume)
-    if colour is not pixels:
-        seen = (pixels[..., 3] > 0) & (True if seen is None else seen)
-
     result = restore(
         colour,
         given,
         replace(settings, volume=volume),
         search=search,
-        mask=seen,
+        mask=_seen(pixels, mask, volume),
         reference=None if reference is None else _colour(np.asarray(_numpy(reference)), volume),
+        areas=areas,
+        reuse=reuse,
     )
     result.metrics.update(
         version=__version__, settings=settings.as_dict(), warnings=warnings + result.metrics["warnings"]
     )
     if result.field is not None:
-        result = replace(result, field=replace(result.field, picture=pixels.shape[:2], orientation=1))
+        result = replace(result, field=result.field.laid_on(pixels, 1))
     if colour is not pixels:
         result = replace(result, image=np.dstack([result.image, pixels[..., 3]]))
     if isinstance(image, torch.Tensor):

@@ -9,6 +9,9 @@ from adpdeblur.estimate.levels import full_scale, thinned
 from adpdeblur.estimate.photon_transfer import photon_transfer
 from adpdeblur.estimate.photons import Photons
 
+# Of the range, below which nine tenths lie: of a picture of lights, and of a colour or 8-bit one that shows the sky.
+_DARK_GROUND, _BLACK_SKY = 0.08, 0.025
+
 
 @dataclass(frozen=True)
 class Counting:
@@ -23,25 +26,43 @@ class Counting:
     from_camera: bool = False  # its EXIF names one
     stated_gain: float | None = None  # by its header
     stated_offset: float | None = None
+    stated_saturation: float | None = None
+    from_instrument: bool | None = None  # a microscope or a telescope, if the file as a whole has been found to be
+    is_sky: bool = False  # by its format
+
+
+def may_be_measured(plan: Counting) -> bool:
+    """Whether the options leave the choice open."""
+    return (
+        plan.noise_model == "auto" and plan.noise is None and not plan.linear and plan.regulariser in (None, "emission")
+    )
 
 
 def counted(picture: np.ndarray, mask: np.ndarray | None, plan: Counting) -> Photons | None:
-    """In the file's numbers; None for white noise. Colour and 8-bit pictures are not looked at."""
+    """In the file's numbers; None for white noise."""
     axes, camera = picture.ndim - 1, plan.gain is not None or plan.offset is not None
-    wanted = plan.noise_model == "photon" or camera
-    if wanted:
+    if wanted := plan.noise_model == "photon" or camera:
         _check(plan, axes)
-    else:
-        scientific = axes == 3 or (
-            axes == 2 and picture.shape[-1] == 1 and not (plan.from_camera or _has_8_bits(picture))
-        )
-        as_asked = plan.noise is None and not plan.linear and plan.regulariser in (None, "emission")
-        if not (plan.noise_model == "auto" and scientific and as_asked):
+    elif axes == 1 or not may_be_measured(plan):
+        return None
+    if not (is_told := wanted or axes == 3 or bool(plan.from_instrument)):
+        is_open = plan.from_instrument is None and not plan.from_camera
+        if not is_open or ((is_plain := _has_8_bits(picture) or picture.shape[-1] > 1) and not _is_dark(picture)):
             return None
     transfer = photon_transfer(picture, mask, plan.gain, plan.offset, plan.stated_gain, plan.stated_offset)
     if transfer is None and wanted:
         raise InputError("The picture is too small or too even to measure its photon noise: use --noise-model white.")
-    return transfer.photons if transfer and (wanted or axes == 3 or transfer.evident) else None
+    if transfer is None or is_told:
+        return transfer and transfer.photons
+    # A photograph's noise may grow with the light too, so a colour or 8-bit picture must be nearly all sky.
+    is_evident = transfer.ground < _DARK_GROUND or (transfer.grows and not is_plain)
+    return transfer.photons if is_evident else None
+
+
+def _is_dark(picture: np.ndarray) -> bool:
+    sample = np.nan_to_num(thinned(picture, 20_000).mean(-1, dtype=np.float32), posinf=0, neginf=0)
+    dark, most = np.quantile(sample, [0.05, 0.9])
+    return bool(most - dark < _BLACK_SKY * (sample.max() - dark))
 
 
 def _has_8_bits(picture: np.ndarray) -> bool:

@@ -35,10 +35,6 @@ class LowerLevel:
         """The part of x that was in view, in the crops' own colours."""
         return self.frame.crop(from_opponent(x, x.dim() - 2) if self.opponent else x)
 
-    def squared_misfit(self, x: Tensor) -> Tensor:
-        """(1, ...) for a batch of one: the mean over its channels, in view."""
-        return self.frame.crop(self.problem.misfit(x)).square().mean(1)
-
     def straightened(self, curve: ToneCurve, x: Tensor, data: Tensor) -> "LowerLevel":
         """With the data that a blur of the values would have given, for a scene near x. The problem stays linear."""
         blur, axes = self.problem.operator, x.dim() - 2

@@ -11,12 +11,14 @@ from torch.nn import functional
 from adpdeblur.bilevel.outcome import History
 from adpdeblur.compiled import library
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.psf.estimate import Estimate, Weighed
+from adpdeblur.kernels.fields import KernelField
+from adpdeblur.psf.estimate import Candidate, Estimate
+from adpdeblur.restore.checking import Check
 from adpdeblur.restore.learning.plan import Learned
 from adpdeblur.restore.scores import psnr_and_ssim
-from adpdeblur.restore.tiling.finishing import Restored
 
-_WORTH_A_WARNING, _MANY_LAMPS = 0.02, 0.003  # shares of the picture
+_WORTH_A_WARNING, _MANY_LAMPS = 0.03, 0.003  # shares of the picture
+_SURE = 0.8  # a confidence
 
 
 def build_facts() -> dict[str, Any]:
@@ -32,24 +34,34 @@ def noise_facts(observation: Observation) -> dict[str, Any]:
     return {"noise": noise.sigma * scale.span, "noise_processed": noise.processed, "noise_model": model}
 
 
-def doubt_facts(observation: Observation, restored: Restored) -> dict[str, Any]:
-    believed = observation.observed(observation.box) if restored.believed is None else restored.believed >= 128
+def doubt_facts(observation: Observation, beliefs: np.ndarray | None) -> dict[str, Any]:
+    believed = observation.observed(observation.box) if beliefs is None else beliefs >= 128
     return {
         "doubted": 1 - np.count_nonzero(believed) / believed.size,
         "tone_curve": "srgb" if observation.scale.linear or not observation.curve.straight else "none",
     }
 
 
-def ringing_warnings(restored: Restored, observation: Observation, searched: bool) -> list[str]:
-    if restored.backed_off < _WORTH_A_WARNING:
+def check_warnings(estimate: Estimate, check: Check | None, observation: Observation) -> list[str]:
+    first = estimate.chosen[0]
+    if first.kind == "none" and estimate.verdict == "blurred":
+        return ["the picture is blurred, but no blur that was tried improves it; try --find-in on a detailed part"]
+    if check is None:
         return []
-    if observation.clipped(observation.box).mean() > _MANY_LAMPS:
-        cause = "clipped lights magnify every error of the kernel"
-    elif restored.backed_off < 0.5:
-        cause = "the blur may be another there, so try --region on that part"
-    else:
-        cause = "the kernel is probably wrong, so try " + ("--region or a --kernel guess" if searched else "semiblind")
-    return [f"{restored.backed_off:.0%} of the picture rang, and was restored more gently or left as it was; {cause}"]
+    remedy = (
+        "try --find-in on the part that matters" if first.description else "leave out --kernel to search for the blur"
+    )
+    if check.taken_back >= _WORTH_A_WARNING:
+        if observation.clipped(observation.box).mean() > _MANY_LAMPS:
+            cause = "clipped lights magnify every error of the kernel"
+        else:
+            cause = f"the blur is {'another there' if check.taken_back < 0.5 else 'probably another'}, so {remedy}"
+        return [
+            f"in {check.taken_back:.0%} of the picture the result was worse than the input, and was taken back; {cause}"
+        ]
+    if 0 < check.confidence < _SURE and estimate.verdict != "sharp":
+        return [f"the result may be no better than the input; look at it, or {remedy}"]
+    return []
 
 
 def overflow_warnings(observation: Observation, after: np.ndarray) -> list[str]:
@@ -62,26 +74,42 @@ def overflow_warnings(observation: Observation, after: np.ndarray) -> list[str]:
     return [f"{count:,} restored pixels are clipped at {top}, which loses their light; use floats, as with --float"]
 
 
-def _candidate_facts(candidate: Weighed) -> dict[str, Any]:
+def _candidate_facts(candidate: Candidate, estimate: Estimate) -> dict[str, Any]:
+    assert candidate.description is not None
+    evidence, best = candidate.evidence, estimate.candidates[0]
+    gain = candidate.expected_gain if estimate.factor else None
     return {
         "kind": candidate.kind,
-        "spec": candidate.spec,
-        "size": list(candidate.size),
-        "misfit": round(candidate.misfit, 4),
-        **({"trail_misfit": round(candidate.trail_misfit, 3)} if candidate.trail_misfit else {}),
-        "score": round(candidate.score, 3),
-        "chosen": candidate.chosen,
+        "words": candidate.description.words,
+        "spec": candidate.description.spec,
+        "size": list(candidate.blur.kernel.shape[1:]),
+        "misfit": evidence.misfit and round(evidence.misfit, 4),
+        **({"trail_misfit": round(evidence.trail_misfit, 3)} if evidence.trail_misfit else {}),
+        "expected_gain": gain and round(gain, 2),
+        "score": round(best.evidence.fall - evidence.fall if gain is None else (best.expected_gain or 0) - gain, 3),
+        "chosen": candidate in estimate.chosen,
         **({} if candidate.vary == "none" else {"vary": candidate.vary}),
     }
 
 
-def estimate_facts(estimate: Estimate) -> dict[str, Any]:
-    facts: dict[str, Any] = {} if estimate.resized_by is None else {"resized_by": estimate.resized_by}
-    if estimate.description:
-        facts["found"] = asdict(estimate.description) | {"confidence": round(estimate.confidence, 3)}
-        facts["candidates"] = [_candidate_facts(each) for each in estimate.candidates]
-    if estimate.field:
-        facts["field"] = {"kind": estimate.field.kind, "nodes": list(estimate.field.kernels.shape[:2])}
+def estimate_facts(estimate: Estimate, leader: int, check: Check | None, field: KernelField | None) -> dict[str, Any]:
+    """`leader` is the one of the chosen that has the largest share."""
+    chosen = estimate.chosen[leader]
+    gain, confidence = (0.0, 0.0) if chosen.kind == "none" else (None, estimate.confidence)
+    if check:
+        gain, confidence = round(check.expected_gain, 2), round(check.confidence, 3)
+    facts: dict[str, Any] = {"expected_gain": gain, "confidence": confidence, "verdict": estimate.verdict}
+    if estimate.resized_by is not None:
+        facts["resized_by"] = estimate.resized_by
+    if chosen.description:
+        others = (each.description.words for each in estimate.chosen if each is not chosen and each.description)
+        words = "; elsewhere ".join(dict.fromkeys([chosen.description.words, *others]))
+        vary = field.kind if field else "none"
+        facts["found"] = asdict(chosen.description) | {"words": words, "vary": vary, "confidence": confidence or 0.0}
+        facts["candidates"] = [_candidate_facts(each, estimate) for each in estimate.candidates]
+    if field:
+        facts["field"] = {"kind": field.kind, "nodes": list(field.kernels.shape[:2])}
+        facts["field"] |= {} if field.layers is None else {"layers": len(field.layers)}
     return facts
 
 

@@ -12,6 +12,8 @@ from adpdeblur.estimate.outliers.overlays import overlays
 from adpdeblur.estimate.outliers.rims import rims
 from adpdeblur.estimate.outliers.specks import specks
 from adpdeblur.estimate.photons import Photons
+from adpdeblur.estimate.points import soft_saturation
+from adpdeblur.estimate.saturation import saturation_of
 from adpdeblur.operators.blur import Blur
 from adpdeblur.restore.priors.base import Prior
 
@@ -34,9 +36,18 @@ def observe(picture: np.ndarray, mask: np.ndarray | None, prior: Prior, linear: 
     return Observation(pixels, scale, seen)
 
 
-def as_measured(observation: Observation, photons: Photons | None, guard: bool) -> Observation:
+def as_measured(
+    observation: Observation, photons: Photons | None, saturation: float | None, guard: bool
+) -> Observation:
+    """`saturation` is the header's."""
     observation = replace(observation, is_measured=True, photons=photons)
-    return observation.without(np.broadcast_to(rims(observation), observation.box.shape)) if guard else observation
+    if not guard:
+        return observation
+    observation = observation.without(np.broadcast_to(rims(observation), observation.box.shape))
+    saturation = saturation_of(observation.pixels, saturation)
+    if photons and observation.axes == 2:
+        saturation = soft_saturation(observation.pixels, observation.weights, photons, saturation) or saturation
+    return replace(observation, saturation=saturation)
 
 
 @dataclass(frozen=True)
@@ -57,12 +68,16 @@ class Screening:
         return observation
 
 
+def least_noise(scale: Scale, sigma: float) -> float:
+    """No less than the file's rounding."""
+    return max(sigma, min(scale.quantum, 0.02) / 12**0.5, _LEAST_NOISE)
+
+
 def with_noise(observation: Observation, blur: Blur, given: float | None, factor: float = 1.0) -> Observation:
     """`given` is in the file's full scale. `factor` allows for the error of the kernel."""
     noise, scale = estimate_noise(observation, blur), observation.scale
     sigma = noise.sigma if given is None else given / scale.span
-    rounding = min(scale.quantum, 0.02) / 12**0.5
-    sigma = min(max(sigma, rounding, _LEAST_NOISE) * (factor if given is None else 1), 100)
+    sigma = min(least_noise(scale, sigma) * (factor if given is None else 1), 100)
     sensor = max(noise.sensor, _LEAST_NOISE) * factor if noise.sensor and given is None else None
     noise = noise._replace(sigma=sigma, sensor=sensor, mismatch=observation.noise.mismatch)
     return observation.with_noise(noise.at_least_its_mismatch() if given is None else noise)

@@ -1,137 +1,127 @@
-"""One restoration from start to end: observe, find the blur, adapt it, solve."""
+"""One restoration from start to end: observe, find the blur, adapt it, solve, check."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import torch
 
-from adpdeblur.bilevel.outcome import History
-from adpdeblur.estimate.levels import thinned
-from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.box import Box
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.progress import Progress, Report, silent
-from adpdeblur.restore.counting import Counting, counted
-from adpdeblur.restore.fields import faded_to_sharp, with_learned
-from adpdeblur.restore.finding import Search, find
-from adpdeblur.restore.hardware import choose_device, computing, float64_device
-from adpdeblur.restore.layout import checked_reference, kernel_array, with_channels
-from adpdeblur.restore.learning.adapting import adapt
-from adpdeblur.restore.learning.matrix import as_matrix
-from adpdeblur.restore.learning.plan import Learned, Learning
-from adpdeblur.restore.metrics import (
-    build_facts,
-    doubt_facts,
-    estimate_facts,
-    learning_facts,
-    noise_facts,
-    overflow_warnings,
-    ringing_warnings,
-    scores,
-)
-from adpdeblur.restore.modelling import Modelling, modelled
-from adpdeblur.restore.observing import Screening, as_measured, observe
-from adpdeblur.restore.priors.base import Prior
+from adpdeblur.progress import Report, silent
+from adpdeblur.restore.areas import Areas, pasted
+from adpdeblur.restore.blending import blended
+from adpdeblur.restore.checking import checked, is_checked
+from adpdeblur.restore.grain import default_grain, with_grain
+from adpdeblur.restore.hardware import computing
+from adpdeblur.restore.layout import checked_reference, with_channels
+from adpdeblur.restore.measuring import measured, reused
+from adpdeblur.restore.metrics import scores
+from adpdeblur.restore.model import Findings
+from adpdeblur.restore.photometry import resolution_for, star_field, width_facts
+from adpdeblur.restore.reporting import result_of
+from adpdeblur.restore.restoring import solved
 from adpdeblur.restore.result import Result
-from adpdeblur.restore.settings import REGULARISERS, Settings, code_of
-from adpdeblur.restore.tiling.blocks import restore_blocks
-from adpdeblur.restore.tiling.finishing import Restored, finished
-from adpdeblur.restore.tiling.segments import restore_segments
-from adpdeblur.restore.tiling.solving import Solving, restore_tiles
+from adpdeblur.restore.schedule import Schedule
+from adpdeblur.restore.setting_up import set_up
+from adpdeblur.restore.settings import Settings
+from adpdeblur.restore.tiling.finishing import Restored
 
-# By the number of axes of space.
-_DEFAULT_REGULARISER = {1: "tv", 2: "guided", 3: "emission"}
-_SOLVES = {1: restore_segments, 2: restore_tiles, 3: restore_blocks}
+Kernel = np.ndarray | KernelField | None
+_EVERYWHERE = Areas()
 
 
-def prepared(settings: Settings, axes: int = 2, photons: bool = False) -> tuple[Settings, Prior]:
-    """The settings with the choices that depend on the input, and their prior. Raises what would stop every input."""
-    regulariser = settings.regulariser or ("emission" if photons else _DEFAULT_REGULARISER[axes])
-    prior: Prior = settings.part(code_of(REGULARISERS, regulariser))
-    prior.check(choose_device(settings.device), axes)
-    upper_kernel, highlights = settings.upper_kernel or prior.default_upper_kernel, settings.highlights and axes == 2
-    return replace(settings, regulariser=regulariser, upper_kernel=upper_kernel, highlights=highlights), prior
+def _restored(
+    pixels: np.ndarray,
+    kernel: Kernel,
+    settings: Settings,
+    mask: np.ndarray | None,
+    areas: Areas,
+    reuse: Findings | None,
+    report: Report,
+    told: dict[str, Any],
+) -> Result:
+    planes = [each.blur.kernel for each in reuse.estimate.chosen] if reuse else []
+    one_kernel = (not isinstance(kernel, np.ndarray) or kernel.ndim < 3) and all(len(each) == 1 for each in planes)
+    observation, settings, steps = set_up(pixels, settings, mask, one_kernel, reuse, **told)
+    schedule = Schedule(report, observation.box.size * (settings.amount > 0), settings.search and not reuse)
+    if reuse:
+        whole, estimate, problems = reused(observation, reuse.seen_from(areas.corner), steps, schedule.measuring)
+    else:
+        box = areas.measured(observation.box.shape)
+        whole, estimate, problems = measured(observation, kernel, box, settings, steps, schedule.measuring)
+    if settings.amount == 0:
+        return result_of(
+            whole.pixels.copy(), whole, settings, estimate, problems, [Restored(whole.pixels)], None, areas
+        )
+
+    stars = star_field(whole, told.get("is_sky", False))
+    if stars and settings.resolution is None:
+        steps = replace(steps, solving=replace(steps.solving, resolution=resolution_for(stars)))
+    pictures = [solved(each, steps, schedule.solving(at, len(problems))) for at, each in enumerate(problems)]
+    check = (
+        checked(whole, pictures, estimate, schedule.checking) if is_checked(whole, estimate, settings.guard) else None
+    )
+    image = blended(whole.pixels, [each.pixels for each in pictures], check and check.shares, settings.amount)
+    noisy = replace(problems[0].reduction.full, weights=whole.weights)
+    if whole.axes == 2 and (
+        grain := default_grain(noisy) * settings.guard if settings.grain is None else settings.grain
+    ):
+        image = with_grain(image, noisy, grain)
+    result = result_of(image, whole, settings, estimate, problems, pictures, check, areas)
+    result.metrics.update(width_facts(stars, image))
+    return result
 
 
 def restore(
     pixels: np.ndarray,
-    kernel: np.ndarray | KernelField | None,
+    kernel: Kernel,
     settings: Settings,
     *,
     search: bool = False,
-    from_camera: bool = False,
     mask: np.ndarray | None = None,
     reference: np.ndarray | None = None,
-    stated_gain: float | None = None,
-    stated_offset: float | None = None,
+    areas: Areas = _EVERYWHERE,
+    reuse: Findings | None = None,
     report: Report = silent,
+    **told: Any,
 ) -> Result:
     """Restores a picture, a volume or a signal. With `search` the kernel is a guess or None. `mask` is what is seen."""
     picture = with_channels(pixels, volume=settings.volume)
     reference = None if reference is None else checked_reference(reference, picture)
-    device = choose_device(settings.device)
-
+    settings = replace(settings, search=(search or settings.vary not in (None, "none")) and settings.search)
+    if isinstance(kernel, KernelField) and settings.vary == "none":
+        kernel = kernel.middle
     with computing(settings.threads):
-        told = {"from_camera": from_camera, "stated_gain": stated_gain, "stated_offset": stated_offset}
-        photons = counted(picture, mask, settings.part(Counting, **told))
-        search = (search or settings.vary not in (None, "none")) and settings.search
-        settings, prior = prepared(replace(settings, search=search), picture.ndim - 1, bool(photons))
-        if isinstance(kernel, KernelField) and settings.vary == "none":
-            kernel = kernel.middle
-        measured = photons is not None or settings.volume or prior.photon_limited
-        follows_curve = settings.guard and picture.ndim == 3 and prior.follows_curve() and not measured
-        one_kernel = not isinstance(kernel, np.ndarray) or kernel.ndim < 3
-
-        observation = observe(picture, mask, prior, settings.linear and not follows_curve, one_kernel)
-        observation = as_measured(observation, photons, settings.guard) if measured else observation
-        observation, estimate = find(
-            observation, kernel, settings.part(Search), Screening(settings.guard, prior), report
-        )
-        report(Progress("estimating the noise"))
-        reduction = modelled(
-            observation, estimate, settings.part(Modelling, follows_curve=follows_curve, from_camera=from_camera)
-        )
-        first = estimate.blur.shrunk(reduction.factor).to(float64_device(device))
-        prior = prior.fitted(reduction.small, first)
-        if settings.operator == "matrix":
-            first = as_matrix(first, pixels.shape, settings.preset)
-        error, history = estimate.error, History(report)
-        learning = settings.part(
-            Learning, beta_factor=error.beta_factor, is_fitted=error.is_fitted, noise_factor=error.noise_factor
-        )
-        worked, learned = adapt(reduction.small, first, prior, learning, history)
-        solving = settings.part(Solving, amount=settings.amount * estimate.amount)
-        solved = reduction.restored(_solve(worked, learned, prior, solving, device, report))
-
-        image = solved.pixels if solved.pixels.shape == picture.shape else solved.pixels.repeat(3, -1)
-        image = faded_to_sharp(image, picture, estimate.field)
-        given = reduction.blur(estimate.blur, first).reported
-        learned = learned._replace(blur=reduction.blur(estimate.blur, learned.blur))
-        field = estimate.field and with_learned(estimate.field, learned.blur)
-        warnings = ringing_warnings(solved, worked, bool(estimate.description)) + overflow_warnings(worked, image)
-        metrics = {
-            "warnings": estimate.warnings + warnings,
-            "regulariser": settings.regulariser,
-            "upper_kernel": settings.upper_kernel,
-            **build_facts(),
-            "shrunk_by": reduction.factor,
-            **noise_facts(worked if reduction.factor == 1 else reduction.full),
-            **doubt_facts(worked, solved),
-            **learning_facts(given, learned, history),
-            **estimate_facts(estimate),
-            **scores(image, picture, reference),
-        }
-    learned_kernel, first_kernel = kernel_array(learned.blur.reported), kernel_array(given)
-    return Result(image.reshape(pixels.shape), learned_kernel, metrics, first_kernel, solved.believed, field)
+        if areas.only is None:
+            result = _restored(pixels, kernel, settings, mask, areas, reuse, report, told)
+        else:
+            result = _restored_in_part(picture, kernel, settings, mask, areas, reuse, report, told)
+        image = result.image if result.image.shape == picture.shape else result.image.repeat(3, -1)
+        result.metrics.update(scores(image, picture, reference))
+    return replace(result, image=image.reshape(pixels.shape))
 
 
-def _solve(
-    observation: Observation, learned: Learned, prior: Prior, plan: Solving, device: torch.device, report: Report
-) -> Restored:
-    pixels = observation.pixels
-    flat = all((part == pixels[(0,) * observation.axes]).all() for part in (thinned(pixels), pixels))
-    if plan.amount == 0 or flat:  # one colour is its own sharp picture
-        return Restored(pixels.copy())
-    if learned.picture is not None:
-        return Restored(finished(observation, observation.box, learned.picture, plan.amount))
-    solve = restore_blocks if observation.noise.photons or prior.photon_limited else _SOLVES[observation.axes]
-    return solve(observation, learned.blur.to(device, torch.float32), prior, plan, report)
+def _restored_in_part(
+    picture: np.ndarray,
+    kernel: Kernel,
+    settings: Settings,
+    mask: np.ndarray | None,
+    areas: Areas,
+    reuse: Findings | None,
+    report: Report,
+    told: dict[str, Any],
+) -> Result:
+    """All that lies around `areas.only` is unknown to the solve, so nothing of it is drawn in."""
+    shape = picture.shape[:-1]
+    box, shares = areas.undone(shape)
+    if not box.size:  # a region beside it
+        box, shares, settings = Box.of(shape), np.zeros(shape), replace(settings, amount=0)
+    seen = (shares > 0) & (True if mask is None else mask[box.slices])
+    inner = replace(areas, corner=tuple(np.add(areas.corner, box.start).tolist()), page=areas.page or shape)
+    kernel = kernel.seen_from(*box.start) if isinstance(kernel, KernelField) else kernel
+    result = _restored(picture[box.slices], kernel, settings, None if seen.all() else seen, inner, reuse, report, told)
+    believed = np.zeros(shape, np.uint8)
+    believed[box.slices] = shares * (255 if result.weights is None else result.weights)
+    image = pasted(picture, np.broadcast_to(result.image, picture[box.slices].shape), box, shares)
+    field = result.field and result.field.seen_from(-box.start[0], -box.start[1])
+    return replace(result, image=image, weights=believed, field=field)

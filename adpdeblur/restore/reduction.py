@@ -66,7 +66,7 @@ class Reduction:
         box, believed = self.full.box, small.believed
         if believed is not None:
             believed = believed.repeat(self.factor, 0).repeat(self.factor, 1)[box.slices] * self.full.observed(box)
-        return Restored(self.picture(small.pixels), believed, small.backed_off)
+        return Restored(self.picture(small.pixels), believed)
 
     def picture(self, restored: np.ndarray) -> np.ndarray:
         """The small restoration enlarged, under the detail that shrinking took from the picture.
@@ -96,7 +96,7 @@ class Reduction:
         result = np.empty_like(full.pixels)
         for part, box in parts:
             values = self._enlarged(after, part, box) + self._enlarged(kept, part, box) * detail(part, box)
-            result[box.slices] = finished(full, box, values, 1)
+            result[box.slices] = finished(full, box, values)
         return result
 
     def _enlarged(self, small: Tensor, part: Box, box: Box) -> Tensor:

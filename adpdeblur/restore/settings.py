@@ -26,7 +26,8 @@ METHODS = {
     "fixed": "learning.methods:keep",
 }
 OPERATORS = ("kernel", "matrix")
-VARIATIONS = ("auto", "none", "shake", "lens", "focus", "local")
+VARIATIONS = ("auto", "none", "shake", "lens", "focus", "local", "layers")
+OTHER_NAMES = {"regularizer": "regulariser", "strength": "amount"}
 Part = TypeVar("Part")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
@@ -57,7 +58,11 @@ class Settings:
         default=None, metadata={"help": "A stack's voxel in µm. Default: the file's.", "kind": str, "metavar": "Z,Y,X"}
     )
     smooth: float = _number(1.0, 1e-3, 1e3, "Multiplies the automatic regularisation.")
-    amount: float = _number(1.0, 0, 1, "Blend from the input (0) to the result (1).")
+    amount: float = _number(1.0, 0, 1.5, "From the input (0) to the result (1), and up to 1.5.")
+    grain: float | None = _number(None, 0, 1, "The share of the input's own grain to keep. Default: a little.")
+    resolution: float | None = _number(
+        None, 0, 100, "Restore to a round point this many px wide. Default: 2 for stars."
+    )
     regulariser: str | None = _choice(
         None, REGULARISERS, "The prior. Default: guided for pictures, emission for photons and stacks, tv for signals."
     )
@@ -120,9 +125,8 @@ _FIELDS = {spec.name: spec for spec in fields(Settings)}
 
 
 def normal_key(key: object) -> str:
-    return (
-        str(key).strip().lower().lstrip("-").replace("-", "_").replace(" ", "_").replace("regularizer", "regulariser")
-    )
+    name = str(key).strip().lower().lstrip("-").replace("-", "_").replace(" ", "_")
+    return OTHER_NAMES.get(name, name)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -179,6 +183,8 @@ def resolve(options: Mapping[str, object], also_known: Iterable[str] = ()) -> Se
         name = normal_key(key)
         if name not in _FIELDS and name not in others:
             raise InputError(f"The setting '{key}' is unknown: {suggestion(name, [*_FIELDS, *sorted(others)])}")
+        if name in given and value is not None:
+            raise InputError(f"The setting '{key}' is given twice, also as '{name}': keep one.")
         if name in _FIELDS and value is not None:
             given[name] = _parsed(_FIELDS[name], value)
     given = PRESETS[given.get("preset", "default")] | given

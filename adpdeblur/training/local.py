@@ -1,7 +1,6 @@
 """The local network's examples and loss."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +10,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.kernels import describe
-from adpdeblur.local.ladder import RUNGS, SHAKES, WITH_KERNELS, kernel_of
+from adpdeblur.local.ladder import SHAKES, WITH_KERNELS, blurred_scene, blurred_scenes
 from adpdeblur.local.network import CELL, LocalNetwork
 from adpdeblur.local.running import KIND
 from adpdeblur.networks.files import read_tensors
 from adpdeblur.networks.layers import randomise
 from adpdeblur.operators.colour import to_opponent
-from adpdeblur.operators.fourier import laplacian, transfer
 from adpdeblur.training.library import Library
 from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.simulator.scenes import Scenes
@@ -28,7 +26,6 @@ _KINDS = {
     **{"none": 11, "spot": 4, "defocus": 13, "tilt": 15, "depths": 33, "lens": 2},
     **{"streak": 5, "shake": 8, "turn": 1, "moving": 8},
 }
-_GRID = (48, 48)
 _FLOOR = 7e-5  # a squared error that nobody sees
 _LOCAL_SHARE, _OF_LABELS = 0.3, 0.3
 
@@ -39,23 +36,12 @@ class Batch(NamedTuple):
     shares: Tensor  # of the rungs
 
 
-def _blurred_scene(kernel: np.ndarray) -> Tensor:
-    """The amplitudes of a typical scene under this kernel, so that distances between them are errors in the picture."""
-    response = transfer(torch.from_numpy(kernel).float(), _GRID).real
-    return (response * (laplacian(_GRID, response) + 0.05).rsqrt()).flatten()
-
-
-@cache
-def _of_rungs() -> Tensor:
-    return torch.stack([_blurred_scene(kernel_of(rung)) for rung in RUNGS[:WITH_KERNELS]])
-
-
 def nearest_rungs(kernel: np.ndarray, is_shake: bool = False) -> Tensor:
     """A share for each rung, by inverse distance."""
     if is_shake:
         distances = (torch.tensor(SHAKES) / describe(kernel)["extent"][0]).log().abs()
     else:
-        distances = (_of_rungs() - _blurred_scene(kernel)).norm(dim=1)
+        distances = (blurred_scenes() - blurred_scene(kernel)).norm(dim=1)
     shares = (-4 * (distances + 0.1).log()).softmax(0)
     return functional.pad(shares, (WITH_KERNELS, 0) if is_shake else (0, len(SHAKES)))
 

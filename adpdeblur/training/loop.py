@@ -38,6 +38,11 @@ def fit(task: Task, output: Path, plan: TrainingPlan, report: Report) -> list[di
             raise InputError(f"{checkpoint_path(output)}: made with {notes['recipe']}; give these, or drop --resume.")
         optimisers.restore(tensors)
         history = json.loads(notes["history"])
+    elif plan.resume and output.exists():  # with the checkpoint, only the optimisers' moments were lost
+        tensors, notes = read_tensors(output, task.kind)
+        if notes.get("recipe") == recipe:
+            task.network.load_state_dict(tensors)
+            history = json.loads(notes["history"])
 
     last = history[-1] if history else {}
     started = time.process_time() - last.get("cpu_seconds", 0)

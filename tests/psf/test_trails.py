@@ -6,9 +6,9 @@ from skimage import data
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.psf import candidates
-from adpdeblur.psf.families import Spectra, point
+from adpdeblur.psf.proposals.families import Spectra, point
 from adpdeblur.psf.patches import choose_patches
-from adpdeblur.psf.trails.evidence import find_trails
+from adpdeblur.psf.proposals.trails.evidence import find_trails
 
 
 def hook():

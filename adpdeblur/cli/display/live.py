@@ -1,5 +1,6 @@
 """The display on a terminal: a few lines that change in place and are gone at the end."""
 
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from typing import Self
 from rich import progress as bars
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
+from rich.progress_bar import ProgressBar
 from rich.spinner import Spinner
 from rich.table import Column, Table
 from rich.text import Text
@@ -77,6 +79,21 @@ class _Counter(bars.Progress):
 
 
 @dataclass
+class _Bar:
+    """Over a whole run. Its stages differ too much in pace for the recent speed to tell the time left."""
+
+    share: float = 0.0
+    started: float = field(default_factory=time.monotonic)
+
+    def __rich__(self) -> RenderableType:
+        left = (time.monotonic() - self.started) * (1 - self.share) / max(self.share, 1e-3)
+        row = Table.grid(padding=(0, 1))
+        rest = f", about {left:.0f} s left" if self.share > 0.2 and left > 2 else ""
+        row.add_row(" ", ProgressBar(1, self.share, 36), f"{self.share:.0%}{rest}")
+        return row
+
+
+@dataclass
 class _Running:
     """The lines of one job."""
 
@@ -84,6 +101,7 @@ class _Running:
     stage: str = ""
     figures: str = ""
     counter: _Counter | None = None
+    bar: _Bar | None = None
     clock: bars.Progress = field(default_factory=lambda: bars.Progress(bars.TimeElapsedColumn()))
 
     def __post_init__(self) -> None:
@@ -91,9 +109,12 @@ class _Running:
 
     def update(self, progress: Progress) -> None:
         if progress.stage != self.stage:
-            self.stage, self.counter = progress.stage, None
-        self.figures = solver_figures(progress) or self.figures
-        if progress.total and is_counting(progress):
+            self.counter = None
+        self.stage, self.figures = progress.stage, solver_figures(progress) or self.figures
+        if progress.share is not None:
+            self.bar = self.bar or _Bar()
+            self.bar.share = progress.share
+        elif progress.total and is_counting(progress):
             self.counter = self.counter or _Counter(" ", progress.total)
             self.counter.update(self.counter.task, completed=progress.done, total=progress.total)
 
@@ -103,4 +124,4 @@ class _Running:
         head = Table.grid(Column(), Column(no_wrap=True), Column(no_wrap=True), padding=(0, 1))
         head.add_row(spinner, Text.assemble(name, "  ", self.stage, " "), self.clock)
         figures = Text(f"  {self.figures}", "dim", no_wrap=True, overflow="ellipsis") if self.figures else None
-        return [line for line in (head, figures, self.counter) if line is not None]
+        return [line for line in (head, figures, self.bar or self.counter) if line is not None]

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from adpdeblur.errors import InputError
 from adpdeblur.formats.errors import reading
 from adpdeblur.formats.text import read_text, text_of
-from adpdeblur.jobs.inputs.pipes import Pipes
+from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
 from adpdeblur.jobs.results.record import SCHEMA_VERSION
 from adpdeblur.restore.settings import normal_key
 
@@ -26,19 +26,24 @@ METRICS_LIMIT_BYTES = 256 << 20  # the history of a stack with thousands of page
 _ODD_SPACES = re.compile("[\t\u00a0\u202f]")  # from spreadsheets and web pages; YAML takes none of them for a space
 _ESCAPED = re.compile("[\x00-\x1f\x85\u2028\u2029\ud800-\udfff]")  # what "C:\new\table" turns into
 _BACKSLASHES = "between double quotes a backslash starts an escape, so write paths with /"
-_FILE_KEYS = ("kernel", "weights", "reference", "mask")
-_JSON_START = re.compile(rb'\W*?\{\s*"')  # a pipe has no suffix to tell by
+_FILE_KEYS = ("kernel", "weights", "reference", "mask", "only", "reuse")
+_JSON_START = re.compile(r'\W*?\{\s*"')  # a pipe has no suffix to tell by
 
 Options = dict[str, object]
 
 
+def text_in(path: Path, limit: int) -> str:
+    piped = Pipes.drain([path]).content(path)
+    with reading(path, "text"):
+        return read_text(path, limit) if piped is None else text_of(io.BytesIO(piped), limit)
+
+
 def read_config(path: Path) -> Options:
     """The options in a file, under names such as `max_steps`. Their values are checked by whoever uses them."""
-    piped = Pipes.drain([path]).content(path)
-    is_json = path.suffix.lower() == ".json" or (piped is not None and _JSON_START.match(piped) is not None)
-    limit = METRICS_LIMIT_BYTES if is_json else CONFIG_LIMIT_BYTES
-    with reading(path, "text"):
-        text = read_text(path, limit) if piped is None else text_of(io.BytesIO(piped), limit)
+    text = text_in(path, METRICS_LIMIT_BYTES if path.suffix.lower() == ".json" or is_pipe(path) else CONFIG_LIMIT_BYTES)
+    is_json = path.suffix.lower() == ".json" or (is_pipe(path) and _JSON_START.match(text) is not None)
+    if not is_json and len(text) > CONFIG_LIMIT_BYTES:
+        raise InputError(f"{path}: is too long for a config; give a short file of options")
     options = _from_json(path, text) if is_json else _from_yaml(path, text)
     _check_version(path, options.pop("schema_version", CONFIG_VERSION), CONFIG_VERSION)
     for key in _FILE_KEYS:
@@ -102,7 +107,7 @@ def _collect(path: Path, items: Iterable[tuple[str, object]]) -> Options:
         name = normal_key(key)
         if name in options:
             raise InputError(f"{path}: {key} is given twice; keep one")
-        if isinstance(value, list) and name in ("region", "voxel"):
+        if isinstance(value, list) and name in ("region", "voxel", "find_in", "only"):
             value = ",".join(map(str, value))
         if isinstance(value, list | dict):
             raise InputError(f"{path}: {key} takes one value, not a list")

@@ -1,4 +1,4 @@
-"""`--mask`: a picture whose black places are left alone."""
+"""`--mask` and `--only FILE`: pictures whose black places are left alone."""
 
 import hashlib
 import math
@@ -49,14 +49,8 @@ class Mask:
             for shape, packed in zip(self.shapes, self.packed_pages, strict=True)
         ] * (len(picture.pages) // len(self.shapes))
         for seen, page in zip(pages, picture.pages, strict=True):
-            self._check_size(seen.shape, page.pixels.shape[:2])
+            _check_size(f"--mask {self.path}", seen.shape, page.pixels.shape[:2])
         return pages
-
-    def _check_size(self, own: tuple[int, ...], wanted: tuple[int, ...]) -> None:
-        if own != wanted:
-            sizes = ["×".join(map(str, shape[::-1])) + " samples" * (len(shape) == 1) for shape in (own, wanted)]
-            remedy = "turn it the way the input is displayed" if own == wanted[::-1] else "give one of the input's size"
-            raise InputError(f"--mask {self.path} is {sizes[0]} and the input {sizes[1]}; {remedy}")
 
 
 def read_mask(path: Path, pipes: Pipes) -> Mask:
@@ -71,6 +65,40 @@ def read_mask(path: Path, pipes: Pipes) -> Mask:
     ignored = 1 - sum(map(np.count_nonzero, pages)) / sum(page.size for page in pages)
     packed = [zlib.compress(np.packbits(page).tobytes()) for page in pages]
     return Mask(path, [page.shape for page in pages], packed, float(ignored))
+
+
+@dataclass(frozen=True)
+class OnlyFile:
+    """A share from 0 to 255 for each pixel, packed as a mask is."""
+
+    path: Path
+    shape: tuple[int, ...]
+    packed: bytes
+
+    def laid_on(self, size: tuple[int, int]) -> np.ndarray:
+        _check_size(f"--only {self.path}", self.shape, size[::-1])
+        return np.frombuffer(zlib.decompress(self.packed), np.uint8).reshape(self.shape)
+
+
+def read_only_file(path: Path, pipes: Pipes) -> OnlyFile:
+    try:
+        page = read_picture(path, pipes.content(path)).pages[0]
+    except InputError as error:
+        raise InputError(f"--only {error}") from error
+    levels, white = _brightness(page), full_scale(page.pixels.dtype)
+    if (brightest := float(levels.max())) <= 0:
+        raise InputError(f"--only {path}: is black everywhere, which leaves nothing to restore; make that part white")
+    # Labels, and floats on another scale, are taken by their largest.
+    shares = levels / np.float32(white if _BLACK * white < brightest <= white else brightest)
+    shares = np.rint(255 * shares * (shares > _BLACK)).astype(np.uint8)
+    return OnlyFile(path, shares.shape, zlib.compress(shares.tobytes()))
+
+
+def _check_size(name: str, own: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    if own != wanted:
+        sizes = ["×".join(map(str, shape[::-1])) + " samples" * (len(shape) == 1) for shape in (own, wanted)]
+        remedy = "turn it the way the input is displayed" if own == wanted[::-1] else "give one of the input's size"
+        raise InputError(f"{name} is {sizes[0]} and the input {sizes[1]}; {remedy}")
 
 
 def _brightness(page: Page) -> np.ndarray:

@@ -49,12 +49,6 @@ class Part:
         left, top = picture.pages[self.page].corner
         return self.field.seen_from(top, left) if self.field else self.kernel
 
-    def on_whole_page(self, field: KernelField, picture: Picture) -> KernelField:
-        """The way back, for a field from the engine."""
-        page = picture.pages[self.page]
-        (left, top), (width, height) = page.corner, page.whole_size or page.size
-        return replace(field.seen_from(-top, -left), picture=(height, width), orientation=page.metadata.turn)
-
     def mask(self, seen: Sequence[np.ndarray | None]) -> np.ndarray | None:
         """From each page's."""
         masks = [seen[index] for index in (self.volume.pages if self.volume else [self.page])]
@@ -109,8 +103,11 @@ def _parts(
 
 def _under_field(picture: Picture, field: KernelField) -> tuple[list[Part], list[str]]:
     warnings: list[str] = []
+    fields = {}
     layouts = [(page.pixels.shape[:2], page.metadata.turn) for page in picture.pages]
-    fields = {layout: fitted(field, *layout, warnings.append) for layout in dict.fromkeys(layouts)}
+    for page, layout in zip(picture.pages, layouts, strict=True):
+        if layout not in fields:
+            fields[layout] = fitted(field, page.pixels, page.metadata.turn, warnings.append)
     parts = [Part(page, fields[layout].middle, field=fields[layout]) for page, layout in enumerate(layouts)]
     return parts, list(dict.fromkeys(warnings))
 

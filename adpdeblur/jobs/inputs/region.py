@@ -1,4 +1,4 @@
-"""The part of a picture that `--region` names."""
+"""The part of a picture that `--region`, `--find-in` or `--only` names."""
 
 import re
 from typing import NamedTuple
@@ -23,11 +23,11 @@ class Region(NamedTuple):
         return values[columns] if values.ndim == 1 else values[self.y : self.y + self.height, columns]
 
 
-def parse_region(text: str) -> Region:
+def parse_region(text: str, option: str = "--region") -> Region:
     numbers = re.split(r"\s*[,;\s]\s*", text.strip("()[] \t"))
     if len(numbers) != 4 or not all(re.fullmatch(r"[0-9]{1,9}", number) for number in numbers):
-        raise InputError(f"--region {text}: expected X,Y,W,H in whole pixels, such as 100,50,300,200")
+        raise InputError(f"{option} {text}: expected X,Y,W,H in whole pixels, such as 100,50,300,200")
     region = Region(*map(int, numbers))
     if not (region.width and region.height):
-        raise InputError(f"--region {text}: the width and height must be at least 1")
+        raise InputError(f"{option} {text}: the width and height must be at least 1")
     return region

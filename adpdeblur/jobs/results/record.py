@@ -34,8 +34,8 @@ def error_record(command: str, source: Path, message: str) -> Record:
 
 
 def without_history(record: Record) -> Record:
-    """The record as it is printed: the step-by-step history stays in the file."""
-    short = {key: value for key, value in record.items() if key != "history"}
+    """The record as it is printed: the step-by-step history, and what `--reuse` takes, stay in the file."""
+    short = {key: value for key, value in record.items() if key not in ("history", "reusable")}
     if "pages" in short:
         short["pages"] = [without_history(page) for page in short["pages"]]
     return short

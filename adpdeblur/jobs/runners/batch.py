@@ -70,7 +70,7 @@ def _check_machine(settings: Settings) -> None:
     """Find a missing device or bad weights once, not for each input. The defaults need no check, nor torch yet."""
     if settings.weights or settings.device not in ("auto", "cpu"):
         import_torch()
-        from adpdeblur.restore.pipeline import prepared
+        from adpdeblur.restore.setting_up import prepared
 
         prepared(settings)
 

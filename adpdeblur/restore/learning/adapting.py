@@ -6,9 +6,11 @@ from adpdeblur.bilevel.outcome import History
 from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.operators.blur import Blur, Dense, Uniform
 from adpdeblur.operators.field import Field
+from adpdeblur.operators.layers import Layers
 from adpdeblur.progress import Progress
 from adpdeblur.restore.learning.field import adapted_field
 from adpdeblur.restore.learning.kernel import adapted_kernel
+from adpdeblur.restore.learning.layers import adapted_layers
 from adpdeblur.restore.learning.matrix import adapted_matrix
 from adpdeblur.restore.learning.plan import Learned, Learning
 from adpdeblur.restore.observing import with_noise
@@ -17,6 +19,7 @@ from adpdeblur.restore.priors.base import Prior
 _ADAPTED: dict[type[Blur], Callable[..., Learned]] = {
     Uniform: adapted_kernel,
     Field: adapted_field,
+    Layers: adapted_layers,
     Dense: adapted_matrix,
 }
 

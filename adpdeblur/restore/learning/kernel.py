@@ -1,6 +1,7 @@
 """Learns the kernel with ADP-β, on a few windows of the picture."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -16,7 +17,6 @@ from adpdeblur.estimate.clipping import clipped_areas
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.windows import textured_windows
 from adpdeblur.operators.blur import Blur, Uniform
-from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.morphology import dilated
 from adpdeblur.restore.learning.plan import Learned, Learning
 from adpdeblur.restore.lower_level import LowerLevel, lower_level
@@ -31,7 +31,7 @@ GUIDE_NOISE = 2.5  # a guide made for more noise leans less on the kernel's erro
 _WORTH_A_ROUND = 0.01  # the share of the loss that a round must remove for another to follow
 _PILOT = 128  # px
 _VOLUME_WINDOW = 24, 48, 48
-_LARGEST_VOLUME = 300_000  # samples in that window, with its unknown border
+_LARGEST_VOLUME = 300_000  # samples in that window, with all that the kernel reaches from it
 
 
 def _windows(observation: Observation, kernel: Tensor, window: int | None, least: int) -> list[Box]:
@@ -90,7 +90,7 @@ def _adapted(
 ) -> Learned:
     kernel, noise = blur.parameter, observation.noise
     boxes = _windows(observation, kernel, plan.window, side)
-    too_large = math.prod(Frame.around(boxes[0].shape, kernel.shape[1:]).grid) > _LARGEST_VOLUME
+    too_large = math.prod(map(operator.add, boxes[0].shape, kernel.shape[1:])) > _LARGEST_VOLUME
     if observation.axes == 3 and plan.window is None and (too_large or not plan.adapts):
         return Learned(blur, Stop.TOO_LARGE if plan.adapts else Stop.FIXED, False, None)
     values, weights = observation.crops(boxes)

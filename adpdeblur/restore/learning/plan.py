@@ -9,6 +9,7 @@ from torch import Tensor
 from adpdeblur.bilevel.adp import AdpProblem
 from adpdeblur.bilevel.outcome import History, Outcome, Stop
 from adpdeblur.operators.blur import Blur
+from adpdeblur.psf.estimate import KernelError
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.restore.settings import METHODS, code_of
 from adpdeblur.solvers.lower import LowerProblem
@@ -44,6 +45,9 @@ class Learning:
     beta_factor: float = 1.0  # no setting: the factor on the automatic β
     noise_factor: float = 1.0  # no setting: the kernel's error acts as more noise
     is_fitted: bool = False  # no setting: the search has fitted every weight of the kernel
+
+    def allowing_for(self, error: KernelError) -> "Learning":
+        return replace(self, beta_factor=error.beta_factor, noise_factor=error.noise_factor, is_fitted=error.is_fitted)
 
     @property
     def adapts(self) -> bool:

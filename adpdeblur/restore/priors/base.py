@@ -73,9 +73,10 @@ class Prior(ABC):
         """For a shrunk copy, whose noise holds the user's choice of α already."""
         return replace(self, alpha=None, smooth=1.0)
 
-    def for_mending(self) -> Self:
-        """For the smoother second attempt where the first one rang."""
-        return self
+    @property
+    def weakness(self) -> float:
+        """What the judge is told of it: from 0 for the deep guide to 1 for a prior with no network."""
+        return 1.0
 
     def beta(self, learned: bool) -> float:
         """The automatic β."""

@@ -27,15 +27,24 @@ class _Effort(NamedTuple):
     iterations: int  # after each
     overstep: float = 1.0  # times the inverse of a bound on the Hessian. With momentum, a quadratic is stable up to 4/3
     head_start: int = 0  # the iterations' worth of momentum to begin with
+    momentum: float = 0.95  # the most
 
 
-_EFFORT = {2: _Effort(8, 12), 3: _Effort(6, 7, 1.3, 6)}  # by the number of axes
+_EFFORT = {2: _Effort(8, 12), 3: _Effort(7, 11, 1.3, 15, 0.98)}  # by the number of axes
+_QUICK = _EFFORT[3]._replace(readings=5, iterations=8)
 _FIRST_DOUBT, _BELIEVED = 2, 3.5  # from this reading on, a sample that misses by more σ counts as that much noisier
 _DOUBTED = 0.5  # a trust below this marks a defect
 _OF_THE_LIGHT = 0.2  # above the floor, by which it may miss besides
-_MOMENTUM = 0.95
 _RISING = 0.3  # σ, added to the light that a place's step is in proportion to, so that it can leave the floor
 _TETHER = 0.01  # of the curvature at each place
+_SIEVE = 0.08  # of a voxel, which goes to each neighbour in its plane
+
+
+def _sieved(x: Tensor) -> Tensor:
+    """In the planes above and below a bright thing the prior is soft, and noise would break their light into specks."""
+    for axis in (-1, -2):
+        x = x.roll(1, axis).add_(x.roll(-1, axis)).mul_(_SIEVE).add_(x, alpha=1 - 2 * _SIEVE)
+    return x
 
 
 def _trust(misfit: Misfit, x: Tensor, floor: Tensor, sigma: float) -> Tensor:
@@ -66,6 +75,7 @@ def _gradient(misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor
 @dataclass(frozen=True)
 class EmissionPrior(Prior):
     guard: bool = True
+    guide: str = "deep"  # shallow halves the work on a volume
     least: float = -math.inf  # the lowest floor, in working values
 
     is_smooth = False
@@ -79,7 +89,9 @@ class EmissionPrior(Prior):
     def fitted(self, observation: Observation, blur: Blur) -> Self:
         photons = observation.noise.photons
         no_light = photons.offset if photons else -math.inf
-        return replace(self, least=max(no_light, volume_floor(observation)) if observation.axes == 3 else no_light)
+        return replace(
+            self, least=max(no_light, volume_floor(observation, blur.kernel)) if observation.axes == 3 else no_light
+        )
 
     def beta(self, learned: bool) -> float:
         """The roughness already follows the evidence, so a freer kernel would only undo the smoothing."""
@@ -98,7 +110,9 @@ class EmissionPrior(Prior):
             floor = floor.maximum(picture_floor(data, weights, precision, crops.sigma, crops.kernel))
         steering, misfit = Steering(crops.kernel, precision, sigma, floor), Misfit(blur, data, weights)
         least_curvature, x = precision.mean(), binomial(data, 3).maximum(floor)
-        readings, iterations, overstep, head_start = _EFFORT[axes]
+        readings, iterations, overstep, head_start, momentum = (
+            _QUICK if axes == 3 and self.guide == "shallow" else _EFFORT[axes]
+        )
         stride, trusted, trust = Stride(x, x, head_start), misfit, None
         del precision, x  # here and below: memory limits the size of a block
 
@@ -111,7 +125,9 @@ class EmissionPrior(Prior):
                 trusted = replace(misfit, weights=weights * trust.sqrt())
             stiffness = steering.stiffness(stride.x)
             steps = trusted.diagonal_bound(stiffness.diagonal_bound(), profile(stride.x)).reciprocal_().mul_(overstep)
-            stride = advanced(stride, _gradient(trusted, stiffness), steps, floor, iterations, _MOMENTUM)
+            stride = advanced(stride, _gradient(trusted, stiffness), steps, floor, iterations, momentum)
+            if axes == 3:
+                stride = Stride(*map(_sieved, stride[:2]), stride.taken)
             if reading < readings - 1:
                 del stiffness, steps
         tether = _TETHER * (overstep / steps + least_curvature)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adpdeblur.errors import InputError
 from adpdeblur.guide.crops import Crops
-from adpdeblur.guide.making import GuideSettings, make_guide
+from adpdeblur.guide.making import GuideSettings, guide_under
 from adpdeblur.guide.network import ALIGNMENT, GuideNetwork
 from adpdeblur.guide.weights import load_network
 from adpdeblur.networks.layers import fast_dtype
@@ -51,8 +51,9 @@ class GuidedPrior(Prior):
     def for_coarse_solve(self) -> Self:
         return replace(super().for_coarse_solve(), views=1)
 
-    def for_mending(self) -> Self:
-        return replace(self, views=1, guide="shallow")
+    @property
+    def weakness(self) -> float:
+        return 0.5 * (self.guide == "shallow")
 
     def assumed_noise(self, sigma: float) -> float:
         return self.weight(sigma**2) ** 0.5
@@ -60,7 +61,7 @@ class GuidedPrior(Prior):
     def build(self, crops: Crops) -> Built:
         weights = Path(self.weights) if self.weights else None
         settings = GuideSettings(weights, self.guide == "shallow", self.views, self.precision == "float32", self.guard)
-        return Built(*make_guide(replace(crops, sigma=self.assumed_noise(crops.sigma)), settings))
+        return Built(*guide_under(crops.operator, replace(crops, sigma=self.assumed_noise(crops.sigma)), settings))
 
     def solved(self, problem: LowerProblem, start: Tensor, accuracy: float) -> Tensor:
         return start

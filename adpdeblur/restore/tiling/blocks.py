@@ -8,6 +8,7 @@ from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads its parts when they are first used
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.convolution import Frame, unknown_border
 from adpdeblur.operators.fourier import outer
 from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.smoothing import widened
 from adpdeblur.operators.threads import side_by_side
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.lower_level import lower_level
@@ -46,6 +48,20 @@ def _reaches(kernel: Tensor) -> list[int]:
 def _wide(clipped: Tensor, reaches: list[int]) -> Tensor:
     """The clipped areas that are wider than the kernel."""
     return dilated((dilated((~clipped).byte(), reaches) == 0).byte(), reaches) > 0
+
+
+def _without_hollows(x: Tensor, clipped: Tensor) -> Tensor:
+    """Under wings that are wider than the PSF's, a ring explains a clipped star best. Its light goes into a dome."""
+    labels, _ = scipy.ndimage.label(scipy.ndimage.binary_dilation(clipped.cpu().numpy(), iterations=2))
+    planes = x.cpu().numpy().copy()
+    for label, bounds in enumerate(scipy.ndimage.find_objects(labels), 1):
+        own = labels[bounds] == label
+        depth = scipy.ndimage.distance_transform_edt(np.pad(own, 1))[1:-1, 1:-1][own]
+        for plane in planes:
+            values = plane[bounds][own]
+            if values[depth > 0.7 * depth.max()].max() < values.max() / 2:
+                plane[bounds][own] = np.sort(values)[np.lexsort((values, depth)).argsort()]
+    return torch.from_numpy(planes).to(x)
 
 
 def _cuts(length: int, count: int, margin: int) -> list[int]:
@@ -99,14 +115,15 @@ def restore_blocks(observation: Observation, blur: Blur, prior: Prior, plan: Sol
         weights = seen * ~clipped if clipped.any() else seen
         level = lower_level(values, weights, blur, observation.noise, prior, origins=[block.read.start])
         kept = block.kept.inside(block.read)
-        x = level.picture(prior.solved(level.problem, level.start, _ACCURACY))[0]
+        x = level.picture(widened(prior.solved(level.problem, level.start, _ACCURACY), plan.resolution))[0]
         if clipped.any():  # a star's light is told by its wings, but nothing tells of the inside of a wide area
             x = torch.where(_wide(clipped, _reaches(kernel)), x.maximum(values[0]), x)
+            x = _without_hollows(x, clipped) if observation.axes == 2 else x
         if level.unblurred is not None:
             x = x.lerp(values[0], level.frame.crop(level.unblurred)[0])
         believed = seen if level.trust is None else seen * level.frame.crop(level.trust).mean(1)
         shares = (255 * believed[0, 0][kept]).round().byte().cpu().numpy()
-        return finished(observation, block.kept, x[:, *kept], plan.amount), shares
+        return finished(observation, block.kept, x[:, *kept]), shares
 
     most = _MOST_AT_ONCE // _largest_grid(blocks, kernel) if kernel.is_cpu else 1
     result = np.empty(observation.pixels.shape, observation.pixels.dtype)

@@ -13,17 +13,14 @@ from adpdeblur.estimate.observation import Observation
 class Restored(NamedTuple):
     pixels: np.ndarray
     believed: np.ndarray | None = None  # for each place, from 0 to 255
-    backed_off: float = 0.0  # the share of the picture that rang at first
 
 
-def finished(observation: Observation, box: Box, restored: Tensor, amount: float) -> np.ndarray:
+def finished(observation: Observation, box: Box, restored: Tensor) -> np.ndarray:
     """`restored` is (C, ...). What was not observed stays as it was."""
     before, scale = observation.pixels[box.slices], observation.scale
     after = np.moveaxis(scale.from_unit(restored.cpu().numpy()), 0, -1)
     if scale.white is not None and before.dtype.kind != "f":
         np.minimum(after, scale.white, out=after)
     seen = observation.observed(box)[..., None]
-    if amount < 1:
-        after = amount * after + (1 - amount) * np.where(seen, before, 0)
     pixels = as_type(after, before.dtype)
     return pixels if seen.all() else np.where(seen, pixels, before)

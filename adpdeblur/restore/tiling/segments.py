@@ -8,6 +8,7 @@ import numpy as np
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.operators.blur import Blur
+from adpdeblur.operators.smoothing import widened
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.lower_level import lower_level
 from adpdeblur.restore.priors.base import Prior
@@ -41,7 +42,7 @@ def restore_segments(observation: Observation, blur: Blur, prior: Prior, plan: S
         report(Progress("restoring", done, len(batches)))
         values, weights = (part.to(blur.parameter) for part in observation.crops([segment.read for segment in batch]))
         level = lower_level(values, weights, blur, observation.noise, prior)
-        x = prior.solved(level.problem, level.start, _ACCURACY)
+        x = widened(prior.solved(level.problem, level.start, _ACCURACY), plan.resolution)
         for (kept, read, _), restored in zip(batch, level.picture(x), strict=True):
-            result[kept.slices] = finished(observation, kept, restored[:, *kept.inside(read)], plan.amount)
+            result[kept.slices] = finished(observation, kept, restored[:, *kept.inside(read)])
     return Restored(result)

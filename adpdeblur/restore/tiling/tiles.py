@@ -8,6 +8,7 @@ from torch import Tensor
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.guide.borders import Borders
+from adpdeblur.local.running import MARGIN
 from adpdeblur.operators.fourier import Grid, laplacian, power, transfer
 from adpdeblur.restore.tiling.coarse import shrink_factor
 
@@ -92,12 +93,17 @@ def _tile(kept: Box, wanted: Box, whole: Box, inner: Borders) -> Tile:
     return Tile(kept, read, Borders(rows.value | columns.value))
 
 
-def plan_tiles(whole: Box, kernel: Tensor, sigma: float, side: int | None, restores: bool) -> list[Tile]:
+def plan_tiles(
+    whole: Box, kernel: Tensor, sigma: float, side: int | None, restores: bool, is_rough: bool = False
+) -> list[Tile]:
     """In rows from the top. A prior that `restores` takes a coarse solution and cheap borders."""
     pixels = whole.size
     if pixels <= 1.5 * (side or _SIDE) ** 2:
         return [Tile(whole, whole)]
-    if restores and shrink_factor(kernel) > 1:  # the coarse solution holds what would ring far
+    margins: Grid
+    if restores and is_rough:  # nothing is deconvolved, so nothing rings
+        margins, inner = (MARGIN, MARGIN), Borders.ALWAYS
+    elif restores and shrink_factor(kernel) > 1:  # the coarse solution holds what would ring far
         margins, inner = tuple(map(margin, kernel.shape[1:])), Borders.ALWAYS
     else:
         margins, inner = _margins(kernel, sigma, restores and pixels >= _SHORTCUTS_FROM)

@@ -1,0 +1,113 @@
+"""The parts of a picture that has been read, through the engine. No file is touched."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from adpdeblur.formats import Page, Picture
+from adpdeblur.formats.metadata.exif import names_a_camera
+from adpdeblur.formats.stack import is_from_instrument, stated_gain, stated_offset, stated_saturation
+from adpdeblur.jobs.inputs.parts import Part, parts_of
+from adpdeblur.jobs.inputs.pictures import Framed
+from adpdeblur.jobs.inputs.region import Region
+from adpdeblur.jobs.plan import Job
+from adpdeblur.jobs.results.record import Record
+from adpdeblur.kernels.volume_specs import names_optics
+from adpdeblur.progress import Progress, Report
+from adpdeblur.restore.result import Result
+
+if TYPE_CHECKING:
+    from adpdeblur.restore.areas import Areas
+
+_LOOKED_AT = 4  # parts, to choose the model of a file that does not say what took it
+
+
+def parts_for(job: Job, picture: Picture) -> tuple[list[Part], list[str]]:
+    """With the warnings about their kernels."""
+    request, volume = job.request, job.request.settings.volume or bool(job.earlier and job.earlier.is_volume)
+    return parts_of(picture, request.kernel, job.pipes, volume, request.settings.voxel, job.kernel)
+
+
+def _areas(job: Job, page: Page) -> Areas:
+    from adpdeblur.estimate.box import Box
+    from adpdeblur.restore.areas import Areas
+
+    def box(region: Region) -> Box:
+        return Box.of((region.height, region.width), (region.y, region.x))
+
+    request, size = job.request, page.whole_size or page.size
+    only = box(request.only) if isinstance(request.only, Region) else job.only.laid_on(size) if job.only else None
+    return Areas(request.find_in and box(request.find_in), only, page.corner[::-1], size[::-1])
+
+
+def camera_of(job: Job, picture: Picture, parts: list[Part]) -> dict[str, Any]:
+    """What the file says of what took it. All its parts share one model, so that they can be compared."""
+    from adpdeblur.restore.counting import Counting, counted
+
+    told: dict[str, Any] = {
+        "from_camera": names_a_camera(picture.pages[0].metadata.exif),
+        "stated_gain": stated_gain(picture),
+        "stated_offset": stated_offset(picture),
+        "stated_saturation": stated_saturation(picture),
+        "is_sky": picture.format.startswith("fits"),
+    }
+    if is_from_instrument(picture) or any(part.volume for part in parts) or names_optics(job.request.kernel):
+        return told | {"from_instrument": True}
+    if len(parts) == 1 or job.earlier:
+        return told
+    plan, some = job.request.settings.part(Counting, **told), parts[:: -(-len(parts) // _LOOKED_AT)]
+    return told | {
+        "from_instrument": any(counted(part.of(picture), picture.pages[part.page].mask, plan) for part in some)
+    }
+
+
+def restore_part(job: Job, frame: Framed, part: Part, index: int, told: dict[str, Any], report: Report) -> Result:
+    from adpdeblur.restore.pipeline import restore
+    from adpdeblur.restore.stored import findings_of
+
+    request, page, settings = job.request, frame.picture.pages[part.page], job.request.settings
+    reuse = findings_of(job.earlier.reusable, index).choosing(request.candidate) if job.earlier else None
+    return restore(
+        part.of(frame.picture),
+        part.blur_in(frame.picture),
+        # Camera raw has no curve to undo.
+        replace(settings, volume=part.volume is not None, linear=settings.linear and not frame.picture.is_linear_light),
+        search=request.searches,
+        mask=part.mask(frame.seen),
+        reference=part.of(frame.reference) if frame.reference else None,
+        areas=_areas(job, page),
+        reuse=reuse,
+        report=report,
+        **told,
+    )
+
+
+def restore_parts(job: Job, frame: Framed, parts: list[Part], report: Report) -> list[Result]:
+    def report_on(index: int) -> Report:
+        def prefixed(progress: Progress) -> None:
+            stage = f"{_noun(parts)} {index + 1}/{len(parts)}: {progress.stage}"
+            report(replace(progress, stage=stage, share=(index + (progress.share or 0)) / len(parts)))
+
+        return prefixed if len(parts) > 1 else report
+
+    told = camera_of(job, frame.picture, parts)
+    results = (restore_part(job, frame, part, index, told, report_on(index)) for index, part in enumerate(parts))
+    # Only the first part's kernel and weights are shown, and a long series would fill the memory with the others.
+    return [next(results), *(Result(result.image, None, result.metrics) for result in results)]
+
+
+def _noun(parts: list[Part]) -> str:
+    return "volume" if parts[0].volume else "page"
+
+
+def metrics_of(results: list[Result], parts: list[Part]) -> Record:
+    """The first part speaks for a file of several, and `pages` holds them all."""
+    from adpdeblur.restore.stored import together
+
+    pages = [part.facts | result.metrics for part, result in zip(parts, results, strict=True)]
+    if len(pages) == 1:
+        return pages[0]
+    reusable = [page.pop("reusable") for page in pages]
+    warnings = [f"{_noun(parts)} {at}: {text}" for at, page in enumerate(pages, 1) for text in page["warnings"]]
+    return pages[0] | {"warnings": warnings, "pages": pages, "reusable": together(reusable)}

@@ -1,0 +1,1 @@
+"""The methods that propose a blur, one to a file or package. The judge chooses among what they propose."""

@@ -1,0 +1,122 @@
+"""What the local network reads in a picture: the share of each rung of its ladder, in a sample or at each place."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.estimate.box import Box
+from adpdeblur.estimate.holes import filled
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.shrinking import shrunk, shrunk_box
+from adpdeblur.estimate.windows import textured_windows
+from adpdeblur.local.ladder import RUNGS
+from adpdeblur.local.network import CELL
+from adpdeblur.local.running import MARGIN, shares_of
+from adpdeblur.operators.threads import all_of
+
+SMALLEST_PICTURE = 32
+_LEAST_DETAIL = 4  # places
+_WINDOW, _WINDOWS = 192, 6
+_TILE = 768
+_STEP = 3  # from one scale to the next
+_RESOLVED, _FITTING = 5, 14  # px: the shortest blur whose size shows well, and the widest that the ladder undoes well
+_SUBJECT, _MOST = 0.2, 0.75  # shares of the detail: the sharpest part, and most of it
+_DETAIL = 0.01  # the slope at which a place counts half
+_LENGTHS = torch.tensor([float(rung.length) for rung in RUNGS])
+_IS_MOTION = torch.tensor([rung.kind in ("streak", "shake") for rung in RUNGS])
+
+
+@dataclass(frozen=True)
+class Reading:
+    shares: Tensor  # (rungs,), of the detail
+    factor: int  # by which the picture was shrunk
+    has_detail: bool = True
+
+    def length(self, share: float = 0.5) -> float:
+        """In the picture's own pixels. This share of the detail has a shorter blur."""
+        lengths, ranks = _LENGTHS.unique(return_inverse=True)
+        shares = ranks.bincount(self.shares)
+        return self.factor * float(np.interp(share, (shares.cumsum(0) - shares / 2).numpy(), lengths.numpy()))
+
+    @property
+    def subject_length(self) -> float:
+        return self.length(_SUBJECT)
+
+    @property
+    def blurred(self) -> float:
+        return 1 - float(self.shares[0])
+
+    @property
+    def motion(self) -> float:
+        """The share of the blur that is no defocus."""
+        return float(self.shares[_IS_MOTION].sum()) / max(self.blurred, 1e-6)
+
+    @property
+    def sharpness(self) -> float:
+        """1 with no blur, and 1 / (1 + length / 4) under one blur."""
+        return math.exp(-float(self.shares @ (self.factor * _LENGTHS / 4).log1p()))
+
+    @property
+    def verdict(self) -> str:
+        """A sharp subject before a soft background is sharp."""
+        if not self.has_detail:
+            return "unsure"
+        return "sharp" if self.subject_length < 1.5 else "blurred" if self.subject_length > 3 else "unsure"
+
+    @property
+    def ladder_factor(self) -> int:
+        """Brings most of the blur onto the ladder, as long as the sharpest part loses nothing by it."""
+        return max(1, min(math.ceil(self.length(_MOST) / _FITTING), round(self.subject_length / _RESOLVED)))
+
+
+def _values(observation: Observation, box: Box, factor: int) -> tuple[Tensor, Tensor]:
+    small = shrunk(observation.part(box.within(observation.box)), factor)
+    values, weights = small.crops([small.box])
+    return filled(values, weights), weights
+
+
+def read_at(observation: Observation, factor: int) -> Reading:
+    """From the whole picture, or from the windows with the most detail."""
+    side, whole = _WINDOW * factor, observation.box
+    boxes = [whole] if whole.size <= 2 * _WINDOWS * side**2 else textured_windows(observation, (side, side), _WINDOWS)
+
+    def totals(box: Box) -> Tensor:
+        values, weights = _values(observation, box, factor)
+        means = functional.avg_pool2d(values.clamp(0, 1).mean(1), CELL, ceil_mode=True)
+        steps = functional.max_pool2d(means, 3, 1, 1) + functional.max_pool2d(-means, 3, 1, 1)
+        slopes = (steps / (2 * CELL)).square()
+        detail = slopes / (slopes + _DETAIL**2) * functional.avg_pool2d(weights[0], CELL, ceil_mode=True)
+        return (shares_of(values)[0] * detail).sum((1, 2))
+
+    total = torch.stack(all_of(totals, boxes)).sum(0)
+    total[0] += 1e-6
+    return Reading(total / total.sum(), factor, bool(total.sum() > _LEAST_DETAIL))
+
+
+def read(observation: Observation) -> Reading:
+    """At the coarsest scale that resolves the blur. At a finer one, grain can pass for detail."""
+    reading = read_at(observation, max(1, min(observation.box.shape) // _WINDOW))
+    while reading.factor > 1 and reading.subject_length < _RESOLVED * reading.factor:
+        reading = read_at(observation, math.ceil(reading.factor / _STEP))
+    return reading
+
+
+def mapped(observation: Observation, factor: int, groups: Tensor) -> np.ndarray:
+    """(groups, rows, columns) from 0 to 255, over the whole picture. Each group (groups, rungs) sums some shares."""
+    whole = shrunk_box(observation.box, factor)
+    cells = shrunk_box(whole, CELL)
+    maps = np.empty((len(groups), *cells.shape), np.uint8)
+
+    def fill(block: Box) -> None:
+        seen, kept = block.grown(MARGIN).within(whole), Box(*(tuple(at // CELL for at in corner) for corner in block))
+        shares = shares_of(_values(observation, seen.scaled(factor), factor)[0])[0]
+        own = Box.of(shares.shape[1:], [at // CELL for at in seen.start])
+        part = shares[:, *kept.within(cells).inside(own)]
+        maps[:, *kept.slices] = (255 * torch.einsum("gr,rhw->ghw", groups, part)).round().byte().numpy()
+
+    all_of(fill, list(whole.blocks(_TILE if max(whole.shape) > 1.5 * _TILE else 2 * _TILE)))
+    return maps

@@ -1,0 +1,146 @@
+"""The judge's loss, on the examples that `judge_examples.py` wrote."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from safetensors.torch import load_file
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.errors import InputError
+from adpdeblur.judge.network import ALIGNMENT, CELL, FLOOR, Judge, Seen, after_check
+from adpdeblur.judge.running import KIND, context_of
+from adpdeblur.networks.files import read_tensors
+from adpdeblur.networks.layers import randomise
+from adpdeblur.training.judge_examples import HELD_OUT
+from adpdeblur.training.plan import TrainingPlan
+from adpdeblur.training.task import Task
+
+_REGION = 4  # cells, over which the harm of a restoration can be taken back
+_SOFTNESS = 0.12  # of the choice among the candidates, in asinh(dB)
+_OF_FACTS = 0.08  # noise, so that an example cannot be known by its facts
+_LOCAL_SHARE = 0.5
+
+
+class _Crop(NamedTuple):
+    before: Tensor
+    trials: Tensor
+    results: Tensor
+    gram: Tensor
+
+
+class _Scores(NamedTuple):
+    loss: Tensor
+    regret: float  # in dB: what the best candidate gains beyond the chosen one
+    gain: float  # of the blend, in dB
+    expected_gain: float
+    confidence: float
+
+
+def _decibels(before: Tensor, after: Tensor) -> Tensor:
+    return 10 * ((before.mean((-2, -1)) + FLOOR) / (after.mean((-2, -1)) + FLOOR)).log10()
+
+
+def _errors(gram: Tensor) -> Tensor:
+    return gram.diagonal().movedim(-1, 0)
+
+
+def _crop(example: dict[str, Tensor], side: int, rng: Generator | None) -> _Crop:
+    """Flipped and turned at random, and with another contrast."""
+    sides = [min(side, length // ALIGNMENT * ALIGNMENT) // CELL for length in example["before"].shape]
+    room = [length // CELL - cells for length, cells in zip(example["before"].shape, sides, strict=True)]
+    top, left = (int(rng.integers(free + 1)) if rng else 0 for free in room)
+    view, contrast = (int(rng.integers(8)), rng.uniform(0.75, 1.1)) if rng else (0, 1.0)
+
+    def part(name: str, cell: int) -> Tensor:
+        x = example[name][..., top * cell : (top + sides[0]) * cell, left * cell : (left + sides[1]) * cell].float()
+        x = x.flip([axis for axis in (-1, -2) if view & -axis])
+        return (x.mT if view & 4 else x).contiguous()
+
+    before = contrast * part("before", CELL)
+    trials, results = (before + contrast * part(name, CELL) for name in ("trials", "results"))
+    return _Crop(before, trials, results, contrast**2 * part("gram", 1))
+
+
+def _dense_loss(seen: Seen, errors: Tensor) -> Tensor:
+    logs = (errors + FLOOR).log()
+    of_input = functional.smooth_l1_loss(seen.before, logs[:1].expand_as(seen.before), beta=0.5)
+    # The places with the largest errors decide the PSNR.
+    say = (logs[:1].maximum(logs[1:]) / 3).exp()
+    misses = functional.smooth_l1_loss(seen.fall, logs[:1] - logs[1:], beta=0.5, reduction="none")
+    return of_input / 2 + (misses * say / say.mean((1, 2), keepdim=True)).mean()
+
+
+def _restored_with(expected: Tensor, are_rough: list[bool], rng: Generator | None) -> list[int]:
+    """As the selection would, but more often wrong, and more often with a rival."""
+    order = (
+        (expected + (0.4 * torch.from_numpy(rng.standard_normal(len(expected))) if rng else 0))
+        .argsort(descending=True)
+        .tolist()
+    )
+    rivals = [each for each in order if are_rough[each] != are_rough[order[0]]]
+    return order[:1] + (rivals[:1] if rng and rng.random() < 0.5 else [])
+
+
+def scored(network: Judge, example: dict[str, Tensor], side: int, rng: Generator | None) -> _Scores:
+    crop, facts, are_rough = _crop(example, side, rng), example["facts"], example["are_rough"].tolist()
+    regions = functional.avg_pool2d(_errors(example["gram"]), _REGION, ceil_mode=True)
+    gains = _decibels(regions[:1], after_check(regions[:1], regions[1:]))
+    if rng:
+        facts = facts + _OF_FACTS * torch.from_numpy(rng.standard_normal(facts.shape[1:], np.float32))
+    trials, weights = network(crop.before, crop.trials, are_trials=True), torch.ones_like(crop.gram[0, 0])
+    expected, targets = network.rated(trials, weights, facts), gains.asinh()
+    loss = _dense_loss(trials, _errors(crop.gram)) + 0.5 * functional.smooth_l1_loss(expected, targets, beta=0.3)
+    choices, wanted = (functional.pad(each, (1, 0)) / _SOFTNESS for each in (expected, targets))
+    loss = loss + 0.1 * functional.kl_div(choices.log_softmax(0), wanted.softmax(0), reduction="sum")
+
+    used = _restored_with(expected.detach(), are_rough, rng)
+    rows = [0, *(1 + each for each in used)]
+    results, gram = network(crop.before, crop.results[used], are_trials=False), crop.gram[rows][:, rows]
+    context = context_of(expected.detach()[used], bool(example["is_given"]), [are_rough[each] for each in used])
+    shares = network.logits(results, context).softmax(0)
+    error = torch.einsum("ihw,jhw,ijhw->hw", shares, shares, gram).clamp(min=0)
+    # Ripples in a calm place add little to the whole error, but they are what the eye sees.
+    whole, local = ((each + FLOOR).log().mean() for each in (error.mean(), functional.avg_pool2d(error[None], 2)))
+    loss = loss + _dense_loss(results, _errors(gram)) / 2 + 2 * whole.lerp(local, _LOCAL_SHARE)
+
+    gain = _decibels(gram[0, 0], error.detach())
+    guess, logit = network.outcome(
+        network.sums(Seen(*(part.detach() for part in results)), context, shares.detach(), weights)
+    )
+    loss = loss + 0.2 * (
+        functional.mse_loss(guess, gain.asinh())
+        + functional.binary_cross_entropy_with_logits(logit, (gain > 0).float())
+    )
+    regret = gains.max().clamp(min=0) - functional.pad(gains, (1, 0))[choices.argmax()]
+    return _Scores(loss, float(regret), float(gain), guess.sinh().item(), logit.sigmoid().item())
+
+
+def judge_task(plan: TrainingPlan, folder: Path) -> Task:
+    with torch.random.fork_rng():
+        torch.manual_seed(plan.seed)
+        randomise(network := Judge())
+    if plan.start:
+        network.load_state_dict(read_tensors(plan.start, KIND)[0])
+    paths = sorted(folder.glob("*.safetensors"))
+    held_out, training = ([path for path in paths if path.name.startswith(HELD_OUT) == flag] for flag in (True, False))
+    if not (held_out and training):
+        raise InputError(f"{folder}: has too few examples; make them with `python -m adpdeblur.training examples`.")
+
+    def loss(rng: Generator, progress: float) -> Tensor:
+        """Small crops teach fastest. Large ones at the end teach how far the whole picture is to be believed."""
+        count, side = (6, 128) if progress < 0.6 else (4, 192) if progress < 0.85 else (4, 256)
+        examples = (load_file(training[index]) for index in rng.integers(len(training), size=count))
+        return torch.stack([scored(network, each, side, rng).loss for each in examples]).mean()
+
+    def validate() -> dict[str, float]:
+        scores = np.array([[float(each) for each in scored(network, load_file(path), 448, None)] for path in held_out])
+        losses, regrets, gains, expected, confidences = scores.T
+        figures = losses, gains, regrets, gains < -0.3, np.abs(expected - gains), (confidences - (gains > 0)) ** 2
+        names = "loss", "gain", "regret", "harmed", "gain_error", "brier_score"
+        return {f"validation_{name}": float(each.mean()) for name, each in zip(names, figures, strict=True)}
+
+    return Task(network, KIND, loss, validate)

@@ -1,0 +1,161 @@
+"""The judge's examples: simulated shots, what the proposals really make of them, and how far each is from the truth."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.shrinking import shrunk
+from adpdeblur.judge.network import CELL
+from adpdeblur.networks.files import write_tensors
+from adpdeblur.operators.fourier import filtered, from_spectrum, grid_of, laplacian, spectrum_of
+from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.psf.reading import read
+from adpdeblur.psf.selection import Trials
+from adpdeblur.psf.trial import Window
+from adpdeblur.restore.checking import luminance
+from adpdeblur.restore.finding import Search, find, proposals
+from adpdeblur.restore.hardware import computing
+from adpdeblur.restore.measuring import given_with_noise, seen_under
+from adpdeblur.restore.observing import Screening
+from adpdeblur.restore.restoring import Problem, adapted, solved
+from adpdeblur.restore.setting_up import set_up
+from adpdeblur.restore.settings import Settings
+from adpdeblur.training.library import read_library
+from adpdeblur.training.simulator import kernels
+from adpdeblur.training.simulator.chance import one_of
+from adpdeblur.training.simulator.scenes import Scenes
+from adpdeblur.training.simulator.shots import Shot, shot
+
+KIND, HELD_OUT = "adpdeblur judge example", "held-out-"
+_SEARCHED = {"none": 6, "spot": 8, "defocus": 12, "streak": 12, "shake": 28, "turn": 7}
+_SEARCHED |= {"lens": 4, "tilt": 5, "depths": 11, "moving": 7}
+_GIVEN = {
+    "none": 2,
+    "spot": 18,
+    "defocus": 19,
+    "streak": 21,
+    "shake": 20,
+    "turn": 4,
+    "tilt": 4,
+    "depths": 7,
+    "moving": 5,
+}
+_SIDES = {"256": 58, "336": 28, "448": 13, "768": 1}
+_FURTHEST = 8  # px by which a found kernel may shift the picture
+
+
+def guessed(taken: Shot, rng: Generator) -> np.ndarray:
+    """A kernel that a user might give: the most common one of the shot, more or less wrong."""
+    areas = [
+        float(share.mean()) * (kernel.size > 1)
+        for kernel, share in zip(taken.blur.kernels, taken.blur.shares, strict=True)
+    ]
+    kernel, how = (
+        taken.blur.kernels[int(np.argmax(areas))],
+        one_of(rng, {"exact": 42, "near": 20, "rough": 31, "any": 7}),
+    )
+    if kernel.size == 1 or how == "any":
+        return kernels.random_kernel(rng)
+    if how == "rough":
+        return kernels.misjudged(kernels.resized(kernel, rng.lognormal(0, 0.15)), rng.uniform(0.3, 1), rng)
+    return kernel if how == "exact" else kernels.slightly_wrong(kernel, rng)
+
+
+def aligned_error(picture: Tensor, sharp: Tensor) -> Tensor:
+    """picture − sharp, at the shift that suits them best. A picture does not show where its kernel's origin lies."""
+    rim = 2 * _FURTHEST
+    wide, own = (functional.pad(each[None], [rim] * 4, "reflect")[0] for each in (sharp, picture))
+    grid, inner = grid_of(wide), (slice(rim, -rim),) * 2
+    matches = from_spectrum(spectrum_of(own) * spectrum_of(wide).conj(), grid, laplacian(grid, own).clamp(max=0.5))
+    near = matches.roll((_FURTHEST, _FURTHEST), (0, 1))[: rim + 1, : rim + 1]
+    shift = torch.tensor(divmod(int(near.argmax()), rim + 1)).float() - _FURTHEST
+    for _ in range(3):  # Gauss-Newton
+        phases = shift[0] * torch.fft.fftfreq(grid[0])[:, None] + shift[1] * torch.fft.rfftfreq(grid[1])
+        error = picture - filtered(wide, torch.exp(-2j * torch.pi * phases))[inner]
+        slopes = torch.stack(torch.gradient(picture - error / 2)).flatten(1)
+        shift -= torch.linalg.solve(slopes @ slopes.T + 1e-3 * torch.eye(2), slopes @ error.flatten()).clamp(-0.5, 0.5)
+    return min(error, picture - sharp, key=lambda each: float(each.square().mean()))
+
+
+def _settings(searches: bool, rng: Generator) -> Settings:
+    """Most are quicker than the default. The judge is told by how much the prior is weaker."""
+    settings = Settings(search=searches, noise_model="white", guide="shallow" if rng.random() < 0.75 else "deep")
+    if not searches and rng.random() < 0.1:
+        return replace(settings, regulariser="tv" if rng.random() < 0.5 else "colour-tv", method="fixed")
+    return settings if not searches and rng.random() < 0.3 else replace(settings, method="fixed", window=16)
+
+
+def example(scenes: Scenes, rng: Generator, searches: bool) -> dict[str, Tensor] | None:
+    """None if nothing was proposed."""
+    taken = shot(scenes, rng, int(one_of(rng, _SIDES)) if searches else 256, _SEARCHED if searches else _GIVEN)
+    guess = guessed(taken, rng) if not searches or rng.random() < 0.22 else None
+    observation, settings, steps = set_up(taken.pixels, _settings(searches, rng), None)
+    screening, plan = Screening(True, steps.prior), settings.part(Search, weakness=steps.prior.weakness)
+    if searches:
+        trials, candidates = proposals(observation, read(observation), guess, plan, screening, silent)
+        candidates = candidates[1:]
+    else:
+        screened, estimate = find(observation, guess, plan, screening, silent)
+        trials, candidates = Trials(replace(screened, weights=None), screened, 1, None, plan.weakness), estimate.chosen
+    whole = trials.whole
+    best = max((each.evidence.fall + each.evidence.trail_fall for each in candidates), default=0)
+
+    def restoration(problem: Problem) -> np.ndarray:
+        """The solve for saturated highlights is dear, and of no use under a kernel that fits poorly."""
+        is_likely = problem.candidate.evidence.fall + problem.candidate.evidence.trail_fall >= 0.7 * best
+        return solved(problem, replace(steps, solving=replace(steps.solving, highlights=is_likely)), silent).pixels
+
+    problems = [adapted(seen_under(each, whole, steps), each, steps, silent) for each in candidates]
+    results = [restoration(each) for each in problems]
+    if not searches:
+        trials, candidates = replace(trials, factor=problems[0].reduction.factor), [given_with_noise(problems[0])]
+    if not candidates:
+        return None
+
+    def grey(pixels: np.ndarray, factor: int) -> Tensor:
+        seen: Observation = replace(whole, pixels=pixels)
+        return luminance(seen, seen.box, factor)[0]
+
+    sharp, factor = (taken.sharp.clamp(0, 1).mean(0) - whole.scale.offset) / whole.scale.span, trials.factor
+    errors = [grey(whole.pixels, 1) - sharp]
+    for candidate, result in zip(candidates, results, strict=True):
+        picture = grey(result, 1)
+        errors.append(aligned_error(picture, sharp) if candidate.kind == "free-form" else picture - sharp)
+    stacked, small = torch.stack(errors), shrunk(whole, factor)
+    window = Window(small, shrunk(trials.screened, factor), small.box, factor)
+    return {
+        "before": window.grey.half(),
+        "trials": torch.stack([window.trial(each) - window.grey for each in candidates]).half(),
+        "results": torch.stack([grey(each, factor) - window.grey for each in results]).half(),
+        # The squared error of any blend with shares w is wᵀ G w.
+        "gram": torch.stack([functional.avg_pool2d(stacked * each, CELL * factor, ceil_mode=True) for each in stacked]),
+        "facts": trials.facts(candidates),
+        "are_rough": torch.tensor([each.blur.is_rough for each in candidates]),
+        "is_given": torch.tensor(not searches),
+    }
+
+
+def write_examples(folder: Path, output: Path, numbers: range, report: Report = silent) -> None:
+    """Each number is a seed and a file. Every other one has a given kernel, and two in twenty show held-out scenes."""
+    library = read_library(folder, np.random.default_rng(0), report, [])
+    scenes = replace(library.scenes, drawn=0.25)
+    held_out = replace(scenes, photographs=library.held_out.photographs)
+    output.mkdir(parents=True, exist_ok=True)
+    for done, number in enumerate(numbers):
+        report(Progress("making examples", done, len(numbers)))
+        is_held_out = number % 20 < 2
+        path = output / f"{HELD_OUT * is_held_out}{number}.safetensors"
+        with computing(None):
+            made = (
+                None
+                if path.exists()
+                else example(held_out if is_held_out else scenes, np.random.default_rng(number), number % 2 == 0)
+            )
+        if made:
+            write_tensors(path, KIND, {name: each.contiguous() for name, each in made.items()}, {})
