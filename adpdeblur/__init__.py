@@ -1,20 +1,20 @@
 """Deblurring with MAID-ADP-β. The names in `__all__` are the public API; every module is internal."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from adpdeblur.errors import InputError
 
 if TYPE_CHECKING:
+    from adpdeblur.burst.api import stack
     from adpdeblur.restore.api import Result, deblur, inspect, save_field, semiblind
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "Result", "__version__", "deblur", "inspect", "save_field", "semiblind"]
+__all__ = ["InputError", "Result", "__version__", "deblur", "inspect", "save_field", "semiblind", "stack"]
 
 
 def __getattr__(name: str) -> Any:
     """Imports torch only when it is needed, so that `--help` is quick."""
     if name not in __all__:
         raise AttributeError(f"module 'adpdeblur' has no attribute '{name}'")
-    from adpdeblur.restore import api
-
-    return getattr(api, name)
+    return getattr(import_module(f"adpdeblur.{'burst' if name == 'stack' else 'restore'}.api"), name)

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from adpdeblur import __version__
-from adpdeblur.cli import blur, compare, completion, deblur, inspect, kernel, semiblind, train, view
+from adpdeblur.cli import blur, compare, completion, deblur, inspect, kernel, semiblind, stack, train, view
 from adpdeblur.cli.options import option
 from adpdeblur.cli.streams import print_error, print_note, print_result
 from adpdeblur.errors import InputError
@@ -30,7 +30,7 @@ Examples:
 """
 
 app = typer.Typer(add_completion=False, epilog=EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
-_COMMANDS = deblur, semiblind, view, inspect, compare, blur, kernel, train, completion  # as the help lists them
+_COMMANDS = deblur, semiblind, view, inspect, stack, compare, blur, kernel, train, completion  # as the help lists them
 for module in _COMMANDS:
     app.add_typer(module.app)
 

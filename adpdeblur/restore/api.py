@@ -22,6 +22,7 @@ from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 from adpdeblur.restore.areas import Areas
+from adpdeblur.restore.arrays import as_numpy, like_input, seen_in, without_alpha
 from adpdeblur.restore.inspecting import inspected
 from adpdeblur.restore.layout import with_channels
 from adpdeblur.restore.model import Findings
@@ -77,8 +78,8 @@ def inspect(image: Array, *, mask: Array | None = None, threads: int | None = No
 
     >>> best = max(frames, key=lambda frame: adpdeblur.inspect(frame)["sharpness"])
     """
-    pixels = np.asarray(_numpy(image))
-    return inspected(_colour(pixels, False), _seen(pixels, mask, False), resolve({"threads": threads}).threads)
+    pixels = np.asarray(as_numpy(image))
+    return inspected(without_alpha(pixels), seen_in(pixels, mask), resolve({"threads": threads}).threads)
 
 
 def save_field(field: KernelField, path: str | PathLike[str]) -> None:
@@ -92,12 +93,6 @@ def save_field(field: KernelField, path: str | PathLike[str]) -> None:
         write_field(field, file)
 
 
-def _numpy(values: Any) -> Any:
-    if not isinstance(values, torch.Tensor):
-        return values
-    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
-
-
 def _kernel(
     kernel: Kernel | None, pixels: np.ndarray, settings: Settings, warn: Callable[[str], None]
 ) -> tuple[np.ndarray | KernelField | None, bool]:
@@ -109,44 +104,29 @@ def _kernel(
     if isinstance(field, KernelField):
         if settings.volume or pixels.ndim == 1:
             raise needs_a_picture("a volume" if settings.volume else "a 1D signal")
-        return fitted(field, with_channels(_colour(pixels, False)), 1, warn), False
+        return fitted(field, with_channels(without_alpha(pixels)), 1, warn), False
     if not settings.volume:
         dimensions = 1 if pixels.ndim == 1 else 2
         try:
-            return load_kernel(_numpy(kernel), dimensions=dimensions, warn=warn, content_of=content_of), False
+            return load_kernel(as_numpy(kernel), dimensions=dimensions, warn=warn, content_of=content_of), False
         except HasDepth:
             if pixels.ndim < 3 or pixels.shape[2] <= 4:
                 raise
-    values = load_volume_kernel(_numpy(kernel), voxel_of(settings.voxel), warn, content_of)
+    values = load_volume_kernel(as_numpy(kernel), voxel_of(settings.voxel), warn, content_of)
     if values.shape[3] > 1:
         raise InputError(f"The kernel has {values.shape[3]} channels: give a volume one channel at a time.")
     return values[..., 0], True
 
 
-def _colour(pixels: np.ndarray, volume: bool) -> np.ndarray:
-    if volume:
-        return pixels
-    if pixels.ndim == 3 and pixels.shape[0] in (1, 3, 4) and min(pixels.shape[1:]) > 16:
-        raise InputError(f"The picture has the shape {pixels.shape}: put the channels last, as H×W×C.")
-    return pixels[..., :3] if pixels.shape[2:] == (4,) else pixels
-
-
-def _seen(pixels: np.ndarray, mask: Array | None, volume: bool) -> np.ndarray | None:
-    seen = None if mask is None else np.asarray(_numpy(mask), bool)
-    if seen is not None and seen.shape != (space := pixels.shape[: 2 + volume]):
-        raise InputError(f"The mask has the shape {seen.shape}: give one of {space}, like the picture.")
-    return seen if _colour(pixels, volume) is pixels else (pixels[..., 3] > 0) & (True if seen is None else seen)
-
-
 def _box(name: str, value: Any) -> Box:
-    numbers = np.asarray(_numpy(value))
+    numbers = np.asarray(as_numpy(value))
     if numbers.shape != (4,) or numbers.dtype.kind not in "iu":
         raise InputError(f"{name} is {value!r}: give (x, y, width, height) in whole pixels.")
     return Box.of(numbers[:1:-1].tolist(), numbers[1::-1].tolist())
 
 
 def _areas(find_in: Any, only: Any, shape: tuple[int, ...]) -> Areas:
-    if only is not None and (shares := np.asarray(_numpy(only))).ndim > 1:
+    if only is not None and (shares := np.asarray(as_numpy(only))).ndim > 1:
         if shares.shape != shape[:2] or shares.dtype.kind not in "biuf":
             raise InputError(
                 f"only has the shape {shares.shape}: give shares of {shape[:2]}, or (x, y, width, height)."
@@ -189,7 +169,7 @@ def _run(
     reference: Array | None,
     options: dict[str, object],
 ) -> Result:
-    options, pixels, warnings = dict(options), np.asarray(_numpy(image)), list[str]()
+    options, pixels, warnings = dict(options), np.asarray(as_numpy(image)), list[str]()
     areas = _areas(options.pop("find_in", None), options.pop("only", None), pixels.shape)
     reuse = _findings(options.pop("reuse", None), options.pop("candidate", None))
     settings = resolve(options)
@@ -197,14 +177,14 @@ def _run(
         raise InputError("reuse and kernel both name the blur: give one of them.")
     given, volume = _kernel(kernel, pixels, settings, warnings.append)
     volume = reuse.estimate.chosen[0].blur.kernel.dim() == 4 if reuse else volume
-    colour = _colour(pixels, volume)
+    colour = without_alpha(pixels, volume)
     result = restore(
         colour,
         given,
         replace(settings, volume=volume),
         search=search,
-        mask=_seen(pixels, mask, volume),
-        reference=None if reference is None else _colour(np.asarray(_numpy(reference)), volume),
+        mask=seen_in(pixels, mask, volume),
+        reference=None if reference is None else without_alpha(np.asarray(as_numpy(reference)), volume),
         areas=areas,
         reuse=reuse,
     )
@@ -213,8 +193,4 @@ def _run(
     )
     if result.field is not None:
         result = replace(result, field=result.field.laid_on(pixels, 1))
-    if colour is not pixels:
-        result = replace(result, image=np.dstack([result.image, pixels[..., 3]]))
-    if isinstance(image, torch.Tensor):
-        return replace(result, image=torch.from_numpy(result.image).to(image), kernel=torch.from_numpy(result.kernel))
-    return result
+    return like_input(result, image, pixels)

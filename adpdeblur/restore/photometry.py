@@ -62,7 +62,7 @@ def flux_of(image: np.ndarray, observation: Observation) -> float | None:
 
 def flux_warnings(flux: float | None, observation: Observation, blur: Blur) -> list[str]:
     """A thin stack rightly gets back what its blur had cast beyond the first and the last plane."""
-    if flux is None or not observation.is_measured or observation.saturation is not None and flux > 1:
+    if flux is None or not observation.is_measured or (observation.saturation is not None and flux > 1):
         return []
     kernel, allowed = blur.kernel.mean(0), _KEPT[observation.axes]
     in_view = Box.of(

@@ -68,6 +68,13 @@ class Reduction:
             believed = believed.repeat(self.factor, 0).repeat(self.factor, 1)[box.slices] * self.full.observed(box)
         return Restored(self.picture(small.pixels), believed)
 
+    def from_values(self, values: Tensor) -> np.ndarray:
+        """The picture, for working values (C, h, w) at the small size."""
+        small = np.empty_like(self.small.pixels)
+        for part in parts_of(self.small.box, 1):
+            small[part.slices] = finished(self.small, part, values[:, *part.slices])
+        return self.restored(Restored(small)).pixels
+
     def picture(self, restored: np.ndarray) -> np.ndarray:
         """The small restoration enlarged, under the detail that shrinking took from the picture.
 

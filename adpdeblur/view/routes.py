@@ -3,9 +3,9 @@
 import asyncio
 import html
 import json
-import os
 import threading
 from collections.abc import Callable
+from itertools import takewhile
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -115,7 +115,11 @@ class Page:
 
     def files(self, request: Request) -> Response:
         paths = [path.absolute() for path in self.shoot.inputs]
-        shared = len(os.path.commonprefix([path.parent.parts for path in paths]))
+        shared = len(
+            list(
+                takewhile(lambda parts: len(set(parts)) == 1, zip(*(path.parent.parts for path in paths), strict=False))
+            )
+        )
         return _json([str(Path(*path.parts[shared:])) for path in paths])
 
     async def status(self, request: Request) -> Response:

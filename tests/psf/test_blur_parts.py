@@ -7,10 +7,10 @@ from skimage import data
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.psf import tidy
-from adpdeblur.psf.proposals.edges import Recipe, regrown
-from adpdeblur.psf.proposals.families import Spectra, fit_gaussian
 from adpdeblur.psf.lbfgs import minimise
 from adpdeblur.psf.patches import Patches, box_mean, choose_patches
+from adpdeblur.psf.proposals.edges import Recipe, regrown
+from adpdeblur.psf.proposals.families import Spectra, fit_gaussian
 from adpdeblur.psf.proposals.sparsity import Sparsity
 
 

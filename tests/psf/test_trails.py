@@ -6,8 +6,8 @@ from skimage import data
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.psf import candidates
-from adpdeblur.psf.proposals.families import Spectra, point
 from adpdeblur.psf.patches import choose_patches
+from adpdeblur.psf.proposals.families import Spectra, point
 from adpdeblur.psf.proposals.trails.evidence import find_trails
 
 

@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pytest
 import torch
+from adpdeblur.restore.ringing import ringing
 from PIL import Image, ImageDraw
 from scipy import ndimage
 from skimage import data
@@ -10,7 +11,6 @@ from skimage import data
 import adpdeblur
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.resampling import resampled
-from adpdeblur.restore.ringing import ringing
 
 
 def random_cover(side, rng):

@@ -7,7 +7,7 @@ from pathlib import Path
 from adpdeblur.jobs.results.record import Record, read_record
 
 DEFAULT_FOLDER = Path("deblurred")
-SIDE_LABELS = (".kernel", ".plots")  # as in photo.kernel.png
+SIDE_LABELS = (".kernel", ".plots", ".frames")  # as in photo.kernel.png
 FIELD_ENDING = ".field.npz"  # no label, since no picture ends like this: photo.field.png is free
 
 
@@ -38,6 +38,10 @@ class ResultPaths:
     @property
     def field(self) -> Path:
         return self.file(FIELD_ENDING)
+
+    @property
+    def frames(self) -> Path:
+        return self.file(".frames.npy")
 
     @property
     def plots(self) -> Path:

@@ -127,7 +127,7 @@ class EmissionPrior(Prior):
             steps = trusted.diagonal_bound(stiffness.diagonal_bound(), profile(stride.x)).reciprocal_().mul_(overstep)
             stride = advanced(stride, _gradient(trusted, stiffness), steps, floor, iterations, momentum)
             if axes == 3:
-                stride = Stride(*map(_sieved, stride[:2]), stride.taken)
+                stride = Stride(_sieved(stride.x), _sieved(stride.ahead), stride.taken)
             if reading < readings - 1:
                 del stiffness, steps
         tether = _TETHER * (overstep / steps + least_curvature)
