@@ -47,12 +47,12 @@ def force_option(panel: str | None = None) -> Any:
 
 
 def out_dir_option(default_folder: str) -> Parameter:
-    text = f"The folder for results. Default: {default_folder}."
+    text = f"For results. Default: {default_folder}."
     return keyword("out_dir", Annotated[Path | None, path_option(metavar="DIR", panel=MAIN_PANEL, help=text)])
 
 
 def destination_options(default_folder: str) -> list[Parameter]:
-    output = path_option("-o", "--output", panel=MAIN_PANEL, help="The result of a single input; - is stdout.")
+    output = path_option("-o", "--output", panel=MAIN_PANEL, help="A single input's result; - is stdout.")
     suffix = option(metavar="EXT", panel=FILES_PANEL, help="png, jpg, tif, webp, npy and so on. Default: the input's.")
     metrics = path_option(panel=FILES_PANEL, help="Write the JSON lines here too; with -o -, only here.")
     return [

@@ -72,8 +72,8 @@ _CANDIDATE = "With --reuse: take the Nth of that run's candidates."
 RESTORE_OPTIONS = (
     *destination_options("deblurred"),
     *_settings_in(MAIN_PANEL),
-    _text("region", "X,Y,W,H", MAIN_PANEL, "Restore just this part, to try settings."),
-    _file("mask", MAIN_PANEL, "A picture whose black places are left alone."),
+    _text("region", "X,Y,W,H", MAIN_PANEL, "Restore just this part, as a trial."),
+    _file("mask", MAIN_PANEL, "Its black places are left alone."),
     _file("reuse", STEERING_PANEL, "An earlier run's metrics: takes its blur, with no search and no learning."),
     keyword("candidate", Annotated[int | None, option(min=1, metavar="N", panel=STEERING_PANEL, help=_CANDIDATE)]),
     _text("find_in", "X,Y,W,H", STEERING_PANEL, "Measure the blur here, and restore the whole picture."),

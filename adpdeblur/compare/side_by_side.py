@@ -22,6 +22,7 @@ from adpdeblur.restore.layout import checked_reference, kernel_array, kernel_pla
 from adpdeblur.restore.learning.plan import Learned
 from adpdeblur.restore.metrics import build_facts, doubt_facts, learning_facts, noise_facts, scores
 from adpdeblur.restore.observing import with_noise
+from adpdeblur.restore.photometry import flux_of
 from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import Settings
@@ -92,6 +93,8 @@ def _classical(
         image = blended(picture, [finished(observation, observation.box, restored[0] + dark)], None, settings.amount)
     metrics = {
         "warnings": [],
+        **dict.fromkeys(("expected_gain", "confidence", "verdict")),
+        "flux": flux_of(image, replace(observation, photons=photons)),
         "regulariser": None,
         "upper_kernel": None,
         **build_facts(),

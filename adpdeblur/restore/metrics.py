@@ -42,15 +42,16 @@ def doubt_facts(observation: Observation, beliefs: np.ndarray | None) -> dict[st
     }
 
 
-def check_warnings(estimate: Estimate, check: Check | None, observation: Observation) -> list[str]:
+def check_warnings(estimate: Estimate, check: Check | None, observation: Observation, in_a_box: bool) -> list[str]:
     first = estimate.chosen[0]
-    if first.kind == "none" and estimate.verdict == "blurred":
-        return ["the picture is blurred, but no blur that was tried improves it; try --find-in on a detailed part"]
-    if check is None:
-        return []
     remedy = (
         "try --find-in on the part that matters" if first.description else "leave out --kernel to search for the blur"
     )
+    remedy = "try another box for --find-in, or none" if in_a_box else remedy
+    if first.kind == "none" and estimate.verdict == "blurred":
+        return [f"the picture is blurred, but no blur that was tried improves it; {remedy}"]
+    if check is None:
+        return []
     if check.taken_back >= _WORTH_A_WARNING:
         if observation.clipped(observation.box).mean() > _MANY_LAMPS:
             cause = "clipped lights magnify every error of the kernel"

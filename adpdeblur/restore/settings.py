@@ -57,8 +57,8 @@ class Settings:
     voxel: str | None = field(
         default=None, metadata={"help": "A stack's voxel in µm. Default: the file's.", "kind": str, "metavar": "Z,Y,X"}
     )
-    smooth: float = _number(1.0, 1e-3, 1e3, "Multiplies the automatic regularisation.")
-    amount: float = _number(1.0, 0, 1.5, "From the input (0) to the result (1), and up to 1.5.")
+    smooth: float = _number(1.0, 1e-3, 1e3, "More is smoother.")
+    amount: float = _number(1.0, 0, 1.5, "0 is the input; at most 1.5.")
     grain: float | None = _number(None, 0, 1, "The share of the input's own grain to keep. Default: a little.")
     resolution: float | None = _number(
         None, 0, 100, "Restore to a round point this many px wide. Default: 2 for stars."

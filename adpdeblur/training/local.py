@@ -24,7 +24,7 @@ from adpdeblur.training.task import Task
 
 _KINDS = {
     **{"none": 11, "spot": 4, "defocus": 13, "tilt": 15, "depths": 33, "lens": 2},
-    **{"streak": 5, "shake": 8, "turn": 1, "moving": 8},
+    **{"streak": 6, "shake": 12, "turn": 1, "moving": 8},
 }
 _FLOOR = 7e-5  # a squared error that nobody sees
 _LOCAL_SHARE, _OF_LABELS = 0.3, 0.3

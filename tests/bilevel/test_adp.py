@@ -12,7 +12,7 @@ from adpdeblur.operators.norms import dot, rms
 from adpdeblur.restore.learning.kernel import upper_level
 from adpdeblur.restore.learning.plan import Learning
 from adpdeblur.restore.lower_level import lower_level
-from adpdeblur.restore.pipeline import prepared
+from adpdeblur.restore.setting_up import prepared
 from adpdeblur.restore.settings import resolve
 
 SIGMA = 0.03

@@ -59,7 +59,8 @@ def engine(monkeypatch, streaks):
     def restore(pixels, kernel, settings, **_):
         given.append(kernel)
         field = KernelField(streaks, pixels.shape[:2], "lens") if settings.vary == "lens" else kernel
-        metrics = {"warnings": [], "noise": 0, "upper_steps": 0, "stop_reason": "fixed"}
+        metrics = {"warnings": [], "noise": 0, "upper_steps": 0, "stop_reason": "fixed", "expected_gain": None}
+        metrics |= {"noise_model": {"kind": "white"}}
         if not isinstance(field, KernelField):
             return Result(pixels, np.ones((1, 1)), metrics)
         return Result(pixels, field.middle, metrics | {"field": {"kind": field.kind, "nodes": [2, 3]}}, field=field)

@@ -108,7 +108,7 @@ def test_help_names_no_python_type(adpdeblur, name):
 @pytest.mark.parametrize("name", ["deblur", "semiblind"])
 def test_the_first_screen_holds_the_everyday_options(adpdeblur, name, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    screen = " ".join(adpdeblur(name, "--help").stdout.splitlines()[:24]).split()
+    screen = " ".join(adpdeblur(name, "--help").stdout.splitlines()[:24]).replace(",", " ").split()
     assert {"--kernel", "--output", "--out-dir", "--preset", "--smooth", "--amount", "--region", "--mask"} <= set(
         screen
     )

@@ -8,7 +8,9 @@ import torch
 @pytest.mark.parametrize(
     ("words", "named"),
     [
-        ("a.png", "--kernel"),
+        ("a.png --candidate 2", "--reuse"),
+        ("a.png --reuse absent.json", "absent.json"),
+        ("a.png --find-in 1,2", "--find-in"),
         ("a.png --kernal motion5", "--kernel"),
         ("a.png -k moton5", "motion"),
         ("a.png -k zero.npy", "zero.npy"),

@@ -12,16 +12,21 @@ from adpdeblur.estimate.photon_transfer import photon_transfer
 from adpdeblur.estimate.photons import Photons
 from adpdeblur.estimate.points import point_spread
 from adpdeblur.kernels import load_kernel
+from adpdeblur.restore import counting
+from adpdeblur.restore.settings import Settings
 
 BLUR = load_kernel("gaussian:1.5")
 CELLS = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((160, 160)), 8).clip(0)
 CELLS /= CELLS.max()
 
 
+def chosen(picture):
+    return counting.counted(picture, None, Settings().part(counting.Counting))
+
+
 @pytest.mark.parametrize("photons", [8, 300, 30_000])
 def test_gain_and_offset_are_found_from_a_few_photons_to_a_full_well(counted, photons):
-    found, evident = photon_transfer(counted(photons * CELLS, BLUR, read_noise=1)[1][..., None])
-    assert evident
+    found = chosen(counted(photons * CELLS, BLUR, read_noise=1)[1][..., None])
     assert found.gain == pytest.approx(2, rel=0.15)
     assert found.offset == pytest.approx(100, abs=3)
 
@@ -44,13 +49,13 @@ def test_a_headers_offset_is_taken_only_if_the_noise_agrees(counted, stated, tak
 def test_a_photograph_is_not_counted_light(photograph, scene, noise, power):
     clean = photograph("disk:2", 0, (160, 160), scene)[1].mean(2, keepdims=True)
     grey = (clean**power + noise * np.random.default_rng(1).standard_normal(clean.shape)).clip(0, 1)
-    assert not photon_transfer(grey).evident
+    assert chosen(grey) is None
 
 
 def test_hot_pixels_do_not_make_a_dim_photograph_a_dark_sky(photograph):
     dim = 1000 * photograph("disk:2", 0.01, (160, 160))[1][..., :1]
     dim[20::40, 30::40] = np.linspace(30_000, 60_000, 16).reshape(4, 4, 1)
-    assert not photon_transfer(dim).evident
+    assert chosen(dim) is None
 
 
 def test_the_weights_do_not_favour_low_draws():

@@ -13,7 +13,7 @@ from adpdeblur.operators.blur import Uniform
 from adpdeblur.operators.fourier import transfer
 from adpdeblur.operators.norms import rms
 from adpdeblur.restore.lower_level import lower_level
-from adpdeblur.restore.pipeline import prepared
+from adpdeblur.restore.setting_up import prepared
 from adpdeblur.restore.settings import resolve
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
 from adpdeblur.training import library

@@ -8,8 +8,8 @@ import pytest
 from PIL import Image, ImageOps
 
 from adpdeblur.errors import InputError
+from adpdeblur.kernels import field_fitting
 from adpdeblur.kernels.field_files import field_of, write_field
-from adpdeblur.kernels.field_fitting import fitted
 from adpdeblur.kernels.field_preview import field_picture
 from adpdeblur.kernels.fields import KernelField
 
@@ -78,7 +78,7 @@ def test_numpy_finds_the_same_arrays_in_what_is_written():
         (archive()[:300], "cut short"),
         (b"some words", "damaged"),
         (archive(format_version=None), "no field from adpdeblur"),
-        (archive(format_version=npy("<i8", (), struct.pack("<q", 2)), kind=None), "format_version 2.*upgrade"),
+        (archive(format_version=npy("<i8", (), struct.pack("<q", 3)), kind=None), "format_version 3.*upgrade"),
         (archive(kind=npy("|O", (), b"12345678")), "`kind`"),
         (archive(kind=npy("<U1", (), b"x\0\0\0")), "`kind`"),
         (archive(size=None), "`size` is missing"),
@@ -98,6 +98,10 @@ def test_a_bad_file_gets_its_cause_and_a_remedy(content, words):
     with pytest.raises(InputError, match=f"^a.npz: .*{words}") as refusal:
         read(content)
     assert "; " in str(refusal.value)
+
+
+def fitted(field, shape, *others):
+    return field_fitting.fitted(field, np.zeros(shape), *others)
 
 
 def displayed(values, orientation):

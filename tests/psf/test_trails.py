@@ -5,8 +5,8 @@ from skimage import data
 
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.psf import candidates
 from adpdeblur.psf.patches import choose_patches
+from adpdeblur.psf.proposals import fits
 from adpdeblur.psf.proposals.families import Spectra, point
 from adpdeblur.psf.proposals.trails.evidence import find_trails
 
@@ -32,7 +32,7 @@ def contest(observation):
     patches = choose_patches(observation, 41)
     spectra = Spectra(patches, 41)
     trails = find_trails(observation, 41)
-    return trails.kernel, trails.contest([candidates.fixed("none", point(), spectra)], 41)
+    return trails.kernel, trails.compared([fits.without_blur(spectra)], 41)
 
 
 def test_clipped_trails_of_lamps_of_several_sizes_give_the_kernel():

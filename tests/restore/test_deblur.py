@@ -15,7 +15,16 @@ from adpdeblur.restore import hardware, scores
 
 
 def test_the_public_api():
-    assert set(adpdeblur.__all__) == {"InputError", "Result", "__version__", "deblur", "semiblind", "save_field"}
+    assert set(adpdeblur.__all__) == {
+        "InputError",
+        "Result",
+        "__version__",
+        "deblur",
+        "semiblind",
+        "inspect",
+        "stack",
+        "save_field",
+    }
 
 
 @pytest.mark.parametrize("regulariser", ["guided", "colour-tv"])

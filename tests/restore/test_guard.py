@@ -2,10 +2,7 @@ import io
 
 import numpy as np
 import pytest
-import torch
-from adpdeblur.restore.ringing import ringing
 from PIL import Image, ImageDraw
-from scipy import ndimage
 from skimage import data
 
 import adpdeblur
@@ -84,21 +81,12 @@ def test_the_tone_curve_is_read_from_the_data(photograph, gamma, curve):
     assert result.metrics["tone_curve"] == curve
 
 
-def test_ringing_is_found_where_a_ripple_lies_in_a_zero_of_the_kernel():
-    sharp = data.camera()[100:228, 100:356] / 255
-    blurred, kernel = ndimage.uniform_filter1d(sharp, 9), torch.ones(1, 1, 9) / 9
-    rippled = sharp + 0.15 * np.sin(2 * np.pi * np.arange(256) / 9) * (np.arange(256) >= 128)
-    found = ringing(*(torch.tensor(part).float()[None] for part in (rippled, blurred)), kernel)[0]
-    assert found[:, :100].mean() < 0.05
-    assert found[:, 150:240].mean() > 0.3  # from where a result is given up
-
-
 def test_where_the_blur_is_another_the_result_backs_off_and_says_so(photograph, psnr):
     sharp, blurred = photograph("motion:9@0", 0.004, (64, 192), "camera", (120, 130))
     blurred[:, 112:] = sharp[:, 112:]
     options = {"method": "fixed", "regulariser": "tv", "noise": 0.004}
     guarded, trusting = (adpdeblur.deblur(blurred, "motion:9@0", guard=flag, **options) for flag in (True, False))
-    assert any("of the picture rang" in warning for warning in guarded.metrics["warnings"])
+    assert any("was taken back" in warning for warning in guarded.metrics["warnings"])
     assert psnr(guarded.image, sharp) > psnr(trusting.image, sharp) + 3
     assert psnr(guarded.image[:, :80], sharp[:, :80]) > psnr(blurred[:, :80], sharp[:, :80]) + 2
 

@@ -30,7 +30,9 @@ def test_stars_keep_their_flux_and_get_no_rings_on_a_sloping_sky(counted, stars,
     assert result.metrics["noise_model"]["kind"] == "photon"
     assert kernel is not None or result.metrics["found"]["kind"] == "points"
     assert photons.min() > -2 * sky.max() ** 0.5
-    np.testing.assert_allclose(9 * ndimage.uniform_filter(photons, 3)[places], scene[places], rtol=0.04)
+    np.testing.assert_allclose(25 * ndimage.uniform_filter(photons, 5)[places], scene[places], rtol=0.04)
+    assert result.metrics["flux"] == pytest.approx(1, abs=0.02)
+    assert result.metrics["fwhm"] == pytest.approx({"before": 3, "after": 2}, abs=0.3)
 
 
 def test_an_even_cell_is_sharper_and_less_grainy(counted):

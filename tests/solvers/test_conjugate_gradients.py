@@ -6,7 +6,7 @@ from adpdeblur.estimate.observation import Noise
 from adpdeblur.operators.blur import Uniform
 from adpdeblur.operators.norms import dot, rms
 from adpdeblur.restore.lower_level import lower_level
-from adpdeblur.restore.pipeline import prepared
+from adpdeblur.restore.setting_up import prepared
 from adpdeblur.restore.settings import resolve
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg

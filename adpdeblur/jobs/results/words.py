@@ -21,7 +21,5 @@ def prospect(record: Record) -> str | None:
         return None
     if not record["confidence"]:
         return ("it is sharp already, and" if record["verdict"] == "sharp" else "the picture") + " comes back as it was"
-    chance = (
-        "almost certainly" if record["confidence"] > _CERTAIN else f"a {record['confidence']:.0%} chance that it is"
-    )
-    return f"{chance} better than the input, by about {record['expected_gain']:.1f} dB"
+    chance = "almost certainly" if record["confidence"] > _CERTAIN else f"{record['confidence']:.0%} likely to be"
+    return f"{chance} better than the input; the expected gain is {record['expected_gain']:.1f} dB"

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.guide.borders import Borders
+from adpdeblur.local.network import ALIGNMENT
 from adpdeblur.local.running import MARGIN
 from adpdeblur.operators.fourier import Grid, laplacian, power, transfer
 from adpdeblur.restore.tiling.coarse import shrink_factor
 
-_GRID = 8  # tiles start on JPEG's blocks, which is also where the network's own blocks start
+_GRID = 8  # tiles start on JPEG's blocks, which is also where the guide's own blocks start
 _SIDE = 800
 _SHORTCUTS_FROM = 2_000_000  # pixels; in a smaller picture the borders are too large a share for them
 _NARROWEST = 24  # margin: what the network itself passes on from a cut
@@ -75,11 +76,11 @@ def _margins(kernel: Tensor, sigma: float, shortcuts: bool) -> tuple[Grid, Borde
     return (rows, columns), Borders.ALWAYS
 
 
-def _cuts(length: int, side: int, rim: int) -> list[int]:
+def _cuts(length: int, side: int, rim: int, grid: int) -> list[int]:
     """Equal parts of at most about `side`, between two rims of about `rim`."""
     start, end = (rim, (length - rim) // _GRID * _GRID) if 0 < 4 * rim < length else (0, length)
     parts = -(-(end - start) // side)
-    inner = (start + _GRID * round(i * (end - start) / parts / _GRID) for i in range(1, parts))
+    inner = (start + grid * round(i * (end - start) / parts / grid) for i in range(1, parts))
     return sorted({0, start, *(min(cut, end) for cut in inner), end, length})
 
 
@@ -111,6 +112,7 @@ def plan_tiles(
     if pixels <= 1.5 * side**2:
         return [Tile(whole, whole)]
     rims = margins if inner is Borders.ONCE else (0, 0)  # there the outer tiles are dear, so they are kept thin
-    rows, columns = (_cuts(length, side, rim) for length, rim in zip(whole.shape, rims, strict=True))
+    grid = ALIGNMENT if is_rough else _GRID
+    rows, columns = (_cuts(length, side, rim, grid) for length, rim in zip(whole.shape, rims, strict=True))
     boxes = (Box((top, left), (bottom, right)) for top, bottom in pairwise(rows) for left, right in pairwise(columns))
     return [_tile(box, box.grown(margins), whole, inner) for box in boxes]

@@ -17,6 +17,7 @@ from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.silhouettes import silhouette
 
 KINDS = ("none", "spot", "defocus", "streak", "shake", "turn", "lens", "tilt", "depths", "moving")
+_LONG_EXPOSURES = ("streak", "shake", "turn")
 _RIM = 12  # is cut off, with the edge where the periodic scene meets itself
 
 
@@ -77,7 +78,7 @@ def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: i
     lens = rng.uniform(0.1, 0.45) if camera.processing else rng.uniform(0, 0.3) * (rng.random() < 0.5)
     dim = log_uniform(rng, 0.3, 1) if rng.random() < 0.2 else 1
     haze = rng.uniform(0, 0.35) * (rng.random() < 0.25)
-    beyond_white, night = rng.random() < 0.3, rng.random() < 0.1
+    beyond_white, night = rng.random() < 0.3, rng.random() < (0.25 if kind in _LONG_EXPOSURES else 0.1)
 
     def layer() -> Tensor:
         values = scenes.patch(rng, side, in_focus=True)
