@@ -123,7 +123,9 @@ def volume_floor(observation: Observation, kernel: Tensor) -> float:
     if not (seen := blocks.isfinite()).any():
         return 0.0
     levels, places = blocks.nan_to_num(torch.inf).flatten().topk(1 + int(_DARKEST * seen.sum()), largest=False)
-    darkest = float(levels[-1]) + _BY_CHANCE * observation.noise.sigma / _COARSE
+    by_chance = _BY_CHANCE * observation.noise.sigma / _COARSE
+    # As in a picture: where the darkest places are not level, they are dark detail and no background.
+    darkest = float(levels[-1] + by_chance - _DEEPER_NEAR * (levels[-1] - levels[0] - by_chance).clamp(min=0))
     coarse = shrunk_kernel(kernel.mean(0).cpu().float(), _COARSE)
     grid = tuple(fast_length(side + size) for side, size in zip(blocks.shape, coarse.shape, strict=True))
     light = spectrum_of((blocks - darkest).nan_to_num().clamp(min=0), grid)

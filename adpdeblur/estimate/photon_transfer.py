@@ -192,9 +192,12 @@ def photon_transfer(
     gain, variance, gained = line.gain, line.variance, _line(bins, least, 0.0, offset).misfit - line.misfit
     darkest = float(bins.levels[0])
     if offset is None:
-        offset = darkest - variance / gain if gain else -math.inf
+        # Small dark details hardly show in the bins, but no light is less than none.
+        deepest = float(levels.kthvalue(1 + len(levels) // 10_000).values)
+        deepest += 2 * max(variance - gain * (darkest - deepest), 0) ** 0.5
+        offset = min(darkest - variance / gain, deepest) if gain else -math.inf
     # What is left of a compressed or denoised photograph's texture grows with the light too, but is far from white.
     is_noise = bool(colour.min() < _COLOURED and colour.median() < 1.5 * _COLOURED)
-    variance = max(variance, _FAINTEST * gain**2, (pixels.dtype.kind != "f") / 12)
+    variance = max(variance, _FAINTEST * gain**2, bool((planes.nan_to_num().frac() == 0).all()) / 12)  # of rounding
     grows = is_noise and _grows(bins, planes, gain, gained)
     return Transfer(Photons(gain, darkest, variance, offset), grows, _ground(finest, levels, planes))

@@ -1,6 +1,5 @@
 """Makes the guide for a batch of crops."""
 
-import os
 from dataclasses import dataclass, replace
 from functools import singledispatch
 from pathlib import Path
@@ -17,17 +16,15 @@ from adpdeblur.guide.views import View
 from adpdeblur.guide.weights import load_network, shipped
 from adpdeblur.local.running import restored
 from adpdeblur.networks.layers import fast_dtype
+from adpdeblur.operators.base import Operator
 from adpdeblur.operators.colour import from_opponent, to_opponent
+from adpdeblur.operators.fourier import smoothed
 from adpdeblur.operators.layers import LayeredBlur
 from adpdeblur.regularisers.guided import Guided
 from adpdeblur.solvers.lower import LowerProblem
-from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
-
-_WEIGHTS = eval(os.environ.get("LW", "0.3, 0.3"))
-_ITERATIONS = int(os.environ.get("LI", "0"))
-from adpdeblur.operators.base import Operator
 
 _LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
+_OF_LOCAL = 2.0, 0.6  # the weights of the local network's picture, which is truer than the ladder's kernels are
 
 
 @dataclass(frozen=True)
@@ -37,6 +34,7 @@ class GuideSettings:
     views: int = 1
     float32: bool = False
     gated: bool = True  # False shuts the network's gates
+    smooth: float = 1.0  # for the local network, which is told no noise
 
 
 class Made(NamedTuple):
@@ -103,6 +101,11 @@ def _(operator: LayeredBlur, crops: Crops, settings: GuideSettings) -> Made:
     """The local network's picture, which needs no kernel."""
     data = crops.data.float()
     guide = (to_opponent(restored(from_opponent(data))) if crops.opponent else restored(data)).to(crops.data)
-    regulariser = Guided(guide, guide.new_tensor(_WEIGHTS).expand(*guide.shape[:2], 2))
+    if settings.smooth > 1:
+        guide = crops.data + smoothed(guide - crops.data, (settings.smooth - 1) / 3)
+    weights = guide.new_tensor(_OF_LOCAL) * min(max(settings.smooth, 0.3), 1) ** 2
+    regulariser = Guided(guide, weights.expand(*guide.shape[:2], 2))
     problem = LowerProblem(operator, crops.data, crops.weights, regulariser)
-    return Made(regulariser, nonlinear_cg(problem, guide, 0.0, _ITERATIONS).x if _ITERATIONS else guide, None, None)
+    # The quadratic outweighs the data, so one preconditioned step is near the minimum.
+    step = problem.preconditioner(regulariser.around(guide))(problem.data_gradient(guide))
+    return Made(regulariser, guide - step, None, None)

@@ -59,12 +59,10 @@ def result_of(
     leader = int(np.argmax(check.used)) if check else 0
     main, field, believed = problems[leader], _field(problems, check), _believed(pictures, check and check.shares)
     small, given, learned = main.reduction.small, main.given, main.learned._replace(blur=main.blur)
-    warnings = metrics.check_warnings(estimate, check, small, areas.find_in is not None) + metrics.overflow_warnings(
-        small, image
-    )
-    flux = flux_of(image, whole)
+    flux, warnings = flux_of(image, whole), metrics.check_warnings(estimate, check, small, areas.find_in is not None)
+    warnings += metrics.overflow_warnings(small, image) or flux_warnings(flux, whole, learned.blur)
     facts = {
-        "warnings": estimate.warnings + warnings + flux_warnings(flux, whole, learned.blur),
+        "warnings": estimate.warnings + warnings,
         "flux": flux,
         "regulariser": settings.regulariser,
         "upper_kernel": settings.upper_kernel,

@@ -60,7 +60,8 @@ class GuidedPrior(Prior):
 
     def build(self, crops: Crops) -> Built:
         weights = Path(self.weights) if self.weights else None
-        settings = GuideSettings(weights, self.guide == "shallow", self.views, self.precision == "float32", self.guard)
+        is_shallow, is_float32 = self.guide == "shallow", self.precision == "float32"
+        settings = GuideSettings(weights, is_shallow, self.views, is_float32, self.guard, self.smooth)
         return Built(*guide_under(crops.operator, replace(crops, sigma=self.assumed_noise(crops.sigma)), settings))
 
     def solved(self, problem: LowerProblem, start: Tensor, accuracy: float) -> Tensor:
