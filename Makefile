@@ -17,7 +17,7 @@ cpu-torch = $(1) '$(2)+cpu' 2>/dev/null \
 # tools when they are first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench quality seams paper demo test pytest lint check-wheel test-lowest fuzz
+.PHONY: bench quality seams paper demo test pytest lint lint-page check-wheel test-lowest fuzz
 
 demo: $(RUNTIME)
 	$(BIN)/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --reference sample_images/chelsea.png
@@ -48,6 +48,8 @@ paper: $(RUNTIME)
 bench: $(TOOLS)
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.photons stack
+	$(BIN)/python -m benchmarks.shapes
+	$(BIN)/python -m benchmarks.bursts
 
 seams: $(TOOLS)
 	$(BIN)/python -m benchmarks.seams
@@ -61,6 +63,10 @@ lint: $(TOOLS)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+# Needs Node.js.
+lint-page:
+	npx --yes @biomejs/biome@2.2.4 lint --error-on-warnings
 
 check-wheel: $(TOOLS)
 	bash .ci/check-wheel $(BIN)/python

@@ -1,4 +1,4 @@
-"""Pictures as a camera makes them, for the benchmarks of the guard and of the search."""
+"""Pictures as a camera makes them, for the benchmarks of the guard and of bursts."""
 
 import io
 

@@ -47,7 +47,7 @@ def counted(picture: np.ndarray, mask: np.ndarray | None, plan: Counting) -> Pho
         return None
     if not (is_told := wanted or axes == 3 or bool(plan.from_instrument)):
         is_open = plan.from_instrument is None and not plan.from_camera
-        if not is_open or ((is_plain := _has_8_bits(picture) or picture.shape[-1] > 1) and not _is_dark(picture)):
+        if not is_open or ((is_plain := _has_8_bits(picture) or picture.shape[-1] > 1) and not _is_dark(picture, mask)):
             return None
     transfer = photon_transfer(picture, mask, plan.gain, plan.offset, plan.stated_gain, plan.stated_offset)
     if transfer is None and wanted:
@@ -59,8 +59,10 @@ def counted(picture: np.ndarray, mask: np.ndarray | None, plan: Counting) -> Pho
     return transfer.photons if is_evident else None
 
 
-def _is_dark(picture: np.ndarray) -> bool:
-    sample = np.nan_to_num(thinned(picture, 20_000).mean(-1, dtype=np.float32), posinf=0, neginf=0)
+def _is_dark(picture: np.ndarray, mask: np.ndarray | None) -> bool:
+    sample = np.nan_to_num(thinned(picture, 20_000).mean(-1, dtype=float), posinf=0, neginf=0)
+    if mask is not None and (seen := thinned(mask.reshape(*picture.shape[:-1], 1), 20_000)[..., 0] > 0).any():
+        sample = sample[seen]
     dark, most = np.quantile(sample, [0.05, 0.9])
     return bool(most - dark < _BLACK_SKY * (sample.max() - dark))
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.outliers.extremes import fill_values, glare
 from adpdeblur.estimate.outliers.fill import zero_fill
 from adpdeblur.restore.counting import Counting, counted, may_be_measured
 from adpdeblur.restore.hardware import choose_device
@@ -31,6 +32,10 @@ def prepared(settings: Settings, axes: int = 2, photons: bool = False) -> tuple[
     return replace(settings, regulariser=regulariser, upper_kernel=upper_kernel, highlights=highlights), prior
 
 
+def _without(mask: np.ndarray | None, places: np.ndarray | None) -> np.ndarray | None:
+    return mask if places is None else ~places if mask is None else mask.reshape(places.shape) & ~places
+
+
 def set_up(
     pixels: np.ndarray,
     settings: Settings,
@@ -42,10 +47,14 @@ def set_up(
     """`told` is what the file says of its camera, as `Counting` has it."""
     picture, device = with_channels(pixels, volume=settings.volume), choose_device(settings.device)
     counting = settings.part(Counting, **told)
+    if settings.guard and picture.ndim > 2:
+        mask = _without(mask, fill_values(picture))
+        if picture.shape[-1] == 3 and not counting.from_instrument and settings.noise_model != "photon":
+            mask = _without(mask, glare(picture, mask))
     photons = reuse.photons if reuse else counted(picture, mask, counting)
     is_told = picture.ndim == 3 and bool(counting.from_instrument) and may_be_measured(counting)
     if (photons or is_told or settings.volume) and settings.guard and (fill := zero_fill(picture)) is not None:
-        mask = ~fill if mask is None else mask.reshape(fill.shape) & ~fill
+        mask = _without(mask, fill)
         photons = photons if reuse else counted(picture, mask, replace(counting, from_instrument=True))
     settings, prior = prepared(settings, picture.ndim - 1, bool(photons) or is_told)
     measured = photons is not None or settings.volume or prior.photon_limited

@@ -16,7 +16,7 @@ export class Filmstrip {
     end.style.left = `${names.length * PITCH + 10}px`;
     strip.append(end);
     strip.addEventListener("scroll", () => this.#draw());
-    strip.addEventListener("wheel", (event) => (strip.scrollLeft += event.deltaY), { passive: true });
+    strip.addEventListener("wheel", (event) => strip.scrollBy(event.deltaY, 0), { passive: true });
     new ResizeObserver(() => this.#draw()).observe(strip);
   }
 

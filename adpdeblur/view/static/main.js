@@ -52,7 +52,8 @@ async function load(keepsView) {
   try {
     picture.facts = await ask(`files/${number}`, { signal });
     const { sizes, is_dim } = picture.facts;
-    const shown = (picture.shown ??= { plane: Math.floor(sizes.length / 2), stretch: is_dim });
+    picture.shown ??= { plane: Math.floor(sizes.length / 2), stretch: is_dim };
+    const { shown } = picture;
     const size = sizes[shown.plane];
     const source = await decoded(`files/${number}/original?${new URLSearchParams(shown)}`, signal);
     stage.showPreview(null);
@@ -144,7 +145,7 @@ async function startExport(all_blurred) {
   const steered = [...pictures.entries()].filter(([at, each]) => (all_blurred ? each.box : at === number));
   const choices = Object.fromEntries(steered.map(([at, each]) => [at, each.choices]));
   wasCancelled = false;
-  await ask("export", { body: { choices, all_blurred } }).catch((error) => (byId("exported").textContent = error.message));
+  await ask("export", { body: { choices, all_blurred } }).catch((error) => byId("exported").replaceChildren(error.message));
 }
 
 async function poll() {

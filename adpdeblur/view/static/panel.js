@@ -16,7 +16,7 @@ export function onSliders(change) {
   for (const [name, [, choiceAt, words]] of Object.entries(SLIDERS)) {
     const slider = byId(name);
     const choice = () => choiceAt(slider.valueAsNumber);
-    slider.addEventListener("input", () => (slider.previousElementSibling.value = words(choice())));
+    slider.addEventListener("input", () => slider.previousElementSibling.replaceChildren(words(choice())));
     slider.addEventListener("change", () => change({ [name]: choice() }));
   }
 }
