@@ -11,7 +11,7 @@ from adpdeblur.errors import InputError
 from adpdeblur.kernels import field_fitting
 from adpdeblur.kernels.field_files import field_of, write_field
 from adpdeblur.kernels.field_preview import field_picture
-from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.fields import KernelField, checksum
 
 
 def npy(code, shape, content):
@@ -101,7 +101,7 @@ def test_a_bad_file_gets_its_cause_and_a_remedy(content, words):
 
 
 def fitted(field, shape, *others):
-    return field_fitting.fitted(field, np.zeros(shape), *others)
+    return field_fitting.fitted(replace(field, source=checksum(np.zeros(shape))), np.zeros(shape), *others)
 
 
 def displayed(values, orientation):
@@ -169,7 +169,7 @@ def test_other_proportions_are_refused(field):
 
 def test_a_local_field_and_one_from_a_region_warn():
     warnings = []
-    fitted(read(archive()), (40, 60), 6, warnings.append)
+    field_fitting.fitted(read(archive()), np.zeros((40, 60)), 6, warnings.append)
     assert ["one picture" in warnings[0], "region" in warnings[1]] == [True, True]
 
 

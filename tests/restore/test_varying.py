@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
+from scipy.signal import fftconvolve
 from skimage import data
 
 import adpdeblur
@@ -97,3 +99,31 @@ def test_stars_give_a_field(stars):
     field = adpdeblur.semiblind(frame.astype(np.float32), method="fixed").field
     for column in (1, 3, 5):
         assert field.kernels[3, column].max() == pytest.approx(star(0, column / 3 - 1).max(), rel=0.2)
+
+
+def test_a_turning_camera_is_found_when_it_is_named(psnr):
+    pixels = shot(fields.under(fields.turning, SCENE))
+    result = adpdeblur.semiblind(pixels, vary="shake", **QUICK)
+    assert result.metrics["found"]["vary"] == "shake"
+    assert psnr(result.image / 255, SCENE) > psnr(pixels / 255, SCENE) + 1
+
+
+def test_layers_are_saved_whole_and_leave_no_seam_between_tiles(psnr, tmp_path):
+    scene = SCENE[:160, :224]
+    sharp, blurred = fields.layered(data.coffee()[100:260, 150:374] / 255, scene, fields.disk(2), fields.disk(4.5))
+    first = adpdeblur.semiblind(pixels := shot(blurred), vary="layers", **QUICK)
+    assert psnr(first.image / 255, sharp) > psnr(pixels / 255, sharp) + 1
+    adpdeblur.save_field(first.field, tmp_path / "a.field.npz")
+    again = adpdeblur.deblur(pixels, tmp_path / "a.field.npz", tile=96, **QUICK)
+    assert not any("field" in warning for warning in again.metrics["warnings"])
+    assert psnr(again.image / 255, first.image / 255) > 42
+
+
+def test_a_large_picture_is_searched_small(psnr):
+    sharp = ndimage.zoom(data.camera()[60:320, 120:380] / 255, 3, order=1)[..., None]
+    pixels = shot(
+        fftconvolve(np.pad(sharp, [(10, 10), (10, 10), (0, 0)], "edge"), load_kernel("disk:10")[..., None], "valid")
+    )
+    result = adpdeblur.semiblind(pixels, vary="none", **QUICK)
+    assert result.metrics["shrunk_by"] > 1
+    assert psnr(result.image / 255, sharp) > psnr(pixels / 255, sharp) + 3

@@ -6,8 +6,8 @@ import scipy  # which loads its parts when they are first used
 from adpdeblur.estimate.levels import thinned
 
 _FAR = 5.0  # times the range of the rest
-_BULK = 0.05, 0.9  # the quantiles that span a photograph's range
-_SCENE = 15.0  # times the usual step between neighbours. Under stars, that range is only noise
+_BULK = 0.05, 0.5, 0.9  # the outer two quantiles span a photograph's range
+_SCENE = 7.0  # the darker half's range, over the usual step between neighbours. Under stars it is only noise
 _SKIRT = 4  # px
 _MARKED = np.ones((3, 3), bool)
 
@@ -36,8 +36,8 @@ def glare(pixels: np.ndarray, mask: np.ndarray | None) -> np.ndarray | None:
     rows[~np.isfinite(rows)] = np.nan
     if np.isnan(steps := np.abs(np.diff(rows))).all():
         return None
-    low, high = np.nanquantile(rows, _BULK)
-    if not high - low > _SCENE * np.nanmedian(steps) > 0:
+    low, middle, high = np.nanquantile(rows, _BULK)
+    if not middle - low > _SCENE * np.nanmedian(steps) > 0:
         return None
     found = (pixels > high + _FAR * (high - low)).any(-1) & (True if mask is None else mask)
     if not found.any():
