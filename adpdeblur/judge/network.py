@@ -71,8 +71,8 @@ class Judge(nn.Module):
         self.summary = _perceptron(_SEEN + 7, 2)
 
     def forward(self, before: Tensor, after: Tensor, are_trials: bool) -> Seen:
-        """For one picture (H, W) and its restorations (n, H, W)."""
-        before, after = before[None, None].clamp(-0.5, 2), after[:, None].clamp(-0.5, 2)
+        """For restorations (n, H, W), of one picture (H, W) or each of its own."""
+        before, after = (each.reshape(-1, 1, *after.shape[1:]).clamp(-0.5, 2) for each in (before, after))
         level, own, new = (packed(each)[:, :4] for each in (smoothed(before, 9), before, after))
         change = new - own
         planes = torch.cat([part.expand_as(new) for part in (level - 0.4, own - level, new - level, change)], 1)

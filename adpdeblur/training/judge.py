@@ -85,22 +85,42 @@ def _restored_with(expected: Tensor, are_rough: list[bool], rng: Generator | Non
     return order[:1] + (rivals[:1] if rng and rng.random() < 0.5 else [])
 
 
-def scored(network: Judge, example: dict[str, Tensor], side: int, rng: Generator | None) -> _Scores:
-    crop, facts, are_rough = _crop(example, side, rng), example["facts"], example["are_rough"].tolist()
+def _seen_together(network: Judge, crops: list[_Crop], afters: list[Tensor], are_trials: bool) -> list[Seen]:
+    """One pass for all, since small ones spend most of their time on the weights."""
+    befores = torch.cat([crop.before.expand_as(each) for crop, each in zip(crops, afters, strict=True)])
+    parts = (part.split([len(each) for each in afters]) for part in network(befores, torch.cat(afters), are_trials))
+    return [Seen(*each) for each in zip(*parts, strict=True)]
+
+
+class _Selection(NamedTuple):
+    loss: Tensor
+    regret: float
+    used: list[int]
+    context: Tensor
+
+
+def _selected(
+    network: Judge, example: dict[str, Tensor], crop: _Crop, trials: Seen, rng: Generator | None
+) -> _Selection:
+    facts, are_rough = example["facts"], example["are_rough"].tolist()
     regions = functional.avg_pool2d(_errors(example["gram"]), _REGION, ceil_mode=True)
     gains = _decibels(regions[:1], after_check(regions[:1], regions[1:]))
     if rng:
         facts = facts + _OF_FACTS * torch.from_numpy(rng.standard_normal(facts.shape[1:], np.float32))
-    trials, weights = network(crop.before, crop.trials, are_trials=True), torch.ones_like(crop.gram[0, 0])
-    expected, targets = network.rated(trials, weights, facts), gains.asinh()
+    expected, targets = network.rated(trials, torch.ones_like(crop.gram[0, 0]), facts), gains.asinh()
     loss = _dense_loss(trials, _errors(crop.gram)) + 0.5 * functional.smooth_l1_loss(expected, targets, beta=0.3)
     choices, wanted = (functional.pad(each, (1, 0)) / _SOFTNESS for each in (expected, targets))
     loss = loss + 0.1 * functional.kl_div(choices.log_softmax(0), wanted.softmax(0), reduction="sum")
-
+    regret = gains.max().clamp(min=0) - functional.pad(gains, (1, 0))[choices.argmax()]
     used = _restored_with(expected.detach(), are_rough, rng)
-    rows = [0, *(1 + each for each in used)]
-    results, gram = network(crop.before, crop.results[used], are_trials=False), crop.gram[rows][:, rows]
     context = context_of(expected.detach()[used], bool(example["is_given"]), [are_rough[each] for each in used])
+    return _Selection(loss, float(regret), used, context)
+
+
+def _checked(network: Judge, crop: _Crop, selection: _Selection, results: Seen) -> _Scores:
+    loss, regret, used, context = selection
+    rows, weights = [0, *(1 + each for each in used)], torch.ones_like(crop.gram[0, 0])
+    gram = crop.gram[rows][:, rows]
     shares = network.logits(results, context).softmax(0)
     error = torch.einsum("ihw,jhw,ijhw->hw", shares, shares, gram).clamp(min=0)
     # Ripples in a calm place add little to the whole error, but they are what the eye sees.
@@ -115,8 +135,17 @@ def scored(network: Judge, example: dict[str, Tensor], side: int, rng: Generator
         functional.mse_loss(guess, gain.asinh())
         + functional.binary_cross_entropy_with_logits(logit, (gain > 0).float())
     )
-    regret = gains.max().clamp(min=0) - functional.pad(gains, (1, 0))[choices.argmax()]
-    return _Scores(loss, float(regret), float(gain), guess.sinh().item(), logit.sigmoid().item())
+    return _Scores(loss, regret, float(gain), guess.sinh().item(), logit.sigmoid().item())
+
+
+def scored(network: Judge, examples: list[dict[str, Tensor]], side: int, rng: Generator | None) -> list[_Scores]:
+    side = min(side, *(min(each["before"].shape) for each in examples))
+    crops = [_crop(each, side, rng) for each in examples]
+    trials = _seen_together(network, crops, [crop.trials for crop in crops], are_trials=True)
+    selections = [_selected(network, *each, rng) for each in zip(examples, crops, trials, strict=True)]
+    afters = [crop.results[each.used] for crop, each in zip(crops, selections, strict=True)]
+    results = _seen_together(network, crops, afters, are_trials=False)
+    return [_checked(network, *each) for each in zip(crops, selections, results, strict=True)]
 
 
 def judge_task(plan: TrainingPlan, folder: Path) -> Task:
@@ -133,11 +162,13 @@ def judge_task(plan: TrainingPlan, folder: Path) -> Task:
     def loss(rng: Generator, progress: float) -> Tensor:
         """Small crops teach fastest. Large ones at the end teach how far the whole picture is to be believed."""
         count, side = (6, 128) if progress < 0.6 else (4, 192) if progress < 0.85 else (4, 256)
-        examples = (load_file(training[index]) for index in rng.integers(len(training), size=count))
-        return torch.stack([scored(network, each, side, rng).loss for each in examples]).mean()
+        examples = [load_file(training[index]) for index in rng.integers(len(training), size=count)]
+        return torch.stack([each.loss for each in scored(network, examples, side, rng)]).mean()
 
     def validate() -> dict[str, float]:
-        scores = np.array([[float(each) for each in scored(network, load_file(path), 448, None)] for path in held_out])
+        scores = np.array(
+            [[float(each) for each in scored(network, [load_file(path)], 448, None)[0]] for path in held_out]
+        )
         losses, regrets, gains, expected, confidences = scores.T
         figures = losses, gains, regrets, gains < -0.3, np.abs(expected - gains), (confidences - (gains > 0)) ** 2
         names = "loss", "gain", "regret", "harmed", "gain_error", "brier_score"
