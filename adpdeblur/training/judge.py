@@ -23,6 +23,8 @@ _REGION = 4  # cells, over which the harm of a restoration can be taken back
 _SOFTNESS = 0.12  # of the choice among the candidates, in asinh(dB)
 _OF_FACTS = 0.08  # noise, so that an example cannot be known by its facts
 _LOCAL_SHARE = 0.5
+_OF_AMOUNTS = 0.2  # the σ of their logarithm
+_OF_HARM = 1.5  # what a loss of quality costs beyond a gain that was missed
 
 
 class _Crop(NamedTuple):
@@ -45,7 +47,7 @@ def _decibels(before: Tensor, after: Tensor) -> Tensor:
 
 
 def _errors(gram: Tensor) -> Tensor:
-    return gram.diagonal().movedim(-1, 0)
+    return gram.diagonal().movedim(-1, 0).clamp(min=0)
 
 
 def _crop(example: dict[str, Tensor], side: int, rng: Generator | None) -> _Crop:
@@ -60,9 +62,13 @@ def _crop(example: dict[str, Tensor], side: int, rng: Generator | None) -> _Crop
         x = x.flip([axis for axis in (-1, -2) if view & -axis])
         return (x.mT if view & 4 else x).contiguous()
 
-    before = contrast * part("before", CELL)
-    trials, results = (before + contrast * part(name, CELL) for name in ("trials", "results"))
-    return _Crop(before, trials, results, contrast**2 * part("gram", 1))
+    before, gram = contrast * part("before", CELL) + (rng.uniform(-0.05, 0.1) if rng else 0), part("gram", 1)
+    # A restoration that goes further or less far has an error that is known too, and has not been seen before.
+    amounts = torch.tensor([rng.lognormal(0, _OF_AMOUNTS) if rng and rng.random() < 0.5 else 1.0 for _ in gram[1:]])
+    trials, results = (before + contrast * amounts[:, None, None] * part(name, CELL) for name in ("trials", "results"))
+    mixing = functional.pad(amounts, (1, 0), value=1).diag()
+    mixing[1:, 0] = 1 - amounts
+    return _Crop(before, trials, results, contrast**2 * torch.einsum("ai,ijhw,bj->abhw", mixing, gram, mixing))
 
 
 def _dense_loss(seen: Seen, errors: Tensor) -> Tensor:
@@ -127,6 +133,8 @@ def _checked(network: Judge, crop: _Crop, selection: _Selection, results: Seen) 
     whole, local = ((each + FLOOR).log().mean() for each in (error.mean(), functional.avg_pool2d(error[None], 2)))
     loss = loss + _dense_loss(results, _errors(gram)) / 2 + 2 * whole.lerp(local, _LOCAL_SHARE)
 
+    loss = loss + 2 * _OF_HARM * (whole - (gram[0, 0].mean() + FLOOR).log()).relu()
+
     gain = _decibels(gram[0, 0], error.detach())
     guess, logit = network.outcome(
         network.sums(Seen(*(part.detach() for part in results)), context, shares.detach(), weights)
@@ -139,7 +147,7 @@ def _checked(network: Judge, crop: _Crop, selection: _Selection, results: Seen) 
 
 
 def scored(network: Judge, examples: list[dict[str, Tensor]], side: int, rng: Generator | None) -> list[_Scores]:
-    side = min(side, *(min(each["before"].shape) for each in examples))
+    side = min(side, *(min(each["before"].shape) // ALIGNMENT * ALIGNMENT for each in examples))
     crops = [_crop(each, side, rng) for each in examples]
     trials = _seen_together(network, crops, [crop.trials for crop in crops], are_trials=True)
     selections = [_selected(network, *each, rng) for each in zip(examples, crops, trials, strict=True)]
@@ -161,7 +169,7 @@ def judge_task(plan: TrainingPlan, folder: Path) -> Task:
 
     def loss(rng: Generator, progress: float) -> Tensor:
         """Small crops teach fastest. Large ones at the end teach how far the whole picture is to be believed."""
-        count, side = (6, 128) if progress < 0.6 else (4, 192) if progress < 0.85 else (4, 256)
+        count, side = (8, 128) if progress < 0.7 else (6, 192) if progress < 0.9 else (5, 256)
         examples = [load_file(training[index]) for index in rng.integers(len(training), size=count)]
         return torch.stack([each.loss for each in scored(network, examples, side, rng)]).mean()
 

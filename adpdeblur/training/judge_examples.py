@@ -15,13 +15,16 @@ from adpdeblur.judge.network import CELL
 from adpdeblur.networks.files import write_tensors
 from adpdeblur.operators.fourier import filtered, from_spectrum, grid_of, laplacian, spectrum_of
 from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.psf.estimate import Candidate
+from adpdeblur.psf.proposals.layers import from_ladder
 from adpdeblur.psf.reading import read
 from adpdeblur.psf.selection import Trials
 from adpdeblur.psf.trial import Window
 from adpdeblur.restore.checking import luminance
+from adpdeblur.restore.fields import without_sharp_places
 from adpdeblur.restore.finding import Search, find, proposals
 from adpdeblur.restore.hardware import computing
-from adpdeblur.restore.measuring import given_with_noise, seen_under
+from adpdeblur.restore.measuring import given_with_noise
 from adpdeblur.restore.observing import Screening
 from adpdeblur.restore.restoring import Problem, adapted, solved
 from adpdeblur.restore.setting_up import set_up
@@ -46,7 +49,20 @@ _GIVEN = {
     "depths": 7,
     "moving": 5,
 }
-_SIDES = {"256": 58, "336": 28, "448": 13, "768": 1}
+_LADDER = {
+    "none": 14,
+    "spot": 6,
+    "defocus": 10,
+    "streak": 5,
+    "shake": 6,
+    "lens": 3,
+    "tilt": 12,
+    "depths": 30,
+    "moving": 14,
+}
+_BLURS = {"search": _SEARCHED, "given": _GIVEN, "ladder": _LADDER}
+_WAYS = "search", "given", "ladder", "given", "ladder"  # a search costs as much as all the others together, and more
+_SIDES = {"256": 70, "336": 22, "448": 7, "768": 1}
 _FURTHEST = 8  # px by which a found kernel may shift the picture
 
 
@@ -88,16 +104,21 @@ def _settings(searches: bool, rng: Generator) -> Settings:
     settings = Settings(search=searches, noise_model="white", guide="shallow" if rng.random() < 0.75 else "deep")
     if not searches and rng.random() < 0.1:
         return replace(settings, regulariser="tv" if rng.random() < 0.5 else "colour-tv", method="fixed")
-    return settings if not searches and rng.random() < 0.3 else replace(settings, method="fixed", window=16)
+    return settings if not searches and rng.random() < 0.15 else replace(settings, method="fixed", window=16)
 
 
-def example(scenes: Scenes, rng: Generator, searches: bool) -> dict[str, Tensor] | None:
+def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | None:
     """None if nothing was proposed."""
-    taken = shot(scenes, rng, int(one_of(rng, _SIDES)) if searches else 256, _SEARCHED if searches else _GIVEN)
+    searches = way != "given"
+    taken = shot(scenes, rng, int(one_of(rng, _SIDES)) if way == "search" else 256, _BLURS[way])
     guess = guessed(taken, rng) if not searches or rng.random() < 0.22 else None
     observation, settings, steps = set_up(taken.pixels, _settings(searches, rng), None)
     screening, plan = Screening(True, steps.prior), settings.part(Search, weakness=steps.prior.weakness)
-    if searches:
+    if way == "ladder":
+        reading = read(observation)
+        trials = Trials(observation, observation, 1, reading, plan.weakness)
+        candidates = from_ladder(observation, reading, "layers")
+    elif searches:
         trials, candidates = proposals(observation, read(observation), guess, plan, screening, silent)
         candidates = candidates[1:]
     else:
@@ -111,7 +132,11 @@ def example(scenes: Scenes, rng: Generator, searches: bool) -> dict[str, Tensor]
         is_likely = problem.candidate.evidence.fall + problem.candidate.evidence.trail_fall >= 0.7 * best
         return solved(problem, replace(steps, solving=replace(steps.solving, highlights=is_likely)), silent).pixels
 
-    problems = [adapted(seen_under(each, whole, steps), each, steps, silent) for each in candidates]
+    def seen_under(each: Candidate) -> Observation:
+        """Screened once for all candidates, which saves a quarter of the time."""
+        return whole if each.blur.is_rough else without_sharp_places(trials.screened, each.field)
+
+    problems = [adapted(seen_under(each), each, steps, silent) for each in candidates]
     results = [restoration(each) for each in problems]
     if not searches:
         trials, candidates = replace(trials, factor=problems[0].reduction.factor), [given_with_noise(problems[0])]
@@ -142,20 +167,22 @@ def example(scenes: Scenes, rng: Generator, searches: bool) -> dict[str, Tensor]
 
 
 def write_examples(folder: Path, output: Path, numbers: range, report: Report = silent) -> None:
-    """Each number is a seed and a file. Every other one has a given kernel, and two in twenty show held-out scenes."""
+    """Each number is a seed and a file. One in twenty shows held-out scenes."""
     library = read_library(folder, np.random.default_rng(0), report, [])
     scenes = replace(library.scenes, drawn=0.25)
     held_out = replace(scenes, photographs=library.held_out.photographs)
     output.mkdir(parents=True, exist_ok=True)
     for done, number in enumerate(numbers):
         report(Progress("making examples", done, len(numbers)))
-        is_held_out = number % 20 < 2
+        is_held_out = number % 100 < len(_WAYS)
         path = output / f"{HELD_OUT * is_held_out}{number}.safetensors"
         with computing(None):
             made = (
                 None
                 if path.exists()
-                else example(held_out if is_held_out else scenes, np.random.default_rng(number), number % 2 == 0)
+                else example(
+                    held_out if is_held_out else scenes, np.random.default_rng(number), _WAYS[number % len(_WAYS)]
+                )
             )
         if made:
             write_tensors(path, KIND, {name: each.contiguous() for name, each in made.items()}, {})
