@@ -62,10 +62,18 @@ class Reading:
 
     @property
     def verdict(self) -> str:
-        """A sharp subject before a soft background is sharp."""
+        """A sharp subject before a soft background is sharp. The crisp trails of a shaken night scene are no subject."""
         if not self.has_detail:
             return "unsure"
-        return "sharp" if self.subject_length < 1.5 else "blurred" if self.subject_length > 3 else "unsure"
+        moved = self.blurred * self.motion
+        if self.subject_length > 3 or moved > 2 / 3:
+            return "blurred"
+        return "sharp" if self.subject_length < 1.5 and moved < 1 / 4 else "unsure"
+
+    @property
+    def may_be_longer(self) -> bool:
+        """Whether the blur is near the end of the ladder, where all longer ones are read too."""
+        return self.length(_MOST) > _FITTING * self.factor
 
     @property
     def ladder_factor(self) -> int:

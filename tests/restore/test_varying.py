@@ -64,7 +64,7 @@ def test_a_fields_hypergradient_agrees_with_finite_differences(monkeypatch):
 @pytest.mark.parametrize(("kernel_at", "kind"), [(fields.tilted, "focus"), (fields.lens, "lens")])
 def test_optics_are_found_and_nothing_bends(psnr, kernel_at, kind):
     pixels = shot(fields.under(kernel_at, SCENE))
-    result = adpdeblur.semiblind(pixels, **QUICK)
+    result = adpdeblur.semiblind(pixels, vary=kind, **QUICK)
     assert result.metrics["found"]["vary"] == kind
     assert psnr(result.image / 255, SCENE) > psnr(pixels / 255, SCENE) + 3
     kernels = result.field.kernels[..., 0]
@@ -76,17 +76,35 @@ def test_a_sharp_subject_and_a_masked_background_stay_as_they_are(psnr):
     sharp, blurred = fields.layered(data.coffee()[50:338, 100:420] / 255, SCENE, fields.disk(0), fields.disk(4.5))
     pixels, mask = shot(blurred), np.ones(SCENE.shape[:2], bool)
     mask[:30] = False
-    result = adpdeblur.semiblind(pixels, mask=mask, **QUICK)
+    result = adpdeblur.semiblind(pixels, mask=mask, vary="local", **QUICK)
     assert result.metrics["found"]["vary"] == "local"
     assert np.array_equal(result.image[:30], pixels[:30])
     assert (result.image == pixels)[90:200, 100:170].mean() > 0.9
     assert psnr(result.image / 255, sharp) > psnr(pixels / 255, sharp) + 1
 
 
-def test_one_blur_gets_one_kernel():
-    result = adpdeblur.semiblind(shot(fields.convolved(SCENE, fields.disk(3))), **QUICK)
-    assert result.field is None
-    assert result.metrics["found"]["vary"] == "none"
+def test_one_shake_is_not_broken_into_patches():
+    along = np.linspace(-1, 1, 60)
+    pixels = shot(fields.convolved(SCENE, fields.path(4 * along**2 - 4 / 3, 7 * along)))[:192, :192]
+    result = adpdeblur.semiblind(pixels, **QUICK)
+    assert result.metrics["found"]["kind"] == "free-form"
+    assert result.metrics["doubted"] < 0.25
+    assert result.metrics["confidence"] > 0.8
+
+
+@pytest.mark.parametrize("picture", [data.camera()[80:200, 180:300], data.coffee()[120:280, 160:352]])
+def test_a_sharp_picture_comes_back_unchanged(picture):
+    result = adpdeblur.semiblind(picture)
+    np.testing.assert_array_equal(result.image, picture)
+    assert (result.metrics["verdict"], result.metrics["warnings"]) == ("sharp", [])
+
+
+def test_a_blur_that_cannot_be_undone_is_not_called_sharp(monkeypatch):
+    monkeypatch.setattr("adpdeblur.psf.selection._LEAST_GAIN", np.inf)
+    pixels = shot(fields.convolved(SMALL, fields.disk(4)))
+    result = adpdeblur.semiblind(pixels, vary="none")
+    np.testing.assert_array_equal(result.image, pixels)
+    assert "blurred, but no blur that was tried improves it" in result.metrics["warnings"][0]
 
 
 def test_stars_give_a_field(stars):

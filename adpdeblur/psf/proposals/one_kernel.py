@@ -99,7 +99,8 @@ class OneKernel:
             length = self.reading.length() if self.reading else 0.0
         most = min(room(self.observation), int(min(length, (self.max_size or math.inf) / 2) / _SHORTEST))
         finest = min(most, max(spare_factor(self.observation), int(length / _LONG))) if most > 1 else 1
-        may_be_long = self.guess is None and self._may_be_motion and length > _LONG * finest
+        is_beyond = self.reading is not None and self.reading.factor == 1 and self.reading.may_be_longer
+        may_be_long = self.guess is None and self._may_be_motion and (length > _LONG * finest or is_beyond)
         coarse = scouted(self.observation, finest, self.max_size) if may_be_long else None
         length = coarse.length if coarse else 0 if self.guess is None else length
         furthest = min(self.observation.box.shape) // (4 * _LEAST_PATCH)
