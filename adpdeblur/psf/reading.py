@@ -62,7 +62,7 @@ class Reading:
 
     @property
     def verdict(self) -> str:
-        """A sharp subject before a soft background is sharp. The crisp trails of a shaken night scene are no subject."""
+        """A sharp subject before a soft background is sharp. Crisp light trails are no subject."""
         if not self.has_detail:
             return "unsure"
         moved = self.blurred * self.motion

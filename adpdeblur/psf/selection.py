@@ -22,6 +22,8 @@ _KINDS = ("given", "guess", "softened guess", "gaussian", "disk", "streak", "fre
 _VARIATIONS = ("shake", "lens", "focus", "local", "layers")
 _AREA, _SIDE = 480**2, 224  # of all windows together, and the least of one
 _LEAST_GAIN = 0.1  # dB: what is worth a restoration, or a second one
+_LEAST_IF_SHARP = 0.4  # what is worth touching a picture whose subject is sharp
+_ALIKE = 0.07  # asinh(dB)
 _REGION = 4  # cells, over which the last check can tell which of two restorations is the better
 
 
@@ -102,10 +104,14 @@ def select(trials: Trials, candidates: list[Candidate], vary: str) -> tuple[list
     ranking = sorted([none, *others], key=_gain, reverse=True)
     if named := [each for each in ranking if each.vary == vary != "none"]:
         return named[:1], ranking
-    if _gain(ranking[0]) < _LEAST_GAIN:
+    is_sharp = trials.reading is not None and trials.reading.verdict == "sharp"
+    if _gain(top := ranking[0]) < (_LEAST_IF_SHARP if is_sharp else _LEAST_GAIN):
         return [none], ranking
+    # Among kernels that the judge cannot tell apart, the evidence decides, by which the proposals are ordered.
+    least = math.sinh(math.asinh(_gain(top)) - _ALIKE)
+    best = next(each for each in others if each.vary == top.vary and _gain(each) >= max(least, _LEAST_GAIN))
+    ranking.sort(key=lambda each: each is not best)
     # The local network and one exact model may each be right in another part of the picture.
-    best = ranking[0]
     rival = next((each for each in ranking if each is not none and each.blur.is_rough != best.blur.is_rough), None)
     if rival is None:
         return [best], ranking

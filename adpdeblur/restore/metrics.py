@@ -87,7 +87,9 @@ def _candidate_facts(candidate: Candidate, estimate: Estimate) -> dict[str, Any]
         "misfit": evidence.misfit and round(evidence.misfit, 4),
         **({"trail_misfit": round(evidence.trail_misfit, 3)} if evidence.trail_misfit else {}),
         "expected_gain": gain and round(gain, 2),
-        "score": round(best.evidence.fall - evidence.fall if gain is None else (best.expected_gain or 0) - gain, 3),
+        "score": round(
+            best.evidence.fall - evidence.fall if gain is None else abs((best.expected_gain or 0) - gain), 3
+        ),
         "chosen": candidate in estimate.chosen,
         **({} if candidate.vary == "none" else {"vary": candidate.vary}),
     }

@@ -31,7 +31,8 @@ from adpdeblur.restore.setting_up import set_up
 from adpdeblur.restore.settings import Settings
 from adpdeblur.training.library import read_library
 from adpdeblur.training.simulator import kernels
-from adpdeblur.training.simulator.chance import one_of
+from adpdeblur.training.simulator.camera import Camera, Response
+from adpdeblur.training.simulator.chance import log_uniform, one_of
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, shot
 
@@ -60,8 +61,9 @@ _LADDER = {
     "depths": 30,
     "moving": 14,
 }
-_BLURS = {"search": _SEARCHED, "given": _GIVEN, "ladder": _LADDER}
-_WAYS = "search", "given", "ladder", "given", "ladder"  # a search costs as much as all the others together, and more
+_PLAIN = {"spot": 1, "defocus": 2, "streak": 3, "shake": 2}  # under a camera that only adds noise, as in a benchmark
+_BLURS = {"search": _SEARCHED, "given": _GIVEN, "ladder": _LADDER, "plain": _PLAIN}
+_WAYS = "search", "given", "ladder", "plain", "ladder"  # a search costs more than all the others together
 _SIDES = {"256": 70, "336": 22, "448": 7, "768": 1}
 _FURTHEST = 8  # px by which a found kernel may shift the picture
 
@@ -99,9 +101,10 @@ def aligned_error(picture: Tensor, sharp: Tensor) -> Tensor:
     return min(error, picture - sharp, key=lambda each: float(each.square().mean()))
 
 
-def _settings(searches: bool, rng: Generator) -> Settings:
+def _settings(way: str, rng: Generator) -> Settings:
     """Most are quicker than the default. The judge is told by how much the prior is weaker."""
-    settings = Settings(search=searches, noise_model="white", guide="shallow" if rng.random() < 0.75 else "deep")
+    searches, is_shallow = way in ("search", "ladder"), rng.random() < (0.3 if way == "plain" else 0.75)
+    settings = Settings(search=searches, noise_model="white", guide="shallow" if is_shallow else "deep")
     if not searches and rng.random() < 0.1:
         return replace(settings, regulariser="tv" if rng.random() < 0.5 else "colour-tv", method="fixed")
     return settings if not searches and rng.random() < 0.15 else replace(settings, method="fixed", window=16)
@@ -109,10 +112,12 @@ def _settings(searches: bool, rng: Generator) -> Settings:
 
 def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | None:
     """None if nothing was proposed."""
-    searches = way != "given"
-    taken = shot(scenes, rng, int(one_of(rng, _SIDES)) if way == "search" else 256, _BLURS[way])
+    searches = way in ("search", "ladder")
+    camera = Camera(Response(), log_uniform(rng, 0.0007, 0.02), grey=rng.random() < 0.2) if way == "plain" else None
+    taken = shot(scenes, rng, int(one_of(rng, _SIDES)) if way == "search" else 256, _BLURS[way], camera)
     guess = guessed(taken, rng) if not searches or rng.random() < 0.22 else None
-    observation, settings, steps = set_up(taken.pixels, _settings(searches, rng), None)
+    guess = taken.blur.kernels[0] if way == "plain" and rng.random() < 0.6 else guess
+    observation, settings, steps = set_up(taken.pixels, _settings(way, rng), None)
     screening, plan = Screening(True, steps.prior), settings.part(Search, weakness=steps.prior.weakness)
     if way == "ladder":
         reading = read(observation)

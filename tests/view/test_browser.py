@@ -9,7 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 
 BROWSER = os.environ.get("ADPDEBLUR_BROWSER") or shutil.which("chromium")
 pytestmark = pytest.mark.skipif(not BROWSER, reason="needs chromium")
-expect.set_options(timeout=90_000)
+expect.set_options(timeout=60_000)
 
 
 @pytest.fixture
