@@ -24,6 +24,7 @@ _WINDOW, _WINDOWS = 192, 6
 _TILE = 768
 _STEP = 3  # from one scale to the next
 _RESOLVED, _FITTING = 5, 14  # px: the shortest blur whose size shows well, and the widest that the ladder undoes well
+_NEAR_THE_END = 18  # px, of the ladder's streaks
 _SUBJECT, _MOST = 0.2, 0.75  # shares of the detail: the sharpest part, and most of it
 _DETAIL = 0.01  # the slope at which a place counts half
 _LENGTHS = torch.tensor([float(rung.length) for rung in RUNGS])
@@ -73,7 +74,7 @@ class Reading:
     @property
     def may_be_longer(self) -> bool:
         """Whether the blur is near the end of the ladder, where all longer ones are read too."""
-        return self.length(_MOST) > _FITTING * self.factor
+        return self.length() > _NEAR_THE_END * self.factor
 
     @property
     def ladder_factor(self) -> int:

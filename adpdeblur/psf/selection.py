@@ -109,7 +109,8 @@ def select(trials: Trials, candidates: list[Candidate], vary: str) -> tuple[list
         return [none], ranking
     # Among kernels that the judge cannot tell apart, the evidence decides, by which the proposals are ordered.
     least = math.sinh(math.asinh(_gain(top)) - _ALIKE)
-    best = next(each for each in others if each.vary == top.vary and _gain(each) >= max(least, _LEAST_GAIN))
+    alike = (each for each in others if each.vary == top.vary and _gain(each) >= max(least, _LEAST_GAIN))
+    best = next(each for each in alike if each is top or each.kind != top.kind)  # a mirror image has the same spectrum
     ranking.sort(key=lambda each: each is not best)
     # The local network and one exact model may each be right in another part of the picture.
     rival = next((each for each in ranking if each is not none and each.blur.is_rough != best.blur.is_rough), None)

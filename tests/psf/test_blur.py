@@ -110,11 +110,12 @@ def test_defocus_is_found_without_a_guess():
     assert float(found.spec.split("+")[0].removeprefix("disk:")) == pytest.approx(4.5, abs=0.15)
 
 
-@pytest.mark.parametrize("spec", ["pentagon:7@20", "pentagon:7@56"])
-def test_an_aperture_is_found_the_right_way_up(spec):
-    found = find(shot(load_kernel(spec), data.astronaut()[:320, 100:420] / 255), load_kernel("disk:6"), max_size=21)
-    assert found.spec.startswith(spec[:4])
-    assert likeness(found.kernel, load_kernel(spec)) > 0.99
+def test_an_aperture_is_proposed_both_ways_up_since_the_spectrum_cannot_tell():
+    pixels = shot(load_kernel("pentagon:7@20"), data.astronaut()[:320, 100:420] / 255)
+    found = find(pixels, load_kernel("disk:6"), max_size=21)
+    proposed = [load_kernel(each["spec"]) for each in found.candidates[1:3]]
+    for spec in ("pentagon:7@20", "pentagon:7@56"):
+        assert max(likeness(each, load_kernel(spec)) for each in proposed) > 0.99
     np.testing.assert_array_equal(load_kernel(found.spec), found.kernel)
 
 
