@@ -20,6 +20,7 @@ from adpdeblur.restore.blending import Shares
 from adpdeblur.restore.tiling.finishing import Restored
 
 _TILE = 1024
+_IF_IT_HOLDS = 4.0  # the log of the prior odds, chosen on held-out simulations
 
 
 class Check(NamedTuple):
@@ -43,8 +44,13 @@ def is_checked(observation: Observation, estimate: Estimate, guard: bool) -> boo
     return len(estimate.chosen) > 1 or (is_wanted and estimate.chosen[0].kind != "none")
 
 
-def checked(observation: Observation, restored: list[Restored], estimate: Estimate, report: Report) -> Check:
-    """The whole picture speaks through the candidates' expected gains, so shares depend only on what is near."""
+def checked(
+    observation: Observation, restored: list[Restored], estimate: Estimate, report: Report, holds: bool = False
+) -> Check:
+    """The whole picture speaks through the candidates' expected gains, so shares depend only on what is near.
+
+    `holds` says that the first one's model leaves only white noise, which the judge does not see.
+    """
     report(Progress("checking the result"))
     restorations, candidates, factor = [each.pixels for each in restored], estimate.chosen, estimate.factor or 1
     whole = shrunk_box(observation.box, factor)
@@ -58,7 +64,9 @@ def checked(observation: Observation, restored: list[Restored], estimate: Estima
         before, weights = luminance(observation, read, factor)
         after = torch.stack([luminance(replace(observation, pixels=each), read, factor)[0] for each in restorations])
         seen = seen_by(judge(), before, after, are_trials=False)
-        own = shares_of(judge().logits(seen, context).nan_to_num())
+        logits = judge().logits(seen, context).nan_to_num()
+        logits[1] += _IF_IT_HOLDS * holds
+        own = shares_of(logits)
         rows, columns = kept.within(cells).inside(Box.of(own.shape[1:], [at // CELL for at in read.start]))
         inside = ..., rows, columns
         seen, weights = Seen(*(part[inside] for part in seen)), functional.avg_pool2d(weights, CELL, ceil_mode=True)

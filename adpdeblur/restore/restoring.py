@@ -56,6 +56,12 @@ class Problem:
         return Model(levels_of(full.scale), self.reduction.factor, *told)
 
     @property
+    def holds(self) -> bool:
+        """Whether nothing in the noise speaks against an exact model."""
+        noise = self.reduction.small.noise
+        return not (self.first.is_rough or noise.processed or noise.mismatch)
+
+    @property
     def given(self) -> Tensor:
         """At the picture's own size, as `blur` is."""
         return self.reduction.blur(self.candidate.blur, self.first).reported
