@@ -36,6 +36,12 @@ def common_kernel(kernels: Tensor, weights: Tensor) -> Tensor:
     return kernel / kernel.sum()
 
 
+def gain_over_first(kernels: Tensor, weights: Tensor) -> float:
+    """Of the common kernel over the first frame's, as a geometric mean over the frequencies."""
+    gains = power(transfer(kernels, (fast_length(2 * kernels.shape[-1], 2),) * 2)) + _LOST
+    return float(((weights[..., None, None] * gains).sum(-3) / gains[..., 0, :, :]).log().mean().div(2).exp())
+
+
 def still(frames: Tensor, known: Tensor, kernels: Tensor) -> Tensor:
     """(n, H, W): `known`, but 0 where a frame shows something else than the first.
 

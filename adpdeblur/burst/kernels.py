@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.burst.coadding import still
+from adpdeblur.burst.coadding import gain_over_first, still
 from adpdeblur.burst.fitting import Fit, fitted
 from adpdeblur.burst.frames import Burst
 from adpdeblur.burst.windows import Window
@@ -19,7 +19,9 @@ from adpdeblur.restore.priors.base import Prior
 
 _SIDE, _MOST_ALONG = 288, 4  # of the windows
 _REACH = 40  # px from a kernel's origin, at the most
-_ROUNDS = 3
+# Of each round. A guide made for more noise leans less on the errors that all kernels share, but loses texture.
+GUIDE_NOISE = 5.0, 3.0, 1.5
+_ROUNDS = len(GUIDE_NOISE)
 _HOPELESS = 0.5  # of a frame's gradients that no kernel explains, if that is also twice what the others leave
 
 
@@ -52,10 +54,14 @@ def _windows(whole: Box) -> tuple[list[Box], list[int]]:
 
 
 def _weights(fit: Fit) -> Tensor:
-    """The scene has been fitted to the sharpest frames, which flatters their misfit. So the usual one is added."""
+    """The scene has been fitted to the sharpest frames, which flatters their misfit. So the usual one is added.
+
+    No frame outweighs the reference, whose misfit also holds the texture that the scene has lost.
+    """
     is_useful = fit.unexplained <= max(_HOPELESS, 2 * float(fit.unexplained.median()))
     is_useful[0] = True
     precisions = is_useful / (fit.misfits + fit.misfits.median(1, keepdim=True).values + 1e-12)
+    precisions[:, 0] = precisions.amax(1)
     return precisions / precisions.sum(1, keepdim=True)
 
 
@@ -79,8 +85,10 @@ def find_kernels(burst: Burst, prior: Prior, report: Report) -> Kernels:
             trust = torch.stack(
                 [still(own, crop.known, its) for own, crop, its in zip(frames, crops, kernels, strict=True)]
             )
+            # What the reference shows by itself cannot be a shared error.
+            guide_noise = GUIDE_NOISE[done] * min(1, gain_over_first(kernels, weights)) ** 2
             windows = [
-                Window(crop._replace(scene=scene), believed, own, shares, burst.noise)
+                Window(crop._replace(scene=scene), believed, own, shares, burst.noise, guide_noise)
                 for crop, scene, believed, own, shares in zip(crops, scenes, trust, kernels, weights, strict=True)
             ]
             scenes = torch.stack(all_of(lambda window: window.restored(prior), windows))

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from adpdeblur.bilevel.outcome import History, Stop
-from adpdeblur.burst.coadding import common_kernel, still
+from adpdeblur.burst.coadding import common_kernel, gain_over_first, still
 from adpdeblur.burst.frames import Burst
-from adpdeblur.burst.kernels import Kernels, find_kernels
+from adpdeblur.burst.kernels import GUIDE_NOISE, Kernels, find_kernels
 from adpdeblur.burst.merging import merged
 from adpdeblur.burst.registering import Registered, registered_frames
 from adpdeblur.burst.windows import Window
@@ -79,7 +79,7 @@ def _adapted(
         return kernels, Learned(Uniform(given), Stop.FIXED, False, None)
     history.report(Progress("learning the kernels"))
     crop = burst.crop(box, given.shape[-1] // 2, grey=True)
-    window = Window(crop, still(crop.frames[:, 0], crop.known, given), given, weights, burst.noise)
+    window = Window(crop, still(crop.frames[:, 0], crop.known, given), given, weights, burst.noise, GUIDE_NOISE[0])
     learned = window.adapted(prior, plan, history)
     return replace(kernels, nodes=kernels.nodes + (learned.blur.parameter.float() - given)), learned
 
@@ -90,7 +90,9 @@ def _solved(
     """At the reference's own size. And each frame's share."""
     kernel, small = common_kernel(kernels.nodes, kernels.weights), shrunk(reference, burst.factor)
     values, shares = merged(burst, kernels, kernel, report)
-    noise = _MODEL_ERROR * kernels.misfit if settings.noise is None else burst.noise * float(shares.norm())
+    # All frames together tell at least as much as the reference did alone.
+    most = burst.noise * gain_over_first(kernels.nodes, kernels.weights)
+    noise = min(_MODEL_ERROR * kernels.misfit, most) if settings.noise is None else burst.noise * float(shares.norm())
     plain = {"method": "fixed", "guard": False, "linear": False, "vary": None, "noise_model": "white", "grain": 0}
     told = replace(settings, amount=1, noise=noise, shrink=False, **plain)  # type: ignore[arg-type]
     image = restore(values.permute(1, 2, 0).numpy(), kernel.double().numpy(), told, report=report).image

@@ -20,8 +20,6 @@ from adpdeblur.restore.lower_level import LowerLevel, lower_level
 from adpdeblur.restore.priors.base import Prior
 from adpdeblur.solvers.lower import LowerProblem
 
-_GUIDE_NOISE = 5.0  # a guide made for more noise leans less on the errors that all kernels share
-
 
 @dataclass(frozen=True)
 class Window:
@@ -30,6 +28,7 @@ class Window:
     kernels: Tensor
     weights: Tensor
     noise: float  # of one frame
+    guide_noise: float  # the factor on it that the guide is made for
 
     @property
     def _sigma(self) -> float:
@@ -39,7 +38,7 @@ class Window:
         """Of the coadded frames, which have the same minimiser."""
         kernel, inner = common_kernel(self.kernels, self.weights), self.crop.inner(self.kernels.shape[-1] // 4)
         data = coadded(self.crop.frames, self.trust * inner, self.kernels, self.weights, kernel, self.crop.scene)[None]
-        noise = Noise(_GUIDE_NOISE * self._sigma)
+        noise = Noise(self.guide_noise * self._sigma)
         return lower_level(data, torch.ones_like(data), Uniform(kernel[None]), noise, prior, borders=Borders.ONCE)
 
     def restored(self, prior: Prior) -> Tensor:

@@ -90,3 +90,8 @@ def test_one_frame_gives_what_semiblind_gives():
 def test_what_is_no_burst_is_refused(frames, words):
     with pytest.raises(adpdeblur.InputError, match=words):
         adpdeblur.stack(frames)
+
+
+def test_shaken_frames_do_not_smooth_a_sharp_one(psnr):
+    frames = [shot(spec, seed) for seed, spec in enumerate(["identity", *STREAKS[1:]])]
+    assert psnr(adpdeblur.stack(frames, **QUICK).image / 255, SCENE[INNER]) > psnr(frames[0] / 255, SCENE[INNER])
