@@ -37,34 +37,14 @@ from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, shot
 
 KIND, HELD_OUT = "adpdeblur judge example", "held-out-"
-_SEARCHED = {"none": 6, "spot": 8, "defocus": 12, "streak": 12, "shake": 28, "turn": 7}
-_SEARCHED |= {"lens": 4, "tilt": 5, "depths": 11, "moving": 7}
-_GIVEN = {
-    "none": 2,
-    "spot": 18,
-    "defocus": 19,
-    "streak": 21,
-    "shake": 20,
-    "turn": 4,
-    "tilt": 4,
-    "depths": 7,
-    "moving": 5,
+_BLURS = {
+    "search": dict(none=5, spot=6, defocus=8, streak=10, shake=25, turn=6, lens=4, tilt=12, depths=18, moving=6),
+    "given": dict(none=2, spot=18, defocus=19, streak=21, shake=20, turn=4, tilt=4, depths=7, moving=5),
+    "ladder": dict(none=14, spot=6, defocus=10, streak=5, shake=6, lens=3, tilt=12, depths=30, moving=14),
+    "plain": dict(spot=1, defocus=2, streak=3, shake=2),  # under a camera that only adds noise, as in a benchmark
 }
-_LADDER = {
-    "none": 14,
-    "spot": 6,
-    "defocus": 10,
-    "streak": 5,
-    "shake": 6,
-    "lens": 3,
-    "tilt": 12,
-    "depths": 30,
-    "moving": 14,
-}
-_PLAIN = {"spot": 1, "defocus": 2, "streak": 3, "shake": 2}  # under a camera that only adds noise, as in a benchmark
-_BLURS = {"search": _SEARCHED, "given": _GIVEN, "ladder": _LADDER, "plain": _PLAIN}
-_WAYS = "search", "given", "ladder", "plain", "ladder"  # a search costs more than all the others together
-_SIDES = {"256": 70, "336": 22, "448": 7, "768": 1}
+_WAYS = "search", "given", "search", "plain", "ladder"  # a search costs more than the other three together
+_SIDES = {"256": 80, "336": 15, "448": 4.5, "768": 0.5}
 _FURTHEST = 8  # px by which a found kernel may shift the picture
 
 

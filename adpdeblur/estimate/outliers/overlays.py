@@ -16,7 +16,7 @@ from adpdeblur.estimate.outliers.screening import surprise_filter
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.fourier import fast_length, from_spectrum, spectrum_of, transfer
 from adpdeblur.operators.morphology import dilated, spread
-from adpdeblur.operators.threads import side_by_side
+from adpdeblur.operators.threads import all_of, side_by_side
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.solvers.lower import LowerProblem
 from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
@@ -33,7 +33,7 @@ _FIRST_SCALE, _LAST_SCALE = 0.08, 3.0  # in working values, and in σ
 _WEIGHT, _NU, _LEAST_NOISE = 10.0, 0.02, 0.006  # α / σ² and ν; the kernel's own error counts as that much noise
 # The verdict. A kernel's error is a share of the contrast around it, while an overlay makes that contrast.
 _OF_CONTRAST, _SEED, _RIM = 0.35, 8.0, 3.5  # the last two in σ
-_SAME_COLOUR, _NEAR = 0.06, 24  # in working values, and in pixels
+_SAME_COLOUR, _NEAR = 0.06, 64  # in working values, and in pixels
 _LIT, _HELD = 0.35, 0.72  # a lamp lights places so far from their surroundings to white, under so much of the kernel
 
 
@@ -125,23 +125,29 @@ def _verdict(misfits: Tensor, values: Tensor, sigma: float, allowed: Tensor, rea
     return found
 
 
-def _unexplained(observation: Observation, box: Box, kernel: Tensor, sigma: float) -> Tensor:
-    values, weights = observation.crop(box)
+def _unexplained(observation: Observation, fit: _Fit, kernel: Tensor, doubted: Tensor | None = None) -> np.ndarray:
+    """Over the fit's kept part. What is `doubted` is left out of the fit, and taken for no lamp."""
+    values, weights = observation.crop(fit.box)
     values = filled(values[None], weights[None])[0]
-    seen, unlit, reach = weights[0] > 0, ~_lit(observation, box, values, kernel), max(kernel.shape[1:]) // 2
+    doubted = torch.zeros(fit.box.shape, dtype=torch.bool) if doubted is None else doubted
+    allowed = (weights[0] > 0) & (doubted | ~_lit(observation, fit.box, values, kernel))
     span = max(float(values.max() - values.min()), 1)
-    values, sigma = values / span, max(sigma / span, _LEAST_NOISE)
-    found = _verdict(_misfit(values, weights, kernel, sigma), values, sigma, seen & unlit, reach)
-    if not found.any():
-        return found
-    # Where writing is dense, the fit takes it for the scene. So all of its colour is left out of a second fit.
-    colours = values[:, found].T[:: int(found.sum()) // 200 + 1]
+    values, sigma = values / span, max(fit.sigma / span, _LEAST_NOISE)
+    misfits = _misfit(values, weights * ~doubted, kernel, sigma)
+    return _verdict(misfits, values, sigma, allowed, max(kernel.shape[1:]) // 2)[fit.kept.inside(fit.box)].numpy()
+
+
+def _of_its_colour(observation: Observation, box: Box, found: np.ndarray) -> Tensor | None:
+    """The places in the box that have the colour of an overlay nearby, if some of them are yet to be found."""
+    around = box.grown(_NEAR).within(observation.box)
+    if not (marks := torch.from_numpy(found[around.slices])).any():
+        return None
+    values = observation.crop(around)[0]
+    colours = values[:, marks].T[:: int(marks.sum()) // 200 + 1]
     colour = colours[(torch.cdist(colours, colours) < _SAME_COLOUR).sum(1).argmax()]
     alike = (values - colour[:, None, None]).abs().amax(0) < _SAME_COLOUR
-    alike &= dilated(found.byte(), (_NEAR, _NEAR)) > 0
-    if not 0 < (alike & ~found).sum() < 4 * (alike & found).sum():  # more of it is the scene's own colour
-        return found
-    return _verdict(_misfit(values, weights * ~alike, kernel, sigma), values, sigma, seen & (unlit | alike), reach)
+    is_its_own = (alike & ~marks).sum() < 4 * (alike & marks).sum()  # and not the scene's
+    return alike[box.inside(around)] if is_its_own and (alike & ~marks)[box.inside(around)].any() else None
 
 
 def overlays(observation: Observation, kernel: Tensor) -> np.ndarray:
@@ -155,11 +161,17 @@ def overlays(observation: Observation, kernel: Tensor) -> np.ndarray:
         if (fitted := fitted + cost) > _MOST_FITTED:
             break
         fits.append(_Fit(box, group.grown(12).within(box), sigma, cost))
-    found, in_vain = np.zeros(whole.shape, bool), 0
-    with side_by_side(lambda fit: _unexplained(observation, fit.box, kernel, fit.sigma), fits) as outcomes:
-        for (box, kept, _, cost), unexplained in zip(fits, outcomes, strict=True):
-            marks = unexplained[kept.inside(box)].numpy()
-            found[kept.slices] |= marks
-            if (in_vain := 0 if marks.any() else in_vain + cost) > _MOST_IN_VAIN:
+    found, in_vain, done = np.zeros(whole.shape, bool), 0, []
+    with side_by_side(lambda fit: _unexplained(observation, fit, kernel), fits) as outcomes:
+        for fit, marks in zip(fits, outcomes, strict=True):
+            found[fit.kept.slices] |= marks
+            done.append(fit)
+            if (in_vain := 0 if marks.any() else in_vain + fit.cost) > _MOST_IN_VAIN:
                 break
+    # Where writing is dense, the fit takes it for the scene. So all of its colour is left out of a second fit.
+    again = [(fit, alike) for fit in done if (alike := _of_its_colour(observation, fit.box, found)) is not None]
+    for (fit, _), marks in zip(
+        again, all_of(lambda each: _unexplained(observation, each[0], kernel, each[1]), again), strict=True
+    ):
+        found[fit.kept.slices] |= marks
     return found

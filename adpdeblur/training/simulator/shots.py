@@ -78,7 +78,7 @@ def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: i
     lens = rng.uniform(0.1, 0.45) if camera.processing else rng.uniform(0, 0.3) * (rng.random() < 0.5)
     dim = log_uniform(rng, 0.3, 1) if rng.random() < 0.2 else 1
     haze = rng.uniform(0, 0.35) * (rng.random() < 0.25)
-    beyond_white, night = rng.random() < 0.3, rng.random() < (0.25 if kind in _LONG_EXPOSURES else 0.1)
+    beyond_white, night = rng.random() < 0.3, rng.random() < (0.45 if kind in _LONG_EXPOSURES else 0.1)
 
     def layer() -> Tensor:
         values = scenes.patch(rng, side, in_focus=True)

@@ -33,7 +33,10 @@ class Trails:
         return replace(candidate, trail_misfit=misfit - self.misfit)
 
     def compared(self, others: list[KernelFit], limit: int) -> list[KernelFit] | None:
-        """All fits, and then their own. None if the rest of the scene denies it: the shapes are then real."""
+        """No blur and the guess, and the fits that explain them, their own included.
+
+        None if the rest of the scene denies those: the shapes are then real.
+        """
         patches = choose_patches(self.portraits.scene, limit)
         spectra = Spectra(patches, limit)
         others = [replace(each, misfit=fixed(each.kind, each.kernel, spectra).misfit) for each in others]
@@ -41,9 +44,9 @@ class Trails:
         if (described := describe(self.kernel.double().numpy()))["angle"] is not None:
             own.append(near("streak", described["extent"][0], described["angle"], spectra))
         judged = all_of(self._judged, others + own)
-        sharp = others[0].misfit
-        agreed = any(each.trail_misfit < _EXPLAINS and each.misfit < _DENIED * sharp for each in judged)
-        return judged if agreed else None
+        if not any(each.trail_misfit < _EXPLAINS and each.misfit < _DENIED * others[0].misfit for each in judged):
+            return None
+        return [each for each in judged if each.trail_misfit < _EXPLAINS or each.kind in ("none", "guess")]
 
 
 def find_trails(observation: Observation, limit: int) -> Trails | None:
