@@ -10,7 +10,7 @@ from torch.nn import functional
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk
 from adpdeblur.estimate.windows import textured_windows
-from adpdeblur.judge.network import CELL, FACTS, Seen, after_check
+from adpdeblur.judge.network import CELL, FACTS, Seen
 from adpdeblur.judge.running import judge, seen_by
 from adpdeblur.kernels import describe
 from adpdeblur.operators.threads import all_of
@@ -21,10 +21,10 @@ from adpdeblur.psf.trial import Window
 _KINDS = ("given", "guess", "softened guess", "gaussian", "disk", "streak", "free-form")
 _VARIATIONS = ("shake", "lens", "focus", "local", "layers")
 _AREA, _SIDE = 480**2, 224  # of all windows together, and the least of one
-_LEAST_GAIN = 0.1  # dB: what is worth a restoration, or a second one
+_LEAST_GAIN = 0.1  # dB: what is worth a restoration
 _LEAST_IF_SHARP = 0.4  # what is worth touching a picture whose subject is sharp
 _ALIKE = 0.07  # asinh(dB)
-_REGION = 4  # cells, over which the last check can tell which of two restorations is the better
+_RIVAL = 0.5  # the share of the best one's gain that is worth a second restoration
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ class Trials:
         assert facts.shape[1] == FACTS
         return facts.nan_to_num().clamp(-5, 5)
 
-    def rated(self, candidates: list[Candidate]) -> tuple[list[Candidate], Tensor]:
-        """With their expected gains. And the squared errors (1 + n, rows, columns) of the input and of each."""
+    def rated(self, candidates: list[Candidate]) -> list[Candidate]:
+        """With their expected gains."""
         windows = self.windows(candidates)
 
         def looked_at(each: Candidate) -> Seen:
@@ -84,8 +84,7 @@ class Trials:
         seen = Seen(*map(torch.cat, zip(*all_of(looked_at, candidates), strict=True)))
         weights = torch.cat([functional.avg_pool2d(each.observed[0], CELL, ceil_mode=True)[0] for each in windows], -1)
         gains = judge().rated(seen, weights, self.facts(candidates)).nan_to_num().sinh().tolist()
-        errors = weights * (seen.before.mean(0) - functional.pad(seen.fall, (0, 0, 0, 0, 1, 0))).exp()
-        return [replace(each, expected_gain=gain) for each, gain in zip(candidates, gains, strict=True)], errors
+        return [replace(each, expected_gain=gain) for each, gain in zip(candidates, gains, strict=True)]
 
 
 def _gain(candidate: Candidate) -> float:
@@ -100,7 +99,7 @@ def select(trials: Trials, candidates: list[Candidate], vary: str) -> tuple[list
     none, *others = candidates
     if not others:
         return [none], [none]
-    others, errors = trials.rated(others)
+    others = trials.rated(others)
     ranking = sorted([none, *others], key=_gain, reverse=True)
     if named := [each for each in ranking if each.vary == vary != "none"]:
         return named[:1], ranking
@@ -113,14 +112,5 @@ def select(trials: Trials, candidates: list[Candidate], vary: str) -> tuple[list
     best = next(each for each in alike if each is top or each.kind != top.kind)  # a mirror image has the same spectrum
     ranking.sort(key=lambda each: each is not best)
     # The local network and one exact model may each be right in another part of the picture.
-    rival = next((each for each in ranking if each is not none and each.blur.is_rough != best.blur.is_rough), None)
-    if rival is None:
-        return [best], ranking
-    before, first, second = functional.avg_pool2d(
-        errors[[0, *(1 + others.index(each) for each in (best, rival))]], _REGION, ceil_mode=True
-    )
-    first, second = after_check(before, first), after_check(before, second)
-    # The rating knows more than the look at each place does, so it sets the level of the rival's errors.
-    second = second * (first.sum() / second.sum() * 10 ** ((_gain(best) - _gain(rival)) / 10))
-    added = 10 * (first.sum() / first.minimum(second).sum()).log10()
-    return [best, rival] if added > _LEAST_GAIN else [best], ranking
+    rivals = (each for each in ranking if each.blur.is_rough != best.blur.is_rough)
+    return [best, *[each for each in rivals if _gain(each) >= _RIVAL * _gain(best)][:1]], ranking

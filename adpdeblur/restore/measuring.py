@@ -48,7 +48,7 @@ def _rated(whole: Observation, estimate: Estimate, problems: list[Problem], step
         return Measured(whole, estimate, problems)
     first = problems[0].reduction
     trials = Trials(whole, replace(whole, weights=first.full.weights), first.factor, weakness=steps.prior.weakness)
-    tried = trials.rated([given_with_noise(each) for each in problems])[0]
+    tried = trials.rated([given_with_noise(each) for each in problems])
     chosen = [replace(own, expected_gain=each.expected_gain) for own, each in zip(estimate.chosen, tried, strict=True)]
     return Measured(whole, replace(estimate, chosen=chosen, factor=first.factor), problems)
 

@@ -23,13 +23,13 @@ class Exports:
         self.latest: list[int] = []  # what the running or the last export has dealt with
 
     def run(self, choices: dict[int, Choices], all_blurred: bool, report: Report) -> None:
-        """The pictures that have choices, or else all the blurred ones, under their choices if they have any."""
+        """The pictures that have choices, or else all that are not sharp, under their choices if they have any."""
         self.latest, numbers = [], list(choices)
         if all_blurred:
             count, numbers = len(self._shoot.inputs), []
             for number in range(count):
                 report(Progress("sorting the pictures", number, count, share=0))
-                numbers += [number] * (self._shoot.look(number).verdict == "blurred")
+                numbers += [number] * (self._shoot.look(number).verdict in ("blurred", "unsure"))
         jobs: dict[object, Job] = {}
         for done, number in enumerate(numbers):
             source = self._shoot.inputs[number]

@@ -57,7 +57,7 @@ def penalised(found: KernelFit, scale: float = 1) -> float:
     if found.kind != "free-form":
         return total
     # A wide haze can mimic the scene's own patterns, and a near point the lens of a sharp picture.
-    return total + 0.05 + found.area / (1500 * scale**2) + 0.15 * float(found.kernel.max() * scale**2 > 0.2)
+    return total + 0.1 + found.area / (1500 * scale**2) + 0.15 * float(found.kernel.max() * scale**2 > 0.2)
 
 
 def fixed(kind: str, kernel: np.ndarray, spectra: Spectra, spec: str | None = None) -> KernelFit:

@@ -36,6 +36,7 @@ _KEPT = 4  # of the fits, for the judge to try
 _USUAL_LIMIT = 81  # holds a shake of about 60 px, whose centroid is seldom in its middle
 _LARGEST_LIMIT = 129
 _SHORTEST, _LONG, _LONGEST = 8, 25, 70  # blurs that the search is good at; from the second on, a coarse look helps
+_WIDE = 12  # a defocus that is wide enough to show its shape
 _LEAST_SIDE = 380  # with fewer pixels, kernels are known less well
 
 
@@ -98,7 +99,8 @@ class OneKernel:
         else:
             length = self.reading.length() if self.reading else 0.0
         most = min(room(self.observation), int(min(length, (self.max_size or math.inf) / 2) / _SHORTEST))
-        finest = min(most, max(spare_factor(self.observation), int(length / _LONG))) if most > 1 else 1
+        longest = _LONG if self._may_be_motion else _WIDE
+        finest = min(most, max(spare_factor(self.observation), int(length / longest))) if most > 1 else 1
         is_beyond = self.reading is not None and self.reading.factor == 1 and self.reading.may_be_longer
         may_be_long = self.guess is None and self._may_be_motion and (length > _LONG * finest or is_beyond)
         coarse = scouted(self.observation, finest, self.max_size) if may_be_long else None
