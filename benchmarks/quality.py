@@ -18,24 +18,24 @@ CHOICES: dict[str, dict[str, str]] = {
     "`--regulariser colour-tv`": {"regulariser": "colour-tv"},
     "`--preset fast`": {"preset": "fast"},
     "`guided`, the default": {},
-    "`--precision float32`": {"precision": "float32"},
     "`--preset best`": {"preset": "best"},
 }
 
 
-def gain(pair: tuple[np.ndarray, np.ndarray], kernel: str, **settings: str) -> float:
+def gain(pair: tuple[np.ndarray, np.ndarray], kernel: str | np.ndarray, **settings: str) -> float:
     metrics = adpdeblur.deblur(pair[1], kernel, reference=pair[0], mask=None, **settings).metrics
     return metrics["psnr"] - metrics["psnr_input"]
 
 
 def photographs() -> None:
     pairs = [photographed(sample(name)[20:280, 70:330], true, noise) for name, true, _, noise in PHOTOGRAPHS]
-    print_header("", "exact kernel, `fixed`", "exact, MAID", "wrong kernel, `fixed`", "wrong, MAID")
+    print_header("", "exact kernel, `fixed`", "exact, MAID", "wrong, `fixed`", "resized", "resized, MAID")
     for label, settings in CHOICES.items():
-        gains = [
-            [gain(pair, kernel, method=method, **settings) for kernel in kernels for method in ("fixed", "maid")]
-            for pair, (_, *kernels, _) in zip(pairs, PHOTOGRAPHS, strict=True)
-        ]
+        gains = []
+        for pair, (_, exact, wrong, _) in zip(pairs, PHOTOGRAPHS, strict=True):
+            resized = adpdeblur.deblur(pair[1], wrong, amount=0, **settings).first_kernel
+            runs = (exact, "fixed"), (exact, "maid"), (wrong, "fixed"), (resized, "fixed"), (wrong, "maid")
+            gains.append([gain(pair, kernel, method=method, **settings) for kernel, method in runs])
         print_row(label, *np.mean(gains, 0).tolist())
 
 
