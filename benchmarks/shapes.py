@@ -16,7 +16,7 @@ if __name__ == "__main__":
     rng = np.random.default_rng(0)
     print_header("stack", "kernel", "seconds", "peak MB")
     with TemporaryDirectory() as scratch:
-        for _ in range(int(sys.argv[1]) if sys.argv[1:] else 12):
+        for _ in range(int(sys.argv[1]) if sys.argv[1:] else 10):
             shape = np.exp(rng.uniform(np.log([2, 12, 12]), np.log([60, 200, 200]))).astype(int)
             light = 3000 * ndimage.gaussian_filter(rng.standard_normal(shape), 2.5).clip(0)
             np.save(Path(scratch, "in.npy"), rng.poisson(light + 10).astype(np.uint16))

@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from adpdeblur.judge.network import ALIGNMENT, CELL, Judge, Seen
+from adpdeblur.judge.network import ALIGNMENT, CELL, FLOOR, Judge, Seen
 from adpdeblur.networks.files import shipped_network
 from adpdeblur.networks.layers import mirrored_to
 
@@ -24,9 +24,17 @@ def seen_by(network: Judge, before: Tensor, after: Tensor, are_trials: bool) -> 
     return Seen(*(part[..., :rows, :columns] for part in seen))
 
 
-def shares_of(logits: Tensor) -> Tensor:
-    shares = (logits.softmax(0) - _FIRM).clamp(min=0)
-    return shares / shares.sum(0)
+def evened(shares: Tensor, change: Tensor, length: float) -> Tensor:
+    """Shares (n, rows, columns), averaged over a blur's length in pixels, where the change is largest.
+
+    A thing that is only half given back would stand beside its own trail.
+    """
+    offsets = (torch.arange(cells) - torch.arange(cells)[:, None] for cells in change.shape)
+    down, across = (torch.exp(-2 * (CELL * each / max(length, 1)).square().clamp(max=15)) for each in offsets)
+    sums = down @ ((change + FLOOR) * torch.cat([torch.ones_like(shares[:1]), shares])) @ across
+    shares = sums[1:] / sums[0]
+    shares = (torch.cat([1 - shares.sum(0, keepdim=True), shares]) - _FIRM).clamp(min=0)
+    return shares[1:] / shares.sum(0)
 
 
 def context_of(gains: Tensor, are_given: bool, are_rough: list[bool]) -> Tensor:

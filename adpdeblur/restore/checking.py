@@ -12,7 +12,8 @@ from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk, shrunk_box
 from adpdeblur.judge.network import CELL, FLOOR, Seen
-from adpdeblur.judge.running import MARGIN, context_of, judge, seen_by, shares_of
+from adpdeblur.judge.running import MARGIN, context_of, evened, judge, seen_by
+from adpdeblur.kernels import describe
 from adpdeblur.operators.threads import all_of
 from adpdeblur.progress import Progress, Report
 from adpdeblur.psf.estimate import Estimate
@@ -66,7 +67,7 @@ def checked(
         seen = seen_by(judge(), before, after, are_trials=False)
         logits = judge().logits(seen, context).nan_to_num()
         logits[1] += _IF_IT_HOLDS * holds
-        own = shares_of(logits)
+        own = logits.softmax(0)
         rows, columns = kept.within(cells).inside(Box.of(own.shape[1:], [at // CELL for at in read.start]))
         inside = ..., rows, columns
         seen, weights = Seen(*(part[inside] for part in seen)), functional.avg_pool2d(weights, CELL, ceil_mode=True)
@@ -75,6 +76,8 @@ def checked(
 
     side = _TILE if max(whole.shape) > _TILE + 2 * MARGIN else 2 * _TILE
     gain, logit = judge().outcome(torch.stack(all_of(check, list(whole.blocks(side)))).sum(0)).nan_to_num()
+    length = describe(candidates[0].blur.widest.mean(0).clamp(min=0).numpy())["extent"][0]
+    shares = evened(shares, changes.mean(0), length / factor)
     left = (shares * changes).sum((1, 2))
     taken_back = ((shares.sum(0) < 0.5) & (changes.amin(0) > 4 * FLOOR)).float().mean()
     maps = Shares((255 * shares).round().byte(), CELL * factor)
