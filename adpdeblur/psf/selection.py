@@ -110,6 +110,8 @@ def select(trials: Trials, candidates: list[Candidate], vary: str) -> tuple[list
     least = math.sinh(math.asinh(_gain(top)) - _ALIKE)
     alike = (each for each in others if each.vary == top.vary and _gain(each) >= max(least, _LEAST_GAIN))
     best = next(each for each in alike if each is top or each.kind != top.kind)  # a mirror image has the same spectrum
+    if best.kind == "guess":  # too little blur leaves no ringing for the judge to see, but the spectrum shows it
+        best = next(each for each in others if each.kind.endswith("guess"))
     ranking.sort(key=lambda each: each is not best)
     # The local network and one exact model may each be right in another part of the picture.
     rivals = (each for each in ranking if each.blur.is_rough != best.blur.is_rough)

@@ -21,7 +21,7 @@ SCENE_SOFTEST = 0.55
 _SCENE_VARIANCE = 0.1
 _LENS_SOFTEST = 0.75  # a free-form kernel is the bare path of the shake, and leaves out more
 CLEAR = 0.7  # a fall in log(misfit) from no blur that only a true kernel reaches
-_BETTER = 0.92  # the share of a plainer shape's misfit that a finer one must get under
+BETTER = 0.92  # the share of a plainer shape's misfit that a finer one must get under
 _LEAST_APERTURE = 3.5  # radius
 
 
@@ -110,7 +110,7 @@ def _apertures(disk: KernelFit, spectra: Spectra) -> list[KernelFit]:
     """The best other shape, if it clearly beats the disk."""
     fits = families.fit_apertures(spectra, disk.fit)
     best = min((_named(family, fit, spectra) for family, fit in fits.items()), key=lambda each: each.misfit)
-    if best.misfit > _BETTER * disk.misfit:
+    if best.misfit > BETTER * disk.misfit:
         return []
     # The spectrum does not tell which way up a pentagon stands.
     upside_down = replace(best.fit, shape=(best.fit.shape[0], best.fit.shape[1] + 180))
@@ -127,6 +127,14 @@ def from_families(spectra: Spectra, guess: np.ndarray | None) -> list[KernelFit]
     if disk.fit.shape[0] > _LEAST_APERTURE and disk.misfit == min(each.misfit for each in found):
         found += _apertures(disk, spectra)
     return [each for each in found if each.kernel.size > 1]
+
+
+def plainest(found: list[KernelFit]) -> list[KernelFit]:
+    """Where a Gaussian explains a blur as well as any shape does, the shapes go. No blur is the first."""
+    bells = [each for each in found if each.kind == "gaussian" and each.misfit < BETTER * found[0].misfit]
+    if not bells or min(map(penalised, found)) < penalised(bells[0]) + math.log(BETTER):
+        return found
+    return [each for each in found if each.kind not in ("disk", "streak", "free-form")]
 
 
 def near(kind: str, length: float, degrees: float, spectra: Spectra) -> KernelFit:

@@ -86,7 +86,7 @@ class OneKernel:
         return Proposed([no_blur(evidence=Evidence(none.misfit)), *candidates], factor)
 
     def _best(self, found: list[KernelFit], count: int, factor: int, in_light: bool) -> list[Candidate]:
-        ranked = sorted(found[1:], key=fits.penalised)
+        ranked = sorted(fits.plainest(found)[1:], key=fits.penalised)
         # What the local network does not read is compared with a round blur.
         wanted = ("guess",) if self.reading else ("guess", "gaussian")
         kept = ranked[:count] + [each for each in ranked[count:] if each.kind in wanted]

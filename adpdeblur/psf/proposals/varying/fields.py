@@ -14,7 +14,7 @@ from adpdeblur.operators.fourier import transfer
 from adpdeblur.operators.threads import together
 from adpdeblur.psf import tidy
 from adpdeblur.psf.estimate import Candidate, Description
-from adpdeblur.psf.proposals.fits import CLEAR
+from adpdeblur.psf.proposals.fits import BETTER, CLEAR
 from adpdeblur.psf.proposals.full_size import kernel_error
 from adpdeblur.psf.proposals.one_kernel import room
 from adpdeblur.psf.proposals.varying.fitting import Fitted, fitted
@@ -78,4 +78,5 @@ def fields(observation: Observation, single: Candidate, vary: str, is_motion: bo
         kinds = ["shake"] * (single.evidence.fall < CLEAR / 2 or turn_evidence(survey, kernel, even) > _TURNING)
     found = (each for each in together(*(methods[kind] for kind in kinds)) if each)
     shape = observation.box.shape
-    return [_candidate(each, single, even, factor, shape) for each in found if asked or each.misfit < even.misfit]
+    most = math.inf if asked else even.misfit * (1 if is_motion else BETTER)
+    return [_candidate(each, single, even, factor, shape) for each in found if each.misfit < most]
