@@ -21,7 +21,7 @@ from adpdeblur.restore.blending import Shares
 from adpdeblur.restore.tiling.finishing import Restored
 
 _TILE = 1024
-_IF_IT_HOLDS = 4.0  # the log of the prior odds, chosen on held-out simulations
+_IF_IT_HOLDS = 4.0  # the most that is added to the log of the odds
 
 
 class Check(NamedTuple):
@@ -66,7 +66,8 @@ def checked(
         after = torch.stack([luminance(replace(observation, pixels=each), read, factor)[0] for each in restorations])
         seen = seen_by(judge(), before, after, are_trials=False)
         logits = judge().logits(seen, context).nan_to_num()
-        logits[1] += _IF_IT_HOLDS * holds
+        # That settles a doubt, the more so after a good trial, but overrules no verdict.
+        logits[1] += _IF_IT_HOLDS * holds * (logits[1] + gains[0] / 2).sigmoid()
         own = logits.softmax(0)
         rows, columns = kept.within(cells).inside(Box.of(own.shape[1:], [at // CELL for at in read.start]))
         inside = ..., rows, columns

@@ -105,8 +105,9 @@ def estimate_facts(estimate: Estimate, leader: int, check: Check | None, field: 
     if estimate.resized_by is not None:
         facts["resized_by"] = estimate.resized_by
     if chosen.description:
-        others = (each.description.words for each in estimate.chosen if each is not chosen and each.description)
-        words = "; elsewhere ".join(dict.fromkeys([chosen.description.words, *others]))
+        used = (each for each, share in zip(estimate.chosen, check.used, strict=True) if share > 0.25) if check else ()
+        others = (each.description.words for each in used if each.description)
+        words = "; in places ".join(dict.fromkeys([chosen.description.words, *others]))
         vary = field.kind if field else "none"
         facts["found"] = asdict(chosen.description) | {"words": words, "vary": vary, "confidence": confidence or 0.0}
         facts["candidates"] = [_candidate_facts(each, estimate) for each in estimate.candidates]
