@@ -22,7 +22,7 @@ _KINDS = ("given", "guess", "softened guess", "gaussian", "disk", "streak", "fre
 _VARIATIONS = ("shake", "lens", "focus", "local", "layers")
 _AREA, _SIDE = 480**2, 224  # of all windows together, and the least of one
 _LEAST_GAIN = 0.1  # dB: what is worth a restoration
-_LEAST_IF_SHARP = 0.4  # what is worth touching a picture whose subject is sharp
+_LEAST_IF_SHARP = 0.7  # to touch a picture whose subject is sharp: by about this much, the judge overrates small gains
 _ALIKE = 0.07  # asinh(dB)
 _RIVAL = 0.5  # the share of the best one's gain that is worth a second restoration
 

@@ -34,7 +34,7 @@ def blurs_of(record: Record, size: tuple[int, int]) -> list[Record]:
         is_row = first.field and first.field.layers is not None
         return {
             "candidate": number,
-            "words": "; elsewhere ".join(words),
+            "words": "; in places ".join(words),
             "expected_gain": first.expected_gain,
             "kernel": data_url(field_picture(first.field) if first.field and is_row else kernel_picture(kernel)),
             "map": data_url(colours),
