@@ -70,7 +70,7 @@ function counted(names, order) {
 export function showStatus({ verdicts, exporting, exported, latest }, number, wasCancelled) {
   byId("verdict").textContent = byId("verdict").dataset.verdict = verdicts[number] ?? "";
   byId("totals").textContent = counted(verdicts, ["blurred", "sharp", "unsure", "failed", null]);
-  byId("export-all").disabled = Boolean(exporting) || !verdicts.some((each) => each === "blurred" || !each);
+  byId("export-all").disabled = Boolean(exporting) || verdicts.every((each) => each === "sharp" || each === "failed");
   byId("export").disabled = Boolean(exporting) || verdicts[number] === "failed";
   byId("exporting").hidden = !exporting;
   if (exporting) {
