@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.operators.fourier import (
+    Grid,
     around_origin,
     fast_length,
     filtered,
@@ -26,11 +27,16 @@ _MOVED = 4.0  # times the usual difference from the reference, at which a place 
 _UNSEEN = 0.004  # a difference that leaves no ghost
 
 
+def _powers(kernels: Tensor) -> tuple[Tensor, Grid]:
+    """|Bᵢ|², on a grid that holds their autocorrelations."""
+    grid = (fast_length(2 * kernels.shape[-1], 2),) * 2
+    return power(transfer(kernels, grid)), grid
+
+
 def common_kernel(kernels: Tensor, weights: Tensor) -> Tensor:
     """(h, w), for kernels (..., n, h, w) and weights (..., n) that sum to 1 over the frames."""
-    size = kernels.shape[-1]
-    grid = (fast_length(2 * size, 2),) * 2
-    gain = (weights[..., None, None] * power(transfer(kernels, grid))).sum(-3).reshape(-1, grid[0], grid[1] // 2 + 1)
+    size, (powers, grid) = kernels.shape[-1], _powers(kernels)
+    gain = (weights[..., None, None] * powers).sum(-3).reshape(-1, grid[0], grid[1] // 2 + 1)
     kernel = around_origin(torch.fft.irfft2(gain.mean(0).sqrt(), grid), (size, size))
     kernel = kernel * outer([torch.hann_window(size + 2, False)[1:-1].sqrt()] * 2)
     return kernel / kernel.sum()
@@ -38,7 +44,7 @@ def common_kernel(kernels: Tensor, weights: Tensor) -> Tensor:
 
 def gain_over_first(kernels: Tensor, weights: Tensor) -> float:
     """Of the common kernel over the first frame's, as a geometric mean over the frequencies."""
-    gains = power(transfer(kernels, (fast_length(2 * kernels.shape[-1], 2),) * 2)) + _LOST
+    gains = _powers(kernels)[0] + _LOST
     return float(((weights[..., None, None] * gains).sum(-3) / gains[..., 0, :, :]).log().mean().div(2).exp())
 
 

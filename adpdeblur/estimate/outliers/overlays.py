@@ -169,9 +169,8 @@ def overlays(observation: Observation, kernel: Tensor) -> np.ndarray:
             if (in_vain := 0 if marks.any() else in_vain + fit.cost) > _MOST_IN_VAIN:
                 break
     # Where writing is dense, the fit takes it for the scene. So all of its colour is left out of a second fit.
-    again = [(fit, alike) for fit in done if (alike := _of_its_colour(observation, fit.box, found)) is not None]
-    for (fit, _), marks in zip(
-        again, all_of(lambda each: _unexplained(observation, each[0], kernel, each[1]), again), strict=True
-    ):
+    again = {fit: alike for fit in done if (alike := _of_its_colour(observation, fit.box, found)) is not None}
+    refitted = all_of(lambda fit: _unexplained(observation, fit, kernel, again[fit]), list(again))
+    for fit, marks in zip(again, refitted, strict=True):
         found[fit.kept.slices] |= marks
     return found
