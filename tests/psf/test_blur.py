@@ -170,7 +170,7 @@ def test_without_detail_it_warns_and_changes_nothing(pixels):
     assert guided.warnings
 
 
-@pytest.mark.parametrize("length, looks", [(9, 0), (45, 1)])
+@pytest.mark.parametrize("length, looks", [(15, 0), (45, 1)])
 def test_a_short_blur_spares_the_look_for_a_long_one(monkeypatch, length, looks):
     calls = []
     monkeypatch.setattr(one_kernel, "scouted", lambda *arguments: calls.append(arguments))

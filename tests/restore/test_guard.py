@@ -48,7 +48,7 @@ def test_bars_come_back_unchanged_and_are_counted(photograph, psnr, regulariser)
     )
     assert not guarded.image[:16].any()
     assert not guarded.weights[:16].any()
-    assert 0.2 <= guarded.metrics["doubted"] < 0.5
+    assert guarded.metrics["doubted"] == pytest.approx(0.2, abs=0.03)
     assert trusting.metrics["doubted"] == 0
     assert psnr(guarded.image, sharp) > max(psnr(blurred, sharp), psnr(trusting.image, sharp)) + 2
 
