@@ -1,6 +1,6 @@
 """A picture and its kernel on a coarser grid, whose pixels are square blocks of the picture's."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -13,6 +13,7 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import full_scale
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels.resampling import resampling
+from adpdeblur.operators.threads import all_of
 
 ALIASING = 1e-3  # the error of blurring a shrunk picture with a shrunk kernel, as noise
 _PART = 768  # side of the parts that are converted at a time
@@ -32,14 +33,27 @@ def block_means(x: Tensor, factor: int) -> Tensor:
     return functional.avg_pool2d(x, factor, ceil_mode=True)
 
 
+def enlarged(x: Tensor, factor: int) -> Tensor:
+    """As the bicubic `interpolate`, but by whole rows, which is several times as fast. Each is made of five."""
+    impulses = torch.eye(5).to(x)[None, None]
+    taps = functional.interpolate(impulses, scale_factor=(factor, 1), mode="bicubic")[0, 0, 2 * factor : 3 * factor]
+    for length in x.shape[-1], x.shape[-2]:
+        rows = x.mT.index_select(-2, torch.arange(-2, length + 2, device=x.device).clamp(0, length - 1))
+        x = (taps @ rows.unfold(-2, 5, 1).mT).flatten(-3, -2)
+    return x
+
+
 def averaged(
     crop: Callable[[Box], tuple[Tensor, Tensor]], whole: Box, factor: int
-) -> Iterator[tuple[Box, Tensor, Tensor, Tensor]]:
+) -> list[tuple[Box, Tensor, Tensor, Tensor]]:
     """Part by part: its place in the shrunk picture, the weighted means, the mean weights and the shares seen."""
-    for part in parts_of(shrunk_box(whole, factor), factor):
+
+    def means(part: Box) -> tuple[Box, Tensor, Tensor, Tensor]:
         values, weights = crop(part.scaled(factor).within(whole))
         total, weight, seen = (block_means(x, factor) for x in (values * weights, weights, weights.sign()))
-        yield part, total / weight.clamp(min=1e-12), weight, seen
+        return part, total / weight.clamp(min=1e-12), weight, seen
+
+    return all_of(means, parts_of(shrunk_box(whole, factor), factor))
 
 
 def shrunk(observation: Observation, factor: int) -> Observation:

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from adpdeblur.guide.borders import Borders
 from adpdeblur.guide.masked import MaskedSolver
 from adpdeblur.guide.periodic import CurvedSolver, PeriodicSolver, Solved
 from adpdeblur.operators.field import Field, FieldBlur
-from adpdeblur.operators.fourier import fast_length, power, smoothed, transfer
+from adpdeblur.operators.fourier import fast_length, power, smoothed, transfer, zero_filled
 from adpdeblur.operators.tone import ToneCurve
 
 _WIDEST = 200  # spacing of the patches. Only those with unknown data iterate, so they are kept small
@@ -40,10 +39,6 @@ def _windows(length: int, spacing: float, overlap: int) -> list[tuple[slice, Ten
     return [(span, window[span]) for span, window in zip(spans, windows, strict=True)]
 
 
-def _padded(x: Tensor, grid: tuple[int, ...], value: float = 0.0) -> Tensor:
-    return functional.pad(x, (0, grid[1] - x.shape[-1], 0, grid[0] - x.shape[-2]), value=value)
-
-
 def _patches(field: Field, item: int, weights: Tensor, sigma: float) -> list[_Patch]:
     size, lines, patches = max(field.parameter.shape[-2:]), [], []
     for length, side, nodes in zip(weights.shape[2:], field.size, field.parameter.shape[1:3], strict=True):
@@ -54,7 +49,7 @@ def _patches(field: Field, item: int, weights: Tensor, sigma: float) -> list[_Pa
         places = (part.start + torch.tensor(_SAMPLED) * (part.stop - part.start) for part in (rows, columns))
         responses = transfer(field.sampled(*places).flatten(1, 2), grid)
         response = responses.mean(1)[None]
-        known = _padded(weights[place].sign(), grid, 1)
+        known = 1 - zero_filled(1 - weights[place].sign(), grid)
         if weights[place].any():
             blank = torch.zeros_like(known)
             solver = (
@@ -88,7 +83,7 @@ class PatchwiseSolver(CurvedSolver):
         total, data = torch.zeros_like(misfit), self.data.clone()
         for place, window, solver in self.patches:
             inside, blank = (slice(None), slice(None), *map(slice, window.shape)), solver.data
-            step = solver.step(_padded(misfit[place] * window, solver.grid), None, weights[place[0]])
+            step = solver.step(zero_filled(misfit[place] * window, solver.grid), None, weights[place[0]])
             total[place].addcmul_(step[inside], window)
             if solver.data is not blank:  # it holds the patch's change to the fill
                 data[place].addcmul_(solver.data[inside], window)

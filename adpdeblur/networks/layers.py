@@ -25,7 +25,7 @@ def fast_dtype(device: torch.device) -> torch.dtype:
 
 def asinh(x: Tensor) -> Tensor:
     """torch's own is not vectorised."""
-    return (x.abs() + (x.square() + 1).sqrt()).log().copysign(x)
+    return x.abs().add_((x * x).add_(1).sqrt_()).log_().copysign_(x)
 
 
 def mirrored_to(x: Tensor, multiple: int) -> Tensor:

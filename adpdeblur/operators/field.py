@@ -18,7 +18,16 @@ from adpdeblur.operators.base import Operator
 from adpdeblur.operators.blur import Blur, Place, Uniform
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.operators.fourier import Grid, fast_length, from_spectrum, power, spectrum_of, transfer
+from adpdeblur.operators.fourier import (
+    Grid,
+    fast_length,
+    filtered,
+    from_spectrum,
+    power,
+    spectrum_of,
+    transfer,
+    zero_filled,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,14 +150,19 @@ class FieldBlur(Operator):
     @cached_property
     def _responses(self) -> list[Tensor]:
         """Of correlations with the turned kernels, which put what is valid at the start of each piece."""
-        return [spectrum_of(self.parameter[:, *piece.node].flip(-2, -1), piece.grid) for piece in self._pieces]
+        turned = self.parameter.flip(-2, -1)
+        return [spectrum_of(turned[:, *piece.node], piece.grid).conj_physical() for piece in self._pieces]
 
     def _wrapped(self, axis: int) -> Tensor:
         reach, length = self._reach[axis], self.grid[axis]
         return torch.arange(-reach, length + reach, device=self.parameter.device) % length
 
     def _padded(self, x: Tensor) -> Tensor:
-        return self._colours(x).index_select(2, self._wrapped(0)).index_select(3, self._wrapped(1))
+        x = self._colours(x)
+        for axis, reach in enumerate(self._reach):
+            before, _, after = self._wrapped(axis).split([reach, self.grid[axis], reach])
+            x = torch.cat([x.index_select(2 + axis, before), x, x.index_select(2 + axis, after)], 2 + axis)
+        return x
 
     def _colours(self, x: Tensor) -> Tensor:
         return from_opponent(x) if self.opponent else x
@@ -156,8 +170,8 @@ class FieldBlur(Operator):
     def __call__(self, x: Tensor) -> Tensor:
         padded, total = self._padded(x), torch.zeros_like(x)
         for piece, response in zip(self._pieces, self._responses, strict=True):
-            spectrum = spectrum_of(padded[piece.item][:, *piece.read], piece.grid, response.conj())
-            blurred = from_spectrum(spectrum, piece.grid)[:, *map(slice, piece.share.shape)]
+            part = zero_filled(padded[piece.item][:, *piece.read], piece.grid)
+            blurred = filtered(part, response)[:, *map(slice, piece.share.shape)]
             total[piece.item][:, *piece.written].addcmul_(blurred, piece.share)
         return to_opponent(total) if self.opponent else total
 
@@ -168,7 +182,7 @@ class FieldBlur(Operator):
         y, (down, across) = self._colours(y), self._reach
         total = functional.pad(torch.zeros_like(y), (across, across, down, down))
         for piece, response in zip(self._pieces, self._responses, strict=True):
-            spread = from_spectrum(self._shared(y, piece), piece.grid, response)
+            spread = from_spectrum(self._shared(y, piece), piece.grid, response.conj())
             total[piece.item][:, *piece.read] += spread[:, *(slice(part.stop - part.start) for part in piece.read)]
         for axis, length in enumerate(self.grid):
             shape = [length if dim == 2 + axis else size for dim, size in enumerate(total.shape)]

@@ -51,11 +51,16 @@ def _wrapped(size: int, period: int, device: torch.device) -> Tensor:
     return (torch.arange(size, device=device) - size // 2) % period
 
 
+def zero_filled(x: Tensor, grid: Grid) -> Tensor:
+    if grid == grid_of(x, len(grid)):
+        return x
+    return functional.pad(x, [n for axis in range(1, len(grid) + 1) for n in (0, grid[-axis] - x.shape[-axis])])
+
+
 def spectrum_of(x: Tensor, grid: Grid | None = None, response: Tensor | None = None) -> Tensor:
     """`rfftn`, times a response if there is one. Zeros fill x up to the grid, by default that of its last two axes."""
     grid = grid or grid_of(x)
-    if grid != grid_of(x, len(grid)):
-        x = functional.pad(x, [n for axis in range(1, len(grid) + 1) for n in (0, grid[-axis] - x.shape[-axis])])
+    x = zero_filled(x, grid)
     if compiled.serves(x, grid, response):
         return compiled.transformed(x, grid, response, to_spectrum=True)
     return torch.fft.rfftn(x, s=grid) if response is None else spectrum_of(x, grid) * response

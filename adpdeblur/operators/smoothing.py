@@ -1,8 +1,9 @@
-"""Smoothing on a periodic grid."""
+"""Smoothing with short filters, on a periodic grid unless one says otherwise."""
 
 import math
 
 from torch import Tensor
+from torch.nn import functional
 
 
 def binomial(batch: Tensor, passes: int = 1) -> Tensor:
@@ -11,6 +12,17 @@ def binomial(batch: Tensor, passes: int = 1) -> Tensor:
     for axis in [*axes] * passes:
         batch = batch.roll(1, axis).add_(batch.roll(-1, axis)).add_(batch, alpha=2).mul_(0.25)
     return batch
+
+
+def local_mean(planes: Tensor, reach: int) -> Tensor:
+    """Over a small square around each pixel of (C, H, W), whose border is repeated. `avg_pool2d` is far slower."""
+    planes = functional.pad(planes, [reach] * 4, mode="replicate")
+    for axis in (1, 2):
+        first, *others = planes.unfold(axis, 2 * reach + 1, 1).unbind(-1)
+        planes = first + others.pop()
+        for other in others:
+            planes += other
+    return planes.div_((2 * reach + 1) ** 2)
 
 
 def widened(batch: Tensor, fwhm: float | None) -> Tensor:

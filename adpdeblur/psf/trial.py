@@ -3,12 +3,12 @@
 from functools import singledispatch
 
 from torch import Tensor
-from torch.nn import functional
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.clipping import clipped_areas
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.estimate.shrinking import block_means, enlarged
 from adpdeblur.guide.crops import Crops
 from adpdeblur.guide.data_step import data_step, local_kernels
 from adpdeblur.local.running import restored
@@ -36,10 +36,8 @@ def _restored(blur: Blur, values: Tensor, weights: Tensor, box: Box, zoom: float
 @_restored.register
 def _(blur: Layers, values: Tensor, weights: Tensor, box: Box, zoom: float) -> Tensor:
     factor = max(1, round(zoom))
-    small = functional.avg_pool2d(values, factor, ceil_mode=True)
-    change = functional.interpolate(
-        (restored(small) - small).mean(1, keepdim=True), scale_factor=factor, mode="bicubic"
-    )
+    small = block_means(values, factor)
+    change = enlarged((restored(small) - small).mean(1, keepdim=True), factor)
     return values[0].mean(0) + change[0, 0, : box.shape[0], : box.shape[1]]
 
 

@@ -2,12 +2,11 @@
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn import functional
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import as_type, full_scale
 from adpdeblur.estimate.observation import Observation
+from adpdeblur.operators.smoothing import local_mean
 from adpdeblur.operators.threads import all_of
 
 _MOST, _VISIBLE = 0.5, 0.0035  # the default share, and the σ of the grain that it may add
@@ -19,12 +18,6 @@ def default_grain(observation: Observation) -> float:
     """Only a camera's noise is a photograph's own look."""
     noise = observation.noise
     return min(_MOST, _VISIBLE / noise.sigma) if noise.processed and not observation.is_measured else 0.0
-
-
-def _local_mean(x: Tensor, side: int) -> Tensor:
-    for window in (side, 1), (1, side):
-        x = functional.avg_pool2d(x, window, 1, [each // 2 for each in window], count_include_pad=False)
-    return x
 
 
 def with_grain(restored: np.ndarray, observation: Observation, share: float) -> np.ndarray:
@@ -40,10 +33,10 @@ def with_grain(restored: np.ndarray, observation: Observation, share: float) -> 
             removed = np.nan_to_num(
                 np.subtract(before[read.slices], restored[read.slices], dtype=exact), False, 0, 0, 0
             )
-        planes = torch.from_numpy(removed).permute(2, 0, 1)[None]
-        fine = planes - _local_mean(_local_mean(planes, 3), 3)
-        kept = (level**2 / _local_mean(fine.square().mean(1, keepdim=True), 7).clamp(min=1e-30)).clamp(max=1)
-        grain = (share * kept * fine)[0].permute(1, 2, 0).numpy()[box.inside(read)]
+        planes = torch.from_numpy(removed).permute(2, 0, 1).contiguous()
+        fine = planes - local_mean(local_mean(planes, 1), 1)
+        kept = (level**2 / local_mean(fine.square().mean(0, keepdim=True), 3).clamp(min=1e-30)).clamp(max=1)
+        grain = (share * kept * fine).permute(1, 2, 0).numpy()[box.inside(read)]
         own = restored[box.slices]
         result[box.slices] = np.where(observation.observed(box)[..., None], as_type(own + grain, own.dtype), own)
 

@@ -12,9 +12,11 @@ from adpdeblur.estimate.bandwidth import spare_factor
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.estimate.shrinking import ALIASING, block_means, enlarged_kernel, parts_of
+from adpdeblur.estimate.shrinking import ALIASING, block_means, enlarged, enlarged_kernel, parts_of
 from adpdeblur.kernels import describe
 from adpdeblur.operators.blur import Blur
+from adpdeblur.operators.smoothing import local_mean
+from adpdeblur.operators.threads import all_of
 from adpdeblur.restore.layout import kernel_array
 from adpdeblur.restore.tiling.finishing import Restored, finished
 
@@ -86,35 +88,35 @@ class Reduction:
         # In linear light, interpolation would draw dark rims around bright things.
         full, small = (replace(each, scale=replace(each.scale, linear=False)) for each in (self.full, self.small))
         before, after = (filled(*each.crops([small.box]))[0] for each in (small, replace(small, pixels=restored)))
-        parts = [(part, part.scaled(self.factor).within(full.box)) for part in parts_of(small.box, self.factor)]
+        parts, energy = parts_of(small.box, self.factor), torch.empty(1, *small.box.shape)
 
-        def detail(part: Box, box: Box) -> Tensor:
-            values, weights = full.crop(box)
-            return (values - self._enlarged(before, part, box)) * weights.sign()
+        def detail(part: Box) -> Tensor:
+            values, weights = full.crop(self._large(part))
+            return (values - self._enlarged(before, part)) * weights.sign()
 
-        energy = torch.empty(1, *small.box.shape)
-        for part, box in parts:
-            energy[:, *part.slices] = block_means(detail(part, box).square().mean(0, keepdim=True), self.factor)
-        energy = _local(energy).clamp(min=1e-12)
-        changed = _local((after - before).square().mean(0, keepdim=True))
+        def measure(part: Box) -> None:
+            energy[:, *part.slices] = block_means(detail(part).square().mean(0, keepdim=True), self.factor)
+
+        all_of(measure, parts)
+        energy = local_mean(energy, 2).clamp(min=1e-12)
+        changed = local_mean((after - before).square().mean(0, keepdim=True), 2)
         grain = min(float(energy.median()), _MOST_GRAIN**2)
         kept = torch.maximum(energy / (energy + 4 * changed), (grain / energy).clamp(max=1).sqrt())
-
         result = np.empty_like(full.pixels)
-        for part, box in parts:
-            values = self._enlarged(after, part, box) + self._enlarged(kept, part, box) * detail(part, box)
-            result[box.slices] = finished(full, box, values)
+
+        def write(part: Box) -> None:
+            values = self._enlarged(after, part) + self._enlarged(kept, part) * detail(part)
+            result[self._large(part).slices] = finished(full, self._large(part), values)
+
+        all_of(write, parts)
         return result
 
-    def _enlarged(self, small: Tensor, part: Box, box: Box) -> Tensor:
-        """`box` of the large picture, which lies in `part` of the small one."""
+    def _large(self, part: Box) -> Box:
+        return part.scaled(self.factor).within(self.full.box)
+
+    def _enlarged(self, small: Tensor, part: Box) -> Tensor:
         wider = part.grown(2).within(self.small.box)
-        large = functional.interpolate(small[None, :, *wider.slices], scale_factor=self.factor, mode="bicubic")
-        return large[0][:, *box.inside(wider.scaled(self.factor))]
-
-
-def _local(energy: Tensor) -> Tensor:
-    return functional.avg_pool2d(energy, 5, 1, 2, count_include_pad=False)
+        return enlarged(small[:, *wider.slices], self.factor)[:, *self._large(part).inside(wider.scaled(self.factor))]
 
 
 def _framed(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -1,6 +1,6 @@
 """Stamps, scratches, dust and cosmic rays: what a robust fit of the blur cannot explain."""
 
-from collections.abc import Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,32 +65,33 @@ def _lit(observation: Observation, box: Box, values: Tensor, kernel: Tensor) -> 
     return dilated((frame.crop(blur(holds.float())).amax(0) > 0.05 * float(plane.max())).byte(), (2, 2)) > 0
 
 
-def _suspects(observation: Observation, kernel: Tensor) -> Iterator[_Suspect]:
+def _suspects(observation: Observation, kernel: Tensor) -> list[_Suspect]:
     taps, of_an_edge = surprise_filter(kernel)
-    reach, whole, responses = len(taps) // 2, observation.box, {}
-    for own in (block.within(whole) for block in whole.blocks(_BLOCK)):
-        box = own.grown(reach).within(whole)
+    reach, whole, response = len(taps) // 2, observation.box, cache(partial(transfer, taps))
+
+    def in_block(block: Box) -> list[_Suspect]:
+        box = block.within(whole).grown(reach).within(whole)
         values, weights = observation.crop(box)
-        grid = tuple(map(fast_length, box.shape))
-        if grid not in responses:
-            responses[grid] = transfer(taps, grid)
-        inner = box.grown(-reach)
+        grid, inner = tuple(map(fast_length, box.shape)), box.grown(-reach)
         if not inner.size or not weights.any():
-            continue
+            return []
         values = filled(values[None], weights[None])[0].clamp(-1e4, 1e4)
-        surprise = from_spectrum(spectrum_of(values, grid), grid, responses[grid])[:, *inner.inside(box)].abs_()
+        surprise = from_spectrum(spectrum_of(values, grid), grid, response(grid))[:, *inner.inside(box)].abs_()
         usual = 1.5 * float(surprise[:, ::3, ::3].median())
         surprise = surprise.amax(0)
         if float(surprise.max()) <= (limit := max(_SURPRISE * usual, _EDGE * of_an_edge, 0.03)):
-            continue
+            return []
         # Beside a hole, the filter sees the fill.
         unsure = dilated((weights[0] == 0).float(), (2, 2)) > 0
         least = (_OF_CONTRAST / 2 * spread(values, (2, 2)).amax(0)).clamp(min=limit)
         surprise *= (surprise > least[inner.inside(box)]) & ~unsure[inner.inside(box)]
         surprise[_lit(observation, box, values, kernel)[inner.inside(box)]] /= 100  # lamps come last
-        for part in (block.within(inner) for block in inner.blocks(_PART)):
-            for group in clusters(surprise[part.inside(inner)], part, 4 * reach):
-                yield _Suspect(float(surprise[group.inside(inner)].max()), group, usual / float(taps.norm()))
+        parts = (part.within(inner) for part in inner.blocks(_PART))
+        groups = (group for part in parts for group in clusters(surprise[part.inside(inner)], part, 4 * reach))
+        sigma = usual / float(taps.norm())
+        return [_Suspect(float(surprise[group.inside(inner)].max()), group, sigma) for group in groups]
+
+    return [each for own in all_of(in_block, list(whole.blocks(_BLOCK))) for each in own]
 
 
 def _misfit(values: Tensor, weights: Tensor, kernel: Tensor, sigma: float) -> Tensor:

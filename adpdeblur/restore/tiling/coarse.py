@@ -9,12 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.observation import Observation
-from adpdeblur.estimate.shrinking import averaged, shrunk_box
+from adpdeblur.estimate.shrinking import averaged, enlarged, shrunk_box
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.fourier import laplacian, power, transfer
 from adpdeblur.restore.highlights.blocks import Highlights
@@ -69,8 +68,6 @@ class CoarseSolution:
             (torch.arange(lines.start, lines.stop) + RIM).clamp(0, length - 1)
             for lines, length in zip(part.slices, self.values.shape[2:], strict=True)
         )
-        large = functional.interpolate(
-            self.values[..., rows[:, None], columns], scale_factor=self.factor, mode="bicubic"
-        )
+        large = enlarged(self.values[..., rows[:, None], columns], self.factor)
         rows_kept, columns_kept = grid.inside(part.scaled(self.factor))
         return large[..., rows_kept, columns_kept]

@@ -77,6 +77,12 @@ def fields(observation: Observation, single: Candidate, vary: str, is_motion: bo
     else:  # a turn is the dearest to search for
         kinds = ["shake"] * (single.evidence.fall < CLEAR / 2 or turn_evidence(survey, kernel, even) > _TURNING)
     found = (each for each in together(*(methods[kind] for kind in kinds)) if each)
+
+    def is_better(field: Variation) -> bool:
+        """It must owe that to its variation, and not to a better shape of kernel."""
+        if is_motion or field.misfit >= BETTER * even.misfit:
+            return is_motion and field.misfit < even.misfit
+        return field.misfit < BETTER * _even(survey, field.kernels.mean((0, 1, 2)).float()).misfit
+
     shape = observation.box.shape
-    most = math.inf if asked else even.misfit * (1 if is_motion else BETTER)
-    return [_candidate(each, single, even, factor, shape) for each in found if each.misfit < most]
+    return [_candidate(each, single, even, factor, shape) for each in found if asked or is_better(each)]
