@@ -17,7 +17,7 @@ cpu-torch = $(1) '$(2)+cpu' 2>/dev/null \
 # tools when they are first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench quality seams paper demo test pytest lint lint-page check-wheel test-lowest fuzz
+.PHONY: bench quality seams paper demo test pytest lint lint-page check-wheel test-lowest fuzz examples
 
 demo: $(RUNTIME)
 	$(BIN)/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --reference sample_images/chelsea.png
@@ -41,6 +41,10 @@ test-lowest:
 ROUNDS := 5000
 fuzz: $(TOOLS)
 	$(BIN)/python -m tests.formats.fuzzing $(ROUNDS)
+
+# Runs the examples in the docs. Needs jq and ffmpeg.
+examples: $(TOOLS)
+	$(BIN)/python -m tests.doc_examples
 
 paper: $(RUNTIME)
 	$(BIN)/python -m benchmarks.paper
