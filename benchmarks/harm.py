@@ -14,7 +14,8 @@ from PIL import Image, ImageDraw
 
 import adpdeblur
 from adpdeblur.progress import silent
-from adpdeblur.training.judge_examples import aligned_error, guessed
+from adpdeblur.training.judge_examples import guessed
+from adpdeblur.training.judge_truth import aligned_error
 from adpdeblur.training.library import read_library
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import KINDS, shot

@@ -174,7 +174,7 @@ def stacked(frames: Sequence[Frame], settings: Settings, report: Report = silent
                 uniform(np.ones((1, 1))), expected_gain=alone.metrics["expected_gain"] + _OF_ALL_FRAMES
             )
             seen = replace(reference, scale=Scale.of(reference.pixels, seen=own.mask))
-            check = checked(seen, [Restored(image)], Estimate([promised], factor=factor), report)
+            check = checked(seen, [Restored(image)], Estimate([promised], factor=factor), [False], report)
             image = blended(fallback, [image], check.shares, 1)
             facts |= {"expected_gain": round(check.expected_gain, 2), "confidence": round(check.confidence, 3)}
         image = blended(reference.pixels, [image], None, settings.amount)

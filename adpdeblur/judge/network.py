@@ -6,7 +6,7 @@ gives each its share of each place. `outcome` says what that blend gains, and th
 Pictures are luminance, with sides that are multiples of ALIGNMENT. Gains are asinh(dB).
 """
 
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import torch
@@ -21,6 +21,7 @@ CELL = 8  # side of the places that have shares
 FACTS = 36
 FLOOR = 2e-5  # a squared error that nobody sees
 _WIDTHS = (32, 32, 48, 64, 64)  # from half the resolution down
+_BLOCKS = (3, 2, 2, 1)  # from a quarter of the resolution down
 _SEEN, _HIDDEN = _WIDTHS[2], 32
 _ENERGIES = 8
 _MISSED = 0.1  # the share of a restoration's harm that the last check lets through
@@ -40,12 +41,20 @@ class Seen(NamedTuple):
     change: Tensor  # its mean square
 
 
-def _cells(x: Tensor) -> Tensor:
-    return functional.avg_pool2d(x, CELL // 2)
-
-
-def _slopes(planes: Tensor) -> Tensor:
-    return _cells((planes[:, :1] - planes[:, 3:]).abs_() + (planes[:, 1:2] - planes[:, 2:3]).abs_())
+def _clues(before: Tensor, after: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Packed planes of brightness, detail and change; their sizes in each cell; and the change's mean square there."""
+    before, after = (each.reshape(-1, 1, *after.shape[1:]).clamp(-0.5, 2) for each in (before, after))
+    level = smoothed(before, 9)
+    parts = level - 0.4, before - level, after - level, after - before
+    planes = packed(torch.cat([part.expand_as(after) for part in parts], 1))
+    pictures = before, after, parts[3]
+    corners = ([x[..., row::2, column::2] for row, column in product(range(2), repeat=2)] for x in pictures)
+    slopes = [functional.avg_pool2d((a - d).abs_() + (b - c).abs_(), CELL // 2) for a, b, c, d in corners]
+    squared, detail = (functional.avg_pool2d(each, CELL) for each in (parts[3].square(), parts[1].abs()))
+    logs = [(size.expand_as(squared) + 1e-3).log() / 2 + 2 for size in (squared.sqrt(), *slopes, detail)]
+    energies = torch.cat([*logs, *(3 * (logs[each] - logs[1]) for each in (0, 2, 3))], 1)
+    planes = asinh(planes.mul_(planes.new_tensor([3, 40, 25, 40]).repeat_interleave(4)[:, None, None])).mul_(0.6)
+    return planes, energies.contiguous(memory_format=torch.channels_last), squared[:, 0]
 
 
 def _perceptron(inputs: int, outputs: int) -> nn.Sequential:
@@ -59,7 +68,10 @@ class Judge(nn.Module):
         self.of_trials = nn.Parameter(torch.zeros(1, _WIDTHS[0]))
         self.of_energies = Convolution(_ENERGIES, _SEEN, gain=0.5)
         self.downs = nn.ModuleList(Convolution(fine, coarse, 2, 2) for fine, coarse in pairwise(_WIDTHS))
-        self.encoders = nn.ModuleList([Block(_WIDTHS[1]), *map(NormalisedBlock, _WIDTHS[2:])])
+        self.encoders = nn.ModuleList(
+            nn.Sequential(*((NormalisedBlock if level else Block)(width) for _ in range(blocks)))
+            for level, (width, blocks) in enumerate(zip(_WIDTHS[1:], _BLOCKS, strict=True))
+        )
         self.ups = nn.ModuleList(Convolution(coarse, 4 * fine, 1, gain=0.5) for fine, coarse in pairwise(_WIDTHS[2:]))
         self.decoders = nn.ModuleList(map(NormalisedBlock, _WIDTHS[2:-1]))
         self.errors_tail = Convolution(_SEEN, 2, 1, gain=0.1)
@@ -72,42 +84,36 @@ class Judge(nn.Module):
 
     def forward(self, before: Tensor, after: Tensor, are_trials: bool) -> Seen:
         """For restorations (n, H, W), of one picture (H, W) or each of its own."""
-        before, after = (each.reshape(-1, 1, *after.shape[1:]).clamp(-0.5, 2) for each in (before, after))
-        level, own, new = (packed(each)[:, :4] for each in (smoothed(before, 9), before, after))
-        change = new - own
-        planes = torch.cat([part.expand_as(new) for part in (level - 0.4, own - level, new - level, change)], 1)
-        planes = asinh(planes * planes.new_tensor([3, 40, 25, 40]).repeat_interleave(4)[:, None, None]).mul_(0.6)
-        squared = _cells(change.square().mean(1, keepdim=True))
-        sizes = [
-            squared.sqrt(),
-            _slopes(own),
-            _slopes(new),
-            _slopes(change),
-            _cells((own - level).abs_().mean(1, keepdim=True)),
-        ]
-        logs = [(size.expand_as(squared) + 1e-3).log() / 2 + 2 for size in sizes]
-        energies = torch.cat([*logs, *(3 * (logs[each] - logs[1]) for each in (0, 2, 3))], 1)
-
-        x = self.head(planes.contiguous(memory_format=torch.channels_last), self.of_trials * are_trials, rectify=True)
+        planes, energies, change = _clues(before, after)
+        x = self.head(planes, self.of_trials * are_trials, rectify=True)
         levels = []
         for depth, (down, encoder) in enumerate(zip(self.downs, self.encoders, strict=True)):
             assert isinstance(down, Convolution)
-            beside = self.of_energies(energies.contiguous(memory_format=torch.channels_last)) if depth == 1 else None
+            beside = self.of_energies(energies) if depth == 1 else None
             levels.append(x := encoder(descended(down, x, None, beside)))
         for up, decoder, finer in zip(self.ups[::-1], self.decoders[::-1], levels[-2:0:-1], strict=True):
             assert isinstance(up, Convolution)
             x = decoder(ascended(up, x, finer))
         features = functional.layer_norm(x.permute(0, 2, 3, 1), (_SEEN,)).permute(0, 3, 1, 2)
-        errors, change = self.errors_tail(features), squared[:, 0]
+        errors = self.errors_tail(features)
         return Seen(features, (2 * errors[:, 0] - 7.5).clamp(max=1), errors[:, 1] * change / (change + FLOOR), change)
 
-    def rated(self, trials: Seen, weights: Tensor, facts: Tensor) -> Tensor:
-        """(n,). `weights` (rows, columns) says how much of each place was observed, and `facts` is (n, FACTS)."""
+    def _ratios(self, trials: Seen, weights: Tensor) -> list[Tensor]:
+        """The logarithms of what each leaves of the squared error, without the last check and with it."""
         before = trials.before.mean(0).exp().detach()
         after = before * (-trials.fall).clamp(max=8).exp()
+        shares = weights / ((weights * before).sum() + 1e-12)
+        return [((each * shares).sum((1, 2)) + 1e-6).log() for each in (after, after_check(before, after))]
+
+    def promised(self, trials: Seen, weights: Tensor) -> Tensor:
+        """(n,): the gains by the trials alone. `weights` (rows, columns) says how much of each place was observed."""
+        return asinh(-4.34 * self._ratios(trials, weights)[1])
+
+    def rated(self, trials: Seen, weights: Tensor, facts: Tensor) -> Tensor:
+        """Those gains, corrected by the facts (n, FACTS) and by the rivals."""
+        before, ratios = trials.before.mean(0).exp().detach(), self._ratios(trials, weights)
         even, heavy = (each / (each.sum() + 1e-12) for each in (weights, weights * before))
         pooled = torch.cat([(trials.features * each).sum((2, 3)) for each in (even, heavy)], 1)
-        ratios = [((each / before * heavy).sum((1, 2)) + 1e-6).log() for each in (after, after_check(before, after))]
         others = (
             (trials.fall * even).sum((1, 2)),
             (before * even).sum().add(FLOOR).log() / 2 + 3.5,

@@ -37,6 +37,6 @@ def evened(shares: Tensor, change: Tensor, length: float) -> Tensor:
     return shares[1:] / shares.sum(0)
 
 
-def context_of(gains: Tensor, are_given: bool, are_rough: list[bool]) -> Tensor:
-    """(n, 3), from the gains that the trials promised."""
-    return torch.stack([gains, torch.full_like(gains, are_given), torch.tensor(are_rough).float()], 1)
+def context_of(gains: Tensor, do_hold: list[bool], are_rough: list[bool]) -> Tensor:
+    """(n, 3), from the gains that the trials promised, and whether each model left only white noise."""
+    return torch.stack([gains, *torch.tensor([do_hold, are_rough]).float()], 1)

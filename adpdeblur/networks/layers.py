@@ -158,11 +158,11 @@ class Stage(nn.Module):
 
 
 def packed(x: Tensor) -> Tensor:
-    """(B, 1 or 3, H, W) to 12 channels-last planes at half the size; grey gets zeros for colour."""
+    """(B, C, H, W) to 4 C channels-last planes at half the size; grey gets zeros for colour."""
     batch, channels, height, width = x.shape
     # Two neighbours move as one complex number, here and in `unpacked`: several times as fast as a pixel shuffle.
     pairs = torch.view_as_complex(x.reshape(batch, channels, height // 2, 2, width // 2, 2))
-    planes = (pairs.new_empty if channels == 3 else pairs.new_zeros)(batch, height // 2, width // 2, 3, 2)
+    planes = (pairs.new_empty if channels > 1 else pairs.new_zeros)(batch, height // 2, width // 2, max(channels, 3), 2)
     for channel, row in product(range(channels), range(2)):
         planes[..., channel, row] = pairs[:, channel, :, row]
     return torch.view_as_real(planes).flatten(3).permute(0, 3, 1, 2)

@@ -21,7 +21,6 @@ from adpdeblur.restore.blending import Shares
 from adpdeblur.restore.tiling.finishing import Restored
 
 _TILE = 1024
-_IF_IT_HOLDS = 4.0  # the most that is added to the log of the odds
 
 
 class Check(NamedTuple):
@@ -46,18 +45,15 @@ def is_checked(observation: Observation, estimate: Estimate, guard: bool) -> boo
 
 
 def checked(
-    observation: Observation, restored: list[Restored], estimate: Estimate, report: Report, holds: bool = False
+    observation: Observation, restored: list[Restored], estimate: Estimate, do_hold: list[bool], report: Report
 ) -> Check:
-    """The whole picture speaks through the candidates' expected gains, so shares depend only on what is near.
-
-    `holds` says that the first one's model leaves only white noise, which the judge does not see.
-    """
+    """The whole picture speaks through the candidates' expected gains, so shares depend only on what is near."""
     report(Progress("checking the result"))
     restorations, candidates, factor = [each.pixels for each in restored], estimate.chosen, estimate.factor or 1
     whole = shrunk_box(observation.box, factor)
     cells = shrunk_box(whole, CELL)
     gains = torch.tensor([each.expected_gain for each in candidates]).asinh()
-    context = context_of(gains, candidates[0].kind == "given", [each.blur.is_rough for each in candidates])
+    context = context_of(gains, do_hold, [each.blur.is_rough for each in candidates])
     shares, changes = torch.empty(2, len(restorations), *cells.shape)
 
     def check(block: Box) -> Tensor:
@@ -65,10 +61,7 @@ def checked(
         before, weights = luminance(observation, read, factor)
         after = torch.stack([luminance(replace(observation, pixels=each), read, factor)[0] for each in restorations])
         seen = seen_by(judge(), before, after, are_trials=False)
-        logits = judge().logits(seen, context).nan_to_num()
-        # That settles a doubt, the more so after a good trial, but overrules no verdict.
-        logits[1] += _IF_IT_HOLDS * holds * (logits[1] + gains[0] / 2).sigmoid()
-        own = logits.softmax(0)
+        own = judge().logits(seen, context).nan_to_num().softmax(0)
         rows, columns = kept.within(cells).inside(Box.of(own.shape[1:], [at // CELL for at in read.start]))
         inside = ..., rows, columns
         seen, weights = Seen(*(part[inside] for part in seen)), functional.avg_pool2d(weights, CELL, ceil_mode=True)

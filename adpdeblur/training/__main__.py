@@ -27,9 +27,9 @@ def local(folder: Path, output: Path, steps: int, learning_rate: float = 8e-4, s
 
 
 @app.command()
-def examples(folder: Path, output: Path, count: int, first: int = 0) -> None:
+def examples(folder: Path, output: Path, count: int, first: int = 0, quick: bool = False) -> None:
     """Make examples for the judge from a folder of sharp photographs, with the shipped guide and local network."""
-    write_examples(folder, output, range(first, first + count))
+    write_examples(folder, output, range(first, first + count), quick)
 
 
 @app.command()

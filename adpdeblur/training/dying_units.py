@@ -14,7 +14,7 @@ from adpdeblur.networks.layers import Block, Convolution
 
 _LEAST, _DEAD = 0.12, 0.005  # shares of the places at which a unit is active
 _SIDE = 10  # of the part of each example that is looked at
-_WEIGHT = 0.05
+_WEIGHT, EVERY = 0.2, 4  # steps: watching the units takes up to a fifth of a step
 
 
 def _unrectified(layer: Convolution, x: Tensor) -> Tensor:

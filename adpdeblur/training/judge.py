@@ -1,5 +1,7 @@
 """The judge's loss, on the examples that `judge_examples.py` wrote."""
 
+from functools import lru_cache
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,15 +17,17 @@ from adpdeblur.judge.network import ALIGNMENT, CELL, FLOOR, Judge, Seen, after_c
 from adpdeblur.judge.running import KIND, context_of
 from adpdeblur.networks.files import read_tensors
 from adpdeblur.networks.layers import randomise
-from adpdeblur.training.judge_examples import HELD_OUT
+from adpdeblur.training.judge_examples import HELD_OUT, QUICK
 from adpdeblur.training.plan import TrainingPlan
-from adpdeblur.training.task import Task
+from adpdeblur.training.task import Task, in_mixed_precision
 
 _REGION = 4  # cells, over which the harm of a restoration can be taken back
 _SOFTNESS = 0.12  # of the choice among the candidates, in asinh(dB)
 _OF_FACTS = 0.08  # noise, so that an example cannot be known by its facts
 _LOCAL_SHARE = 0.5
 _OF_AMOUNTS = 0.2  # the σ of their logarithm
+_BATCH = {True: 10, False: 2}  # by whether the examples are quick
+_ELSEWHERE = 0.2  # the share of crops whose trials did better in other parts of the picture
 _OF_HARM = 1.5  # what a loss of quality costs beyond a gain that was missed
 
 
@@ -88,13 +92,14 @@ def _restored_with(expected: Tensor, are_rough: list[bool], rng: Generator | Non
         .tolist()
     )
     rivals = [each for each in order if are_rough[each] != are_rough[order[0]]]
-    return order[:1] + (rivals[:1] if rng and rng.random() < 0.5 else [])
+    return order[:1] + (rivals[:1] if rng and rng.random() < 0.7 else [])
 
 
 def _seen_together(network: Judge, crops: list[_Crop], afters: list[Tensor], are_trials: bool) -> list[Seen]:
     """One pass for all, since small ones spend most of their time on the weights."""
     befores = torch.cat([crop.before.expand_as(each) for crop, each in zip(crops, afters, strict=True)])
-    parts = (part.split([len(each) for each in afters]) for part in network(befores, torch.cat(afters), are_trials))
+    seen = in_mixed_precision(network, befores, torch.cat(afters), are_trials)
+    parts = (part.split([len(each) for each in afters]) for part in seen)
     return [Seen(*each) for each in zip(*parts, strict=True)]
 
 
@@ -108,19 +113,26 @@ class _Selection(NamedTuple):
 def _selected(
     network: Judge, example: dict[str, Tensor], crop: _Crop, trials: Seen, rng: Generator | None
 ) -> _Selection:
-    facts, are_rough = example["facts"], example["are_rough"].tolist()
-    regions = functional.avg_pool2d(_errors(example["gram"]), _REGION, ceil_mode=True)
-    gains = _decibels(regions[:1], after_check(regions[:1], regions[1:]))
-    if rng:
-        facts = facts + _OF_FACTS * torch.from_numpy(rng.standard_normal(facts.shape[1:], np.float32))
-    expected, targets = network.rated(trials, torch.ones_like(crop.gram[0, 0]), facts), gains.asinh()
-    loss = _dense_loss(trials, _errors(crop.gram)) + 0.5 * functional.smooth_l1_loss(expected, targets, beta=0.3)
-    choices, wanted = (functional.pad(each, (1, 0)) / _SOFTNESS for each in (expected, targets))
-    loss = loss + 0.1 * functional.kl_div(choices.log_softmax(0), wanted.softmax(0), reduction="sum")
-    regret = gains.max().clamp(min=0) - functional.pad(gains, (1, 0))[choices.argmax()]
-    used = _restored_with(expected.detach(), are_rough, rng)
-    context = context_of(expected.detach()[used], bool(example["is_given"]), [are_rough[each] for each in used])
-    return _Selection(loss, float(regret), used, context)
+    """A quick example has no facts, so it teaches no ranking."""
+    loss, regret, weights = _dense_loss(trials, _errors(crop.gram)), 0.0, torch.ones_like(crop.gram[0, 0])
+    if (facts := example.get("facts")) is None:
+        expected = network.promised(trials, weights)
+    else:
+        regions = functional.avg_pool2d(_errors(example["gram"]), _REGION, ceil_mode=True)
+        gains = _decibels(regions[:1], after_check(regions[:1], regions[1:]))
+        if rng:
+            facts = facts + _OF_FACTS * torch.from_numpy(rng.standard_normal(facts.shape[1:], np.float32))
+        expected, targets = network.rated(trials, weights, facts), gains.asinh()
+        choices, wanted = (functional.pad(each, (1, 0)) / _SOFTNESS for each in (expected, targets))
+        loss = loss + 0.5 * functional.smooth_l1_loss(expected, targets, beta=0.3)
+        loss = loss + 0.1 * functional.kl_div(choices.log_softmax(0), wanted.softmax(0), reduction="sum")
+        regret = float(gains.max().clamp(min=0) - functional.pad(gains, (1, 0))[choices.argmax()])
+    expected = expected.detach()
+    used = _restored_with(expected, example["are_rough"].tolist(), rng)
+    if rng and rng.random() < _ELSEWHERE:
+        expected = expected.maximum(torch.from_numpy(rng.uniform(0, 2, len(expected))).float())
+    context = context_of(expected[used], *(example[name][used].tolist() for name in ("holds", "are_rough")))
+    return _Selection(loss, regret, used, context)
 
 
 def _checked(network: Judge, crop: _Crop, selection: _Selection, results: Seen) -> _Scores:
@@ -162,24 +174,33 @@ def judge_task(plan: TrainingPlan, folder: Path) -> Task:
         randomise(network := Judge())
     if plan.start:
         network.load_state_dict(read_tensors(plan.start, KIND)[0])
-    paths = sorted(folder.glob("*.safetensors"))
-    held_out, training = ([path for path in paths if path.name.startswith(HELD_OUT) == flag] for flag in (True, False))
-    if not (held_out and training):
-        raise InputError(f"{folder}: has too few examples; make them with `python -m adpdeblur.training examples`.")
+
+    @lru_cache(maxsize=1)
+    def listed(_: float) -> dict[tuple[bool, ...], list[Path]]:
+        """By whether they are held out, and quick. Examples may still be added during a run."""
+        paths, flags = sorted(folder.glob("*.safetensors")), list(product([False, True], repeat=2))
+        return {flag: [path for path in paths if (HELD_OUT in path.name, QUICK in path.name) == flag] for flag in flags}
+
+    if not all(listed(0).values()):
+        raise InputError(f"{folder}: has too few examples; make them with `examples`, and with `examples --quick`.")
 
     def loss(rng: Generator, progress: float) -> Tensor:
         """Small crops teach fastest. Large ones at the end teach how far the whole picture is to be believed."""
-        count, side = (8, 128) if progress < 0.7 else (6, 192) if progress < 0.9 else (5, 256)
-        examples = [load_file(training[index]) for index in rng.integers(len(training), size=count)]
-        return torch.stack([each.loss for each in scored(network, examples, side, rng)]).mean()
+        quick, real = (
+            [load_file(paths[index]) for index in rng.integers(len(paths), size=count)]
+            for paths, count in ((listed(round(progress, 2))[False, flag], n) for flag, n in _BATCH.items())
+        )
+        passes = [(quick + real, 128)] if progress < 0.8 else [(quick[::2], 128), (real, 256)]
+        return torch.stack([each.loss for one in passes for each in scored(network, *one, rng)]).mean()
 
     def validate() -> dict[str, float]:
-        scores = np.array(
-            [[float(each) for each in scored(network, [load_file(path)], 448, None)[0]] for path in held_out]
-        )
-        losses, regrets, gains, expected, confidences = scores.T
-        figures = losses, gains, regrets, gains < -0.3, np.abs(expected - gains), (confidences - (gains > 0)) ** 2
-        names = "loss", "gain", "regret", "harmed", "gain_error", "brier_score"
-        return {f"validation_{name}": float(each.mean()) for name, each in zip(names, figures, strict=True)}
+        figures: dict[str, float] = {}
+        for name, is_quick in ("validation", False), ("quick", True):
+            scores = [scored(network, [load_file(path)], 448, None)[0] for path in listed(1)[True, is_quick]]
+            losses, regrets, gains, expected, confidences = np.array([(s.loss.item(), *s[1:]) for s in scores]).T
+            own = dict(loss=losses, gain=gains, regret=regrets, harmed=gains < -0.3)
+            own |= dict(gain_error=np.abs(expected - gains), brier_score=(confidences - (gains > 0)) ** 2)
+            figures |= {f"{name}_{key}": float(each.mean()) for key, each in own.items()}
+        return figures
 
     return Task(network, KIND, loss, validate)

@@ -7,14 +7,12 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
-from torch.nn import functional
 
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk
 from adpdeblur.judge.network import CELL
 from adpdeblur.networks.files import write_tensors
-from adpdeblur.operators.fourier import filtered, from_spectrum, grid_of, laplacian, spectrum_of
-from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.progress import silent
 from adpdeblur.psf.estimate import Candidate
 from adpdeblur.psf.proposals.layers import from_ladder
 from adpdeblur.psf.reading import read
@@ -29,23 +27,24 @@ from adpdeblur.restore.observing import Screening
 from adpdeblur.restore.restoring import Problem, adapted, solved
 from adpdeblur.restore.setting_up import set_up
 from adpdeblur.restore.settings import Settings
+from adpdeblur.training.judge_truth import aligned_error, gram_of
 from adpdeblur.training.library import read_library
+from adpdeblur.training.quick_examples import quick_example
 from adpdeblur.training.simulator import kernels
 from adpdeblur.training.simulator.camera import Camera, Response
 from adpdeblur.training.simulator.chance import log_uniform, one_of
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, shot
 
-KIND, HELD_OUT = "adpdeblur judge example", "held-out-"
+KIND, HELD_OUT, QUICK = "adpdeblur judge example", "held-out-", "quick-"
 _BLURS = {
     "search": dict(none=5, spot=6, defocus=8, streak=10, shake=25, turn=6, lens=4, tilt=12, depths=18, moving=6),
     "given": dict(none=2, spot=18, defocus=19, streak=21, shake=20, turn=4, tilt=4, depths=7, moving=5),
     "ladder": dict(none=14, spot=6, defocus=10, streak=5, shake=6, lens=3, tilt=12, depths=30, moving=14),
-    "plain": dict(spot=1, defocus=2, streak=3, shake=2),  # under a camera that only adds noise, as in a benchmark
+    "plain": dict(none=1, spot=2, defocus=4, streak=6, shake=4, depths=2, moving=1),  # the camera only adds noise
 }
 _WAYS = "search", "given", "search", "plain", "ladder"  # a search costs more than the other three together
 _SIDES = {"256": 80, "336": 15, "448": 4.5, "768": 0.5}
-_FURTHEST = 8  # px by which a found kernel may shift the picture
 
 
 def guessed(taken: Shot, rng: Generator) -> np.ndarray:
@@ -63,22 +62,6 @@ def guessed(taken: Shot, rng: Generator) -> np.ndarray:
     if how == "rough":
         return kernels.misjudged(kernels.resized(kernel, rng.lognormal(0, 0.15)), rng.uniform(0.3, 1), rng)
     return kernel if how == "exact" else kernels.slightly_wrong(kernel, rng)
-
-
-def aligned_error(picture: Tensor, sharp: Tensor) -> Tensor:
-    """picture − sharp, at the shift that suits them best. A picture does not show where its kernel's origin lies."""
-    rim = 2 * _FURTHEST
-    wide, own = (functional.pad(each[None], [rim] * 4, "reflect")[0] for each in (sharp, picture))
-    grid, inner = grid_of(wide), (slice(rim, -rim),) * 2
-    matches = from_spectrum(spectrum_of(own) * spectrum_of(wide).conj(), grid, laplacian(grid, own).clamp(max=0.5))
-    near = matches.roll((_FURTHEST, _FURTHEST), (0, 1))[: rim + 1, : rim + 1]
-    shift = torch.tensor(divmod(int(near.argmax()), rim + 1)).float() - _FURTHEST
-    for _ in range(3):  # Gauss-Newton
-        phases = shift[0] * torch.fft.fftfreq(grid[0])[:, None] + shift[1] * torch.fft.rfftfreq(grid[1])
-        error = picture - filtered(wide, torch.exp(-2j * torch.pi * phases))[inner]
-        slopes = torch.stack(torch.gradient(picture - error / 2)).flatten(1)
-        shift -= torch.linalg.solve(slopes @ slopes.T + 1e-3 * torch.eye(2), slopes @ error.flatten()).clamp(-0.5, 0.5)
-    return min(error, picture - sharp, key=lambda each: float(each.square().mean()))
 
 
 def _settings(way: str, rng: Generator) -> Settings:
@@ -137,37 +120,31 @@ def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | Non
     for candidate, result in zip(candidates, results, strict=True):
         picture = grey(result, 1)
         errors.append(aligned_error(picture, sharp) if candidate.kind == "free-form" else picture - sharp)
-    stacked, small = torch.stack(errors), shrunk(whole, factor)
+    small = shrunk(whole, factor)
     window = Window(small, shrunk(trials.screened, factor), small.box, factor)
     return {
         "before": window.grey.half(),
         "trials": torch.stack([window.trial(each) - window.grey for each in candidates]).half(),
         "results": torch.stack([grey(each, factor) - window.grey for each in results]).half(),
-        # The squared error of any blend with shares w is wᵀ G w.
-        "gram": torch.stack([functional.avg_pool2d(stacked * each, CELL * factor, ceil_mode=True) for each in stacked]),
+        "gram": gram_of(torch.stack(errors), CELL * factor),
         "facts": trials.facts(candidates),
         "are_rough": torch.tensor([each.blur.is_rough for each in candidates]),
-        "is_given": torch.tensor(not searches),
+        "holds": torch.tensor([each.holds for each in problems]),
     }
 
 
-def write_examples(folder: Path, output: Path, numbers: range, report: Report = silent) -> None:
-    """Each number is a seed and a file. One in twenty shows held-out scenes."""
-    library = read_library(folder, np.random.default_rng(0), report, [])
+def write_examples(folder: Path, output: Path, numbers: range, are_quick: bool = False) -> None:
+    """Each number is a seed and a file. Some show held-out scenes."""
+    library = read_library(folder, np.random.default_rng(0), silent, [])
     scenes = replace(library.scenes, drawn=0.25)
     held_out = replace(scenes, photographs=library.held_out.photographs)
     output.mkdir(parents=True, exist_ok=True)
-    for done, number in enumerate(numbers):
-        report(Progress("making examples", done, len(numbers)))
-        is_held_out = number % 100 < len(_WAYS)
-        path = output / f"{HELD_OUT * is_held_out}{number}.safetensors"
+    for number in numbers:
+        is_held_out = number % (200 if are_quick else 50) < len(_WAYS)
+        if (path := output / f"{HELD_OUT * is_held_out}{QUICK * are_quick}{number}.safetensors").exists():
+            continue
+        own, rng = held_out if is_held_out else scenes, np.random.default_rng(number)
         with computing(None):
-            made = (
-                None
-                if path.exists()
-                else example(
-                    held_out if is_held_out else scenes, np.random.default_rng(number), _WAYS[number % len(_WAYS)]
-                )
-            )
+            made = quick_example(own, rng) if are_quick else example(own, rng, _WAYS[number % len(_WAYS)])
         if made:
             write_tensors(path, KIND, {name: each.contiguous() for name, each in made.items()}, {})

@@ -20,7 +20,7 @@ from adpdeblur.training.library import Library
 from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, shot
-from adpdeblur.training.task import Task
+from adpdeblur.training.task import Task, in_mixed_precision
 
 _KINDS = {
     **{"none": 11, "spot": 4, "defocus": 13, "tilt": 15, "depths": 33, "lens": 2},
@@ -61,7 +61,7 @@ def random_batch(scenes: Scenes, rng: Generator, count: int, side: int) -> Batch
 
 def _losses(network: LocalNetwork, batch: Batch) -> tuple[Tensor, Tensor]:
     """The squared error at each pixel, and the cross-entropy of the shares."""
-    restored, logits = network(batch.blurred)
+    restored, logits = in_mixed_precision(network, batch.blurred)
     return (restored - batch.sharp).square().mean(1), functional.cross_entropy(logits.contiguous(), batch.shares)
 
 

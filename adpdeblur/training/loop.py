@@ -13,7 +13,7 @@ import torch
 from adpdeblur.errors import InputError
 from adpdeblur.networks.files import read_tensors, save_network, write_tensors
 from adpdeblur.progress import Progress, Report, silent
-from adpdeblur.training.dying_units import with_penalty
+from adpdeblur.training.dying_units import EVERY, with_penalty
 from adpdeblur.training.guide import guide_task
 from adpdeblur.training.library import Library, read_library
 from adpdeblur.training.optimisers import Optimisers
@@ -49,7 +49,8 @@ def fit(task: Task, output: Path, plan: TrainingPlan, report: Report) -> list[di
     for step in range(int(last.get("step", 0)) + 1, plan.steps + 1):
         progress = (step - 1) / plan.steps
         # Each step has its own seed, so that a resumed run sees the same examples.
-        loss = with_penalty(task.network, partial(task.loss, np.random.default_rng([plan.seed, step]), progress))
+        own = partial(task.loss, np.random.default_rng([plan.seed, step]), progress)
+        loss = own() if step % EVERY else with_penalty(task.network, own)
         optimisers.step(loss, plan.learning_rate * min(1, step / min(100, plan.steps / 10), (1 - progress) / 0.8))
         report(Progress("training", step, plan.steps, loss=loss.item()))
         if step % plan.checkpoint_every == 0 or step == plan.steps:

@@ -106,14 +106,16 @@ def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: i
     return exposure
 
 
-def shot(scenes: Scenes, rng: Generator, side: int, kinds: Mapping[str, float], camera: Camera | None = None) -> Shot:
-    """`kinds` gives the share of each of KINDS."""
+def shot(
+    scenes: Scenes, rng: Generator, side: int, kinds: Mapping[str, float], camera: Camera | None = None, rim: int = _RIM
+) -> Shot:
+    """`kinds` gives the share of each of KINDS. With no rim, the shot is periodic."""
     kind, camera = one_of(rng, kinds), camera or Camera.random(rng)
-    exposure = _exposure(scenes, kind, camera, rng, fast_length(side + 2 * _RIM, 2))
+    exposure = _exposure(scenes, kind, camera, rng, fast_length(side + 2 * rim, 2))
     values = camera.developed(camera.sensed(exposure.light, rng))
     ideal = replace(camera, processing=camera.processing and replace(camera.processing, denoising=0))
     sharp = ideal.developed(camera.response.values(exposure.sharp))
-    inner = np.s_[:, _RIM : _RIM + side, _RIM : _RIM + side]
+    inner = np.s_[:, rim : rim + side, rim : rim + side]
     sharp, values = sharp[inner], values[inner]
     if rng.random() < 0.03:
         sharp, values = overlaid(sharp, values, camera.grey, rng)
