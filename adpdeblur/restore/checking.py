@@ -21,6 +21,7 @@ from adpdeblur.restore.blending import Shares
 from adpdeblur.restore.tiling.finishing import Restored
 
 _TILE = 1024
+_TRUST = 5.0  # the log of the odds, for each unit of asinh(dB) that a trial promises beyond the first
 
 
 class Check(NamedTuple):
@@ -54,6 +55,10 @@ def checked(
     cells = shrunk_box(whole, CELL)
     gains = torch.tensor([each.expected_gain for each in candidates]).asinh()
     context = context_of(gains, do_hold, [each.blur.is_rough for each in candidates])
+    # The judge takes a very crisp scene for an overshoot. A kernel that was not fitted to the picture, and yet leaves
+    # only white noise, is evidence against that.
+    is_confirmed = do_hold[0] and candidates[0].kind in ("given", "guess")
+    trust = _TRUST * is_confirmed * (gains[0] - 1).relu()
     shares, changes = torch.empty(2, len(restorations), *cells.shape)
 
     def check(block: Box) -> Tensor:
@@ -61,7 +66,9 @@ def checked(
         before, weights = luminance(observation, read, factor)
         after = torch.stack([luminance(replace(observation, pixels=each), read, factor)[0] for each in restorations])
         seen = seen_by(judge(), before, after, are_trials=False)
-        own = judge().logits(seen, context).nan_to_num().softmax(0)
+        logits = judge().logits(seen, context).nan_to_num()
+        logits[1] += trust
+        own = logits.softmax(0)
         rows, columns = kept.within(cells).inside(Box.of(own.shape[1:], [at // CELL for at in read.start]))
         inside = ..., rows, columns
         seen, weights = Seen(*(part[inside] for part in seen)), functional.avg_pool2d(weights, CELL, ceil_mode=True)

@@ -75,7 +75,8 @@ class OneKernel:
             return Proposed([], factor)
         none, best, in_light = found[0], min(found, key=fits.penalised), []
         is_clear = math.log(none.misfit / best.misfit) > CLEAR
-        if not is_clear and (trails := find_trails(small, limit)) and (judged := trails.compared(found, limit)):
+        trails = find_trails(small, limit) if self._may_be_motion and not is_clear else None
+        if trails and (judged := trails.compared(found, limit)):
             found, in_light = [], judged
         elif best.kind == "free-form" and not small.scale.linear and _shows_curve(small, best):
             # A curve makes edges lopsided, which a free-form kernel takes on.

@@ -11,6 +11,7 @@ from torch.nn import functional
 from adpdeblur.training.simulator.chance import log_uniform
 
 _CELL = 24  # px
+_CRISP = 0.25  # the share of patches that are sharpened: shrunk photographs are softer than film scans and renderings
 
 
 def _softness(crop: np.ndarray) -> float:
@@ -65,4 +66,7 @@ def _varied(crop: np.ndarray, rng: Generator) -> Tensor:
         patch = (patch.clamp(min=1e-6).log() * log_uniform(rng, 0.6, 2.0)).exp()
     if rng.random() < 0.5:
         patch = patch.mean(0).lerp(patch, rng.uniform(0.3, 1.2))
+    if rng.random() < _CRISP:
+        detail = patch - functional.avg_pool2d(patch, 3, 1, 1, count_include_pad=False)
+        patch = patch + rng.uniform(0.3, 1.5) * detail
     return (patch * rng.uniform(0.75, 1.25)).clamp(0, 1)
