@@ -40,7 +40,8 @@ def test_a_shift_is_no_error():
 def test_an_examples_errors_differ_by_its_change(examples):
     for each in examples:
         gram, change = each["gram"], functional.avg_pool2d(each["results"].float().square(), CELL)
-        assert (gram[0, 0] - 2 * gram[0, -1] + gram[-1, -1]).mean() == pytest.approx(change[-1].mean(), rel=0.1)
+        difference = gram[0, 0] - 2 * gram[0, -1] + gram[-1, -1]
+        assert difference.mean().item() == pytest.approx(change[-1].mean().item(), rel=0.1)
 
 
 def test_the_shipped_judge_beats_taking_every_restoration_and_taking_none(examples):
