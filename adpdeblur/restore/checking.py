@@ -45,20 +45,33 @@ def is_checked(observation: Observation, estimate: Estimate, guard: bool) -> boo
     return len(estimate.chosen) > 1 or (is_wanted and estimate.chosen[0].kind != "none")
 
 
+def _near_white(observation: Observation, box: Box, factor: int) -> Tensor:
+    """1 in the cells that are clipped anywhere, and in their neighbours. The box is in the shrunk picture."""
+    clipped = torch.from_numpy(observation.clipped(box.scaled(factor).within(observation.box)).any(0, keepdims=True))
+    return functional.max_pool2d(functional.max_pool2d(clipped.float(), CELL * factor, ceil_mode=True), 3, 1, 1)[0]
+
+
 def checked(
-    observation: Observation, restored: list[Restored], estimate: Estimate, do_hold: list[bool], report: Report
+    observation: Observation,
+    restored: list[Restored],
+    estimate: Estimate,
+    do_hold: list[bool],
+    report: Report,
+    highlights: bool = False,
 ) -> Check:
-    """The whole picture speaks through the candidates' expected gains, so shares depend only on what is near."""
+    """The whole picture speaks through the candidates' expected gains, so shares depend only on what is near.
+
+    `highlights` says that the light beyond white was solved for.
+    """
     report(Progress("checking the result"))
     restorations, candidates, factor = [each.pixels for each in restored], estimate.chosen, estimate.factor or 1
     whole = shrunk_box(observation.box, factor)
     cells = shrunk_box(whole, CELL)
     gains = torch.tensor([each.expected_gain for each in candidates]).asinh()
     context = context_of(gains, do_hold, [each.blur.is_rough for each in candidates])
-    # The judge takes a very crisp scene for an overshoot. A kernel that was not fitted to the picture, and yet leaves
-    # only white noise, is evidence against that.
-    is_confirmed = do_hold[0] and candidates[0].kind in ("given", "guess")
-    trust = _TRUST * is_confirmed * (gains[0] - 1).relu()
+    # The trial speaks more where the judge sees poorly: it takes a very crisp scene for an overshoot, and cannot tell
+    # how bright a clipped lamp was. A kernel that was not fitted, and yet leaves white noise, is trusted everywhere.
+    trust, is_confirmed = _TRUST * (gains[0] - 1).relu(), do_hold[0] and candidates[0].kind in ("given", "guess")
     shares, changes = torch.empty(2, len(restorations), *cells.shape)
 
     def check(block: Box) -> Tensor:
@@ -67,7 +80,10 @@ def checked(
         after = torch.stack([luminance(replace(observation, pixels=each), read, factor)[0] for each in restorations])
         seen = seen_by(judge(), before, after, are_trials=False)
         logits = judge().logits(seen, context).nan_to_num()
-        logits[1] += trust
+        if is_confirmed:
+            logits[1] += trust
+        elif highlights and not candidates[0].blur.is_rough:
+            logits[1] += trust * _near_white(observation, read, factor)
         own = logits.softmax(0)
         rows, columns = kept.within(cells).inside(Box.of(own.shape[1:], [at // CELL for at in read.start]))
         inside = ..., rows, columns

@@ -58,8 +58,8 @@ def _restored(
     if stars and settings.resolution is None:
         steps = replace(steps, solving=replace(steps.solving, resolution=resolution_for(stars)))
     pictures = [solved(each, steps, schedule.solving(at, len(problems))) for at, each in enumerate(problems)]
-    wanted = is_checked(whole, estimate, settings.guard)
-    check = checked(whole, pictures, estimate, [each.holds for each in problems], schedule.checking) if wanted else None
+    wanted, do_hold = is_checked(whole, estimate, settings.guard), [each.holds for each in problems]
+    check = checked(whole, pictures, estimate, do_hold, schedule.checking, settings.highlights) if wanted else None
     image = blended(whole.pixels, [each.pixels for each in pictures], check and check.shares, settings.amount)
     noisy = replace(problems[0].reduction.full, weights=whole.weights)
     if whole.axes == 2 and (
