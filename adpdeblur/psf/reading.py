@@ -48,6 +48,11 @@ class Reading:
         return self.length(_SUBJECT)
 
     @property
+    def blurred_length(self) -> float:
+        """As `subject_length`, of the detail that is blurred at all."""
+        return self.length(1 - self.blurred * (1 - _SUBJECT))
+
+    @property
     def blurred(self) -> float:
         return 1 - float(self.shares[0])
 

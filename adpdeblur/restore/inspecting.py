@@ -21,7 +21,7 @@ def inspected(pixels: np.ndarray, mask: np.ndarray | None = None, threads: int |
         reading = read(observation) if min(picture.shape[:2]) >= SMALLEST_PICTURE else None
     if reading is None or not reading.has_detail:
         return {"verdict": "unsure", "sharpness": 0.0, "blur": None}
-    blur = {"kind": "motion" if reading.motion > 0.5 else "defocus", "length": round(reading.subject_length, 1)}
+    blur = {"kind": "motion" if reading.motion > 0.5 else "defocus", "length": round(reading.blurred_length, 1)}
     return {
         "verdict": reading.verdict,
         "sharpness": round(reading.sharpness, 4),
