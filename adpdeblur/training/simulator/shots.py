@@ -84,7 +84,9 @@ def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: i
         values = scenes.patch(rng, side, in_focus=True)
         values = dim * (values.mean(0).expand(3, -1, -1) if camera.grey else values)
         light = camera.response.light(values + haze * (1 - values))
-        if night or not camera.clips:
+        if night and rng.random() < 0.3:
+            light = lights.with_rows_of_lights(light, rng, camera.grey)
+        elif night or not camera.clips:
             brightest = lights.SUN if rng.random() < 0.15 or not camera.clips else 60
             light = lights.with_lamps(light, rng, 3 + side // 30, brightest, camera.grey)
         elif beyond_white:
