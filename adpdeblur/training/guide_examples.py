@@ -13,7 +13,7 @@ from adpdeblur.operators.colour import to_opponent
 from adpdeblur.operators.fourier import grid_of, laplacian, power, smoothed
 from adpdeblur.training.simulator import kernels
 from adpdeblur.training.simulator.blurs import Blur, Exposure, blurred, response_of
-from adpdeblur.training.simulator.camera import Camera, Processing, Response, jpeg
+from adpdeblur.training.simulator.camera import Camera, Processing, Response, jpeg, perhaps_enlarged
 from adpdeblur.training.simulator.chance import log_uniform
 from adpdeblur.training.simulator.lights import with_lamps
 from adpdeblur.training.simulator.overlays import overlaid
@@ -59,6 +59,7 @@ def _plain_shot(sharp: Tensor, kernel: np.ndarray, grey: bool, rng: Generator) -
     if wrong:
         true = kernels.slightly_wrong(kernel, rng) if rng.random() < 0.5 else kernels.misjudged(kernel, 0.1, rng)
         light, sigma = blurred(sharp, true), min(sigma, log_uniform(rng, 0.002, 0.02))
+    light = perhaps_enlarged(light, kernel, rng)
     error = light - clean
     if rng.random() < 0.05:
         sharp, light = overlaid(sharp, light, grey, rng)
@@ -111,6 +112,7 @@ def _wild_shot(sharp: Tensor, kernel: np.ndarray, grey: bool, mismatch: float, r
         sharp = curve.values(light).clamp(0, 1)
     exact = curve.values(blurred(light, kernel)).clamp(0, 1)
     arriving = _wrongly_blurred(light if glare is None else light + glare, kernel, mismatch, rng)
+    arriving = perhaps_enlarged(arriving, kernel, rng)
     clean = before = curve.values(arriving)
     seen = camera.sensed(arriving, rng)
     if rng.random() < 0.17:

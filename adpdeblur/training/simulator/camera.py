@@ -8,7 +8,9 @@ import torch
 from numpy.random import Generator
 from PIL import Image
 from torch import Tensor
+from torch.nn import functional
 
+from adpdeblur.kernels import describe
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.fourier import filtered, grid_of, laplacian, smoothed
 from adpdeblur.operators.tone import SRGB, ToneCurve
@@ -55,6 +57,18 @@ def demosaiced(light: Tensor) -> Tensor:
     for axis in (1, 2):
         colours = colours + (colours.roll(1, axis) + colours.roll(-1, axis)) / 2
     return green + colours
+
+
+def perhaps_enlarged(light: Tensor, kernel: np.ndarray, rng: Generator) -> Tensor:
+    """As by a digital zoom or by drizzling, if the blur is wide enough. A deconvolution makes stripes of the steps."""
+    factor = rng.choice([1.5, 1.5, 2, 2, 3, 4])
+    if rng.random() > 0.1 or describe(kernel)["extent"][1] < 2.5 * factor:
+        return light
+    shift, mode = tuple(map(int, rng.integers(12, size=2))), str(rng.choice(["nearest-exact", "area", "bilinear"]))
+    padded = functional.pad(light.roll(shift, (1, 2))[None], [12] * 4, "circular")
+    sensor = functional.interpolate(padded, [round(side / factor) for side in padded.shape[2:]], mode="bicubic")
+    enlarged = functional.interpolate(sensor, padded.shape[2:], mode=mode)[0, :, 12:-12, 12:-12]
+    return light.lerp(enlarged.roll([-each for each in shift], (1, 2)).clamp(min=0), min(rng.uniform(0.2, 1.4), 1))
 
 
 def _contrast(values: Tensor, strength: float, pivot: float) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from adpdeblur.operators.fourier import fast_length, smoothed
 from adpdeblur.training.simulator import blurs, kernels, lights
 from adpdeblur.training.simulator.blurs import Blur, Exposure
-from adpdeblur.training.simulator.camera import Camera
+from adpdeblur.training.simulator.camera import Camera, perhaps_enlarged
 from adpdeblur.training.simulator.chance import log_uniform, one_of
 from adpdeblur.training.simulator.overlays import overlaid
 from adpdeblur.training.simulator.scenes import Scenes
@@ -114,7 +114,8 @@ def shot(
     """`kinds` gives the share of each of KINDS. With no rim, the shot is periodic."""
     kind, camera = one_of(rng, kinds), camera or Camera.random(rng)
     exposure = _exposure(scenes, kind, camera, rng, fast_length(side + 2 * rim, 2))
-    values = camera.developed(camera.sensed(exposure.light, rng))
+    light = perhaps_enlarged(exposure.light, min(exposure.blur.kernels, key=np.size), rng)
+    values = camera.developed(camera.sensed(light, rng))
     ideal = replace(camera, processing=camera.processing and replace(camera.processing, denoising=0))
     sharp = ideal.developed(camera.response.values(exposure.sharp))
     inner = np.s_[:, rim : rim + side, rim : rim + side]
