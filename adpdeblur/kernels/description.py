@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def describe(kernel: np.ndarray) -> dict[str, Any]:
@@ -43,6 +44,11 @@ def describe(kernel: np.ndarray) -> dict[str, Any]:
         "angle": angle,
         "phrase": _phrase(along, across, angle, is_line),
     }
+
+
+def length_of(kernel: ArrayLike) -> float:
+    """The first of its extents."""
+    return float(describe(np.asarray(kernel))["extent"][0])
 
 
 def _of_a_volume(kernel: np.ndarray) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from adpdeblur.kernels.description import describe
+from adpdeblur.kernels.description import describe, length_of
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.preview import kernel_picture
 
@@ -36,7 +36,7 @@ def describe_field(field: KernelField) -> dict[str, Any]:
 
 def width_map(field: KernelField, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """The length of the blur at each place of the field's rectangle, in pixels; by default at the size of its maps."""
-    lengths = np.array([[describe(kernel)["extent"][0] - 1 for kernel in row] for row in field.kernels], np.float32)
+    lengths = np.array([[length_of(kernel) - 1 for kernel in row] for row in field.kernels], np.float32)
     shape = shape or (lengths.shape if field.blurred is None else field.blurred.shape)
 
     def sized(values: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ def width_map(field: KernelField, shape: tuple[int, ...] | None = None) -> np.nd
     for kernel, share in (
         () if field.layers is None or field.shares is None else zip(field.layers, field.shares, strict=True)
     ):
-        total = total + (describe(kernel)["extent"][0] - 1) * sized(share / 255)
+        total = total + (length_of(kernel) - 1) * sized(share / 255)
     return total
 
 

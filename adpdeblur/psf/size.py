@@ -8,7 +8,7 @@ import torch
 
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk
-from adpdeblur.kernels import describe
+from adpdeblur.kernels.description import length_of
 from adpdeblur.kernels.resampling import resampled
 from adpdeblur.operators.blur import shrunk_kernel
 from adpdeblur.psf.patches import choose_patches
@@ -30,7 +30,7 @@ class Size(NamedTuple):
 
 def fitted_size(observation: Observation, kernel: np.ndarray) -> Size:
     """By Whittle's likelihood. Every size may add softness, so a larger one wins only by the places of its zeros."""
-    length, side = describe(kernel)["extent"][0], min(observation.box.shape)
+    length, side = length_of(kernel), min(observation.box.shape)
     if length < _LEAST_LENGTH or side < max(_LEAST_PICTURE, 3 * length):
         return Size()
     if (factor := int(length / _ENOUGH)) > 1:

@@ -13,7 +13,7 @@ from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk, shrunk_box
 from adpdeblur.judge.network import CELL, FLOOR, Seen
 from adpdeblur.judge.running import MARGIN, context_of, evened, judge, seen_by
-from adpdeblur.kernels import describe
+from adpdeblur.kernels.description import length_of
 from adpdeblur.operators.threads import all_of
 from adpdeblur.progress import Progress, Report
 from adpdeblur.psf.estimate import Estimate
@@ -93,7 +93,7 @@ def checked(
 
     side = _TILE if max(whole.shape) > _TILE + 2 * MARGIN else 2 * _TILE
     gain, logit = judge().outcome(torch.stack(all_of(check, list(whole.blocks(side)))).sum(0)).nan_to_num()
-    length = describe(candidates[0].blur.widest.mean(0).clamp(min=0).numpy())["extent"][0]
+    length = length_of(candidates[0].blur.widest.mean(0).clamp(min=0))
     shares = evened(shares, changes.mean(0), length / factor)
     left = (shares * changes).sum((1, 2))
     taken_back = ((shares.sum(0) < 0.5) & (changes.amin(0) > 4 * FLOOR)).float().mean()

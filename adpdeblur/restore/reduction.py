@@ -13,7 +13,7 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import ALIASING, block_means, enlarged, enlarged_kernel, parts_of
-from adpdeblur.kernels import describe
+from adpdeblur.kernels.description import length_of
 from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.smoothing import local_mean
 from adpdeblur.operators.threads import all_of
@@ -29,7 +29,7 @@ def factor_for(observation: Observation, blur: Blur) -> int:
     """For a blur that is known in full detail."""
     if observation.axes != 2:
         return 1
-    length = describe(kernel_array(blur.narrowest))["extent"][0]
+    length = length_of(kernel_array(blur.narrowest))
     most = min(int(length / _LEAST_BLUR), min(observation.box.shape) // _LEAST_SIDE)
     if most < 2:
         return 1

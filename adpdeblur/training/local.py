@@ -9,7 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.kernels import describe
+from adpdeblur.kernels.description import length_of
 from adpdeblur.local.ladder import SHAKES, WITH_KERNELS, blurred_scene, blurred_scenes
 from adpdeblur.local.network import CELL, LocalNetwork
 from adpdeblur.local.running import KIND
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 def nearest_rungs(kernel: np.ndarray, is_shake: bool = False) -> Tensor:
     """A share for each rung, by inverse distance."""
     if is_shake:
-        distances = (torch.tensor(SHAKES) / describe(kernel)["extent"][0]).log().abs()
+        distances = (torch.tensor(SHAKES) / length_of(kernel)).log().abs()
     else:
         distances = (blurred_scenes() - blurred_scene(kernel)).norm(dim=1)
     shares = (-4 * (distances + 0.1).log()).softmax(0)

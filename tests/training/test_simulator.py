@@ -9,7 +9,7 @@ from adpdeblur.local.ladder import RUNGS
 from adpdeblur.training.local import nearest_rungs
 from adpdeblur.training.simulator import blurs, kernels
 from adpdeblur.training.simulator.blurs import Blur, Exposure
-from adpdeblur.training.simulator.camera import Camera, Response, demosaiced, grain
+from adpdeblur.training.simulator.camera import Camera, Response, demosaiced, grain, perhaps_enlarged
 from adpdeblur.training.simulator.drawings import drawn_scenes
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import KINDS, shot
@@ -93,3 +93,14 @@ def test_every_kind_of_drawing_has_contrast():
 )
 def test_a_blur_is_labelled_with_its_nearest_rung(spec, rung):
     assert RUNGS[nearest_rungs(load_kernel(spec)).argmax()] == rung
+
+
+def test_enlarging_leaves_steps_on_a_widely_blurred_picture_but_does_not_move_it():
+    rng, wave = np.random.default_rng(0), 2 * torch.pi * torch.arange(96) / 48
+    light = (0.5 + 0.4 * wave.sin()).expand(3, 96, 96)
+    assert all(perhaps_enlarged(light, load_kernel("motion:15@0"), rng) is light for _ in range(50))
+    tries = [perhaps_enlarged(light, load_kernel("disk:8"), rng) for _ in range(150)]
+    errors = [each - light for each in tries if each is not light]
+    assert 0.01 < max(error.abs().max() for error in errors) < 0.1
+    shifts = [(error * wave.cos()).mean() / (0.2 * wave[1]) for error in errors]  # in px, by least squares
+    assert max(map(abs, shifts)) < 0.3

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.kernels import describe
+from adpdeblur.kernels.description import length_of
 from adpdeblur.operators.differences import gradient, gradient_adjoint
 from adpdeblur.operators.fourier import (
     around_origin,
@@ -83,7 +83,7 @@ def half_size_kernel(patches: Patches, recipe: Recipe, noise: float) -> Tensor:
 
 def regrown(patches: Patches, half_size: Tensor, recipe: Recipe, noise: float) -> Tensor:
     """A second attempt, from the first evened out. A poor minimum tends to have the right path but a bright spot."""
-    level = _coarsest(2 * describe(half_size.double().numpy())["extent"][0])
+    level = _coarsest(2 * length_of(half_size.double()))
     even = tidy.enlarged(tidy.smoothed(half_size**_EVENING, 0.15), _ZOOM ** (1 - level), len(half_size))
     return _climb(patches, even, range(level, 1, -1), (recipe.first_price, _HALF_SIZE_PRICE), recipe, noise)
 

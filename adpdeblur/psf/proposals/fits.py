@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adpdeblur.kernels import describe, load_kernel, shapes
+from adpdeblur.kernels import load_kernel, shapes
+from adpdeblur.kernels.description import length_of
 from adpdeblur.kernels.specs import POLYGONS
 from adpdeblur.kernels.support import compose
 from adpdeblur.psf import tidy
@@ -38,7 +39,7 @@ class KernelFit:
 
     @cached_property
     def length(self) -> float:
-        return describe(self.kernel)["extent"][0]
+        return length_of(self.kernel)
 
     @property
     def area(self) -> float:

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from adpdeblur.kernels import describe
+from adpdeblur.kernels.description import length_of
 from adpdeblur.operators.threads import all_of, together
 from adpdeblur.progress import Progress, Report
 from adpdeblur.psf import tidy
@@ -139,7 +139,7 @@ def _recipes(hint: Tensor | None, limit: int) -> list[Recipe]:
         recipes = [recipe for recipe in _BLIND_RECIPES if recipe.size < 1.5 * limit]
         recipes += [Recipe(limit, 2.5, 0.03, tolerance=1), Recipe(limit, 5, 0.02, tolerance=10)]
     else:
-        size = max(21, round(1.4 * describe(hint.double().numpy())["extent"][0])) | 1
+        size = max(21, round(1.4 * length_of(hint.double()))) | 1
         recipes = [Recipe(size), Recipe(size + 12, first_price=2.5), Recipe(size + 26, faint=0.03, tolerance=1)]
     return list(dict.fromkeys(recipe._replace(size=min(recipe.size, limit)) for recipe in recipes))
 

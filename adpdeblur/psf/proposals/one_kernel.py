@@ -14,7 +14,7 @@ from adpdeblur.estimate.levels import Scale
 from adpdeblur.estimate.noise import estimate_noise
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk
-from adpdeblur.kernels import describe
+from adpdeblur.kernels.description import length_of
 from adpdeblur.operators.blur import Uniform, shrunk_kernel
 from adpdeblur.progress import Report
 from adpdeblur.psf import tidy
@@ -96,7 +96,7 @@ class OneKernel:
     def _scale(self) -> tuple[int, Tensor | None]:
         """Shrinks as far as the detail allows, and further for a long blur. With the kernel that a coarse look gave."""
         if self.guess is not None:
-            length = describe(self.guess)["extent"][0]
+            length = length_of(self.guess)
         else:
             length = self.reading.length() if self.reading else 0.0
         most = min(room(self.observation), int(min(length, (self.max_size or math.inf) / 2) / _SHORTEST))
@@ -115,7 +115,7 @@ class OneKernel:
 
     def _limit(self, small: Observation, factor: int, guess: np.ndarray | None, lead: Tensor | None) -> int:
         """The side of the largest kernel."""
-        wanted = len(lead) + 10 if lead is not None else 0 if guess is None else 1.5 * describe(guess)["extent"][0]
+        wanted = len(lead) + 10 if lead is not None else 0 if guess is None else 1.5 * length_of(guess)
         limit = max(_USUAL_LIMIT, round(wanted))
         if self.max_size:
             limit = min(self.max_size // factor, max(limit, _LARGEST_LIMIT))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from adpdeblur.kernels import describe
+from adpdeblur.kernels.description import length_of
 from adpdeblur.psf.proposals.edges import Recipe
 from adpdeblur.psf.proposals.varying.fitting import Fitted, fitted
 from adpdeblur.psf.proposals.varying.path import fit_path, path_kernels, poses_of, reach_of, splatted
@@ -44,7 +44,7 @@ def shake_field(survey: Survey, even: Fitted, factor: int) -> Variation | None:
     if not path[:, 0].std() >= _LEAST_TURN or reach_of(path) > 1.5 * REACH:
         return None
     kernels = on_nodes(path_kernels(fit.numbers, node_places(whole), reach_of(path), _SCENE))
-    lengths = [factor * describe(kernel.numpy())["extent"][0] for kernel in kernels[0, ::2, ::2].flatten(0, 1)]
+    lengths = [factor * length_of(kernel) for kernel in kernels[0, ::2, ::2].flatten(0, 1)]
     turn = math.degrees(float(path[:, 0].max() - path[:, 0].min()) / (math.hypot(*whole.shape) / 2))
     words = f"camera shake with a turn of {turn:.1f}°, from {min(lengths):.0f} to {max(lengths):.0f} px long"
     return Variation("shake", "free-form", kernels, words, fit.misfit)
