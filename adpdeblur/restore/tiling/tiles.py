@@ -14,7 +14,7 @@ from adpdeblur.operators.fourier import Grid, laplacian, power, transfer
 from adpdeblur.restore.tiling.coarse import shrink_factor
 
 _GRID = 8  # tiles start on JPEG's blocks, which is also where the guide's own blocks start
-_SIDE = 800
+_SIDE, _SMALL_SIDE = 800, 608  # where margins are narrow, small tiles are as quick and take less memory
 _SHORTCUTS_FROM = 2_000_000  # pixels; in a smaller picture the borders are too large a share for them
 _NARROWEST = 24  # margin: what the network itself passes on from a cut
 _WIDEST = 384  # margin, unless the kernel itself is wider: memory grows with its square
@@ -108,7 +108,7 @@ def plan_tiles(
         margins, inner = tuple(map(margin, kernel.shape[1:])), Borders.ALWAYS
     else:
         margins, inner = _margins(kernel, sigma, restores and pixels >= _SHORTCUTS_FROM)
-    side = side or max(_SIDE, 4 * min(max(margins), _WIDEST))
+    side = side or (_SMALL_SIDE if inner is Borders.NEVER else max(_SIDE, 4 * min(max(margins), _WIDEST)))
     if pixels <= 1.5 * side**2:
         return [Tile(whole, whole)]
     rims = margins if inner is Borders.ONCE else (0, 0)  # there the outer tiles are dear, so they are kept thin
