@@ -19,6 +19,7 @@ from astropy.io import fits
 from PIL import Image
 
 from adpdeblur.guide.weights import SHIPPED
+from adpdeblur.judge.running import SHIPPED as JUDGE
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.volumes import load_volume_kernel
 from benchmarks.photons import OPTICS, VOXEL
@@ -75,6 +76,7 @@ STAND_INS = {
     **dict.fromkeys(["chelsea.png", "coffee.png", "rocket.png"], lambda path: shutil.copy(SAMPLES / path.name, path)),
     "cells.tif": lambda path: shutil.copy(SAMPLES / "stacks/tissue.tif", path),
     "guide.safetensors": lambda path: shutil.copy(SHIPPED, path),
+    "earlier.safetensors": lambda path: shutil.copy(JUDGE, path),
     "clip.mp4": clip,
     "beads.tif": beads,
     "m51.fits": sky,
