@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from adpdeblur.formats import Page, Picture
@@ -101,6 +102,18 @@ def _noun(parts: list[Part]) -> str:
     return "volume" if parts[0].volume else "page"
 
 
+def warnings_of(parts: list[list[str]], noun: str) -> list[str]:
+    """Each once, with the numbers of the parts that gave it."""
+
+    def named(text: str) -> str:
+        numbers = [str(at) for at, warnings in enumerate(parts, 1) if text in warnings]
+        if len(numbers) == len(parts):
+            return f"every {noun}"
+        return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
+
+    return [f"{named(text)}: {text}" for text in dict.fromkeys(chain(*parts))]
+
+
 def metrics_of(results: list[Result], parts: list[Part]) -> Record:
     """The first part speaks for a file of several, and `pages` holds them all."""
     from adpdeblur.restore.stored import together
@@ -109,5 +122,5 @@ def metrics_of(results: list[Result], parts: list[Part]) -> Record:
     if len(pages) == 1:
         return pages[0]
     reusable = [page.pop("reusable") for page in pages]
-    warnings = [f"{_noun(parts)} {at}: {text}" for at, page in enumerate(pages, 1) for text in page["warnings"]]
+    warnings = warnings_of([page["warnings"] for page in pages], _noun(parts))
     return pages[0] | {"warnings": warnings, "pages": pages, "reusable": together(reusable)}
