@@ -95,10 +95,8 @@ class OneKernel:
 
     def _scale(self) -> tuple[int, Tensor | None]:
         """Shrinks as far as the detail allows, and further for a long blur. With the kernel that a coarse look gave."""
-        if self.guess is not None:
-            length = length_of(self.guess)
-        else:
-            length = self.reading.length() if self.reading else 0.0
+        length_read = self.reading.length() if self.reading else 0.0
+        length = length_read if self.guess is None else length_of(self.guess)
         most = min(room(self.observation), int(min(length, (self.max_size or math.inf) / 2) / _SHORTEST))
         longest = _LONG if self._may_be_motion else _WIDE
         finest = min(most, max(spare_factor(self.observation), int(length / longest))) if most > 1 else 1
