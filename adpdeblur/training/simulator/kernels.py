@@ -110,7 +110,12 @@ def tremor(rng: Generator, axes: int = 2) -> np.ndarray:
 
 
 def shake(rng: Generator, length: float) -> np.ndarray:
-    return trail(length / 2 * tremor(rng))
+    """A hand that comes to rest on its way leaves crisp copies of the scene, which pass for a sharp picture."""
+    path = length / 2 * tremor(rng)
+    light = np.ones(path.shape[1])
+    for _ in range(rng.integers(1, 4) if rng.random() < 0.4 else 0):
+        light[rng.integers(len(light))] += len(light) * rng.uniform(0.05, 0.3)
+    return trail(path, light)
 
 
 def random_kernel(rng: Generator) -> np.ndarray:
