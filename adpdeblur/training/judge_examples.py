@@ -31,10 +31,9 @@ from adpdeblur.training.judge_truth import aligned_error, gram_of
 from adpdeblur.training.library import read_library
 from adpdeblur.training.quick_examples import quick_example
 from adpdeblur.training.simulator import kernels
-from adpdeblur.training.simulator.camera import Camera
 from adpdeblur.training.simulator.chance import one_of
 from adpdeblur.training.simulator.scenes import Scenes
-from adpdeblur.training.simulator.shots import Shot, shot
+from adpdeblur.training.simulator.shots import Shot, plain_shot, shot
 
 KIND, HELD_OUT, QUICK = "adpdeblur judge example", "held-out-", "quick-"
 _BLURS = {
@@ -42,8 +41,9 @@ _BLURS = {
     "given": dict(none=2, spot=18, defocus=19, streak=21, shake=20, turn=4, tilt=4, depths=7, moving=5),
     "ladder": dict(none=14, spot=6, defocus=10, streak=5, shake=6, lens=3, tilt=12, depths=30, moving=14),
     "plain": dict(none=1, spot=2, defocus=4, streak=6, shake=4, depths=2, moving=1),
+    "plain search": dict(none=2, spot=7, defocus=4, streak=3, shake=2, depths=2),
 }
-_WAYS = "search", "given", "search", "plain", "ladder"  # a search costs more than the other three together
+_WAYS = "search", "given", "search", "plain", "ladder", "plain search"
 _SIDES = {"256": 80, "336": 15, "448": 4.5, "768": 0.5}
 
 
@@ -66,7 +66,7 @@ def guessed(taken: Shot, rng: Generator) -> np.ndarray:
 
 def _settings(way: str, rng: Generator) -> Settings:
     """Most are quicker than the default. The judge is told by how much the prior is weaker."""
-    searches, is_shallow = way in ("search", "ladder"), rng.random() < (0.3 if way == "plain" else 0.75)
+    searches, is_shallow = way not in ("given", "plain"), rng.random() < (0.3 if "plain" in way else 0.75)
     settings = Settings(search=searches, noise_model="white", guide="shallow" if is_shallow else "deep")
     if not searches and rng.random() < 0.1:
         return replace(settings, regulariser="tv" if rng.random() < 0.5 else "colour-tv", method="fixed")
@@ -75,9 +75,8 @@ def _settings(way: str, rng: Generator) -> Settings:
 
 def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | None:
     """None if nothing was proposed."""
-    searches = way in ("search", "ladder")
-    camera = Camera.plain(rng) if way == "plain" else None
-    taken = shot(scenes, rng, int(one_of(rng, _SIDES)) if way == "search" else 256, _BLURS[way], camera)
+    searches, side = way not in ("given", "plain"), int(one_of(rng, _SIDES)) if way == "search" else 256
+    taken = (plain_shot if "plain" in way else shot)(scenes, rng, side, _BLURS[way])
     guess = guessed(taken, rng) if not searches or rng.random() < 0.22 else None
     guess = taken.blur.kernels[0] if way == "plain" and rng.random() < 0.6 else guess
     observation, settings, steps = set_up(taken.pixels, _settings(way, rng), None)

@@ -24,10 +24,9 @@ from adpdeblur.restore.observing import observe, with_noise
 from adpdeblur.restore.priors.guided import GuidedPrior
 from adpdeblur.training.judge_truth import aligned_error, gram_of
 from adpdeblur.training.simulator import kernels
-from adpdeblur.training.simulator.camera import Camera
 from adpdeblur.training.simulator.chance import log_uniform, one_of
 from adpdeblur.training.simulator.scenes import Scenes
-from adpdeblur.training.simulator.shots import Shot, shot
+from adpdeblur.training.simulator.shots import Shot, plain_shot, shot
 
 _SIDE = 144
 _INNER = ..., slice(CELL, -CELL), slice(CELL, -CELL)  # without the edge where the scene meets itself
@@ -73,7 +72,7 @@ def _restoration(
 
 def quick_example(scenes: Scenes, rng: Generator) -> dict[str, Tensor]:
     """As those of `judge_examples.py`, but with no facts."""
-    taken = shot(scenes, rng, _SIDE, _BLURS, Camera.plain(rng) if rng.random() < 0.35 else None, rim=0)
+    taken = (plain_shot if rng.random() < 0.35 else shot)(scenes, rng, _SIDE, _BLURS, rim=0)
     observation = observe(taken.pixels, None, GuidedPrior(), linear=False, one_kernel=True)
     window, scale = Window(observation, observation, observation.box, 1), observation.scale
 

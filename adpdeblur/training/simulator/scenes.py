@@ -11,7 +11,6 @@ from torch.nn import functional
 from adpdeblur.training.simulator.chance import log_uniform
 
 _CELL = 24  # px
-_CRISP = 0.25  # the share of patches that are sharpened: shrunk photographs are softer than film scans and renderings
 
 
 def _softness(crop: np.ndarray) -> float:
@@ -33,6 +32,7 @@ class Scenes:
     photographs: list[np.ndarray]
     drawings: list[np.ndarray]
     drawn: float = 0.16  # the share of patches that come from drawings
+    crisp: float = 0.25  # and that are sharpened: shrunk photographs are softer than film scans and renderings
 
     def patch(self, rng: Generator, side: int, in_focus: bool = False) -> Tensor:
         """(3, side, side) in 0..1. Where a network has to find the blur, the truth must have none: `in_focus`."""
@@ -48,7 +48,7 @@ class Scenes:
 
         crops = [crop() for _ in range(rng.integers(1, 3 if in_focus else 4))]
         # The most textured of a few, since sky teaches little.
-        return _varied(max(crops, key=lambda crop: np.abs(np.diff(crop[::2, ::2, 1])).mean()), rng)
+        return _varied(max(crops, key=lambda crop: np.abs(np.diff(crop[::2, ::2, 1])).mean()), self.crisp, rng)
 
 
 def _crop(scene: np.ndarray, rng: Generator, side: int) -> np.ndarray:
@@ -58,7 +58,7 @@ def _crop(scene: np.ndarray, rng: Generator, side: int) -> np.ndarray:
     return scene[top : top + side, left : left + side] / np.float32(np.iinfo(scene.dtype).max)
 
 
-def _varied(crop: np.ndarray, rng: Generator) -> Tensor:
+def _varied(crop: np.ndarray, crisp: float, rng: Generator) -> Tensor:
     patch = torch.from_numpy(np.rot90(crop[:: rng.choice([-1, 1])], int(rng.integers(4))).transpose(2, 0, 1).copy())
     if rng.random() < 0.25:
         patch = patch[rng.permutation(3)]
@@ -66,7 +66,7 @@ def _varied(crop: np.ndarray, rng: Generator) -> Tensor:
         patch = (patch.clamp(min=1e-6).log() * log_uniform(rng, 0.6, 2.0)).exp()
     if rng.random() < 0.5:
         patch = patch.mean(0).lerp(patch, rng.uniform(0.3, 1.2))
-    if rng.random() < _CRISP:
+    if rng.random() < crisp:
         detail = patch - functional.avg_pool2d(patch, 3, 1, 1, count_include_pad=False)
         patch = patch + rng.uniform(0.3, 1.5) * detail
     return (patch * rng.uniform(0.75, 1.25)).clamp(0, 1)

@@ -124,3 +124,8 @@ def shot(
         sharp, values = overlaid(sharp, values, camera.grey, rng)
     blur = Blur(exposure.blur.kernels, exposure.blur.shares[inner])
     return Shot(camera.stored(values, rng), sharp, blur, kind, camera)
+
+
+def plain_shot(scenes: Scenes, rng: Generator, side: int, kinds: Mapping[str, float], rim: int = _RIM) -> Shot:
+    """As in a paper's experiment, whose test pictures are mostly crisp."""
+    return shot(replace(scenes, crisp=0.7), rng, side, kinds, Camera.plain(rng), rim)
