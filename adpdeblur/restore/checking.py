@@ -47,12 +47,6 @@ def is_checked(observation: Observation, estimate: Estimate, guard: bool) -> boo
     return len(estimate.chosen) > 1 or (is_wanted and estimate.chosen[0].kind != "none")
 
 
-def _near_white(observation: Observation, box: Box, factor: int) -> Tensor:
-    """1 in the cells that are clipped anywhere, and in their neighbours. The box is in the shrunk picture."""
-    clipped = torch.from_numpy(observation.clipped(box.scaled(factor).within(observation.box)).any(0, keepdims=True))
-    return functional.max_pool2d(functional.max_pool2d(clipped.float(), CELL * factor, ceil_mode=True), 3, 1, 1)[0]
-
-
 def _undoubted(believed: np.ndarray | None, box: Box, factor: int, reach: int) -> Tensor:
     """The share that the guide believed, in the worst cell within `reach`. Box and reach are of the shrunk picture."""
     if believed is None:
@@ -68,22 +62,17 @@ def checked(
     estimate: Estimate,
     do_hold: list[bool],
     report: Report,
-    highlights: bool = False,
 ) -> Check:
-    """The whole picture speaks through the candidates' expected gains, so shares depend only on what is near.
-
-    `highlights` says that the light beyond white was solved for.
-    """
+    """The whole picture speaks through the candidates' expected gains, so shares depend only on what is near."""
     report(Progress("checking the result"))
     restorations, candidates, factor = [each.pixels for each in restored], estimate.chosen, estimate.factor or 1
     whole, kernels = shrunk_box(observation.box, factor), [each.blur.kernel for each in candidates]
     cells, length = shrunk_box(whole, CELL), length_of(candidates[0].blur.widest.mean(0).clamp(min=0))
     gains = torch.tensor([each.expected_gain for each in candidates]).asinh()
     context = context_of(gains, do_hold, [each.blur.is_rough for each in candidates])
-    # The trial speaks more where the judge sees poorly: it takes a very crisp scene for an overshoot, and cannot tell
-    # how bright a clipped lamp was. A kernel that was not fitted, and yet leaves white noise, is trusted wherever
-    # the guide believed the data.
-    trust, is_confirmed = _TRUST * (gains[0] - 1).relu(), do_hold[0] and candidates[0].kind in ("given", "guess")
+    # The judge takes a very crisp scene for an overshoot. So under a kernel that was not fitted to the picture, the
+    # trial speaks more wherever the guide believed the data.
+    trust, is_given = _TRUST * (gains[0] - 1).relu(), candidates[0].kind in ("given", "guess")
     shares, changes = torch.empty(2, len(restorations), *cells.shape)
 
     def check(block: Box) -> Tensor:
@@ -93,12 +82,8 @@ def checked(
         after = torch.stack([registered(*each, factor) for each in zip(greys, kernels, strict=True)])
         seen = seen_by(judge(), before, after, are_trials=False)
         logits = judge().logits(seen, context).nan_to_num()
-        trusted = torch.zeros(())
-        if is_confirmed:
-            trusted = _undoubted(restored[0].believed, read, factor, min(int(length / factor), MARGIN))
-        if highlights and not candidates[0].blur.is_rough:
-            trusted = trusted.maximum(_near_white(observation, read, factor))
-        logits[1] += trust * trusted
+        if is_given:
+            logits[1] += trust * _undoubted(restored[0].believed, read, factor, min(int(length / factor), MARGIN))
         own = logits.softmax(0)
         rows, columns = kept.within(cells).inside(Box.of(own.shape[1:], [at // CELL for at in read.start]))
         inside = ..., rows, columns

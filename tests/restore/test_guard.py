@@ -116,3 +116,14 @@ def test_a_kernel_off_centre_is_checked_as_its_centred_twin_is(photograph, psnr)
     moved_back = np.roll(shifted.image, (4, -5), (0, 1))
     assert psnr(moved_back[inner] / 255, sharp[inner]) > psnr(plain.image[inner] / 255, sharp[inner]) - 0.3
     assert shifted.metrics["expected_gain"] == pytest.approx(plain.metrics["expected_gain"], abs=1)
+
+
+def test_a_good_result_from_a_noisy_jpeg_is_not_taken_back(photograph, psnr):
+    sharp, blurred = photograph("motion5", 0.02, (160, 160), "astronaut", (200, 120))
+    file = io.BytesIO()
+    Image.fromarray(np.round(255 * blurred.clip(0, 1)).astype(np.uint8)).save(file, "JPEG", quality=85)
+    pixels = np.asarray(Image.open(file))
+    guarded, trusting = (adpdeblur.deblur(pixels, "motion5", method="fixed", guard=flag) for flag in (True, False))
+    assert psnr(guarded.image / 255, sharp) > max(
+        psnr(pixels / 255, sharp) + 3, psnr(trusting.image / 255, sharp) - 0.3
+    )
