@@ -64,9 +64,9 @@ def guessed(taken: Shot, rng: Generator) -> np.ndarray:
     return kernel if how == "exact" else kernels.slightly_wrong(kernel, rng)
 
 
-def _settings(way: str, rng: Generator) -> Settings:
+def _settings(searches: bool, is_plain: bool, rng: Generator) -> Settings:
     """Most are quicker than the default. The judge is told by how much the prior is weaker."""
-    searches, is_shallow = way not in ("given", "plain"), rng.random() < (0.3 if "plain" in way else 0.75)
+    is_shallow = rng.random() < (0.3 if is_plain else 0.75)
     settings = Settings(search=searches, noise_model="white", guide="shallow" if is_shallow else "deep")
     if not searches and rng.random() < 0.1:
         return replace(settings, regulariser="tv" if rng.random() < 0.5 else "colour-tv", method="fixed")
@@ -75,11 +75,12 @@ def _settings(way: str, rng: Generator) -> Settings:
 
 def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | None:
     """None if nothing was proposed."""
-    searches, side = way not in ("given", "plain"), int(one_of(rng, _SIDES)) if way == "search" else 256
-    taken = (plain_shot if "plain" in way else shot)(scenes, rng, side, _BLURS[way])
+    searches, is_plain = way not in ("given", "plain"), way in ("plain", "plain search")
+    side = int(one_of(rng, _SIDES)) if way == "search" else 256
+    taken = (plain_shot if is_plain else shot)(scenes, rng, side, _BLURS[way])
     guess = guessed(taken, rng) if not searches or rng.random() < 0.22 else None
     guess = taken.blur.kernels[0] if way == "plain" and rng.random() < 0.6 else guess
-    observation, settings, steps = set_up(taken.pixels, _settings(way, rng), None)
+    observation, settings, steps = set_up(taken.pixels, _settings(searches, is_plain, rng), None)
     screening, plan = Screening(True, steps.prior), settings.part(Search, weakness=steps.prior.weakness)
     if way == "ladder":
         reading = read(observation)

@@ -10,6 +10,12 @@ from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.resampling import resampled
 
 
+def as_jpeg(values, quality):
+    file = io.BytesIO()
+    Image.fromarray(np.round(255 * values.clip(0, 1)).astype(np.uint8)).save(file, "JPEG", quality=quality)
+    return np.array(Image.open(file))
+
+
 def random_cover(side, rng):
     layer = Image.new("1", (side, side))
     pen, kind = ImageDraw.Draw(layer), rng.integers(4)
@@ -76,9 +82,7 @@ def test_a_kernel_that_is_too_large_is_resized_unless_it_is_fixed(photograph, ps
 @pytest.mark.parametrize(("gamma", "curve"), [(1, "none"), (2.2, "srgb")])
 def test_the_tone_curve_is_read_from_the_data(photograph, gamma, curve):
     light = photograph("motion:11@30", 0.001, (160, 160), (data.astronaut() / 255) ** gamma, (200, 120))[1]
-    file = io.BytesIO()
-    Image.fromarray((255 * light.clip(0, 1) ** (1 / gamma)).round().astype(np.uint8)).save(file, "JPEG", quality=92)
-    result = adpdeblur.deblur(np.array(Image.open(file)), "motion:11@30", method="fixed", amount=0)
+    result = adpdeblur.deblur(as_jpeg(light.clip(0, 1) ** (1 / gamma), 92), "motion:11@30", method="fixed", amount=0)
     assert result.metrics["tone_curve"] == curve
 
 
@@ -108,9 +112,7 @@ def test_a_long_kernel_that_the_picture_does_not_show_is_pointed_out(photograph)
 
 def test_a_kernel_off_centre_is_checked_as_its_centred_twin_is(photograph, psnr):
     sharp, blurred = photograph("motion:9@30", 0.01, (128, 128), "astronaut")
-    file = io.BytesIO()
-    Image.fromarray(np.round(255 * blurred.clip(0, 1)).astype(np.uint8)).save(file, "JPEG", quality=95)
-    pixels, centred = np.asarray(Image.open(file)), np.pad(load_kernel("motion:9@30").squeeze(), 5)
+    pixels, centred = as_jpeg(blurred, 95), np.pad(load_kernel("motion:9@30").squeeze(), 5)
     plain, shifted = (adpdeblur.deblur(pixels, np.roll(centred, by, (0, 1)), method="fixed") for by in [0, (4, -5)])
     inner = np.s_[12:-12, 12:-12]
     moved_back = np.roll(shifted.image, (4, -5), (0, 1))
@@ -120,9 +122,7 @@ def test_a_kernel_off_centre_is_checked_as_its_centred_twin_is(photograph, psnr)
 
 def test_a_good_result_from_a_noisy_jpeg_is_not_taken_back(photograph, psnr):
     sharp, blurred = photograph("motion5", 0.02, (160, 160), "astronaut", (200, 120))
-    file = io.BytesIO()
-    Image.fromarray(np.round(255 * blurred.clip(0, 1)).astype(np.uint8)).save(file, "JPEG", quality=85)
-    pixels = np.asarray(Image.open(file))
+    pixels = as_jpeg(blurred, 85)
     guarded, trusting = (adpdeblur.deblur(pixels, "motion5", method="fixed", guard=flag) for flag in (True, False))
     assert psnr(guarded.image / 255, sharp) > max(
         psnr(pixels / 255, sharp) + 3, psnr(trusting.image / 255, sharp) - 0.3
