@@ -36,7 +36,6 @@ from adpdeblur.restore.reduction import Reduction
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.setting_up import prepared
 from adpdeblur.restore.settings import Settings
-from adpdeblur.restore.tiling.finishing import Restored
 
 _ADAPTED_ON = 112  # px, the side of the window
 _MODEL_ERROR = 2.5  # times the misfit, which shows only the errors that the frames do not share
@@ -174,7 +173,7 @@ def stacked(frames: Sequence[Frame], settings: Settings, report: Report = silent
                 uniform(np.ones((1, 1))), expected_gain=alone.metrics["expected_gain"] + _OF_ALL_FRAMES
             )
             seen = replace(reference, scale=Scale.of(reference.pixels, seen=own.mask))
-            check = checked(seen, [Restored(image)], Estimate([promised], factor=factor), [False], report)
+            check = checked(seen, [image], Estimate([promised], factor=factor), [False], report)
             image = blended(fallback, [image], check.shares, 1)
             facts |= {"expected_gain": round(check.expected_gain, 2), "confidence": round(check.confidence, 3)}
         image = blended(reference.pixels, [image], None, settings.amount)

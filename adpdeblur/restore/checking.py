@@ -19,9 +19,7 @@ from adpdeblur.operators.threads import all_of
 from adpdeblur.progress import Progress, Report
 from adpdeblur.psf.estimate import Estimate
 from adpdeblur.restore.blending import Shares
-from adpdeblur.restore.tiling.finishing import Restored
 
-LEAST_BELIEF = 128  # of 255; a pixel under it counts as doubted
 _TILE = 1024
 _TRUST = 5.0  # the log of the odds, for each unit of asinh(dB) that a trial promises beyond the first
 
@@ -47,32 +45,30 @@ def is_checked(observation: Observation, estimate: Estimate, guard: bool) -> boo
     return len(estimate.chosen) > 1 or (is_wanted and estimate.chosen[0].kind != "none")
 
 
-def _undoubted(believed: np.ndarray | None, box: Box, factor: int, reach: int) -> Tensor:
-    """The share that the guide believed, in the worst cell within `reach`. Box and reach are of the shrunk picture."""
-    if believed is None:
-        return torch.ones(())
-    doubted = torch.from_numpy(believed[box.scaled(factor).slices] < LEAST_BELIEF).float()[None]
-    doubted, cells = functional.avg_pool2d(doubted, CELL * factor, ceil_mode=True), reach // CELL
-    return 1 - functional.max_pool2d(doubted, 2 * cells + 1, 1, cells)[0]
+def _does_well_around(fall: Tensor) -> Tensor:
+    """From 0 to 1, by whether the error falls on average within the margin."""
+    reach = MARGIN // CELL
+    mean = functional.avg_pool2d(fall.nan_to_num()[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0]
+    return (4 * mean).sigmoid()
 
 
 def checked(
     observation: Observation,
-    restored: list[Restored],
+    restorations: list[np.ndarray],
     estimate: Estimate,
     do_hold: list[bool],
     report: Report,
 ) -> Check:
     """The whole picture speaks through the candidates' expected gains, so shares depend only on what is near."""
     report(Progress("checking the result"))
-    restorations, candidates, factor = [each.pixels for each in restored], estimate.chosen, estimate.factor or 1
+    candidates, factor = estimate.chosen, estimate.factor or 1
     whole, kernels = shrunk_box(observation.box, factor), [each.blur.kernel for each in candidates]
     cells, length = shrunk_box(whole, CELL), length_of(candidates[0].blur.widest.mean(0).clamp(min=0))
     gains = torch.tensor([each.expected_gain for each in candidates]).asinh()
     context = context_of(gains, do_hold, [each.blur.is_rough for each in candidates])
-    # The judge takes a very crisp scene for an overshoot. So under a kernel that was not fitted to the picture, the
-    # trial speaks more wherever the guide believed the data.
-    trust, is_given = _TRUST * (gains[0] - 1).relu(), candidates[0].kind in ("given", "guess")
+    # The judge takes very crisp detail for an overshoot. So under a kernel that was not fitted to the picture, the
+    # trial speaks more wherever the restoration does well all around.
+    trust = _TRUST * (gains[0] - 1).relu() * (candidates[0].kind in ("given", "guess"))
     shares, changes = torch.empty(2, len(restorations), *cells.shape)
 
     def check(block: Box) -> Tensor:
@@ -82,8 +78,7 @@ def checked(
         after = torch.stack([registered(*each, factor) for each in zip(greys, kernels, strict=True)])
         seen = seen_by(judge(), before, after, are_trials=False)
         logits = judge().logits(seen, context).nan_to_num()
-        if is_given:
-            logits[1] += trust * _undoubted(restored[0].believed, read, factor, min(int(length / factor), MARGIN))
+        logits[1] += trust * _does_well_around(seen.fall[0])
         own = logits.softmax(0)
         rows, columns = kept.within(cells).inside(Box.of(own.shape[1:], [at // CELL for at in read.start]))
         inside = ..., rows, columns

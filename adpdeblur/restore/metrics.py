@@ -13,12 +13,13 @@ from adpdeblur.compiled import library
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.psf.estimate import Candidate, Estimate
-from adpdeblur.restore.checking import LEAST_BELIEF, Check
+from adpdeblur.restore.checking import Check
 from adpdeblur.restore.learning.plan import Learned
 from adpdeblur.restore.scores import psnr_and_ssim
 
 _WORTH_A_WARNING, _MANY_LAMPS = 0.03, 0.003  # shares of the picture
 _SURE = 0.8  # a confidence
+_LEAST_BELIEF = 128  # of 255; a pixel under it counts as doubted
 
 
 def build_facts() -> dict[str, Any]:
@@ -35,7 +36,7 @@ def noise_facts(observation: Observation) -> dict[str, Any]:
 
 
 def doubt_facts(observation: Observation, beliefs: np.ndarray | None) -> dict[str, Any]:
-    believed = observation.observed(observation.box) if beliefs is None else beliefs >= LEAST_BELIEF
+    believed = observation.observed(observation.box) if beliefs is None else beliefs >= _LEAST_BELIEF
     return {
         "doubted": 1 - np.count_nonzero(believed) / believed.size,
         "tone_curve": "srgb" if observation.scale.linear or not observation.curve.straight else "none",

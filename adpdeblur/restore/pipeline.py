@@ -59,8 +59,9 @@ def _restored(
         steps = replace(steps, solving=replace(steps.solving, resolution=resolution_for(stars)))
     pictures = [solved(each, steps, schedule.solving(at, len(problems))) for at, each in enumerate(problems)]
     wanted, do_hold = is_checked(whole, estimate, settings.guard), [each.holds for each in problems]
-    check = checked(whole, pictures, estimate, do_hold, schedule.checking) if wanted else None
-    image = blended(whole.pixels, [each.pixels for each in pictures], check and check.shares, settings.amount)
+    restorations = [each.pixels for each in pictures]
+    check = checked(whole, restorations, estimate, do_hold, schedule.checking) if wanted else None
+    image = blended(whole.pixels, restorations, check and check.shares, settings.amount)
     noisy = replace(problems[0].reduction.full, weights=whole.weights)
     if whole.axes == 2 and (
         grain := default_grain(noisy) * settings.guard if settings.grain is None else settings.grain

@@ -127,3 +127,13 @@ def test_a_good_result_from_a_noisy_jpeg_is_not_taken_back(photograph, psnr):
     assert psnr(guarded.image / 255, sharp) > max(
         psnr(pixels / 255, sharp) + 3, psnr(trusting.image / 255, sharp) - 0.3
     )
+
+
+def test_a_given_kernel_that_fits_only_a_part_of_the_picture_does_no_harm(photograph, psnr):
+    strips = []
+    for at, radius in enumerate(np.linspace(3, 5, 8)):
+        rim = len(kernel := load_kernel(f"disk:{radius}")) // 2
+        sharp, blurred = photograph(kernel, 0.002, (160, 160), "astronaut", (250 - rim, 50 - rim))
+        strips.append(blurred[:, 20 * at : 20 * at + 20])
+    blurred = np.hstack(strips)
+    assert psnr(adpdeblur.deblur(blurred, "disk:4", method="fixed").image, sharp) > psnr(blurred, sharp)
