@@ -23,7 +23,6 @@ _VARIATIONS = ("shake", "lens", "focus", "local", "layers")
 _AREA, _SIDE = 480**2, 224  # of all windows together, and the least of one
 _LEAST_GAIN = 0.1  # dB: what is worth a restoration
 _LEAST_IF_SHARP = 0.7  # to touch a picture whose subject is sharp: by about this much, the judge overrates small gains
-_ALIKE = 0.07  # asinh(dB)
 _RIVAL = 0.5  # the share of the best one's gain that is worth a second restoration
 
 
@@ -105,12 +104,8 @@ def select(trials: Trials, candidates: list[Candidate], vary: str) -> tuple[list
     if named := [each for each in ranking if each.vary == vary != "none"]:
         return named[:1], ranking
     is_sharp = trials.reading is not None and trials.reading.verdict == "sharp"
-    if _gain(top := ranking[0]) < (_LEAST_IF_SHARP if is_sharp else _LEAST_GAIN):
+    if _gain(best := ranking[0]) < (_LEAST_IF_SHARP if is_sharp else _LEAST_GAIN):
         return [none], ranking
-    # Among kernels that the judge cannot tell apart, the evidence decides, by which the proposals are ordered.
-    least = math.sinh(math.asinh(_gain(top)) - _ALIKE)
-    alike = (each for each in others if each.vary == top.vary and _gain(each) >= max(least, _LEAST_GAIN))
-    best = next(each for each in alike if each is top or each.kind != top.kind)  # a mirror image has the same spectrum
     if best.kind == "guess":  # too little blur leaves no ringing for the judge to see, but the spectrum shows it
         best = next(each for each in others if each.kind.endswith("guess"))
     ranking.sort(key=lambda each: each is not best)
