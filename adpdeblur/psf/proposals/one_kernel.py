@@ -130,8 +130,6 @@ class OneKernel:
         found = [fits.without_blur(spectra), *fits.from_families(spectra, guess)]
         if guess is not None:
             found += fits.from_guess(guess, spectra)
-        if not self._may_be_motion:
-            return found
         noise = fits.noise_of(found) if noise is None else noise
         return found + Race(patches, spectra, found, lead, noise, self.report).winners()
 
