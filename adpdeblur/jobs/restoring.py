@@ -14,6 +14,7 @@ from adpdeblur.jobs.inputs.pictures import Framed
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.results.record import Record
+from adpdeblur.jobs.runtime.allocator import trimming
 from adpdeblur.kernels.volume_specs import names_optics
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.result import Result
@@ -70,7 +71,7 @@ def restore_part(job: Job, frame: Framed, part: Part, index: int, told: dict[str
     request, page, settings = job.request, frame.picture.pages[part.page], job.request.settings
     reuse = findings_of(job.earlier.reusable, index).choosing(request.candidate) if job.earlier else None
     return restore(
-        part.of(frame.picture),
+        pixels := part.of(frame.picture),
         part.blur_in(frame.picture),
         # Camera raw has no curve to undo.
         replace(settings, volume=part.volume is not None, linear=settings.linear and not frame.picture.is_linear_light),
@@ -79,7 +80,7 @@ def restore_part(job: Job, frame: Framed, part: Part, index: int, told: dict[str
         reference=part.of(frame.reference) if frame.reference else None,
         areas=_areas(job, page),
         reuse=reuse,
-        report=report,
+        report=trimming(report, pixels.nbytes),
         **told,
     )
 

@@ -1,5 +1,6 @@
 """Cuts a picture into overlapping tiles, so that memory does not grow with its size."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.guide.borders import Borders
+from adpdeblur.kernels.description import length_of
 from adpdeblur.local.network import ALIGNMENT
 from adpdeblur.local.running import MARGIN
 from adpdeblur.operators.fourier import Grid, laplacian, power, transfer
@@ -34,7 +36,7 @@ class _Shortcut(NamedTuple):
     widest: int  # margin, beyond which the next way is cheaper
 
 
-_SHORTCUTS = (_Shortcut(Borders.NEVER, 1e-6, 48), _Shortcut(Borders.ONCE, 1e-4, 160))
+_SHORTCUTS = (_Shortcut(Borders.NEVER, 1e-6, 48), _Shortcut(Borders.ONCE, 2e-3, 160))
 _EXACT_TAIL = 3e-3
 
 
@@ -45,6 +47,12 @@ def _up(length: float) -> int:
 def margin(kernel_size: int) -> int:
     """The margin that a kernel needs even if it does not ring."""
     return _up(min(20 + 2 * kernel_size, max(_WIDEST, kernel_size)))
+
+
+def _plain_margins(kernel: Tensor) -> Grid:
+    """A soft or a learned blur fills only a part of its frame."""
+    length = length_of(kernel.mean(0).clamp(min=0).cpu())
+    return tuple(margin(min(size, round((size + length) / 2))) for size in kernel.shape[1:])
 
 
 def _tails(kernel: Tensor, sigma: float) -> list[Tensor]:
@@ -61,11 +69,11 @@ def _margins(kernel: Tensor, sigma: float, shortcuts: bool) -> tuple[Grid, Borde
     """Down and across, and how an inner tile may then treat its cuts."""
     tails, sizes = _tails(kernel, sigma), kernel.shape[1:]
 
-    def fading_to(tail: float, least: list[int]) -> Grid:
+    def fading_to(tail: float, least: Sequence[int]) -> Grid:
         rows, columns = (_up(max(int((line > tail).sum()), m)) for line, m in zip(tails, least, strict=True))
         return rows, columns
 
-    plain = [margin(size) for size in sizes]
+    plain = _plain_margins(kernel)
     for borders, tail, widest in _SHORTCUTS if shortcuts else ():
         margins = fading_to(tail, plain if borders is Borders.ONCE else [max(_NARROWEST, size) for size in sizes])
         if max(margins) <= widest:
@@ -105,10 +113,11 @@ def plan_tiles(
     if restores and is_rough:  # nothing is deconvolved, so nothing rings
         margins, inner = (MARGIN, MARGIN), Borders.ALWAYS
     elif restores and shrink_factor(kernel) > 1:  # the coarse solution holds what would ring far
-        margins, inner = tuple(map(margin, kernel.shape[1:])), Borders.ALWAYS
+        margins, inner = _plain_margins(kernel), Borders.ALWAYS
     else:
         margins, inner = _margins(kernel, sigma, restores and pixels >= _SHORTCUTS_FROM)
-    side = side or (_SMALL_SIDE if inner is Borders.NEVER else max(_SIDE, 4 * min(max(margins), _WIDEST)))
+    widest = min(max(margins), _WIDEST)
+    side = side or max(_SMALL_SIDE, min(8 * widest, _SIDE), 4 * widest)
     if pixels <= 1.5 * side**2:
         return [Tile(whole, whole)]
     rims = margins if inner is Borders.ONCE else (0, 0)  # there the outer tiles are dear, so they are kept thin
