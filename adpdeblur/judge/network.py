@@ -27,9 +27,9 @@ _ENERGIES = 8
 _MISSED = 0.1  # the share of a restoration's harm that the last check lets through
 
 
-def after_check(before: Tensor, after: Tensor) -> Tensor:
+def after_check(before: Tensor, after: Tensor, missed: float = _MISSED) -> Tensor:
     """The squared error that is left where the harm is taken back."""
-    return after.minimum(before.lerp(after, _MISSED))
+    return after.minimum(before.lerp(after, missed))
 
 
 class Seen(NamedTuple):

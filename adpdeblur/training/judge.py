@@ -22,6 +22,7 @@ from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.task import Task, in_mixed_precision
 
 _REGION = 4  # cells, over which the harm of a restoration can be taken back
+_KEPT_HARM = 0.35  # the share of it that counts against a candidate, since the check errs where the ranking does
 _SOFTNESS = 0.12  # of the choice among the candidates, in asinh(dB)
 _OF_FACTS = 0.08  # noise, so that an example cannot be known by its facts
 _LOCAL_SHARE = 0.5
@@ -119,7 +120,7 @@ def _selected(
         expected = network.promised(trials, weights)
     else:
         regions = functional.avg_pool2d(_errors(example["gram"]), _REGION, ceil_mode=True)
-        gains = _decibels(regions[:1], after_check(regions[:1], regions[1:]))
+        gains = _decibels(regions[:1], after_check(regions[:1], regions[1:], _KEPT_HARM))
         if rng:
             facts = facts + _OF_FACTS * torch.from_numpy(rng.standard_normal(facts.shape[1:], np.float32))
         expected, targets = network.rated(trials, weights, facts), gains.asinh()
