@@ -9,7 +9,7 @@ from torch import Tensor
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.observation import Noise, Observation
 from adpdeblur.estimate.whittle import best_spectrum
-from adpdeblur.estimate.windows import spread_windows
+from adpdeblur.estimate.windows import spread_windows, textured_windows
 from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.colour import to_opponent
 from adpdeblur.operators.fourier import Grid, from_spectrum, laplacian, outer, power, space_of, spectrum_of, transfer
@@ -37,6 +37,12 @@ def _usable_windows(observation: Observation, side: int) -> Tensor:
     usable = flaws <= max(0.02, float(flaws.quantile(0.15)))
     values = filled(values[usable], weights[usable])
     return values - values.mean(tuple(range(2, values.dim())), keepdim=True)
+
+
+def _is_mostly_blank(windows: Tensor, observation: Observation) -> bool:
+    """What varies by under half a level, as a black sky does, has lost its noise to the rounding."""
+    variances = windows.square().flatten(2).mean(2).amax(1)
+    return observation.axes == 2 and float(variances.median()) < (observation.scale.quantum / 2) ** 2
 
 
 def _expected_signal(kernels: Tensor, taper: Tensor) -> Tensor:
@@ -101,7 +107,10 @@ def estimate_noise(observation: Observation, blur: Blur) -> Noise:
     side = 512 if observation.axes == 1 else min(max(64, -(-3 * max(kernels.shape[1:]) // 16) * 16), 256)
     if math.prod(min(side, length) for length in observation.box.shape) < _FEWEST:
         return Noise()
-    white, colour, lower, calm, leak = _readings(_usable_windows(observation, side), kernels)
+    if _is_mostly_blank(windows := _usable_windows(observation, side), observation):
+        observation = observation.part(textured_windows(observation, (side, side), 1)[0])
+        windows = _usable_windows(observation, side)
+    white, colour, lower, calm, leak = _readings(windows, kernels)
     if observation.axes == 1:
         return Noise(white)
 

@@ -48,3 +48,10 @@ def test_rounding_does_not_move_the_noise_of_a_picture_that_holds_one_window(pho
     readings = [estimate(pixels, "disk:7") for pixels in nudged]
     assert len({each.processed for each in readings}) == 1
     assert [each.sigma for each in readings] == pytest.approx([readings[0].sigma] * 8, rel=1e-3)
+
+
+def test_a_small_subject_shows_its_noise_before_a_sky_that_has_none(photograph):
+    rng = np.random.default_rng(0)
+    pixels = (2 + (rng.random((720, 960, 3)) < 0.05)).astype(np.uint8)
+    pixels[312:408, 432:528] = (255 * photograph("moffat:4", 0.01, (96, 96))[1].clip(0.02, 1)).round()
+    assert estimate(pixels, "moffat:4").sigma > 0.004
