@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from adpdeblur.burst.api import stack
     from adpdeblur.restore.api import Result, deblur, inspect, save_field, semiblind
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "Result", "__version__", "deblur", "inspect", "save_field", "semiblind", "stack"]
 
 
