@@ -14,6 +14,7 @@ from adpdeblur.kernels.fields import KernelField
 from adpdeblur.local.ladder import RUNGS, SHAKES, WITH_KERNELS, Rung, distances, kernel_of
 from adpdeblur.local.network import CELL
 from adpdeblur.operators.layers import layers_of, map_over
+from adpdeblur.operators.morphology import dilated
 from adpdeblur.psf import tidy
 from adpdeblur.psf.estimate import Candidate, Description
 from adpdeblur.psf.patches import choose_patches
@@ -26,6 +27,7 @@ _MOST_LAYERS, _WORTH_A_LAYER = 5, 0.03  # the second is a share of the error tha
 _PART = 0.06, 0.9  # the least and the most of the picture that a blur in part of it covers
 _MOST_CELLS = 512  # along a side of a map
 _LIMIT = 41  # px
+_OPENING = 2, 2  # cells to each side
 
 
 def _chosen_rungs(shares: Tensor) -> list[int]:
@@ -80,6 +82,12 @@ def _layered(rungs: list[int], maps: np.ndarray, factor: int, shape: tuple[int, 
     return Candidate(layers_of(field), description, factor=factor, field=field)
 
 
+def _opened(blurred: np.ndarray) -> np.ndarray:
+    """Without strips too narrow to deconvolve, which are mostly the soft edges of sharp things."""
+    eroded = 255 - dilated(255 - torch.from_numpy(blurred), _OPENING)
+    return dilated(eroded, _OPENING).numpy()
+
+
 def _in_part(observation: Observation, rung: Rung, blurred: np.ndarray, factor: int) -> list[Candidate]:
     """The spectrum of the places that the map marks gives their kernel far more exactly than the ladder does."""
     small = shrunk(observation, factor)
@@ -104,6 +112,6 @@ def from_ladder(observation: Observation, reading: Reading, vary: str) -> list[C
     # The first rung stands for the blur that matters most. A second map holds all that is more like it than like none.
     maps = mapped(observation, factor, torch.cat([_nearest(rungs), _nearest(rungs[:1])]))
     found = [] if vary == "local" else [_layered(rungs, maps[:-1], factor, observation.box.shape)]
-    if vary != "layers" and _PART[0] < (maps[-1] > 127).mean() < _PART[1]:
-        found += _in_part(observation, RUNGS[rungs[0]], maps[-1], factor)
+    if vary != "layers" and _PART[0] < ((blurred := _opened(maps[-1])) > 127).mean() < _PART[1]:
+        found += _in_part(observation, RUNGS[rungs[0]], blurred, factor)
     return found
