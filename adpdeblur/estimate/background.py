@@ -10,7 +10,7 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.operators.blur import shrunk_kernel
 from adpdeblur.operators.fourier import along, fast_length, from_spectrum, space_of, spectrum_of, transfer
-from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.morphology import dilated, eroded
 from adpdeblur.operators.smoothing import binomial
 
 _BLOCK = 4  # pixels down and across that are averaged against the noise
@@ -77,7 +77,7 @@ def _wide_floor(data: Tensor, weights: Tensor, sigma: float, kernel_shape: tuple
     # An unseen cell takes the lowest floor. Each takes its lowest neighbour's, so interpolation never lifts one.
     known = floors[floors.isfinite()]
     floors = floors.nan_to_num(float(known.min() if len(known) else 2 * data.min() - data.max()))
-    floors = floors.max() - dilated(floors.max() - floors, (1, 1))
+    floors = eroded(floors, (1, 1))
     return functional.interpolate(floors, shape, mode="bilinear") + _plane(slopes, shape, 1)
 
 
@@ -97,16 +97,13 @@ def _near_floor(data: Tensor, noise: Tensor, reach: int) -> Tensor:
     """Under a star on a galaxy: the least within the kernel's reach, and lower where there is dark detail."""
     smooth, reaches = binomial(_without_defects(data), 2), (reach, reach)
 
-    def least(values: Tensor, reaches: tuple[int, int] = reaches) -> Tensor:
-        return values.max() - dilated(values.max() - values, reaches)
-
     def most(values: Tensor) -> Tensor:
         return values.min() + dilated(values - values.min(), reaches)
 
     highest = most(smooth)
     contrast = most(highest) - smooth
-    depth = (least(highest) - smooth - _RIPPLE * _LEFT * noise - _DWARFED * contrast).clamp(min=0)
-    floor = least(smooth).minimum(least(smooth - _DEEPER_NEAR * depth, (1, 1)))
+    depth = (eroded(highest, reaches) - smooth - _RIPPLE * _LEFT * noise - _DWARFED * contrast).clamp(min=0)
+    floor = eroded(smooth, reaches).minimum(eroded(smooth - _DEEPER_NEAR * depth, (1, 1)))
     return binomial(floor, 2).minimum(smooth)
 
 

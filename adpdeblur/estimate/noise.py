@@ -42,7 +42,7 @@ def _usable_windows(observation: Observation, side: int) -> Tensor:
 def _is_mostly_blank(windows: Tensor, observation: Observation) -> bool:
     """What varies by under half a level, as a black sky does, has lost its noise to the rounding."""
     variances = windows.square().flatten(2).mean(2).amax(1)
-    return observation.axes == 2 and float(variances.median()) < (observation.scale.quantum / 2) ** 2
+    return float(variances.median()) < (observation.scale.quantum / 2) ** 2
 
 
 def _expected_signal(kernels: Tensor, taper: Tensor) -> Tensor:
@@ -107,7 +107,8 @@ def estimate_noise(observation: Observation, blur: Blur) -> Noise:
     side = 512 if observation.axes == 1 else min(max(64, -(-3 * max(kernels.shape[1:]) // 16) * 16), 256)
     if math.prod(min(side, length) for length in observation.box.shape) < _FEWEST:
         return Noise()
-    if _is_mostly_blank(windows := _usable_windows(observation, side), observation):
+    windows = _usable_windows(observation, side)
+    if observation.axes == 2 and _is_mostly_blank(windows, observation):
         observation = observation.part(textured_windows(observation, (side, side), 1)[0])
         windows = _usable_windows(observation, side)
     white, colour, lower, calm, leak = _readings(windows, kernels)

@@ -12,7 +12,7 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.holes import filled
 from adpdeblur.estimate.photons import Photons
 from adpdeblur.operators.fourier import along, outer
-from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.morphology import dilated, eroded
 from adpdeblur.operators.smoothing import binomial
 
 _MOST_SAMPLES, _MOST_PEAKS = 16_000_000, 150
@@ -79,8 +79,7 @@ def _peaks(light: Tensor, photons: Photons) -> list[_Peak]:
     """The most prominent local maxima that fall to half their height on every side."""
     axes = light.dim()
     smooth = binomial(filled(light.nan_to_num()[None, None], light.isfinite().float()[None, None]))[0, 0]
-    lowest, highest = smooth.min(), smooth.max()
-    ground = highest - dilated(highest - smooth, [6] * axes)
+    lowest, ground = smooth.min(), eroded(smooth, [6] * axes)
     prominence = (smooth - ground) * (smooth - lowest >= dilated(smooth - lowest, [2] * axes))
     prominence *= prominence > _STANDS_OUT / 2 * photons.sigma(ground)
     places = prominence.nonzero()

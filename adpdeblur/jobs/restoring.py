@@ -70,8 +70,9 @@ def restore_part(job: Job, frame: Framed, part: Part, index: int, told: dict[str
 
     request, page, settings = job.request, frame.picture.pages[part.page], job.request.settings
     reuse = findings_of(job.earlier.reusable, index).choosing(request.candidate) if job.earlier else None
+    pixels = part.of(frame.picture)
     return restore(
-        pixels := part.of(frame.picture),
+        pixels,
         part.blur_in(frame.picture),
         # Camera raw has no curve to undo.
         replace(settings, volume=part.volume is not None, linear=settings.linear and not frame.picture.is_linear_light),

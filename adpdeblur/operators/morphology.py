@@ -1,4 +1,4 @@
-"""Running maxima."""
+"""Running maxima and minima."""
 
 from collections.abc import Sequence
 
@@ -15,6 +15,12 @@ def dilated(marks: Tensor, reaches: Sequence[int]) -> Tensor:
             length = grown.shape[dim] - step
             grown, width = grown.narrow(dim, 0, length).maximum(grown.narrow(dim, step, length)), width + step
     return grown
+
+
+def eroded(x: Tensor, reaches: Sequence[int]) -> Tensor:
+    """The minimum within so many samples to each side, along each of the last axes."""
+    high = x.max()
+    return high - dilated(high - x, reaches)
 
 
 def spread(x: Tensor, reaches: Sequence[int]) -> Tensor:

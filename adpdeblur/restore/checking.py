@@ -78,7 +78,8 @@ def checked(
         after = torch.stack([registered(*each, factor) for each in zip(greys, kernels, strict=True)])
         seen = seen_by(judge(), before, after, are_trials=False)
         logits = judge().logits(seen, context).nan_to_num()
-        logits[1] += trust * _does_well_around(seen.fall[0])
+        if trust:
+            logits[1] += trust * _does_well_around(seen.fall[0])
         own = logits.softmax(0)
         rows, columns = kept.within(cells).inside(Box.of(own.shape[1:], [at // CELL for at in read.start]))
         inside = ..., rows, columns

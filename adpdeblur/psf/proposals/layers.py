@@ -14,7 +14,7 @@ from adpdeblur.kernels.fields import KernelField
 from adpdeblur.local.ladder import RUNGS, SHAKES, WITH_KERNELS, Rung, distances, kernel_of
 from adpdeblur.local.network import CELL
 from adpdeblur.operators.layers import layers_of, map_over
-from adpdeblur.operators.morphology import dilated
+from adpdeblur.operators.morphology import dilated, eroded
 from adpdeblur.psf import tidy
 from adpdeblur.psf.estimate import Candidate, Description
 from adpdeblur.psf.patches import choose_patches
@@ -84,8 +84,7 @@ def _layered(rungs: list[int], maps: np.ndarray, factor: int, shape: tuple[int, 
 
 def _opened(blurred: np.ndarray) -> np.ndarray:
     """Without strips too narrow to deconvolve, which are mostly the soft edges of sharp things."""
-    eroded = 255 - dilated(255 - torch.from_numpy(blurred), _OPENING)
-    return dilated(eroded, _OPENING).numpy()
+    return dilated(eroded(torch.from_numpy(blurred), _OPENING), _OPENING).numpy()
 
 
 def _in_part(observation: Observation, rung: Rung, blurred: np.ndarray, factor: int) -> list[Candidate]:
