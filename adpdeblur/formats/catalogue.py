@@ -1,6 +1,7 @@
 """The formats: how each is recognised, and what it can hold.
 
 A format's module has `read(file, limit) -> Picture` and, if it is written, `write(pages, file) -> warnings`.
+If its own metadata speaks of the samples' values, it has `with_levels(page, levels, old_dtype) -> Page` too.
 """
 
 import importlib

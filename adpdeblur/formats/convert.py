@@ -1,6 +1,7 @@
 """Fitting a page to a format that holds less than it has, with a warning for each loss."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata.renewal import renewed
 from adpdeblur.formats.no_data import with_no_data_values
 from adpdeblur.formats.picture import Metadata, Page
-from adpdeblur.formats.samples import by_strips, full_scale, on_white, rounded
+from adpdeblur.formats.samples import Levels, by_strips, full_scale, on_white, rounded
 
 _FINEST_DPI = {"jpg": 65_535, "png": 54e6, "bmp": 54e6}  # what their header fields hold
 _METADATA_NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
@@ -20,17 +21,18 @@ def holds_pixels(target: Format, page: Page) -> bool:
 
 
 def fit_page(page: Page, target: Format, keep_native: bool, warn: Warn) -> Page:
-    page = _fit_pixels(_fit_gaps(_fit_light(page, target), target, warn), target, warn)
+    page = _fit_pixels(_fit_gaps(fit_light(page, target), target, warn), target, warn)
     return replace(page, metadata=_fit_metadata(page, target, keep_native, warn))
 
 
-def _fit_light(page: Page, target: Format) -> Page:
+def fit_light(page: Page, target: Format) -> Page:
     """Linear light gets sRGB's curve in a format for viewing, and stays linear in one for measuring."""
     if page.metadata.exposure is None:
         return page
+    dtype, exposure = page.pixels.dtype, page.metadata.exposure
+    page = replace(page, metadata=replace(page.metadata, exposure=None))
     if "light" in target.holds:
         return replace(page, metadata=replace(page.metadata, icc=None))
-    dtype, exposure = page.pixels.dtype, page.metadata.exposure
     if dtype.kind == "f":  # white is 1 under a profile, and nothing is clipped
         shown = (lambda light: light) if page.metadata.stays_linear else (lambda light: srgb_encoded(exposure * light))
         return replace(page, pixels=by_strips(lambda counts: shown(counts / 65535), dtype, page.pixels))
@@ -100,22 +102,30 @@ def _to_float(pixels: np.ndarray, warn: Warn) -> np.ndarray:
 
 def _to_integers(pixels: np.ndarray, target: Format, warn: Warn) -> np.ndarray:
     dtype = np.dtype(target.dtypes[-1])
-    black, white, remark = _range_to_show(pixels, dtype)
-    warn(f"{pixels.dtype.name} values were written with {8 * dtype.itemsize} bits, as {target.title} needs{remark}")
-    gain = full_scale(dtype) / (white - black)
-    return by_strips(lambda strip: np.nan_to_num((strip.astype(np.float64) - black) * gain), dtype, pixels)
+    levels, remarks, is_clipped = levels_to_show([pixels], dtype)
+    written = f"{pixels.dtype.name} values were written with {8 * dtype.itemsize} bits, as {target.title} needs"
+    warn("; ".join([written, *remarks, *(["those outside 0..1 were clipped"] if is_clipped else [])]))
+    return by_strips(levels.of, dtype, pixels)
 
 
-def _range_to_show(pixels: np.ndarray, dtype: np.dtype) -> tuple[float, float, str]:
-    """The values that become black and white, and what that costs."""
-    if pixels.dtype == np.uint16:
-        return 0, 65535, ""
-    finite = np.isfinite(pixels)
-    values = pixels if finite.all() else pixels[finite]
-    low, high = (float(values.min()), float(values.max())) if values.size else (0, 0)
-    remark = "; NaN became black" if np.isnan(pixels).any() else ""
-    if pixels.dtype.kind == "f" and low >= -1 and high <= 2:  # overshoot around 0..1, not another scale
-        return 0, 1, remark + ("; those outside 0..1 were clipped" if low < 0 or high > 1 else "")
-    if pixels.dtype.kind != "f" and low >= 0 and high <= full_scale(dtype):
-        return 0, full_scale(dtype), remark
-    return low, high if high > low else low + 1, f"{remark}; {low:g}..{high:g} was scaled to black..white"
+class Shown(NamedTuple):
+    levels: Levels
+    remarks: list[str]  # on what is lost besides bits
+    is_clipped: bool = False
+
+
+def levels_to_show(arrays: list[np.ndarray], dtype: np.dtype) -> Shown:
+    """How arrays of one type go into the unsigned `dtype`."""
+    white, own = full_scale(dtype), arrays[0].dtype
+    if own == np.uint16:
+        return Shown(Levels(dtype, gain=white / 65535), [])
+    finite = (pixels[np.isfinite(pixels)] for pixels in arrays)
+    ends = [float(end) for values in finite if values.size for end in (values.min(), values.max())]
+    low, high = min(ends, default=0.0), max(ends, default=0.0)
+    remarks = ["NaN became black"] if any(np.isnan(pixels).any() for pixels in arrays) else []
+    if own.kind == "f" and low >= -1 and high <= 2:  # overshoot around 0..1, not another scale
+        return Shown(Levels(dtype, gain=white), remarks, is_clipped=low < 0 or high > 1)
+    if own.kind != "f" and low >= 0 and high <= white:
+        return Shown(Levels(dtype), remarks)
+    stretch = Levels(dtype, low, white / (high - low or 1))
+    return Shown(stretch, [*remarks, f"{low:g}..{high:g} was scaled to black..white"])

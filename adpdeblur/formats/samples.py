@@ -1,6 +1,7 @@
 """Arithmetic on samples that stays in their dtype, and never holds a whole picture as floats."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +16,25 @@ def rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind != "f":
         values = np.rint(np.clip(values, np.iinfo(dtype).min, np.iinfo(dtype).max))
     return values.astype(dtype)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A change of a picture's numbers: new = (old − black) · gain."""
+
+    dtype: np.dtype  # of the new ones
+    black: float = 0.0
+    gain: float = 1.0
+
+    def exact(self, value: float) -> float:
+        return (value - self.black) * self.gain
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """Rounded and clipped to the new type. Among whole numbers, NaN becomes 0."""
+        moved = (values.astype(np.float64) - self.black) * self.gain
+        if self.dtype.kind == "f":
+            return moved.clip(np.finfo(self.dtype).min, np.finfo(self.dtype).max).astype(self.dtype)
+        return rounded(np.nan_to_num(moved), self.dtype)
 
 
 def strips(array: np.ndarray) -> Iterator[slice]:

@@ -14,7 +14,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
     warnings = ["the ICC profile could not be kept"] if has_profile else []
     with pillow.opened(file, limit) as image:
         if image.mode in ("P", "1"):
-            warnings.append("the palette cannot hold a restored picture, so it was widened to 8 bits a channel")
+            warnings.append("the palette cannot hold a restored picture, so it was widened")
         return Picture([pillow.to_page(image, warnings)], "bmp", warnings)
 
 

@@ -13,7 +13,7 @@ from adpdeblur.formats.errors import Warn, check_size
 from adpdeblur.formats.metadata.exif import without_prefix
 from adpdeblur.formats.metadata.orientation import upright
 from adpdeblur.formats.picture import Metadata, Page, Picture
-from adpdeblur.formats.samples import strips
+from adpdeblur.formats.samples import Levels, strips
 from adpdeblur.formats.streams import read_at
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -36,7 +36,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
     warnings = []
     if is_widened := colour_type == _PALETTE or depth < 8:
         source = "palette" if colour_type == _PALETTE else f"{depth}-bit depth"
-        warnings.append(f"the {source} cannot hold a restored picture, so it was widened to 8 bits a channel")
+        warnings.append(f"the {source} cannot hold a restored picture, so it was widened")
     if any(kind == b"acTL" for kind, _ in chunks):
         warnings.append("only the first frame of the animation was read")
     kept = [(kind, bytes(body)) for kind, body in chunks if _stays_true(kind, is_widened)]
@@ -69,6 +69,16 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
         _write_chunk(file, b"IDAT", packed[start : start + (1 << 20)])
     _write_chunk(file, b"IEND", b"")
     return []
+
+
+def with_levels(page: Page, levels: Levels, old: np.dtype) -> Page:
+    """The background colour is given in the samples' own numbers."""
+    chunks = []
+    for kind, body in page.metadata.native:
+        if kind == b"bKGD":
+            body = levels.of(np.frombuffer(body, ">u2", len(body) // 2)).astype(">u2").tobytes()
+        chunks.append((kind, body))
+    return replace(page, metadata=replace(page.metadata, native=chunks))
 
 
 def _filtered(samples: np.ndarray) -> bytearray:

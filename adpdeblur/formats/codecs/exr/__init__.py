@@ -9,7 +9,7 @@ import numpy as np
 from adpdeblur.formats.codecs.exr.header import Attribute, in_utf8, read_headers, with_headers
 from adpdeblur.formats.errors import Refusal, check_pixel_count, check_size, import_extra, nothing_printed
 from adpdeblur.formats.picture import Metadata, Page, Picture
-from adpdeblur.formats.samples import premultiplied, straightened
+from adpdeblur.formats.samples import Levels, premultiplied, straightened
 
 _LAYOUT = {b"channels", b"chunkCount", b"compression", b"dataWindow", b"lineOrder", b"tiles", b"type", b"version"}
 _REQUIRED = {b"displayWindow", b"name", b"pixelAspectRatio", b"screenWindowCenter", b"screenWindowWidth"}
@@ -73,6 +73,13 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     attributes = {one.name: one for one in [*read_headers(data)[0][0], *source.attributes]}
     file.write(with_headers(data, [sorted(attributes.values())]))
     return []
+
+
+def with_levels(page: Page, levels: Levels, old: np.dtype) -> Page:
+    source = page.metadata.native
+    if levels.dtype.kind == "f":
+        source = replace(source, dtype=levels.dtype, alpha_dtype=levels.dtype)
+    return replace(page, metadata=replace(page.metadata, native=source))
 
 
 def _decoded(data: bytes, limit: int) -> tuple[list[Any], list[Attribute]]:

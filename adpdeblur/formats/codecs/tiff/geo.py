@@ -9,9 +9,9 @@ from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata.directories import DOUBLE, Dialect, Entry, find
 from adpdeblur.formats.picture import Page
 
-_SCALE, _TIE_POINTS, _MATRIX, _RPC, _GDAL_METADATA, NO_DATA = 33550, 33922, 34264, 50844, 42112, 42113
+_SCALE, _TIE_POINTS, _MATRIX, _RPC, GDAL_METADATA, NO_DATA = 33550, 33922, 34264, 50844, 42112, 42113
 _PLACEMENT = {_SCALE, _TIE_POINTS, _MATRIX, _RPC}
-TAGS = {*_PLACEMENT, 34735, 34736, 34737, _GDAL_METADATA, NO_DATA}
+TAGS = {*_PLACEMENT, 34735, 34736, 34737, GDAL_METADATA, NO_DATA}
 _STATISTIC = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 
 
@@ -31,7 +31,7 @@ def renewed(entries: list[Entry], page: Page, dialect: Dialect, warn: Warn) -> l
     scale = dialect.numbers(found) if (found := find(entries, _SCALE)) else []
     result = []
     for entry in entries:
-        if entry.code == _GDAL_METADATA and _STATISTIC.search(entry.value):
+        if entry.code == GDAL_METADATA and _STATISTIC.search(entry.value):
             warn("GDAL's statistics were those of the input, and were left out")
             entry = replace(entry, value=_STATISTIC.sub(b"", entry.value))
         elif entry.code in (_TIE_POINTS, _MATRIX, _RPC) and any(page.corner):

@@ -57,7 +57,8 @@ def to_stored(page: Page, source: Source, warn: Warn) -> tuple[np.ndarray, dict[
     if source.palette is not None:
         if narrowed := source.palette.narrowed(page.pixels):
             return narrowed
-        warn("the palette or bit depth cannot hold the restored picture, so it has 8 bits a channel")
+        if page.pixels.dtype == np.uint8:  # more were asked for
+            warn("the palette or bit depth cannot hold the restored picture, so it has 8 bits a channel")
     samples = _inverted(page.pixels) if source.is_inverted else page.pixels
     is_rgb = samples.shape[2] >= 3 and not source.is_grey
     colours = 3 if is_rgb else 1

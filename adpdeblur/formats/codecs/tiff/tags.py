@@ -14,8 +14,8 @@ from adpdeblur.formats.metadata.directories import BYTE, SHORT, TEXT, Dialect, D
 from adpdeblur.formats.metadata.previews import with_photoshop_thumbnail
 from adpdeblur.formats.picture import Metadata, Page
 
-_SOFTWARE, _COLOUR_MAP, _SUB_PAGES, _XMP, _PHOTOSHOP, _ICC = 305, 320, 330, 700, 34377, 34675
-_LEAST, _GREATEST = (280, 340), (281, 341)
+_SOFTWARE, COLOUR_MAP, _SUB_PAGES, _XMP, _PHOTOSHOP, _ICC = 305, 320, 330, 700, 34377, 34675
+LEAST, GREATEST = (280, 340), (281, 341)
 # The encoder writes its own, or they belong to the old encoding.
 _LAYOUT = {254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317, *range(322, 329)}
 _LAYOUT |= {_SUB_PAGES, 338, 339, 347, *range(512, 522), *range(529, 533), *range(32995, 32999), 50674}
@@ -29,7 +29,7 @@ _NOT_COPIED = {
     "Photoshop's layers": {37724},  # Photoshop would show them, blurred, in place of the picture
     "the content credentials": {52545},  # they sign the old pixels
 }
-_UNREMARKABLE = {exif.ORIENTATION, 297, *_LEAST, *_GREATEST}  # with the page number, these say nothing in other formats
+_UNREMARKABLE = {exif.ORIENTATION, 297, *LEAST, *GREATEST}  # with the page number, these say nothing in other formats
 _FIRST_PRIVATE_TAG = 32768
 _UNITS = range(1, 6)  # none, inch, centimetre, millimetre, micrometre
 _PER_INCH = {2: 1.0, 3: 2.54}  # by resolution unit
@@ -47,7 +47,7 @@ def read_metadata(page: tifffile.TiffPage, directory: Directory, dialect: Dialec
     icc, packet = (entry.value if (entry := find(directory.entries, code)) else None for code in (_ICC, _XMP))
     entries = [entry for entry in _copyable(directory, warn) if entry.code not in (_ICC, _XMP, *exif.RESOLUTION_TAGS)]
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-        entries = [entry for entry in entries if entry.code != _COLOUR_MAP]
+        entries = [entry for entry in entries if entry.code != COLOUR_MAP]
     shared = _shared_with_exif(entries)
     own = tuple(entry for entry in entries if not any(entry is other for other in shared))
     source = Source(dialect, own, resolution, page.shape, page.compression != 1, page.axes == "SYX")
@@ -112,14 +112,14 @@ def _renewed(entry: Entry, page: Page, source: Source, dialect: Dialect, warn: W
         return replace(entry, value=descriptions.renewed(entry.value, page, source, warn))
     if entry.code == _PHOTOSHOP:
         return Entry(entry.code, BYTE, with_photoshop_thumbnail(entry.value, page))
-    if entry.code in (*_LEAST, *_GREATEST):
+    if entry.code in (*LEAST, *GREATEST):
         return _widened_bound(entry, page, dialect)
     return entry
 
 
 def _widened_bound(entry: Entry, page: Page, dialect: Dialect) -> Entry:
     """Sharpening overshoots the old least and greatest sample."""
-    choose = np.fmin if entry.code in _LEAST else np.fmax
+    choose = np.fmin if entry.code in LEAST else np.fmax
     extreme = choose.reduce(page.pixels, axis=None).item()
     try:
         return dialect.entry(entry.code, entry.kind, [choose(old, extreme).item() for old in dialect.numbers(entry)])

@@ -99,7 +99,7 @@ def _write_plane(
     """`repeated` are the tags that the rest of its stack gets too."""
     page, source, entries = plane
     data, options = to_stored(page, source, warn)
-    if source.palette and data.ndim == 3:
+    if source.palette and (data.ndim == 3 or data.itemsize > 1):
         entries = _without_palette_facts(entries, warn)
     extra = _extra_tags(entries, repeated, writer.filehandle, dialect, warn)
     options |= {"extratags": extra + options.get("extratags", []), "iccprofile": page.metadata.icc}
