@@ -66,11 +66,17 @@ def _before_any_command(
 
 def _with_command(words: Sequence[str]) -> list[str]:
     """`adpdeblur photo.jpg` means `semiblind`. A bare word that names no file is a mistyped command."""
-    first = Path(words[0]) if words else None
-    if first is None or words[0] in (module.__name__.rpartition(".")[2] for module in _COMMANDS):
+    commands = [module.__name__.rpartition(".")[2] for module in _COMMANDS]
+    if not words or words[0] in (*commands, "-h", "--help", "--version"):
         return list(words)
-    is_input = os.path.lexists(first) or words[0] == "-" or (words[0][:1] != "-" and words[0] != first.stem)
-    return ["semiblind"] * is_input + list(words)
+    first = words[0]
+    if first.startswith("-") and first != "-":
+        late = [word for word in words if word in commands and not os.path.lexists(word)]
+        if late:
+            raise InputError(f"{first} stands before the command; begin with `adpdeblur {late[0]}`")
+    elif not os.path.lexists(first) and first == Path(first).stem and first != "-":
+        return list(words)
+    return ["semiblind", *words]
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

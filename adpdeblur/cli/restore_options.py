@@ -66,6 +66,7 @@ def _settings_in(*panels: str) -> list[Parameter]:
     return [_setting(field) for panel in panels for field in fields if _PANELS.get(field.name, METHOD_PANEL) == panel]
 
 
+_DEPTH = "Bits a sample in the result; 32 is --float. Default: the input's."
 _CANDIDATE = "With --reuse: take the Nth of that run's candidates."
 
 # What says how one picture is restored.
@@ -83,6 +84,7 @@ RESTORE_OPTIONS = (
     *_settings_in(STEERING_PANEL, TUNING_PANEL),
     _file("config", TUNING_PANEL, "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
     _file("reference", TUNING_PANEL, "The sharp picture: adds PSNR and SSIM, before and after."),
+    keyword("depth", Annotated[int | None, option(metavar="8|16|32", panel=FILES_PANEL, help=_DEPTH)]),
     _switch("float", "--float", help="Keep the file's counts as 32-bit floats, so that no peak is clipped."),
     _switch("plots", "--plots", help="Also draw before and after, kernels and convergence."),
     *_settings_in(METHOD_PANEL, MACHINE_PANEL),

@@ -22,7 +22,7 @@ Examples:
   adpdeblur stack burst -o sharp.tif
 """
 _SHARED = ("output", "out_dir", "format", "force", "preset", "smooth", "amount", "region")
-_SHARED_TOO = ("noise", "linear", "float", "config", "method", "guard", "device", "threads")
+_SHARED_TOO = ("noise", "linear", "float", "depth", "config", "method", "guard", "device", "threads")
 
 app = typer.Typer()
 

@@ -9,6 +9,7 @@ from adpdeblur.jobs.results.record import Record
 from adpdeblur.jobs.results.words import OUTCOMES, outcome_of, prospect
 
 _WORTH_A_TRY = 0.3  # dB that a runner-up promises
+_PLACES = ("only", "region", "mask")
 
 
 def summary(record: Record) -> list[str]:
@@ -65,7 +66,10 @@ def _next(record: Record) -> list[str]:
     options = ["--strength", "--smooth"] * (record["found"]["kind"] != "none") + [
         f"--candidate {at}" for at in others[:1]
     ]
-    return [f"to change it without a new search: --reuse {metrics} and {' or '.join(options)}"] if options else []
+    # These say where the blur is undone, which --reuse does not take over.
+    places = [f"--{name} {shlex.quote(record['settings'][name])}" for name in _PLACES if record["settings"].get(name)]
+    again = " ".join([f"--reuse {metrics}", *places])
+    return [f"to change it without a new search: {again} and {' or '.join(options)}"] if options else []
 
 
 def _change(record: Record, score: str, form: str) -> str:

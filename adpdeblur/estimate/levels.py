@@ -18,6 +18,11 @@ def thinned(pixels: np.ndarray, count: int = 250_000) -> np.ndarray:
     return pixels[(slice(None, None, stride),) * len(space)]
 
 
+def holds_bytes(pixels: np.ndarray) -> bool:
+    """Whether these are 8-bit samples, also if they were widened to 16 bits."""
+    return pixels.itemsize == 1 or (pixels.dtype == np.uint16 and not (thinned(pixels, 20_000) % 257).any())
+
+
 def as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Rounds and saturates. `values` may be overwritten."""
     if dtype.kind == "b":
@@ -54,6 +59,7 @@ class Scale:
     span: float = 1.0
     linear: bool = False
     white: float | None = None  # the file's number at which the sensor or the format clipped
+    step: int = 1  # between two of the file's levels
 
     @classmethod
     def of(
@@ -64,7 +70,7 @@ class Scale:
         sample = sample[np.isfinite(sample) & (seen is None or thinned(seen[..., None]) > 0)]
         if not sample.size:
             return cls(pixels.dtype)
-        white = white_of(pixels)
+        white, step = white_of(pixels), 257 if pixels.itemsize == 2 and holds_bytes(pixels) else 1
         levels = np.sort(sample, kind="stable" if sample.itemsize <= 2 else None)[
             [sample.size // 5000, -1 - sample.size // 5000]
         ]
@@ -72,13 +78,13 @@ class Scale:
             levels = np.array([sample.min(), sample.max()])
         low, high = (_light if linear else np.asarray)(levels.astype(float) / full_scale(pixels.dtype)).tolist()
         if not stretch or (0.4 <= high - low <= 1.5 and abs(low) < 1):
-            return cls(pixels.dtype, linear=linear, white=white)
-        return cls(pixels.dtype, low, (high - low) / 0.7 or abs(high) or 1.0, linear, white)
+            return cls(pixels.dtype, linear=linear, white=white, step=step)
+        return cls(pixels.dtype, low, (high - low) / 0.7 or abs(high) or 1.0, linear, white, step)
 
     @property
     def quantum(self) -> float:
         """The distance between two of the file's levels, in working values."""
-        return 1 / full_scale(self.dtype) / self.span if self.dtype.kind in "iu" else 0.0
+        return self.step / full_scale(self.dtype) / self.span if self.dtype.kind in "iu" else 0.0
 
     @property
     def _exact_type(self) -> type:

@@ -15,8 +15,8 @@ from adpdeblur.jobs.results.claims import claimed
 from adpdeblur.jobs.results.metrics_lines import metrics_lines
 from adpdeblur.jobs.results.overwriting import Guard
 from adpdeblur.jobs.results.picture_format import picture_suffix, requested_format
-from adpdeblur.jobs.results.piped_picture import pipe_out
 from adpdeblur.jobs.results.record import Record, new_record
+from adpdeblur.jobs.results.writing import picture_writer, pipe_out
 from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.kernels import describe
 from adpdeblur.kernels.field_preview import describe_field
@@ -64,7 +64,7 @@ def blur_file(
     with metrics_lines(metrics, inputs, [output], force=destination.force) as add_line:
         blurred = _blurred(picture, parts, degradation)
         if destination.is_stdout:
-            lost = pipe_out(blurred, written_format)
+            lost = pipe_out(picture_writer(blurred, written_format, ""))
         else:
             with claimed([output]), StagedFiles() as staged, staged.open(output) as file:
                 guard.check([output])

@@ -7,24 +7,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from adpdeblur.compare.methods import contender_settings, default_contenders, parse_contenders
 from adpdeblur.errors import InputError
-from adpdeblur.formats import output_format, read_picture, write_picture
+from adpdeblur.formats import read_picture
 from adpdeblur.jobs.inputs.mask import read_mask
 from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
-from adpdeblur.jobs.inputs.pictures import framed
+from adpdeblur.jobs.inputs.pictures import framed, in_depth
 from adpdeblur.jobs.inputs.pipes import Pipes, result_stem
 from adpdeblur.jobs.request import Destination, Request
-from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder, remove_partials
-from adpdeblur.jobs.results.claims import claimed
+from adpdeblur.jobs.results.atomic import check_writable_folder, remove_partials
 from adpdeblur.jobs.results.names import ResultPaths
 from adpdeblur.jobs.results.overwriting import Guard
-from adpdeblur.jobs.results.picture_format import picture_suffix, requested_format
-from adpdeblur.jobs.results.plots import stage_figure, subject_of
+from adpdeblur.jobs.results.picture_format import picture_suffix, requested_format, result_format
+from adpdeblur.jobs.results.plots import figure_writer, subject_of
 from adpdeblur.jobs.results.record import Record, new_record
-from adpdeblur.jobs.results.side_files import stage_metrics
+from adpdeblur.jobs.results.writing import array_writer, picture_writer, publish
 from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.kernels.field_files import USE_THE_MIDDLE
 from adpdeblur.progress import Progress, Report
@@ -54,9 +51,8 @@ def compare_file(
     settings = replace(request.settings, volume=part.volume is not None)
     names = names or default_contenders(settings, picture.is_signal)
 
-    folder, written_format = destination.out_dir or DEFAULT_FOLDER, output_format(picture, request.format)
-    if request.floats:
-        frame = frame.in_floats(written_format)
+    folder, written_format = destination.out_dir or DEFAULT_FOLDER, result_format(picture, request.format, request.bits)
+    frame = frame.for_depth(request.bits)
     suffix = picture_suffix(source, request.format, written_format)
     paths = ResultPaths(source, folder, result_stem(source), pipes.checksum(source))
     outputs = {name: paths.file(f".{name}{suffix}") for name in names}
@@ -86,33 +82,23 @@ def compare_file(
     report(Progress("writing"))
     from adpdeblur.figures.sheets import learning_plots, side_by_side
 
+    writers = {sheet: figure_writer(source, request, [side_by_side(subject, results)])}
+    if plots:
+        writers[plots] = figure_writer(source, request, learning_plots(subject, results))
     warnings = [*picture.warnings, *about_kernel, *(mask.warnings if mask else [])]
-    with claimed(wanted), StagedFiles() as staged:
-        files = guard.check_results(wanted, paths)
-        stage_figure(staged, sheet, source, request, [side_by_side(subject, results)])
-        if plots:
-            stage_figure(staged, plots, source, request, learning_plots(subject, results))
-        for name, path in outputs.items():
-            restored = assembled(frame.picture, parts, [results[name].image])
-            with staged.open(path) as file:
-                lost = write_picture(restored, file, written_format, path.name)
-            warnings += [*results[name].metrics["warnings"], *lost]
-        for name, path in kernels.items():
-            with staged.open(path) as file:
-                np.save(file, results[name].kernel, allow_pickle=False)
-        record = new_record(request.command, source) | {
-            "warnings": list(dict.fromkeys(warnings)),
-            "output": str(sheet),
-            "plots": plots and str(plots),
-            "files": files,
-            "input_from_results": paths.route_to_source,
-            "settings": request.recorded_settings() | {"methods": ",".join(names)},
-            **({"mask": mask.facts} if mask else {}),
-            "seconds": round(time.perf_counter() - started, 3),
-            "methods": {name: _method_record(name, results[name], source, outputs[name], request) for name in names},
-        }
-        stage_metrics(staged, record, paths)
-    return record
+    for name, path in outputs.items():
+        restored = in_depth(assembled(frame.picture, parts, [results[name].image]), request.bits)
+        writers[path] = picture_writer(restored, written_format, path.name)
+        warnings += results[name].metrics["warnings"]
+    writers |= {path: array_writer(results[name].kernel) for name, path in kernels.items()}
+    record = new_record(request.command, source) | {
+        "warnings": warnings,
+        "plots": plots and str(plots),
+        "settings": request.recorded_settings() | {"methods": ",".join(names)},
+        **({"mask": mask.facts} if mask else {}),
+        "methods": {name: _method_record(name, results[name], source, outputs[name], request) for name in names},
+    }
+    return publish(writers, record, paths, guard, started)
 
 
 def _only(parts: list[Part], source: Path) -> Part:

@@ -4,21 +4,36 @@ import time
 from pathlib import Path
 
 from adpdeblur.formats import Picture
+from adpdeblur.formats.stack import is_from_instrument, volumes_of
 from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.inputs.pictures import read_and_load_engine
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.results.record import Record, error_record, new_record
 
-_MOST_PAGES = 5
+_MOST_PLANES = 5
 
 
-def verdict_on(picture: Picture, threads: int | None = None) -> Record:
-    """Of several pages a few are looked at, and the sharpest speaks: a stack is out of focus at both ends."""
+def verdict_on(picture: Picture, threads: int | None = None, volume: bool = False) -> Record:
+    """A file is as sharp as its worst page or volume. With `volume`, plain pages run along depth too.
+
+    Of a volume a few planes are looked at, and the sharpest speaks, since it is out of focus at both ends.
+    """
     from adpdeblur.restore.inspecting import inspected
 
-    step = -(-len(picture.pages) // _MOST_PAGES)
-    verdicts = [inspected(page.pixels, page.mask, threads) for page in picture.pages[step // 2 :: step]]
-    return max(verdicts, key=lambda each: each["sharpness"])
+    has_depth = volume or is_from_instrument(picture) or any(scene.voxel[0] > 0 for scene in picture.scenes)
+    if has_depth and not picture.is_signal:
+        groups = list(dict.fromkeys(each.pages for each in volumes_of(picture)))
+    else:
+        groups = [(index,) for index in range(len(picture.pages))]
+    verdicts = []
+    for group in groups:
+        step = -(-len(group) // _MOST_PLANES)
+        planes = [picture.pages[index] for index in group[step // 2 :: step]]
+        readings = [inspected(plane.pixels, plane.mask, threads) for plane in planes]
+        verdicts.append(max(readings, key=lambda each: each["sharpness"]))
+        if verdicts[-1]["verdict"] == "blurred":
+            return verdicts[-1]
+    return min(verdicts, key=lambda each: (each["verdict"] == "sharp", each["sharpness"]))
 
 
 def inspect_file(source: Path, threads: int | None = None) -> Record:

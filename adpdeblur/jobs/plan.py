@@ -17,6 +17,7 @@ from adpdeblur.jobs.results.clashes import without_clashes
 from adpdeblur.jobs.results.names import DEFAULT_FOLDER, ResultPaths
 from adpdeblur.jobs.results.overwriting import Guard, InputFiles
 from adpdeblur.jobs.results.picture_format import requested_format
+from adpdeblur.jobs.results.record import is_same_file
 from adpdeblur.jobs.results.trials import beside_whole_result
 from adpdeblur.kernels.volume_specs import NeedsVoxel
 
@@ -99,7 +100,7 @@ def _with_earlier(request: Request) -> tuple[Request, Earlier | None]:
     if earlier.reusable is None:
         settings = replace(request.settings, method="fixed", search=False, volume=earlier.is_volume)
         return replace(request, kernel=earlier.kernel, settings=settings, reuse=None, candidate=None), None
-    if request.kernel and request.recorded_settings()["kernel"] != earlier.kernel:
+    if request.kernel and request.kernel != earlier.kernel and not is_same_file(request.kernel, earlier.kernel):
         raise InputError("--reuse and --kernel both name the blur; give one of them")
     return request, earlier
 

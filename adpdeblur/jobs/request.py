@@ -29,6 +29,7 @@ class Request:
     mask: Path | None = None
     plots: bool = False
     floats: bool = False
+    depth: int | None = None
     reuse: Path | None = None  # no aid: it is read before any result is written, so the result may replace it
     candidate: int | None = None
     find_in: Region | None = None
@@ -45,6 +46,11 @@ class Request:
         return [*kernel_files(self.kernel or ""), *others]
 
     @property
+    def bits(self) -> int | None:
+        """Of a sample in the result, if they are not to be the input's."""
+        return 32 if self.floats else self.depth
+
+    @property
     def searches(self) -> bool:
         return self.command == "semiblind" or self.kernel is None
 
@@ -53,13 +59,11 @@ class Request:
         return self.settings.vary != "none" if self.settings.vary else self.searches
 
     def recorded_settings(self) -> Record:
-        """The options that repeat the run, from any working folder."""
+        """The options that repeat the run. Files are named as they were typed."""
         named = {name: getattr(self, name) for name in ("kernel", "mask", "reuse", "only", "find_in", "region")}
-        settings: Record = named | self.settings.as_dict()
-        for key in (*named, "weights"):
-            if settings[key]:
-                settings[key] = _existing_file(str(settings[key])) or str(settings[key])
-        return settings | {"candidate": self.candidate, "format": self.format, "float": self.floats}
+        texts = {name: value and str(value) for name, value in named.items()}
+        others = {"candidate": self.candidate, "format": self.format, "float": self.floats, "depth": self.depth}
+        return texts | self.settings.as_dict() | others
 
 
 @dataclass(frozen=True)
@@ -88,9 +92,13 @@ def request_of(command: str, settings: Settings, options: Mapping[str, Any]) -> 
         raise InputError(f"--weights {settings.weights}: is a pipe, and weights are read from disk; name the file")
     if options.get("candidate") and not options.get("reuse"):
         raise InputError("--candidate counts those of an earlier run; name its metrics with --reuse")
+    if options.get("depth") not in (None, 8, 16, 32):
+        raise InputError(f"--depth is {options['depth']}: give 8, 16 or 32")
+    if options.get("float") and options.get("depth") not in (None, 32):
+        raise InputError(f"--float and --depth {options['depth']} name different depths; give one of them")
     named = {
         name: options[name]
-        for name in ("kernel", "format", "reference", "mask", "plots", "reuse", "candidate")
+        for name in ("kernel", "format", "reference", "mask", "plots", "reuse", "candidate", "depth")
         if name in options
     }
     for name in ("region", "find_in", "only"):
@@ -98,8 +106,3 @@ def request_of(command: str, settings: Settings, options: Mapping[str, Any]) -> 
             is_file = name == "only" and (os.path.exists(text) or not re.fullmatch(r"[-\d\s,;()\[\]]*", text))
             named[name] = Path(text) if is_file else parse_region(text, f"--{name.replace('_', '-')}")
     return Request(command, settings, floats=bool(options.get("float")), **named)
-
-
-def _existing_file(name: str) -> str | None:
-    path = os.path.abspath(os.path.expanduser(name))
-    return path if os.path.isfile(path) and not is_pipe(Path(name)) else None

@@ -15,6 +15,8 @@ from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.results.record import Record
 from adpdeblur.jobs.runtime.allocator import trimming
+from adpdeblur.kernels.field_fitting import check_map, fitted
+from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.volume_specs import names_optics
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore.result import Result
@@ -28,7 +30,11 @@ _LOOKED_AT = 4  # parts, to choose the model of a file that does not say what to
 def parts_for(job: Job, picture: Picture) -> tuple[list[Part], list[str]]:
     """With the warnings about their kernels."""
     request, volume = job.request, job.request.settings.volume or bool(job.earlier and job.earlier.is_volume)
-    return parts_of(picture, request.kernel, job.pipes, volume, request.settings.voxel, job.kernel)
+    parts, warnings = parts_of(picture, request.kernel, job.pipes, volume, request.settings.voxel, job.kernel)
+    for part in parts:
+        if part.field:
+            check_map(part.field, part.of(picture), warnings.append)
+    return parts, warnings
 
 
 def _areas(job: Job, page: Page) -> Areas:
@@ -56,7 +62,7 @@ def camera_of(job: Job, picture: Picture, parts: list[Part]) -> dict[str, Any]:
     }
     if is_from_instrument(picture) or any(part.volume for part in parts) or names_optics(job.request.kernel):
         return told | {"from_instrument": True}
-    if len(parts) == 1 or job.earlier:
+    if len(parts) == 1:
         return told
     plan, some = job.request.settings.part(Counting, **told), parts[:: -(-len(parts) // _LOOKED_AT)]
     return told | {
@@ -64,14 +70,30 @@ def camera_of(job: Job, picture: Picture, parts: list[Part]) -> dict[str, Any]:
     }
 
 
-def restore_part(job: Job, frame: Framed, part: Part, index: int, told: dict[str, Any], report: Report) -> Result:
+def restore_part(
+    job: Job, whole: Picture, frame: Framed, part: Part, index: int, told: dict[str, Any], report: Report
+) -> Result:
+    """`frame` is the `whole` picture, cut to any region."""
+    from adpdeblur.restore.model import Source
     from adpdeblur.restore.pipeline import restore
+    from adpdeblur.restore.reuse import carry_over, keep_blur
     from adpdeblur.restore.stored import findings_of
 
     request, page, settings = job.request, frame.picture.pages[part.page], job.request.settings
-    reuse = findings_of(job.earlier.reusable, index).choosing(request.candidate) if job.earlier else None
+    source, reuse, warnings = Source.of(part.of(whole), page.metadata.turn), None, list[str]()
+    if job.earlier:
+        reuse = findings_of(job.earlier.reusable, index).choosing(request.candidate)
+        has_its_name = job.earlier.input_name == job.paths.source.name
+        is_own = reuse.source.checksum == source.checksum if reuse.source else has_its_name
+        if not is_own:
+            axes = 3 if part.volume else 1 if whole.is_signal else 2
+            blur, reuse, settings = carry_over(reuse, axes), None, keep_blur(settings)
+            if isinstance(blur, KernelField):
+                part = replace(part, field=fitted(blur, part.of(whole), page.metadata.turn, warnings.append))
+            else:
+                part = replace(part, kernel=blur, field=None)
     pixels = part.of(frame.picture)
-    return restore(
+    result = restore(
         pixels,
         part.blur_in(frame.picture),
         # Camera raw has no curve to undo.
@@ -81,12 +103,15 @@ def restore_part(job: Job, frame: Framed, part: Part, index: int, told: dict[str
         reference=part.of(frame.reference) if frame.reference else None,
         areas=_areas(job, page),
         reuse=reuse,
+        source=source,
         report=trimming(report, pixels.nbytes),
         **told,
     )
+    result.metrics["warnings"][:0] = warnings
+    return result
 
 
-def restore_parts(job: Job, frame: Framed, parts: list[Part], report: Report) -> list[Result]:
+def restore_parts(job: Job, whole: Picture, frame: Framed, parts: list[Part], report: Report) -> list[Result]:
     def report_on(index: int) -> Report:
         def prefixed(progress: Progress) -> None:
             stage = f"{_noun(parts)} {index + 1}/{len(parts)}: {progress.stage}"
@@ -94,8 +119,8 @@ def restore_parts(job: Job, frame: Framed, parts: list[Part], report: Report) ->
 
         return prefixed if len(parts) > 1 else report
 
-    told = camera_of(job, frame.picture, parts)
-    results = (restore_part(job, frame, part, index, told, report_on(index)) for index, part in enumerate(parts))
+    told = camera_of(job, whole, parts)
+    results = (restore_part(job, whole, frame, part, index, told, report_on(index)) for index, part in enumerate(parts))
     # Only the first part's kernel and weights are shown, and a long series would fill the memory with the others.
     return [next(results), *(Result(result.image, None, result.metrics) for result in results)]
 

@@ -8,22 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import Picture, output_format, stem_of, write_picture
+from adpdeblur.formats import Picture, stem_of
 from adpdeblur.formats.metadata.exif import names_a_camera
 from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.inputs.folders import find_inputs
-from adpdeblur.jobs.inputs.pictures import framed, read_and_load_engine
+from adpdeblur.jobs.inputs.pictures import framed, in_depth, read_and_load_engine
 from adpdeblur.jobs.inputs.pipes import Pipes, is_descriptor, result_stem
 from adpdeblur.jobs.request import Destination, Request
-from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder
-from adpdeblur.jobs.results.claims import claimed
+from adpdeblur.jobs.results.atomic import check_writable_folder
 from adpdeblur.jobs.results.names import DEFAULT_FOLDER, ResultPaths
 from adpdeblur.jobs.results.overwriting import Guard
-from adpdeblur.jobs.results.picture_format import is_for_editing, picture_suffix, requested_format
-from adpdeblur.jobs.results.piped_picture import pipe_out
+from adpdeblur.jobs.results.picture_format import is_for_editing, picture_suffix, requested_format, result_format
 from adpdeblur.jobs.results.record import Record, error_record, new_record, without_history
-from adpdeblur.jobs.results.side_files import stage_kernel, stage_metrics
-from adpdeblur.jobs.standard_streams import DASH
+from adpdeblur.jobs.results.writing import array_writer, kernel_writers, picture_writer, publish, publish_to_stdout
 from adpdeblur.progress import Progress, Report
 
 
@@ -74,13 +71,13 @@ class Stacking:
         from adpdeblur.burst.stacking import Frame, stacked
 
         started, first = time.perf_counter(), frames[0][2]
-        written_format = output_format(first, request.format)
+        written_format = result_format(first, request.format, request.bits)
         output = paths.file(picture_suffix(paths.source, request.format, written_format))
         wanted = [output, *paths.side_files, paths.frames]
         if not self.to_stdout:
             self.guard.check_results(wanted, paths)
         cut = [framed(picture, None, None, request.region, self.pipes) for _, _, picture in frames]
-        cut = [each.in_floats(written_format) for each in cut] if request.floats else cut
+        cut = [each.for_depth(request.bits) for each in cut]
         result = stacked(
             [
                 Frame(name, each.picture.pages[0].pixels, each.seen[0])
@@ -98,28 +95,16 @@ class Stacking:
         picture = replace(picture, pages=[replace(picture.pages[0], pixels=result.image)])
         del frames, cut, first  # encoding a large picture needs the room
 
-        def record_of(lost: list[str], files: list[str]) -> Record:
-            return new_record("stack", paths.source) | {
-                "output": str(DASH if self.to_stdout else output),
-                "files": files,
-                "input_from_results": paths.route_to_source,
-                "settings": request.recorded_settings(),
-                **metrics,
-                "warnings": [*picture.warnings, *metrics["warnings"], *lost],
-                "seconds": round(time.perf_counter() - started, 3),
-            }
-
+        record = new_record("stack", paths.source) | {
+            "settings": request.recorded_settings(),
+            **metrics,
+            "warnings": [*picture.warnings, *metrics["warnings"]],
+        }
         report(Progress("writing", share=1))
+        write = picture_writer(in_depth(picture, request.bits), written_format, output.name)
         if self.to_stdout:
-            return record_of(pipe_out(picture, written_format), [])
-        with claimed(wanted), StagedFiles() as staged:
-            files = self.guard.check_results(wanted, paths)
-            with staged.open(output) as file:
-                lost = write_picture(picture, file, written_format, output.name)
-            in_a_row = np.hstack([each / (each.max() or 1) for each in result.kernel])
-            stage_kernel(staged, result.kernel[reference], in_a_row, paths)
-            with staged.open(paths.frames) as file:
-                np.save(file, result.kernel, allow_pickle=False)
-            record = record_of(lost, files)
-            stage_metrics(staged, record, paths)
-        return record
+            return publish_to_stdout(write, record, paths, started)
+        in_a_row = np.hstack([each / (each.max() or 1) for each in result.kernel])
+        writers = {output: write} | kernel_writers(result.kernel[reference], in_a_row, paths)
+        writers[paths.frames] = array_writer(result.kernel)
+        return publish(writers, record, paths, self.guard, started)

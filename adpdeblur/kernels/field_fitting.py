@@ -22,17 +22,34 @@ _SAME_SCALE = 0.005  # a raw file has a few more rows and columns than its JPEG
 def fitted(field: KernelField, pixels: np.ndarray, orientation: int, warn: Warn) -> KernelField:
     """For a whole picture, which that EXIF orientation has made upright."""
     shape = pixels.shape[:2]
+    if field.source is not None and field.source == checksum(_as_held(pixels, orientation, field.orientation)):
+        field = replace(field, source=checksum(pixels))
     field = _turned_to(field, shape, orientation, warn)
     if field.picture_shape != shape:
         warn(
             f"the field is for {_in_words(field.picture_shape)} px, and was resized to this {_in_words(shape)} picture"
         )
         field = _resized(field, shape)
-    if field.blurred is not None and field.source != checksum(pixels):
-        warn("this field maps where one picture is blurred, and is wrong for any other")
     if math.prod(field.size) < 0.9 * math.prod(shape):
         warn("the field was found in a region of its picture; beyond that, the blur at the region's edge is assumed")
     return replace(field, picture=shape, orientation=orientation)
+
+
+def check_map(field: KernelField, pixels: np.ndarray, warn: Warn) -> None:
+    """A map of where things were blurred restores only its own picture. `field` is `fitted` to the pixels."""
+    if field.blurred is None:
+        return
+    if field.source is None:
+        warn("this field maps where one picture is blurred, and does not say which; it is wrong for any other")
+    elif field.source != checksum(pixels):
+        raise InputError(f"the field maps where another picture is blurred; leave it out, or {USE_THE_MIDDLE}")
+
+
+def _as_held(pixels: np.ndarray, orientation: int, other: int) -> np.ndarray:
+    """Pixels that one EXIF orientation has made upright, as the other would have turned them."""
+    for turn in _INVERSE.get(orientation, orientation), other:
+        pixels = np.flip(pixels.swapaxes(0, 1) if turn >= 5 else pixels, _REVERSED[turn])
+    return pixels
 
 
 def _turned_to(field: KernelField, shape: tuple[int, ...], orientation: int, warn: Warn) -> KernelField:

@@ -50,24 +50,32 @@ def repair_volume(kernel: np.ndarray, warn: Callable[[str], None]) -> np.ndarray
         warn(f"a background of {background.level / focus.max():.1%} of the peak was removed from the kernel")
         kernel = np.stack([_above_noise(plane[..., None] - background.level, background.noise) for plane in kernel])
         kernel = kernel[..., 0]
-    brightest = np.argwhere(kernel > 0.9 * kernel.max()).mean(0) - np.array(kernel.shape) // 2
-    if np.abs(brightest).max() >= _CENTRED and kernel[tuple(side // 2 for side in kernel.shape)] < 0.8 * kernel.max():
-        shift = ", ".join(f"{0 - by:.1f}" for by in brightest)
+    if any(offset := offset_of(kernel)):
+        shift = ", ".join(f"{0 - by:.1f}" for by in offset)
         warn(f"the kernel is off centre, so the result will shift by {shift} voxels along Z, Y, X")
     return kernel
 
 
+def offset_of(grey: np.ndarray) -> list[float]:
+    """How far a kernel of one channel lies off its origin along each axis. Zeros if it is where it belongs."""
+    peak = np.argwhere(grey > 0.9 * grey.max()).mean(0) - np.array(grey.shape) // 2
+    if grey.ndim == 3:  # aberrations make the light far from the focus lopsided
+        offset = peak.tolist()
+        is_off = grey[tuple(side // 2 for side in grey.shape)] < 0.8 * grey.max()
+    else:
+        offset = describe(grey)["centroid_offset"]
+        is_off = max(map(abs, offset)) >= _CENTRED
+    # A lopsided blur that peaks at the origin, such as coma or a detector's decay, is where it belongs.
+    return offset if is_off and np.abs(peak).max() >= _CENTRED else [0.0] * grey.ndim
+
+
 def warn_if_off_centre(kernel: np.ndarray, warn: Callable[[str], None]) -> None:
     """The result moves against the centroid, which is more often a careless crop than a wish."""
-    grey = kernel.sum(2)
-    down, right = describe(grey)["centroid_offset"]
-    # A lopsided blur that peaks at the origin, such as coma or a detector's decay, is where it belongs.
-    peak = describe((grey > 0.9 * grey.max()).astype(float))["centroid_offset"]
-    if max(abs(down), abs(right)) < _CENTRED or max(map(abs, peak)) < _CENTRED:
-        return
+    down, right = offset_of(kernel.sum(2))
     ways = [(right, "left", "right"), (down, "up", "down")]
     shift = " and ".join(f"{abs(by):.1f} px {back if by > 0 else on}" for by, back, on in ways if abs(by) >= _CENTRED)
-    warn(f"the kernel is off centre, so the result will shift {shift}; put the blur in its middle to avoid that")
+    if shift:
+        warn(f"the kernel is off centre, so the result will shift {shift}; put the blur in its middle to avoid that")
 
 
 def _is_centred_on_corners(grey: np.ndarray) -> bool:

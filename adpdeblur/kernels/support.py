@@ -1,6 +1,7 @@
 """A kernel's support: how large it may be, and how it is cut and combined with the origin staying at `size // 2`."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -33,6 +34,15 @@ def trim(kernel: np.ndarray) -> np.ndarray:
         margin = min(filled[0], side - 1 - filled[-1])
         kernel = kernel.take(range(margin, side - margin), axis)
     return kernel
+
+
+def translated(kernel: np.ndarray, offset: Sequence[int]) -> np.ndarray:
+    """The kernel moved by whole pixels along its first axes, from an origin that stays at `size // 2`."""
+    if not any(offset):
+        return kernel
+    planes = kernel if kernel.ndim > len(offset) else kernel[..., None]
+    moved = trim(np.pad(planes, [*((2 * max(by, 0), 2 * max(-by, 0)) for by in offset), (0, 0)]))
+    return moved if planes is kernel else moved[..., 0]
 
 
 def stacked(kernels: list[np.ndarray]) -> np.ndarray:

@@ -17,7 +17,7 @@ from adpdeblur.estimate.box import Box
 from adpdeblur.estimate.levels import full_scale
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.field_files import field_of, needs_a_picture, piped_content, write_field
-from adpdeblur.kernels.field_fitting import fitted
+from adpdeblur.kernels.field_fitting import check_map, fitted
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
@@ -25,9 +25,10 @@ from adpdeblur.restore.areas import Areas
 from adpdeblur.restore.arrays import as_numpy, like_input, seen_in, without_alpha
 from adpdeblur.restore.inspecting import inspected
 from adpdeblur.restore.layout import with_channels
-from adpdeblur.restore.model import Findings
+from adpdeblur.restore.model import Findings, Source
 from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.result import Result
+from adpdeblur.restore.reuse import carry_over, keep_blur
 from adpdeblur.restore.settings import Settings, resolve
 from adpdeblur.restore.stored import findings_of
 
@@ -104,7 +105,10 @@ def _kernel(
     if isinstance(field, KernelField):
         if settings.volume or pixels.ndim == 1:
             raise needs_a_picture("a volume" if settings.volume else "a 1D signal")
-        return fitted(field, with_channels(without_alpha(pixels)), 1, warn), False
+        colour = with_channels(without_alpha(pixels))
+        field = fitted(field, colour, 1, warn)
+        check_map(field, colour, warn)
+        return field, False
     if not settings.volume:
         dimensions = 1 if pixels.ndim == 1 else 2
         try:
@@ -177,16 +181,22 @@ def _run(
         raise InputError("reuse and kernel both name the blur: give one of them.")
     given, volume = _kernel(kernel, pixels, settings, warnings.append)
     volume = reuse.estimate.chosen[0].blur.kernel.dim() == 4 if reuse else volume
-    colour = without_alpha(pixels, volume)
+    colour, used = without_alpha(pixels, volume), replace(settings, volume=volume)
+    source = Source.of(colour)
+    if reuse and reuse.source and reuse.source.checksum != source.checksum:
+        given, reuse, used = carry_over(reuse, 3 if volume else min(pixels.ndim, 2)), None, keep_blur(used)
+        if isinstance(given, KernelField):
+            given, _ = _kernel(given, pixels, used, warnings.append)
     result = restore(
         colour,
         given,
-        replace(settings, volume=volume),
+        used,
         search=search,
         mask=seen_in(pixels, mask, volume),
         reference=None if reference is None else without_alpha(np.asarray(as_numpy(reference)), volume),
         areas=areas,
         reuse=reuse,
+        source=source,
     )
     result.metrics.update(
         version=__version__, settings=settings.as_dict(), warnings=warnings + result.metrics["warnings"]

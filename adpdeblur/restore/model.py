@@ -1,7 +1,10 @@
 """All that a run measured. With it, a later run needs no search and no learning."""
 
+import zlib
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from adpdeblur.errors import InputError
@@ -34,12 +37,26 @@ class Model:
     gamma: float = 1.0
 
 
+class Source(NamedTuple):
+    """The whole page or volume that a run was made from."""
+
+    checksum: int  # CRC-32 of its samples
+    shape: tuple[int, ...]  # the first two axes
+    orientation: int = 1  # the EXIF orientation that made it upright
+
+    @classmethod
+    def of(cls, pixels: np.ndarray, orientation: int = 1) -> "Source":
+        return cls(zlib.crc32(np.ascontiguousarray(pixels).data), pixels.shape[:2], orientation)
+
+
 @dataclass(frozen=True)
 class Findings:
     estimate: Estimate
     models: list[Model | None]  # of the chosen candidates. What is None is still to be measured
     levels: Levels
     photons: Photons | None  # in the file's numbers
+    source: Source | None = None  # None in the metrics of release 0.3
+    offset: tuple[int, ...] = ()  # by which the given kernel lay off its origin, in whole pixels
 
     def seen_from(self, origin: Place) -> "Findings":
         """For a crop that starts there."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from adpdeblur.estimate.curve import is_gamma_encoded
-from adpdeblur.estimate.levels import white_of
+from adpdeblur.estimate.levels import holds_bytes, white_of
 from adpdeblur.estimate.observation import Observation
 from adpdeblur.estimate.shrinking import shrunk
 from adpdeblur.operators.tone import SRGB, ToneCurve
@@ -48,7 +48,7 @@ def modelled(observation: Observation, candidate: Candidate, plan: Modelling) ->
         small = with_noise(small, blur.shrunk(factor), reduction.noise(plan.noise), noise_factor)
     if plan.guard and observation.axes == 2 and not blur.is_rough:
         shrunk_candidate = replace(candidate, blur=blur.shrunk(factor))
-        small = _with_curve_and_mismatch(small, shrunk_candidate, plan, eight_bits=full.pixels.itemsize == 1)
+        small = _with_curve_and_mismatch(small, shrunk_candidate, plan, eight_bits=holds_bytes(full.pixels))
     return replace(reduction, small=small)
 
 

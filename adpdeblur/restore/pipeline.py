@@ -7,6 +7,8 @@ import numpy as np
 
 from adpdeblur.estimate.box import Box
 from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.repair import offset_of
+from adpdeblur.kernels.support import translated
 from adpdeblur.progress import Report, silent
 from adpdeblur.restore.areas import Areas, pasted
 from adpdeblur.restore.blending import blended
@@ -16,7 +18,7 @@ from adpdeblur.restore.hardware import computing
 from adpdeblur.restore.layout import checked_reference, with_channels
 from adpdeblur.restore.measuring import measured, reused
 from adpdeblur.restore.metrics import scores
-from adpdeblur.restore.model import Findings
+from adpdeblur.restore.model import Findings, Source
 from adpdeblur.restore.photometry import resolution_for, star_field, width_facts
 from adpdeblur.restore.reporting import result_of
 from adpdeblur.restore.restoring import solved
@@ -24,6 +26,7 @@ from adpdeblur.restore.result import Result
 from adpdeblur.restore.schedule import Schedule
 from adpdeblur.restore.setting_up import set_up
 from adpdeblur.restore.settings import Settings
+from adpdeblur.restore.stored import stored
 from adpdeblur.restore.tiling.finishing import Restored
 
 Kernel = np.ndarray | KernelField | None
@@ -82,6 +85,7 @@ def restore(
     reference: np.ndarray | None = None,
     areas: Areas = _EVERYWHERE,
     reuse: Findings | None = None,
+    source: Source | None = None,
     report: Report = silent,
     **told: Any,
 ) -> Result:
@@ -91,14 +95,36 @@ def restore(
     settings = replace(settings, search=(search or settings.vary not in (None, "none")) and settings.search)
     if isinstance(kernel, KernelField) and settings.vary == "none":
         kernel = kernel.middle
+    # An off-centre kernel shifts the picture. So all is done under its centred twin, where the result and the input
+    # lie on each other and can be blended. Then the whole is shifted, unless a part of the input must stay in place.
+    offset = reuse.offset if reuse else ()
+    if isinstance(kernel, np.ndarray) and settings.operator != "matrix":
+        grey = kernel.mean(2) if kernel.ndim == 3 and not settings.volume else kernel
+        offset = tuple(round(by) for by in offset_of(grey))
+        kernel = translated(kernel, [-by for by in offset])
     with computing(settings.threads):
         if areas.only is None:
             result = _restored(pixels, kernel, settings, mask, areas, reuse, report, told)
         else:
             result = _restored_in_part(picture, kernel, settings, mask, areas, reuse, report, told)
         image = result.image if result.image.shape == picture.shape else result.image.repeat(3, -1)
+        stays = (settings.search and not reuse) or areas.only is not None or (mask is not None and not mask.all())
+        offset = () if stays or not any(offset) else offset
+        if offset:
+            result = replace(result, kernel=translated(result.kernel, offset))
+            if np.isfinite(picture).all() and not np.array_equal(image, picture):
+                image = _shifted(image, offset)
         result.metrics.update(scores(image, picture, reference))
+    if "reusable" in result.metrics:
+        result.metrics["reusable"] = stored(replace(result.metrics["reusable"], source=source, offset=offset))
     return replace(result, image=image.reshape(pixels.shape))
+
+
+def _shifted(image: np.ndarray, offset: tuple[int, ...]) -> np.ndarray:
+    """Against the offset. The last row or column is repeated where the blur took the scene out of view."""
+    for axis, by in enumerate(offset):
+        image = image.take(np.arange(image.shape[axis]) + by, axis, mode="clip")
+    return image
 
 
 def _restored_in_part(

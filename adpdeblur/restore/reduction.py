@@ -36,6 +36,19 @@ def factor_for(observation: Observation, blur: Blur) -> int:
     return min(most, spare_factor(observation, observation.noise.sigma / math.sqrt(observation.channels)))
 
 
+def at_full_size(given: Blur, learned: Blur, factor: int) -> Blur:
+    """The given blur at its full size, with the change that was learned at the small one."""
+    if factor == 1:
+        return learned
+    full, small = given.parameter, learned.parameter.cpu()
+    change = small - _framed(given.shrunk(factor).parameter, small.shape[-2:])
+    if not change.any():
+        return given.with_parameter(full.expand(len(small), *full.shape[1:]))
+    shape = tuple(size + 2 * _RIM * factor for size in full.shape[-2:])
+    kernel = _framed(full, shape) + _framed(enlarged_kernel(change, factor), shape)
+    return given.with_parameter(kernel / kernel.sum((-2, -1), keepdim=True))
+
+
 @dataclass(frozen=True)
 class Reduction:
     """With a factor of 1 it changes nothing."""
@@ -49,18 +62,6 @@ class Reduction:
         if given is None or self.factor == 1:
             return given
         return math.hypot(given / self.factor, ALIASING * self.full.scale.span)
-
-    def blur(self, given: Blur, learned: Blur) -> Blur:
-        """The given blur at its full size, with the change that was learned at the small one."""
-        if self.factor == 1:
-            return learned
-        full, small = given.parameter, learned.parameter.cpu()
-        change = small - _framed(given.shrunk(self.factor).parameter, small.shape[-2:])
-        if not change.any():
-            return given.with_parameter(full.expand(len(small), *full.shape[1:]))
-        shape = tuple(size + 2 * _RIM * self.factor for size in full.shape[-2:])
-        kernel = _framed(full, shape) + _framed(enlarged_kernel(change, self.factor), shape)
-        return given.with_parameter(kernel / kernel.sum((-2, -1), keepdim=True))
 
     def restored(self, small: Restored) -> Restored:
         if self.factor == 1:

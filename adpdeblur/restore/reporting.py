@@ -17,7 +17,6 @@ from adpdeblur.restore.photometry import flux_of, flux_warnings
 from adpdeblur.restore.restoring import Problem
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.settings import Settings
-from adpdeblur.restore.stored import stored
 from adpdeblur.restore.tiling.finishing import Restored
 
 _PART = 1024
@@ -75,5 +74,5 @@ def result_of(
     }
     if settings.operator != "matrix":
         findings = Findings(estimate, [each.model for each in problems], levels_of(whole.scale), whole.photons)
-        facts["reusable"] = stored(findings.seen_from([-at for at in areas.corner]))
+        facts["reusable"] = findings.seen_from([-at for at in areas.corner])
     return Result(image, kernel_array(learned.blur.reported), facts, kernel_array(given), believed, field)

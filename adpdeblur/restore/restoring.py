@@ -19,7 +19,7 @@ from adpdeblur.restore.learning.plan import Learned, Learning
 from adpdeblur.restore.model import Model, levels_of
 from adpdeblur.restore.modelling import Modelling, modelled, remodelled
 from adpdeblur.restore.priors.base import Prior
-from adpdeblur.restore.reduction import Reduction
+from adpdeblur.restore.reduction import Reduction, at_full_size
 from adpdeblur.restore.tiling.blocks import restore_blocks
 from adpdeblur.restore.tiling.finishing import Restored, finished
 from adpdeblur.restore.tiling.segments import restore_segments
@@ -64,11 +64,11 @@ class Problem:
     @property
     def given(self) -> Tensor:
         """At the picture's own size, as `blur` is."""
-        return self.reduction.blur(self.candidate.blur, self.first).reported
+        return at_full_size(self.candidate.blur, self.first, self.reduction.factor).reported
 
     @property
     def blur(self) -> Blur:
-        return self.reduction.blur(self.candidate.blur, self.learned.blur)
+        return at_full_size(self.candidate.blur, self.learned.blur, self.reduction.factor)
 
     def on(self, observation: Observation, steps: Steps) -> "Problem":
         """For all of the picture, if it was measured in a part."""

@@ -22,7 +22,7 @@ from adpdeblur.operators.blur import Blur, Uniform
 from adpdeblur.operators.field import blur_of
 from adpdeblur.operators.layers import layers_of
 from adpdeblur.psf.estimate import Candidate, Description, Estimate, Evidence, KernelError
-from adpdeblur.restore.model import Findings, Model
+from adpdeblur.restore.model import Findings, Model, Source
 
 _Positive = Annotated[float, Meta(gt=0, le=1e300)]
 _Factor = Annotated[int, Meta(ge=1, le=1024)]
@@ -77,6 +77,8 @@ class _Part(Struct):
     confidence: float | None
     levels: tuple[float, _Positive]
     photons: _Photons | None
+    source: Source | None = None
+    offset: tuple[Annotated[int, Meta(ge=-16_385, le=16_385)], ...] = ()
 
 
 class _Stored(Struct):
@@ -133,6 +135,8 @@ class _Writer:
             estimate.confidence,
             findings.levels,
             self._photons(findings.photons),
+            findings.source,
+            findings.offset,
         )
 
 
@@ -154,6 +158,8 @@ class _Reader:
             blur = blur_of(field, field.kernels.shape[4]) if field.layers is None else layers_of(field)
         else:
             field, blur = None, Uniform(self._array(each.blur))
+            if blur.kernel.dim() > 4 or (blur.kernel.flatten(1).sum(1) - 1).abs().max() > 0.01:
+                raise ValueError("a kernel does not sum to 1")
         told = each.description, each.error, Evidence(each.misfit, each.fall)
         return Candidate(blur, *told, each.factor, each.in_light, field, each.expected_gain)
 
@@ -177,7 +183,22 @@ class _Reader:
         )
         estimate = Estimate(list(chosen), everyone[: part.listed], [], part.factor, part.verdict, part.confidence)
         read = [self._model(model) if model else None for model in models]
-        return Findings(estimate, read, part.levels, self._photons(part.photons))
+        for candidate, model in zip(chosen, read, strict=True):
+            _check_shapes(candidate, model, part.offset)
+        return Findings(estimate, read, part.levels, self._photons(part.photons), part.source, part.offset)
+
+
+def _check_shapes(candidate: Candidate, model: Model | None, offset: tuple[int, ...]) -> None:
+    given, axes = candidate.blur.parameter, candidate.blur.kernel.dim() - 1
+    if len(offset) not in (0, axes):
+        raise ValueError("an offset has other axes than its kernel")
+    if model is None:
+        return
+    has_its_planes = len(model.learned) == len(given) or (len(given) == 1 and not candidate.blur.is_rough)
+    if model.learned.dim() != given.dim() or model.learned.shape[1:-axes] != given.shape[1:-axes] or not has_its_planes:
+        raise ValueError("a learned kernel has another shape than its candidate")
+    if axes != 2 and model.factor != 1:
+        raise ValueError("only pictures are shrunk")
 
 
 def stored(findings: Findings) -> dict[str, Any]:

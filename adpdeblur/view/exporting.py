@@ -44,7 +44,7 @@ class Exports:
             try:
                 jobs = jobs or {job.paths.source: job for job in self._plan()}
                 job = self._previews.job(jobs[source], number, choices.get(number, Choices()), within(0, _FINDING))
-                job = replace(job, request=replace(job.request, reuse=job.paths.metrics.absolute()))
+                job = replace(job, request=replace(job.request, reuse=job.paths.metrics))
                 record = run_job(job, within(_FINDING, 1))
             except Exception as error:
                 record = error_record("deblur", source, explain(error))

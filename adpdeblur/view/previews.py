@@ -36,8 +36,7 @@ class Previews:
         self._restored: dict[object, tuple[np.ndarray, Record]] = {}
 
     def _framed(self, job: Job, picture: Picture, region: Region | None) -> Framed:
-        frame = framed(picture, None, job.mask, region, job.pipes)
-        return frame.in_floats("tif") if job.request.floats else frame
+        return framed(picture, None, job.mask, region, job.pipes).for_depth(32 if job.request.bits == 32 else None)
 
     def found(self, number: int, choices: Choices, report: Report) -> Record:
         """The metrics of a run that measures all and restores nothing."""
@@ -47,7 +46,7 @@ class Previews:
             if choices.candidate:
                 job = replace(job, earlier=self._earlier(self.found(number, choices.of_the_search, report)))
             parts, warnings = parts_for(job, picture := self._shoot.picture(number))
-            record = metrics_of(restore_parts(job, self._framed(job, picture, None), parts, report), parts)
+            record = metrics_of(restore_parts(job, picture, self._framed(job, picture, None), parts, report), parts)
             record["warnings"] = warnings + record["warnings"]
             _remember(self._found, key, record, _KEPT)
         return record
@@ -68,14 +67,20 @@ class Previews:
         job, picture = self.job(self._jobs[number], number, choices, report), self._shoot.picture(number)
         before = picture.pages[page].cropped(*box).pixels
         parts = parts_for(job, picture)[0]
-        result, metrics = before.astype(np.float32 if job.request.floats else before.dtype), Record()
+        result, metrics = before.astype(np.float32 if job.request.bits == 32 else before.dtype), Record()
         for index, part in enumerate(parts):
             if page in (pages := part.volume.pages if part.volume else (part.page,)):
                 region = _around(box, picture.pages[page].size, len(pages), job, index)
                 key = number, self._shoot.version(number), index, region, msgspec.structs.astuple(choices)
                 if key not in self._restored:
                     made = restore_part(
-                        job, self._framed(job, picture, region), part, index, camera_of(job, picture, parts), report
+                        job,
+                        picture,
+                        self._framed(job, picture, region),
+                        part,
+                        index,
+                        camera_of(job, picture, parts),
+                        report,
                     )
                     _remember(self._restored, key, (made.image, made.metrics), _PREVIEWS_KEPT)
                 (image, metrics), inside = self._restored[key], box._replace(x=box.x - region.x, y=box.y - region.y)

@@ -102,4 +102,4 @@ def test_a_worker_that_joins_late_takes_over_a_job_that_only_waits(start, quick)
     start(*worker, module="dask", **SILENT)
     with Path(names[0]).open("wb"), Path(names[1]).open("wb"):
         pass
-    assert ["is empty" in json.loads(line)["error"] for line in process.stdout] == [True, True]
+    assert ["nothing came through" in json.loads(line)["error"] for line in process.stdout] == [True, True]

@@ -33,7 +33,7 @@ def test_metrics_repeat_the_run_from_another_folder(adpdeblur, deblur, picture, 
     before = snapshot("deblurred")
     monkeypatch.chdir("deblurred")
     second = adpdeblur("deblur", "../a.png", "--config", "a.json", "--out-dir", "again")
-    assert second.record["settings"] == first.record["settings"]
+    assert second.record["settings"] == first.record["settings"] | {"kernel": str(Path("../psf.npy"))}
     assert snapshot("again")["a.tif"] == before["a.tif"]
 
 

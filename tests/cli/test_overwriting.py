@@ -82,8 +82,8 @@ def test_inputs_that_would_share_a_result_keep_their_own_in_any_order(deblur, pi
 @pytest.mark.parametrize(
     ("words", "module"),
     [
-        ("deblur --method fixed --regulariser tv", "restore"),
-        ("compare --methods wiener", "compare"),
+        ("deblur --method fixed --regulariser tv", "results.writing"),
+        ("compare --methods wiener", "results.writing"),
         ("blur", "blur"),
     ],
 )

@@ -11,7 +11,7 @@ from PIL import Image, ImageCms
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import read_picture, write_picture
-from adpdeblur.formats.floats import as_floats
+from adpdeblur.formats.depth import as_floats
 from tests.formats import makers
 
 GREYS = np.array([0.05, 0.2, 0.45])

@@ -169,8 +169,9 @@ def test_other_proportions_are_refused(field):
 
 def test_a_local_field_and_one_from_a_region_warn():
     warnings = []
-    field_fitting.fitted(read(archive()), np.zeros((40, 60)), 6, warnings.append)
-    assert ["one picture" in warnings[0], "region" in warnings[1]] == [True, True]
+    field = field_fitting.fitted(read(archive()), np.zeros((40, 60)), 6, warnings.append)
+    field_fitting.check_map(field, np.zeros((40, 60)), warnings.append)
+    assert ["one picture" in warnings[1], "region" in warnings[0]] == [True, True]
 
 
 def test_the_grid_shows_each_kernel_in_its_place():

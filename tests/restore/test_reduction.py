@@ -47,8 +47,7 @@ def test_a_change_to_the_small_kernel_reaches_the_large_one():
     def bell(sigma):
         return torch.from_numpy(ndimage.gaussian_filter(np.pad([[1.0]], 24), sigma, mode="constant"))[None]
 
-    picture = observed(np.zeros((9, 9, 1)))
-    learned = Reduction(picture, picture, 3).blur(Uniform(bell(6)), Uniform(bell(5)).shrunk(3)).kernel
+    learned = reduction.at_full_size(Uniform(bell(6)), Uniform(bell(5)).shrunk(3), 3).kernel
     assert (learned[:, 9:-9, 9:-9] - bell(5)).norm() < 0.03 * bell(5).norm()
 
 

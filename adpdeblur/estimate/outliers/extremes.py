@@ -3,7 +3,7 @@
 import numpy as np
 import scipy  # which loads its parts when they are first used
 
-from adpdeblur.estimate.levels import thinned
+from adpdeblur.estimate.levels import holds_bytes, thinned
 
 _FAR = 5.0  # times the range of the rest
 _BULK = 0.05, 0.5, 0.9  # the outer two quantiles span a photograph's range
@@ -16,7 +16,7 @@ def fill_values(pixels: np.ndarray) -> np.ndarray | None:
     """True where one number, such as −9999, stands for missing data. None if there is none."""
     sample, found = thinned(pixels), None
     sample = sample[np.isfinite(sample)].astype(float)
-    for extreme in (sample.min(), sample.max()) if sample.size and pixels.itemsize > 1 else ():
+    for extreme in (sample.min(), sample.max()) if sample.size and not holds_bytes(pixels) else ():
         rest = sample[sample != extreme]
         if (
             rest.size

@@ -14,7 +14,7 @@ from adpdeblur.errors import InputError
 from adpdeblur.formats.errors import reading
 from adpdeblur.formats.text import read_text, text_of
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
-from adpdeblur.jobs.results.record import SCHEMA_VERSION
+from adpdeblur.jobs.results.record import SCHEMA_VERSION, locate_files, located_settings
 from adpdeblur.restore.settings import normal_key
 
 if TYPE_CHECKING:
@@ -26,7 +26,6 @@ METRICS_LIMIT_BYTES = 256 << 20  # the history of a stack with thousands of page
 _ODD_SPACES = re.compile("[\t\u00a0\u202f]")  # from spreadsheets and web pages; YAML takes none of them for a space
 _ESCAPED = re.compile("[\x00-\x1f\x85\u2028\u2029\ud800-\udfff]")  # what "C:\new\table" turns into
 _BACKSLASHES = "between double quotes a backslash starts an escape, so write paths with /"
-_FILE_KEYS = ("kernel", "weights", "reference", "mask", "only", "reuse")
 _JSON_START = re.compile(r'\W*?\{\s*"')  # a pipe has no suffix to tell by
 
 Options = dict[str, object]
@@ -39,18 +38,16 @@ def text_in(path: Path, limit: int) -> str:
 
 
 def read_config(path: Path) -> Options:
-    """The options in a file, under names such as `max_steps`. Their values are checked by whoever uses them."""
+    """The options in a file, under names such as `max_steps`. Their values are checked by whoever uses them.
+
+    A config travels with the files that it names, so those are looked for from its own folder.
+    """
     text = text_in(path, METRICS_LIMIT_BYTES if path.suffix.lower() == ".json" or is_pipe(path) else CONFIG_LIMIT_BYTES)
     is_json = path.suffix.lower() == ".json" or (is_pipe(path) and _JSON_START.match(text) is not None)
     if not is_json and len(text) > CONFIG_LIMIT_BYTES:
         raise InputError(f"{path}: is too long for a config; give a short file of options")
-    options = _from_json(path, text) if is_json else _from_yaml(path, text)
+    options = _from_json(path, text) if is_json else locate_files(_from_yaml(path, text), path.parent)
     _check_version(path, options.pop("schema_version", CONFIG_VERSION), CONFIG_VERSION)
-    for key in _FILE_KEYS:
-        value = options.get(key)
-        # A config travels with the files that it names. os.path is calm about text that is no path at all.
-        if isinstance(value, str) and os.path.isfile(path.parent / value):
-            options[key] = str(path.parent / value)
     return options
 
 
@@ -59,12 +56,12 @@ def _from_json(path: Path, text: str) -> Options:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({error}); mend it or write the options as YAML") from error
-    if isinstance(content, dict) and "settings" in content:
+    if isinstance(content, dict) and isinstance(content.get("settings"), dict):
         _check_version(path, content.get("schema_version", SCHEMA_VERSION), SCHEMA_VERSION)
-        content = content["settings"]
-    if not isinstance(content, dict):
+        return _collect(path, located_settings(content, path).items())
+    if not isinstance(content, dict) or "settings" in content:
         raise InputError(f'{path}: holds no options; write them as {{"kernel": "motion5"}}')
-    return _collect(path, content.items())
+    return locate_files(_collect(path, content.items()), path.parent)
 
 
 def _from_yaml(path: Path, text: str) -> Options:

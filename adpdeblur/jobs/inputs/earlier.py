@@ -7,7 +7,7 @@ from pathlib import Path
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.inputs.config import METRICS_LIMIT_BYTES, text_in
 from adpdeblur.jobs.results.names import FIELD_ENDING
-from adpdeblur.jobs.results.record import SCHEMA_VERSION, Record
+from adpdeblur.jobs.results.record import SCHEMA_VERSION, Record, located_settings
 
 _REMEDY = "give the NAME.json that deblur or semiblind wrote beside a result"
 
@@ -17,10 +17,7 @@ class Earlier:
     reusable: object  # None in the metrics of releases before 0.3
     kernel: str | None  # as that run was given it; for those releases, the blur that it ended with
     is_volume: bool = False
-
-    @classmethod
-    def of(cls, record: Record) -> "Earlier":
-        return cls(record["reusable"], record["settings"].get("kernel"), "volume" in record)
+    input_name: str = ""  # all that `reusable` of release 0.3 lets one know its picture by
 
 
 def read_earlier(path: Path, candidate: int | None) -> Earlier:
@@ -35,7 +32,8 @@ def read_earlier(path: Path, candidate: int | None) -> Earlier:
     if record.get("schema_version") != SCHEMA_VERSION:
         raise InputError(f"--reuse {path}: has another schema_version than {SCHEMA_VERSION}; upgrade adpdeblur")
     if "reusable" in record:
-        return Earlier.of(record)
+        kernel, name = located_settings(record, path).get("kernel"), Path(str(record.get("input"))).name
+        return Earlier(record["reusable"], kernel, "volume" in record, name)
     return Earlier(None, _blur_beside(path, record, candidate), "volume" in record)
 
 
@@ -49,4 +47,4 @@ def _blur_beside(path: Path, record: Record, number: int | None) -> str:
     file = path.with_name(path.stem + (FIELD_ENDING if "field" in record else ".kernel.npy"))
     if not file.is_file():
         raise InputError(f"--reuse {path}: needs {file.name} beside it; put it there, or search again")
-    return str(file.absolute())
+    return str(file)

@@ -10,7 +10,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture
-from adpdeblur.formats.floats import as_floats, holds_counts
+from adpdeblur.formats.depth import as_floats, widened, with_depth
 from adpdeblur.jobs.inputs.mask import Mask
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.inputs.region import Region
@@ -28,10 +28,17 @@ class Framed:
     reference: Picture | None
     seen: list[np.ndarray | None]  # for each page, false where it is masked, transparent or without data
 
-    def in_floats(self, written_format: str) -> "Framed":
-        if not holds_counts(written_format):
-            raise InputError(f"--float keeps the file's counts, which {written_format} cannot hold; add --format tif")
-        return Framed(as_floats(self.picture), self.reference and as_floats(self.reference), self.seen)
+    def for_depth(self, bits: int | None) -> "Framed":
+        """In a type that holds a result of so many bits, so that it is not rounded to the input's depth first."""
+        if bits not in (16, 32):
+            return self
+        widen = as_floats if bits == 32 else widened
+        return Framed(widen(self.picture), self.reference and widen(self.reference), self.seen)
+
+
+def in_depth(result: Picture, bits: int | None) -> Picture:
+    """For a result from `Framed.for_depth`."""
+    return with_depth(result, bits) if bits in (8, 16) else result
 
 
 def read_and_load_engine(path: Path, pipes: Pipes, for_editing: bool = False) -> Picture:

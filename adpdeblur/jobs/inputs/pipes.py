@@ -40,7 +40,7 @@ class Pipes:
         return self.contents.get(path)
 
     def checksum(self, path: Path) -> str | None:
-        return hashlib.sha256(self.contents[path]).hexdigest()[:16] if path in self.contents else None
+        return hashlib.sha256(self.contents[path]).hexdigest() if path in self.contents else None
 
     def only(self, paths: Iterable[Path]) -> "Pipes":
         return Pipes({path: self.contents[path] for path in paths if path in self.contents})

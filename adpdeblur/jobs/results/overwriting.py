@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.results.names import ResultPaths
+from adpdeblur.jobs.results.names import ResultPaths, file_checksum
 from adpdeblur.jobs.results.record import read_record
 from adpdeblur.jobs.standard_streams import DASH
+
+_REMEDY = "add --force to replace it, or write the result elsewhere"
 
 
 class InputFiles:
@@ -52,21 +54,30 @@ class Guard:
                 raise InputError(f"{path}: exists and is not a plain file; write the result elsewhere")
         for path in existing:
             if not self.force and path.name not in earlier_results:
-                raise InputError(f"{path}: already exists; add --force to replace it, or write the result elsewhere")
+                raise InputError(f"{path}: already exists; {_REMEDY}")
 
-    def check_results(self, files: list[Path], paths: ResultPaths) -> list[str]:
-        """`check` for one input's results. Returns the names that will then be its own, for its metrics."""
+    def check_results(self, files: list[Path], paths: ResultPaths) -> dict[str, str | None]:
+        """`check` for one input's results. They may replace its earlier ones, unless those were changed.
+
+        Returns the checksums, by name, of its earlier results that stay beside the new ones.
+        """
         earlier = paths.earlier_record()
         other = None if earlier or self.force else read_record(paths.metrics)
         if other:
-            raise InputError(
-                f"{paths.metrics}: holds the result of another input ({other['input']}); "
-                "add --force to replace it, or write the result elsewhere"
-            )
+            whose = f"another input ({other['input']})"
+            if other["input_from_results"] == paths.route_to_source:
+                whose = f"an earlier {paths.source}, with other content"
+            raise InputError(f"{paths.metrics}: holds the result of {whose}; {_REMEDY}")
+        own = [name for name in earlier["files"] if (paths.folder / name).exists()] if earlier else []
+        self.check(files, own)
+
+        written = earlier.get("checksums", {}) if earlier else {}
+        for path in [] if self.force else files:
+            if path.name in own and path.name in written and file_checksum(path) != written[path.name]:
+                raise InputError(f"{path}: has been changed since adpdeblur wrote it; {_REMEDY}")
         # A result in another format stays this input's, so that a later run may replace it.
-        kept = [name for name in earlier["files"] if (paths.folder / name).exists()] if earlier else []
-        self.check(files, kept)
-        return list(dict.fromkeys([*(path.name for path in files), *kept]))
+        staying = [name for name in own if paths.folder / name not in files]
+        return {name: written.get(name) or file_checksum(paths.folder / name) for name in staying}
 
 
 def _identity(path: Path) -> tuple[int, int] | str | None:

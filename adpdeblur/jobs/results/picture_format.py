@@ -3,7 +3,9 @@
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import check_writable_format, format_of_suffix, suffix_of
+from adpdeblur.formats import Picture, check_writable_format, format_of_suffix, output_format, suffix_of
+from adpdeblur.formats.catalogue import FORMATS
+from adpdeblur.formats.depth import holds_counts
 from adpdeblur.jobs.standard_streams import is_stdout
 
 
@@ -22,6 +24,23 @@ def requested_format(output: Path | None, format_name: str | None) -> str | None
         raise InputError(f"-o {output} and --format {format_name} name different formats; drop --format")
     check_writable_format(suffix_of(output)[1:])
     return suffix_of(output)[1:]
+
+
+def result_format(picture: Picture, requested: str | None, bits: int | None) -> str:
+    """As `output_format`, for a result of so many bits. Where the input's format lacks them, PNG or TIFF steps in."""
+    usual = output_format(picture, requested)
+    if bits is None:
+        return usual
+    if picture.is_signal and bits != 32:
+        raise InputError(f"--depth {bits} is for pictures; leave it out for a 1D signal")
+    dtypes = FORMATS[usual].dtypes
+    if holds_counts(usual) if bits == 32 else not dtypes or f"uint{bits}" in dtypes:
+        return usual
+    if requested is None:
+        return "npy" if picture.is_signal else "tif" if bits == 32 or usual == "exr" else "png"
+    if bits == 32:
+        raise InputError(f"--float keeps the file's counts, which {usual} cannot hold; add --format tif")
+    raise InputError(f"--depth {bits}: {usual} cannot hold that; choose png or tif")
 
 
 def is_for_editing(linear: bool, requested: str | None) -> bool:

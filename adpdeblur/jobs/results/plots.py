@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from adpdeblur.jobs.inputs.parts import Part
 from adpdeblur.jobs.inputs.pictures import Framed
 from adpdeblur.jobs.request import Request
-from adpdeblur.jobs.results.atomic import StagedFiles
+from adpdeblur.jobs.results.writing import Writer
 
 if TYPE_CHECKING:
     import numpy as np
@@ -26,11 +26,11 @@ def subject_of(frame: Framed, part: Part) -> Subject:
     return Subject(part.of(frame.picture), part.of(frame.reference) if frame.reference else None, bool(part.volume))
 
 
-def stage_figure(staged: StagedFiles, path: Path, source: Path, request: Request, bands: list[Band]) -> None:
+def figure_writer(source: Path, request: Request, bands: list[Band]) -> Writer:
     from adpdeblur.figures.canvas import write_figure
 
-    with staged.open(path) as file:
-        write_figure(file, f"{source.name}, kernel {request.kernel}" if request.kernel else source.name, bands)
+    title = f"{source.name}, kernel {request.kernel}" if request.kernel else source.name
+    return lambda file: write_figure(file, title, bands)
 
 
 def restoration_bands(subject: Subject, request: Request, result: Result, given: np.ndarray | None) -> list[Band]:

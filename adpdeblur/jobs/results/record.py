@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from adpdeblur import __version__
 SCHEMA_VERSION = 1
 
 Record = dict[str, Any]
+
+FILE_OPTIONS = ("kernel", "weights", "reference", "mask", "only", "reuse")
 
 _STORED_KEYS = {"input": str, "input_from_results": str, "output": str, "files": list, "settings": dict}
 
@@ -56,7 +59,33 @@ def read_record(path: Path) -> Record | None:
         return None
     if not all(isinstance(record.get(key), kind) for key, kind in _STORED_KEYS.items()):
         return None
+    if not isinstance(record.get("checksums", {}), dict):
+        return None
     return record if {type(name) for name in record["files"]} == {str} else None
+
+
+def located_settings(record: Record, metrics: Path) -> Record:
+    """The settings in the metrics file at this path, with the files that they name as seen from here."""
+    return locate_files(record["settings"], metrics.parent / str(record.get("working_folder", "")))
+
+
+def locate_files(options: Record, folder: Path) -> Record:
+    """The options, in which each file that is found from this folder is named from the working folder."""
+    located = dict(options)
+    for key in FILE_OPTIONS:
+        name = options.get(key)
+        # os.path is calm about text that is no path at all, such as a kernel's spec.
+        if isinstance(name, str) and os.path.isfile(folder / name):
+            short = os.path.normpath(folder / name)  # but `..` after a link leads elsewhere
+            located[key] = short if is_same_file(short, str(folder / name)) else str(folder / name)
+    return located
+
+
+def is_same_file(first: object, second: object) -> bool:
+    """For the values of two options, which need not name files at all."""
+    if not (isinstance(first, str) and isinstance(second, str)):
+        return False
+    return os.path.exists(first) and os.path.exists(second) and Path(first).samefile(second)
 
 
 def _finite(value: object) -> object:
