@@ -17,7 +17,7 @@ cpu-torch = $(1) '$(2)+cpu' 2>/dev/null \
 # tools when they are first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench quality seams paper demo test pytest lint lint-page check-wheel test-lowest fuzz examples
+.PHONY: bench census quality seams paper demo test pytest lint lint-page check-wheel test-lowest fuzz examples
 
 demo: $(RUNTIME)
 	$(BIN)/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --reference sample_images/chelsea.png
@@ -54,6 +54,10 @@ bench: $(TOOLS)
 	$(BIN)/python -m benchmarks.photons stack
 	$(BIN)/python -m benchmarks.shapes
 	$(BIN)/python -m benchmarks.bursts
+
+# How often a result is worse than its input. PHOTOS=FOLDER adds your own sharp photographs to scikit-image's.
+census: $(TOOLS)
+	$(BIN)/python -m benchmarks.harm $(PHOTOS)
 
 seams: $(TOOLS)
 	$(BIN)/python -m benchmarks.seams

@@ -1,6 +1,7 @@
-"""`python -m benchmarks.harm FOLDER [CASES]`: how often a result is worse than its input, and whether the judge knew.
+"""`python -m benchmarks.harm [FOLDER]`: how often a result is worse than its input, and whether the judge knew.
 
-FOLDER holds sharp photographs that no network was trained on. The worst cases are drawn in build/harm.png.
+The scenes are drawings, scikit-image's photographs, and those in FOLDER. No network may have seen them.
+The worst cases are drawn in build/harm.png.
 """
 
 import sys
@@ -11,17 +12,21 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
+from skimage import data
 
 import adpdeblur
 from adpdeblur.progress import silent
 from adpdeblur.training.judge_examples import guessed
 from adpdeblur.training.judge_truth import aligned_error
 from adpdeblur.training.library import read_library
+from adpdeblur.training.simulator.drawings import drawn_scenes
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import KINDS, shot
 from benchmarks.pictures import print_header, print_row
 
 _SIDE, _HARM, _SHOWN = 256, -0.3, 10
+_CASES = 300
+_PHOTOGRAPHS = "astronaut", "brick", "camera", "chelsea", "coffee", "coins", "grass", "gravel", "rocket"
 _FIRST_SEED = 10**9  # beyond those of the judge's examples
 _UNSEEN = 2e-5  # a squared error, so that a change to a flawless picture does not count without end
 
@@ -73,9 +78,17 @@ def report(cases: list[Case]) -> None:
             print_row(f"{low} to {high}", inside.sum(), *means)
 
 
+def unseen_scenes(folder: Path | None) -> Scenes:
+    rng = np.random.default_rng(0)
+    photographs = [np.dstack([each] * 3)[..., :3] for each in (getattr(data, name)() for name in _PHOTOGRAPHS)]
+    if folder:
+        library = read_library(folder, rng, silent, [])
+        photographs += library.scenes.photographs + library.held_out.photographs
+    return Scenes(photographs, drawn_scenes(rng, 70))
+
+
 if __name__ == "__main__":
-    library = read_library(Path(sys.argv[1]), np.random.default_rng(0), silent, [])
-    unseen = Scenes(library.scenes.photographs + library.held_out.photographs, library.scenes.drawings)
-    census = [case(unseen, number) for number in range(int(sys.argv[2]) if sys.argv[2:] else 300)]
+    scenes = unseen_scenes(Path(sys.argv[1]) if sys.argv[1:] else None)
+    census = [case(scenes, number) for number in range(_CASES)]
     report(census)
     draw(census, Path("build/harm.png"))

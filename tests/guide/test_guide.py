@@ -90,7 +90,7 @@ def test_shallow_weights_are_the_early_exit_of_their_start(pictures, tmp_path, m
     assert (tmp_path / "small").stat().st_size < 0.4 * start.stat().st_size
     blurred = photograph()[1]
     cut, early = (
-        adpdeblur.deblur(blurred, "motion5", method="fixed", guard=False, **options).image
+        adpdeblur.deblur(blurred, "motion5", method="fixed", **options).image
         for options in ({"weights": tmp_path / "small"}, {"weights": start, "guide": "shallow"})
     )
     assert psnr(cut, early) > 70

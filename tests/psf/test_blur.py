@@ -1,4 +1,4 @@
-"""The proposals of one kernel, on pictures blurred by SciPy with kernels made here."""
+"""The search, on pictures blurred by SciPy with kernels made here."""
 
 import json
 from types import SimpleNamespace
@@ -10,9 +10,9 @@ from scipy import ndimage
 from scipy.signal import correlate, fftconvolve
 from skimage import data
 
+import adpdeblur
 from adpdeblur.kernels import load_kernel
 from adpdeblur.psf.proposals import one_kernel
-from adpdeblur.restore import finding
 from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.settings import Settings
 
@@ -50,12 +50,6 @@ def shot(kernel, scene=SCENE):
     blurred = fftconvolve(scene, kernel[..., None], "valid", axes=(0, 1))
     blurred += 0.008 * np.random.default_rng(0).standard_normal(blurred.shape)
     return np.round(blurred.clip(0, 1) * 255).astype(np.uint8)
-
-
-@pytest.fixture(autouse=True)
-def by_evidence(monkeypatch):
-    """Takes the proposal that fits best. Among several that are nearly right, the judge may take any."""
-    monkeypatch.setattr(finding, "select", lambda trials, found, vary: ([found[1]], found))
 
 
 def find(pixels, guess=None, max_size=None, **options):
@@ -110,12 +104,17 @@ def test_defocus_is_found_without_a_guess():
     assert float(found.spec.split("+")[0].removeprefix("disk:")) == pytest.approx(4.5, abs=0.15)
 
 
-def test_an_aperture_is_proposed_both_ways_up_since_the_spectrum_cannot_tell():
-    pixels = shot(load_kernel("pentagon:7@20"), data.astronaut()[:320, 100:420] / 255)
-    found = find(pixels, load_kernel("disk:6"), max_size=21)
-    proposed = [load_kernel(each["spec"]) for each in found.candidates[1:3]]
-    for spec in ("pentagon:7@20", "pentagon:7@56"):
-        assert max(likeness(each, load_kernel(spec)) for each in proposed) > 0.99
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "pentagon:7@20",
+        pytest.param("pentagon:7@56", marks=pytest.mark.xfail(strict=True, reason="a free-form kernel wins")),
+    ],
+)
+def test_an_aperture_is_found_the_right_way_up(spec):
+    found = find(shot(load_kernel(spec), data.astronaut()[:320, 100:420] / 255), load_kernel("disk:6"), max_size=21)
+    assert found.spec.startswith(spec[:4])
+    assert likeness(found.kernel, load_kernel(spec)) > 0.99
     np.testing.assert_array_equal(load_kernel(found.spec), found.kernel)
 
 
@@ -140,6 +139,14 @@ def test_the_size_bound_holds_and_the_search_repeats_exactly_in_inference_mode()
     assert all(max(each["size"]) <= 9 for each in found.candidates if each["kind"] == "free-form")
     with torch.inference_mode():
         assert find(pixels, max_size=9).candidates == found.candidates
+
+
+@pytest.mark.parametrize(
+    "name", ["camera", pytest.param("brick", marks=pytest.mark.xfail(strict=True, reason="bricks pass for a blur"))]
+)
+def test_a_sharp_picture_is_left_alone(name):
+    picture = data.camera()[80:200, 180:300, None] if name == "camera" else data.brick()[:160, :160, None]
+    np.testing.assert_array_equal(adpdeblur.semiblind(picture, vary="none").image, picture)
 
 
 def test_missing_and_masked_pixels_do_not_mislead():

@@ -104,6 +104,14 @@ def test_a_fence_that_lies_in_a_valley_of_the_kernel_is_not_harmed(photograph, p
     assert psnr(result.image, sharp) > psnr(blurred, sharp) - 0.1
 
 
+@pytest.mark.xfail(strict=True, reason="the judge takes the fence for ringing")
+def test_a_fence_that_lies_in_a_valley_of_the_kernel_is_no_ringing(photograph):
+    scene = np.full((80, 120), 0.4)
+    scene[20:60] += 0.3 * np.sin(2 * np.pi * np.arange(120) / 7.5)
+    blurred = photograph("motion:9@0", 0.004, (64, 96), scene, (8, 0))[1]
+    assert adpdeblur.deblur(blurred, "motion:9@0", method="fixed", noise=0.004).metrics["doubted"] == 0
+
+
 def test_a_long_kernel_that_the_picture_does_not_show_is_pointed_out(photograph):
     sharp = photograph("identity", 0.005, (128, 128), "camera", (100, 180))[1]
     warnings = adpdeblur.deblur(sharp, "motion:19@20", method="fixed", amount=0).metrics["warnings"]

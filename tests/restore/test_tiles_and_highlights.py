@@ -65,7 +65,10 @@ def test_the_cheaper_borders_of_large_pictures_cost_little(photograph, psnr, mon
 
 
 @pytest.mark.parametrize("column", [200, 260])  # the second is on the boundary of two blocks
-def test_lamps_do_not_ring(photograph, psnr, column):
+@pytest.mark.parametrize(
+    "lead", [1, pytest.param(4, marks=pytest.mark.xfail(strict=True, reason="the judge takes back a good solve"))]
+)
+def test_lamps_do_not_ring(photograph, psnr, column, lead):
     sharp, blurred = photograph("motion:11@30", 0.01, (64, 320), with_lamps((36, column)), (0, 0))
     near = np.s_[:, column - 40 : column + 40]
     plain, careful = (
@@ -75,7 +78,7 @@ def test_lamps_do_not_ring(photograph, psnr, column):
         )
         for flag in (False, True)
     )
-    assert careful > max(plain + 1, psnr(blurred.clip(0, 1)[near], sharp[near]) + 6, 28)
+    assert careful > max(plain + lead, psnr(blurred.clip(0, 1)[near], sharp[near]) + 6, 28)
 
 
 def test_a_lone_large_lamp_is_not_taken_for_white_paper(photograph, psnr):

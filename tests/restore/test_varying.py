@@ -16,6 +16,8 @@ from benchmarks import fields
 
 SCENE = data.astronaut()[:288, 100:420] / 255
 SMALL = SCENE[20:148, 60:204]
+LAYERS_WIN = pytest.mark.xfail(strict=True, reason="layers are taken beside an exact model")
+NAMED_OR_NOT = pytest.mark.parametrize("is_named", [True, pytest.param(False, marks=LAYERS_WIN)])
 QUICK = {"preset": "fast", "method": "fixed"}
 
 
@@ -62,9 +64,10 @@ def test_a_fields_hypergradient_agrees_with_finite_differences(monkeypatch):
 
 
 @pytest.mark.parametrize(("kernel_at", "kind"), [(fields.tilted, "focus"), (fields.lens, "lens")])
-def test_optics_are_found_and_nothing_bends(psnr, kernel_at, kind):
+@NAMED_OR_NOT
+def test_optics_are_found_and_nothing_bends(psnr, kernel_at, kind, is_named):
     pixels = shot(fields.under(kernel_at, SCENE))
-    result = adpdeblur.semiblind(pixels, vary=kind, **QUICK)
+    result = adpdeblur.semiblind(pixels, vary=kind if is_named else None, **QUICK)
     assert result.metrics["found"]["vary"] == kind
     assert psnr(result.image / 255, SCENE) > psnr(pixels / 255, SCENE) + 3
     kernels = result.field.kernels[..., 0]
@@ -72,15 +75,23 @@ def test_optics_are_found_and_nothing_bends(psnr, kernel_at, kind):
         assert np.abs((kernels * offsets).sum((2, 3))).max() < 0.1
 
 
-def test_a_sharp_subject_and_a_masked_background_stay_as_they_are(psnr):
+@NAMED_OR_NOT
+def test_a_sharp_subject_and_a_masked_background_stay_as_they_are(psnr, is_named):
     sharp, blurred = fields.layered(data.coffee()[50:338, 100:420] / 255, SCENE, fields.disk(0), fields.disk(4.5))
     pixels, mask = shot(blurred), np.ones(SCENE.shape[:2], bool)
     mask[:30] = False
-    result = adpdeblur.semiblind(pixels, mask=mask, vary="local", **QUICK)
+    result = adpdeblur.semiblind(pixels, mask=mask, vary="local" if is_named else None, **QUICK)
     assert result.metrics["found"]["vary"] == "local"
     assert np.array_equal(result.image[:30], pixels[:30])
     assert (result.image == pixels)[90:200, 100:170].mean() > 0.9
     assert psnr(result.image / 255, sharp) > psnr(pixels / 255, sharp) + 1
+
+
+@LAYERS_WIN
+def test_one_blur_gets_one_kernel():
+    result = adpdeblur.semiblind(shot(fields.convolved(SCENE, fields.disk(3))), **QUICK)
+    assert result.field is None
+    assert result.metrics["found"]["vary"] == "none"
 
 
 def test_one_shake_is_not_broken_into_patches():
