@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 from adpdeblur.errors import InputError
 
 if TYPE_CHECKING:
-    from adpdeblur.burst.api import stack
-    from adpdeblur.restore.api import Result, deblur, inspect, save_field, semiblind
+    from adpdeblur.api import Result, deblur, inspect, save_field, semiblind, stack
 
 __version__ = "0.3.0"
 __all__ = ["InputError", "Result", "__version__", "deblur", "inspect", "save_field", "semiblind", "stack"]
@@ -17,4 +16,4 @@ def __getattr__(name: str) -> Any:
     """Imports torch only when it is needed, so that `--help` is quick."""
     if name not in __all__:
         raise AttributeError(f"module 'adpdeblur' has no attribute '{name}'")
-    return getattr(import_module(f"adpdeblur.{'burst' if name == 'stack' else 'restore'}.api"), name)
+    return getattr(import_module("adpdeblur.api"), name)

@@ -16,13 +16,12 @@ from skimage import data
 
 import adpdeblur
 from adpdeblur.progress import silent
-from adpdeblur.training.judge_examples import guessed
-from adpdeblur.training.judge_truth import aligned_error
 from adpdeblur.training.library import read_library
-from adpdeblur.training.simulator.drawings import drawn_scenes
+from adpdeblur.training.simulator.drawings import draw_scenes
 from adpdeblur.training.simulator.scenes import Scenes
-from adpdeblur.training.simulator.shots import KINDS, shot
+from adpdeblur.training.simulator.shots import KINDS, take_shot
 from benchmarks.pictures import print_header, print_row
+from training.judge_examples import aligned_error, guess_kernel
 
 _SIDE, _HARM, _SHOWN = 256, -0.3, 10
 _CASES = 300
@@ -43,8 +42,8 @@ class Case(NamedTuple):
 def case(scenes: Scenes, number: int) -> Case:
     """A third each has no kernel, a guess, and a kernel that is trusted though it may be wrong."""
     rng, way = np.random.default_rng(_FIRST_SEED + number), ("no kernel", "guess", "given")[number % 3]
-    taken = shot(scenes, rng, _SIDE, dict.fromkeys(KINDS, 1))
-    kernel = None if way == "no kernel" else guessed(taken, rng)
+    taken = take_shot(scenes, rng, _SIDE, dict.fromkeys(KINDS, 1))
+    kernel = None if way == "no kernel" else guess_kernel(taken, rng)
     result = (adpdeblur.deblur if way == "given" else adpdeblur.semiblind)(taken.pixels, kernel)
     top, sharp = 255 if taken.camera.clips else 1, taken.sharp.clamp(0, 1).mean(0)
     before, after = (torch.from_numpy((each / top).clip(0, 1).mean(2)).float() for each in (taken.pixels, result.image))
@@ -84,7 +83,7 @@ def unseen_scenes(folder: Path | None) -> Scenes:
     if folder:
         library = read_library(folder, rng, silent, [])
         photographs += library.scenes.photographs + library.held_out.photographs
-    return Scenes(photographs, drawn_scenes(rng, 70))
+    return Scenes(photographs, draw_scenes(rng, 70))
 
 
 if __name__ == "__main__":

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 import adpdeblur
-from adpdeblur.estimate.box import Box
 from adpdeblur.kernels import load_kernel
-from adpdeblur.restore.tiling.tiles import plan_tiles
+from adpdeblur.observation.box import Box
+from adpdeblur.restore.tiling import plan_tiles
 from benchmarks.pictures import mosaic, photographed, print_header, print_row
 
 SHAPE = (1200, 1700)

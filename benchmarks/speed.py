@@ -11,9 +11,9 @@ import torch
 from PIL import Image
 from torch.nn import functional
 
-from adpdeblur.guide.network import COARSE, FINE, GuideNetwork
-from adpdeblur.networks.layers import Convolution, fast_dtype
-from adpdeblur.restore.scores import psnr_and_ssim
+from adpdeblur.models.layers import Convolution, fast_dtype
+from adpdeblur.models.unrolled import COARSE, FINE, UnrolledNetwork
+from adpdeblur.restore.photometry import psnr_and_ssim
 from benchmarks.pictures import mosaic, photographed, print_header, print_row
 
 SIZES = {"0.12": (300, 400), "2.4": (1265, 1897), "24": (4000, 6000), "60": (6336, 9504)}
@@ -81,7 +81,7 @@ def floor() -> None:
     """The network's multiply-adds over the best rate at which this CPU convolves, by torch and as the guide does."""
     per_pixel = sum(
         module.weight.numel() / (16 if any(part in name for part in ("down", "coarse", "up")) else 4)
-        for name, module in GuideNetwork().stages.named_modules()
+        for name, module in UnrolledNetwork().stages.named_modules()
         if isinstance(module, Convolution)
     )
     print(f"\nThe guide takes {per_pixel:,.0f} multiply-adds a pixel.")

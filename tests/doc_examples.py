@@ -18,10 +18,10 @@ import tifffile
 from astropy.io import fits
 from PIL import Image
 
-from adpdeblur.guide.weights import SHIPPED
-from adpdeblur.judge.running import SHIPPED as JUDGE
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.volumes import load_volume_kernel
+from adpdeblur.models.judge import SHIPPED as JUDGE
+from adpdeblur.models.unrolled import SHIPPED
 from benchmarks.photons import OPTICS, VOXEL
 from benchmarks.pictures import SAMPLES, photographed, sample
 from benchmarks.specimens import exposed, galaxy

@@ -1,24 +1,75 @@
-"""The analytic deep prior with a penalty on the operator's change, ADP-β (Salehi, Bubba and Korolev), and its
-hypergradient by the implicit function theorem."""
+"""Whitened coordinates for a dense matrix."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from adpdeblur.bilevel.coordinates import Coordinates, Plain, whitened
-from adpdeblur.bilevel.error_bounds import blurred_error, kinked_range, smooth_range
+from adpdeblur.bilevel.preconditioning import Coordinates, Plain, h1_map, whiten
 from adpdeblur.bilevel.problem import LOOSEST_ADJOINT, BilevelProblem, Hypergradient, Point, Tangent
-from adpdeblur.bilevel.sobolev import h1_map
-from adpdeblur.operators.base import Operator
+from adpdeblur.operators.base import Operator, dot, rms
 from adpdeblur.operators.convolution import Convolution
-from adpdeblur.operators.differences import gradient
+from adpdeblur.operators.filters import gradient
 from adpdeblur.operators.fourier import laplacian, power, space_of, spectrum_of
-from adpdeblur.operators.norms import dot, rms
-from adpdeblur.regularisers.base import Regulariser
-from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
-from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Solution
-from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+from adpdeblur.solvers.conjugate_gradients import conjugate_gradients, nonlinear_cg
+from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Regulariser, Solution
+
+# --- How much of the lower error e = x − x̂ the upper loss sees: ⟨v, e⟩ with v = AᵀW²(Ax − y), and ‖WAe‖.
+
+_TILT_RATIO = 4
+
+
+def bound_blurred_error(error: float, convexity: float, distance: float) -> float:
+    """A bound on ‖W A e‖, for error ≥ ‖∇h‖ / μ and distance ≥ ‖W(A − B)‖.
+
+    It is the most of ‖WBe‖ + distance ‖e‖ on the ellipse ‖WBe‖² + μ ‖e‖² ≤ ‖∇h‖ ‖e‖.
+    """
+    return error / 2 * (distance + math.sqrt(convexity + distance**2))
+
+
+def smooth_range(lower: LowerProblem, x: Tensor, error: float, adjoint: Solution) -> tuple[float, float]:
+    """Of ⟨v, e⟩, for H q = v − r. On a quadratic it is ⟨q, ∇h⟩ + ⟨r, e⟩."""
+    effect, rest = float(dot(adjoint.x, lower.gradient(x))), x.numel() * adjoint.residual * error
+    if not lower.regulariser.certified:  # H changes between x and x̂, so the effect is itself in doubt
+        rest += abs(effect)
+    return effect - rest, effect + rest
+
+
+def kinked_range(
+    lower: LowerProblem, x: Tensor, error: float, adjoint: Solution, target: Tensor
+) -> tuple[float, float]:
+    """Of ⟨v, e⟩ for v = `target`, where h is a quadratic plus a term R with a prox, and x̂ may have another support.
+
+    For any s ∈ ∂R(x + d) and γ = s + the quadratic's gradient at x, the monotonicity of ∂R gives
+    t ⟨v, e⟩ ≤ ⟨γ, d⟩ + ‖γ − H d + t v‖² / 4μ. That is least where d is near t q and crosses few kinks.
+    """
+    regulariser, step = lower.regulariser, 1 / lower.smoothness
+    gradient, hessian = lower.gradient(x), lower.hessian(regulariser.around(x))
+    descended, moved = x - step * gradient, adjoint.x + step * (hessian(adjoint.x) - target)
+
+    def bound(tilt: float) -> float:
+        ahead = descended.add(moved, alpha=tilt)
+        landed = regulariser.prox(ahead, step)
+        slope, move = gradient + (ahead - landed) / step, landed - x
+        rest = slope - hessian(move) + tilt * target
+        return float(dot(slope, move) + dot(rest, rest) / (4 * regulariser.convexity)) / abs(tilt)
+
+    residual = error * regulariser.convexity
+    # The best t if every move met a kink, and if none did.
+    shortest, longest = (residual / max(size, residual) for size in (rms(target), adjoint.residual))
+
+    def least(tilt: float) -> float:
+        best = bound(tilt)
+        while abs(tilt := tilt * _TILT_RATIO) < 2 * longest and (value := bound(tilt)) < best:
+            best = value
+        return best
+
+    return -least(-shortest), least(shortest)
+
+
+# --- The analytic deep prior with a penalty on the operator's change, ADP-β (Salehi, Bubba and Korolev), and its
+# hypergradient by the implicit function theorem.
 
 
 @dataclass(frozen=True)
@@ -70,7 +121,7 @@ class AdpProblem(BilevelProblem):
         error, loss = residual / convexity, float(self._loss(lower, misfit))
         # ℓ(x̂) − ℓ(x) = weight (‖WAe‖² − 2 ⟨v, e⟩), and an error of root mean square e has the norm e √n.
         scale = self.weight * x.numel()
-        linear, square = 2 * scale * rms(upper.pulled_back(misfit)) * error, scale * upper.data_smoothness * error**2
+        linear, square = 2 * scale * rms(upper.pull_back(misfit)) * error, scale * upper.data_smoothness * error**2
         return Point(theta, x, iterations, error, loss, loss - linear, loss + linear + square)
 
     def _inverse_hessian(
@@ -99,7 +150,7 @@ class AdpProblem(BilevelProblem):
         lower, x = self.lower(point.theta), point.x
         operator, upper = lower.operator, self._upper(lower)
         misfit = lower.misfit(x)
-        target = upper.pulled_back(misfit if self.learned else upper.misfit(x))
+        target = upper.pull_back(misfit if self.learned else upper.misfit(x))
         adjoint = self._inverse_hessian(lower, x, target, start, share, accuracy * lower.regulariser.convexity**0.5)
         # ⟨∇ₓh, q⟩ = ⟨W(Bx − y), WBq⟩ + terms without b. With c = b, ℓ also depends on b directly.
         through_x = lower.weights * (misfit * self.learned - lower.weighted_blur(adjoint.x))
@@ -117,12 +168,12 @@ class AdpProblem(BilevelProblem):
         if lower.regulariser.support(x) is None:
             low, high = smooth_range(lower, x, error, adjoint)
         else:
-            low, high = kinked_range(lower, x, error, adjoint, upper.pulled_back(misfit))
+            low, high = kinked_range(lower, x, error, adjoint, upper.pull_back(misfit))
         distance = 0.0
         if not self.learned:
             difference = self.given.with_parameter(self.given.parameter - lower.operator.parameter)
             distance = replace(lower, operator=difference).data_smoothness ** 0.5
-        square = x.numel() * blurred_error(error, lower.regulariser.convexity, distance) ** 2
+        square = x.numel() * bound_blurred_error(error, lower.regulariser.convexity, distance) ** 2
         loss = float(self._loss(lower, misfit))
         least = max(point.least, loss - 2 * self.weight * high)
         most = min(point.most, loss + self.weight * (square - 2 * low))
@@ -135,7 +186,7 @@ class AdpProblem(BilevelProblem):
         lower, x, change = self.lower(point.theta), point.x, self.coordinates.change(direction)
         changed = replace(lower, operator=self.given.with_parameter(change))
         lost = changed.weighted_blur(x)
-        target = lower.pulled_back(lost) + changed.pulled_back(lower.misfit(x))
+        target = lower.pull_back(lost) + changed.pull_back(lower.misfit(x))
         velocity = self._inverse_hessian(
             lower, x, target, None, LOOSEST_ADJOINT, accuracy * lower.regulariser.convexity
         )
@@ -157,7 +208,7 @@ class AdpProblem(BilevelProblem):
         spectrum *= ((stiffness if self.learned else gain) / (gain + stiffness)).square()
         if support is None:
             support = torch.ones_like(blur.parameter[0], dtype=torch.bool)
-        return whitened(2 * self.weight * blur.correlation(spectrum), 2 * self.beta, support)
+        return whiten(2 * self.weight * blur.correlation(spectrum), 2 * self.beta, support)
 
 
 def adp_problem(operator: Operator, regulariser: Regulariser, data: Tensor, beta: float) -> BilevelProblem:
@@ -168,3 +219,34 @@ def adp_problem(operator: Operator, regulariser: Regulariser, data: Tensor, beta
     H¹ takes differences along every axis of θ but the first. Accuracies are root mean squares.
     """
     return AdpProblem(LowerProblem(operator, data, torch.ones_like(data), regulariser), operator, 1.0, beta)
+
+
+# --- Whitened coordinates for a dense matrix.
+
+_RIDGE = 0.1  # of the largest curvature; it stands for the terms that the residual brings in
+
+
+class MatrixWhitening:
+    """S = G^(−1/2), acting on the columns of θ.
+
+    A change Δ of B moves the upper misfit by about −W Δ x, with W = A H⁻¹ Bᵀ and H the lower Hessian. So
+    G = 2 weight ‖x‖² WᵀW bounds the Gauss-Newton matrix, and is exact for the Δ = u xᵀ that dominate the gradient.
+    """
+
+    def __init__(self, problem: AdpProblem, x: Tensor) -> None:
+        lower = problem.first
+        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        hessian = lower.hessian(lower.regulariser.around(x))(identity[:, None]).flatten(1)
+        seen = lower.weights.reshape(-1, 1) * lower.operator.parameter[0]
+        sensitivity = seen @ torch.linalg.solve(hessian + 1e-12 * identity, seen.T)  # W, as B starts at A
+        if problem.learned:  # then Δ x also enters the misfit directly
+            sensitivity = identity - sensitivity
+        values, vectors = torch.linalg.eigh(sensitivity)
+        size = 2 * problem.weight * float(x.square().sum())
+        curvature = size * (values.square() + _RIDGE) + 2 * problem.beta + 1e-12
+        self.root = vectors * curvature.rsqrt() @ vectors.T
+
+    def change(self, theta: Tensor) -> Tensor:
+        return self.root @ theta
+
+    pull_back = change

@@ -11,7 +11,7 @@ from adpdeblur.cli.options import MAIN_PANEL, AsJson, Quiet, destination_options
 from adpdeblur.cli.printing import Printing
 from adpdeblur.cli.restore_options import TUNING_PANEL
 from adpdeblur.cli.signatures import with_options
-from adpdeblur.restore.settings import parsed_voxel
+from adpdeblur.settings import parsed_voxel
 
 EXAMPLES = """
 Examples:

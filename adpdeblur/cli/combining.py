@@ -8,7 +8,7 @@ import typer
 
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.standard_streams import is_stdout
-from adpdeblur.restore.settings import Settings, resolve
+from adpdeblur.settings import Settings, resolve
 
 # A config may come from anyone, so it cannot say what to replace or where to send the work.
 _ONLY_FLAGS = ("inputs", "input", "config", "output", "out_dir", "metrics", "force", "scheduler", "as_json")

@@ -51,7 +51,7 @@ def kernel(
     from adpdeblur.jobs.inputs.pipes import Pipes
     from adpdeblur.jobs.kernel import field_thumbnail, kernel_record, save_kernel, thumbnail
     from adpdeblur.jobs.points import measure_kernel
-    from adpdeblur.restore.settings import parsed_voxel
+    from adpdeblur.settings import parsed_voxel
 
     if signal and (volume or from_points):
         raise InputError("--signal does not go with --volume or --from-points; leave one of them out")

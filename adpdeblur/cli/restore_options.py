@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from adpdeblur.cli.options import FILES_PANEL, MAIN_PANEL, destination_options, option, path_option
 from adpdeblur.cli.signatures import keyword
-from adpdeblur.restore.settings import OTHER_NAMES, Settings
+from adpdeblur.settings import OTHER_NAMES, Settings
 
 STEERING_PANEL = "Steering"
 TUNING_PANEL = "Tuning"

@@ -4,17 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adpdeblur.estimate.box import Box
-from adpdeblur.estimate.holes import filled
-from adpdeblur.estimate.levels import Scale, as_type, full_scale
-from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels.fields import KernelField
+from adpdeblur.observation.box import Box
+from adpdeblur.observation.layout import kernel_planes, with_channels
+from adpdeblur.observation.observation import Observation, Scale, fill_holes, full_scale, round_to_type
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.operators.field import blur_of
 from adpdeblur.operators.fourier import fast_length, from_spectrum, spectrum_of, transfer
-from adpdeblur.operators.layers import layers_of
-from adpdeblur.restore.fields import blurred_share
-from adpdeblur.restore.layout import kernel_planes, with_channels
+from adpdeblur.operators.varying import blur_of, layers_of, map_of_nodes
 
 _MOST_PHOTONS = 1e18  # that NumPy can draw
 _TILE = 1024  # under a field, whose spectra for a whole picture would fill the memory
@@ -39,7 +35,7 @@ def blur(
     result = np.empty(picture.shape, picture.dtype)
     for channel in range(picture.shape[-1]):
         sharp = Observation(picture[..., channel, None], scale)
-        values = filled(*sharp.crops([sharp.box]))[0, 0].numpy()
+        values = fill_holes(*sharp.crops([sharp.box]))[0, 0].numpy()
         if isinstance(kernel, KernelField):
             noisy = _under_field(values, kernel, channel, picture.shape[-1])
         else:
@@ -50,7 +46,7 @@ def blur(
             counted = rng.poisson(photons.clip(max=_MOST_PHOTONS)) + (photons - _MOST_PHOTONS).clip(0)
             noisy = noisy + (counted - photons) * (gain / full_scale(picture.dtype))
         noisy = noisy + np.float32(noise) * rng.standard_normal(noisy.shape, np.float32)
-        stored = as_type(scale.from_unit(noisy), picture.dtype)
+        stored = round_to_type(scale.from_unit(noisy), picture.dtype)
         result[..., channel] = np.where(sharp.observed(sharp.box), stored, picture[..., channel])
     return result.reshape(pixels.shape)
 
@@ -74,9 +70,9 @@ def _under_field(values: np.ndarray, given: KernelField, channel: int, channels:
     blurs = [each.to(torch.float32) for each in (field, *([] if given.layers is None else [layers_of(given)]))]
     reaches = [max(each.kernel.shape[axis] for each in blurs) // 2 for axis in (1, 2)]
     whole, wide, result = Box.of(values.shape), _mirrored(values, reaches), torch.tensor(values)
-    for tile in (block.within(whole) for block in whole.blocks(_TILE)):
-        read = tile.grown(reaches)
-        sharp, frame = wide[read.inside(whole.grown(reaches))][None, None], Frame(read.shape, read.shape, (0, 0))
-        for blur, share in zip(blurs, (blurred_share(given, tile), torch.ones(())), strict=False):
+    for tile in whole.tiles(_TILE):
+        read = tile.grow(reaches)
+        sharp, frame = wide[read.inside(whole.grow(reaches))][None, None], Frame.whole(read.shape)
+        for blur, share in zip(blurs, (map_of_nodes(given, tile.start, tile.shape), torch.ones(())), strict=False):
             result[tile.slices] += share * (blur.operator(frame, [read.start])(sharp) - sharp)[0, 0][tile.inside(read)]
     return result.numpy()

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from adpdeblur.errors import InputError
-from adpdeblur.restore.settings import METHODS, REGULARISERS, Settings, suggestion
+from adpdeblur.settings import METHODS, REGULARISERS, Settings, suggestion
 
 CLASSICAL = ("wiener", "richardson-lucy")
 CONTENDERS = (*METHODS, *REGULARISERS, *CLASSICAL)

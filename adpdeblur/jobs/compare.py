@@ -25,7 +25,7 @@ from adpdeblur.jobs.results.writing import array_writer, picture_writer, publish
 from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.kernels.field_files import USE_THE_MIDDLE
 from adpdeblur.progress import Progress, Report
-from adpdeblur.restore.settings import METHODS
+from adpdeblur.settings import METHODS
 
 if TYPE_CHECKING:
     from adpdeblur.restore.result import Result
@@ -66,7 +66,7 @@ def compare_file(
     remove_partials(wanted)
 
     import_torch()
-    from adpdeblur.compare.side_by_side import compare
+    from adpdeblur.compare.comparison import compare
 
     started, subject = time.perf_counter(), subject_of(frame, part)
     results = compare(
@@ -80,7 +80,7 @@ def compare_file(
     )
 
     report(Progress("writing"))
-    from adpdeblur.figures.sheets import learning_plots, side_by_side
+    from adpdeblur.plots.sheets import learning_plots, side_by_side
 
     writers = {sheet: figure_writer(source, request, [side_by_side(subject, results)])}
     if plots:

@@ -18,7 +18,7 @@ def verdict_on(picture: Picture, threads: int | None = None, volume: bool = Fals
 
     Of a volume a few planes are looked at, and the sharpest speaks, since it is out of focus at both ends.
     """
-    from adpdeblur.restore.inspecting import inspected
+    from adpdeblur.pipeline import inspect
 
     has_depth = volume or is_from_instrument(picture) or any(scene.voxel[0] > 0 for scene in picture.scenes)
     if has_depth and not picture.is_signal:
@@ -29,7 +29,7 @@ def verdict_on(picture: Picture, threads: int | None = None, volume: bool = Fals
     for group in groups:
         step = -(-len(group) // _MOST_PLANES)
         planes = [picture.pages[index] for index in group[step // 2 :: step]]
-        readings = [inspected(plane.pixels, plane.mask, threads) for plane in planes]
+        readings = [inspect(plane.pixels, plane.mask, threads) for plane in planes]
         verdicts.append(max(readings, key=lambda each: each["sharpness"]))
         if verdicts[-1]["verdict"] == "blurred":
             return verdicts[-1]

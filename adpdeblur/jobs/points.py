@@ -25,19 +25,19 @@ def measure_kernel(path: Path, voxel: str | None) -> tuple[GivenKernel, int]:
     first = {part.volume.channel if part.volume else 0: part for part in reversed(parts)}
 
     import_torch()
-    from adpdeblur.estimate.photon_transfer import photon_transfer
-    from adpdeblur.estimate.points import point_spread, soft_saturation
-    from adpdeblur.estimate.saturation import saturation_of
+    from adpdeblur.blind.stars import find_soft_saturation, measure_psf
+    from adpdeblur.observation.photons import fit_photon_transfer
+    from adpdeblur.observation.saturation import find_saturation
 
     found = []
     for _, part in sorted(first.items()):
         pixels, seen = part.of(picture), part.mask([page.mask for page in picture.pages])
         pixels = pixels[..., np.newaxis] if part.volume else pixels
-        transfer = photon_transfer(pixels, seen)
-        clipped = saturation_of(pixels, stated_saturation(picture))
+        transfer = fit_photon_transfer(pixels, seen)
+        clipped = find_saturation(pixels, stated_saturation(picture))
         if transfer and not part.volume:
-            clipped = soft_saturation(pixels, seen, transfer.photons, clipped) or clipped
-        if not (points := transfer and point_spread(pixels, seen, transfer.photons, 1, clipped)):
+            clipped = find_soft_saturation(pixels, seen, transfer.photons, clipped) or clipped
+        if not (points := transfer and measure_psf(pixels, seen, transfer.photons, 1, clipped)):
             raise InputError(
                 f"{path}: no clear stars or beads were found; they must be bright, separate and not clipped"
             )

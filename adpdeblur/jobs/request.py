@@ -13,7 +13,7 @@ from adpdeblur.jobs.inputs.pipes import is_pipe
 from adpdeblur.jobs.inputs.region import Region, parse_region
 from adpdeblur.jobs.results.record import Record
 from adpdeblur.jobs.standard_streams import is_stdout
-from adpdeblur.restore.settings import Settings
+from adpdeblur.settings import Settings
 
 
 @dataclass(frozen=True)

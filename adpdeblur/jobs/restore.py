@@ -36,7 +36,7 @@ from adpdeblur.jobs.results.writing import (
 )
 from adpdeblur.kernels.field_files import write_field
 from adpdeblur.progress import Progress, Report, silent
-from adpdeblur.restore.settings import Settings
+from adpdeblur.settings import Settings
 
 
 def run_job(job: Job, report: Report = silent) -> Record:
@@ -128,7 +128,7 @@ def _restore_file(job: Job, report: Report) -> Record:
     if first.field:
         left, top = frame.picture.pages[parts[0].page].corner
         page = source.pages[parts[0].page]
-        field = first.field.seen_from(-top, -left).laid_on(page.pixels, page.metadata.turn)
+        field = first.field.relative_to(-top, -left).laid_on(page.pixels, page.metadata.turn)
         writers[paths.field] = partial(write_field, field)
         del page
     del source, frame  # encoding a large picture needs the room

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from adpdeblur.formats import Page, Picture
-from adpdeblur.formats.metadata.exif import names_a_camera
-from adpdeblur.formats.stack import is_from_instrument, stated_gain, stated_offset, stated_saturation
+from adpdeblur.formats.header import Header, read_header
 from adpdeblur.jobs.inputs.parts import Part, parts_of
 from adpdeblur.jobs.inputs.pictures import Framed
 from adpdeblur.jobs.inputs.region import Region
@@ -38,7 +37,7 @@ def parts_for(job: Job, picture: Picture) -> tuple[list[Part], list[str]]:
 
 
 def _areas(job: Job, page: Page) -> Areas:
-    from adpdeblur.estimate.box import Box
+    from adpdeblur.observation.box import Box
     from adpdeblur.restore.areas import Areas
 
     def box(region: Region) -> Box:
@@ -49,63 +48,56 @@ def _areas(job: Job, page: Page) -> Areas:
     return Areas(request.find_in and box(request.find_in), only, page.corner[::-1], size[::-1])
 
 
-def camera_of(job: Job, picture: Picture, parts: list[Part]) -> dict[str, Any]:
-    """What the file says of what took it. All its parts share one model, so that they can be compared."""
-    from adpdeblur.restore.counting import Counting, counted
+def header_for(job: Job, picture: Picture, parts: list[Part]) -> Header:
+    """What the file says of what took it. All its parts share one noise model, so that they can be compared."""
+    from adpdeblur.observation.photons import estimate_photons
 
-    told: dict[str, Any] = {
-        "from_camera": names_a_camera(picture.pages[0].metadata.exif),
-        "stated_gain": stated_gain(picture),
-        "stated_offset": stated_offset(picture),
-        "stated_saturation": stated_saturation(picture),
-        "is_sky": picture.format.startswith("fits"),
-    }
-    if is_from_instrument(picture) or any(part.volume for part in parts) or names_optics(job.request.kernel):
-        return told | {"from_instrument": True}
-    if len(parts) == 1:
-        return told
-    plan, some = job.request.settings.part(Counting, **told), parts[:: -(-len(parts) // _LOOKED_AT)]
-    return told | {
-        "from_instrument": any(counted(part.of(picture), picture.pages[part.page].mask, plan) for part in some)
-    }
+    header = read_header(picture)
+    if any(part.volume for part in parts) or names_optics(job.request.kernel):
+        return replace(header, from_instrument=True)
+    if header.from_instrument or len(parts) == 1:
+        return header
+    some = parts[:: -(-len(parts) // _LOOKED_AT)]
+    counts_photons = any(
+        estimate_photons(part.of(picture), picture.pages[part.page].mask, header, job.request.settings) for part in some
+    )
+    return replace(header, from_instrument=counts_photons)
 
 
 def restore_part(
-    job: Job, whole: Picture, frame: Framed, part: Part, index: int, told: dict[str, Any], report: Report
+    job: Job, whole: Picture, frame: Framed, part: Part, index: int, header: Header, report: Report
 ) -> Result:
-    """`frame` is the `whole` picture, cut to any region."""
-    from adpdeblur.restore.model import Source
-    from adpdeblur.restore.pipeline import restore
-    from adpdeblur.restore.reuse import carry_over, keep_blur
-    from adpdeblur.restore.stored import findings_of
+    """`frame` is the `whole` picture, cut to any region. `index` counts the parts of the file."""
+    from adpdeblur.pipeline import Psf, keep_blur, restore
+    from adpdeblur.restore.stored import Source, load_run
 
     request, page, settings = job.request, frame.picture.pages[part.page], job.request.settings
-    source, reuse, warnings = Source.of(part.of(whole), page.metadata.turn), None, list[str]()
+    source = Source.of(part.of(whole), page.metadata.turn)
+    warnings: list[str] = []
+    psf: Psf = part.blur_in(frame.picture)
     if job.earlier:
-        reuse = findings_of(job.earlier.reusable, index).choosing(request.candidate)
+        psf = earlier = load_run(job.earlier.reusable, index).choose(request.candidate)
         has_its_name = job.earlier.input_name == job.paths.source.name
-        is_own = reuse.source.checksum == source.checksum if reuse.source else has_its_name
+        is_own = earlier.source.checksum == source.checksum if earlier.source else has_its_name
         if not is_own:
-            axes = 3 if part.volume else 1 if whole.is_signal else 2
-            blur, reuse, settings = carry_over(reuse, axes), None, keep_blur(settings)
-            if isinstance(blur, KernelField):
-                part = replace(part, field=fitted(blur, part.of(whole), page.metadata.turn, warnings.append))
-            else:
-                part = replace(part, kernel=blur, field=None)
+            psf = earlier.carry_over(axes=3 if part.volume else 1 if whole.is_signal else 2)
+            settings = keep_blur(settings)
+        if isinstance(psf, KernelField):
+            field = fitted(psf, part.of(whole), page.metadata.turn, warnings.append)
+            psf = replace(part, field=field).blur_in(frame.picture)
     pixels = part.of(frame.picture)
     result = restore(
         pixels,
-        part.blur_in(frame.picture),
+        psf,
         # Camera raw has no curve to undo.
         replace(settings, volume=part.volume is not None, linear=settings.linear and not frame.picture.is_linear_light),
         search=request.searches,
         mask=part.mask(frame.seen),
-        reference=part.of(frame.reference) if frame.reference else None,
+        header=header,
         areas=_areas(job, page),
-        reuse=reuse,
+        reference=part.of(frame.reference) if frame.reference else None,
         source=source,
         report=trimming(report, pixels.nbytes),
-        **told,
     )
     result.metrics["warnings"][:0] = warnings
     return result
@@ -119,8 +111,10 @@ def restore_parts(job: Job, whole: Picture, frame: Framed, parts: list[Part], re
 
         return prefixed if len(parts) > 1 else report
 
-    told = camera_of(job, whole, parts)
-    results = (restore_part(job, whole, frame, part, index, told, report_on(index)) for index, part in enumerate(parts))
+    header = header_for(job, whole, parts)
+    results = (
+        restore_part(job, whole, frame, part, index, header, report_on(index)) for index, part in enumerate(parts)
+    )
     # Only the first part's kernel and weights are shown, and a long series would fill the memory with the others.
     return [next(results), *(Result(result.image, None, result.metrics) for result in results)]
 
@@ -143,11 +137,11 @@ def warnings_of(parts: list[list[str]], noun: str) -> list[str]:
 
 def metrics_of(results: list[Result], parts: list[Part]) -> Record:
     """The first part speaks for a file of several, and `pages` holds them all."""
-    from adpdeblur.restore.stored import together
+    from adpdeblur.restore.stored import join_runs
 
     pages = [part.facts | result.metrics for part, result in zip(parts, results, strict=True)]
     if len(pages) == 1:
         return pages[0]
     reusable = [page.pop("reusable") for page in pages]
     warnings = warnings_of([page["warnings"] for page in pages], _noun(parts))
-    return pages[0] | {"warnings": warnings, "pages": pages, "reusable": together(reusable)}
+    return pages[0] | {"warnings": warnings, "pages": pages, "reusable": join_runs(reusable)}

@@ -9,7 +9,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, stem_of
-from adpdeblur.formats.metadata.exif import names_a_camera
+from adpdeblur.formats.header import Header, read_header
 from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.inputs.folders import find_inputs
 from adpdeblur.jobs.inputs.pictures import framed, in_depth, read_and_load_engine
@@ -68,7 +68,7 @@ class Stacking:
 
     def _stacked(self, report: Report) -> Record:
         request, paths, frames = self.request, self.paths, self._frames(report)
-        from adpdeblur.burst.stacking import Frame, stacked
+        from adpdeblur.burst.stacking import Frame, stack_frames
 
         started, first = time.perf_counter(), frames[0][2]
         written_format = result_format(first, request.format, request.bits)
@@ -78,14 +78,14 @@ class Stacking:
             self.guard.check_results(wanted, paths)
         cut = [framed(picture, None, None, request.region, self.pipes) for _, _, picture in frames]
         cut = [each.for_depth(request.bits) for each in cut]
-        result = stacked(
+        result = stack_frames(
             [
                 Frame(name, each.picture.pages[0].pixels, each.seen[0])
                 for (name, *_), each in zip(frames, cut, strict=True)
             ],
             replace(request.settings, linear=request.settings.linear and not first.is_linear_light),
             report,
-            from_camera=names_a_camera(first.pages[0].metadata.exif),
+            Header(from_camera=read_header(first).from_camera),
         )
         metrics, reference = result.metrics, result.metrics["reference_frame"] - 1
         metrics["frames"] = [

@@ -9,7 +9,7 @@ from adpdeblur.errors import InputError
 from adpdeblur.kernels.field_files import USE_THE_MIDDLE
 from adpdeblur.kernels.fields import MOST_ENTRIES, KernelField, checksum
 from adpdeblur.kernels.load import Warn
-from adpdeblur.kernels.resampling import resampled, resampled_side
+from adpdeblur.kernels.resampling import resample_kernel, resampled_side
 from adpdeblur.kernels.support import check_side
 
 # By EXIF orientation: from 5 on the axes are swapped, and then these are reversed.
@@ -107,10 +107,10 @@ def _resized(field: KernelField, shape: tuple[int, ...]) -> KernelField:
         check_side(max(sides), 2, "the resized field")
         if kernels[:, :, 0, 0].size * math.prod(sides) > MOST_ENTRIES:
             raise InputError(f"the field would have over {MOST_ENTRIES:,} entries at this size; shrink the picture")
-        kernels = np.moveaxis(resampled(np.moveaxis(kernels, 4, 2), scale, cubic=True), 2, 4)
+        kernels = np.moveaxis(resample_kernel(np.moveaxis(kernels, 4, 2), scale, cubic=True), 2, 4)
         if field.layers is not None:
             factor = max(1, round(field.layers_factor * scale))
-            field = replace(field, layers=resampled(field.layers, scale, cubic=True), layers_factor=factor)
+            field = replace(field, layers=resample_kernel(field.layers, scale, cubic=True), layers_factor=factor)
     return replace(field, kernels=kernels, size=size, corner=corner)
 
 

@@ -45,7 +45,7 @@ class KernelField:
         source = None if self.blurred is None else self.source or checksum(pixels)
         return replace(self, picture=pixels.shape[:2], orientation=orientation, source=source)
 
-    def seen_from(self, top: float, left: float) -> "KernelField":
+    def relative_to(self, top: float, left: float) -> "KernelField":
         """For a crop that starts there."""
         return replace(self, corner=(self.corner[0] - top, self.corner[1] - left))
 

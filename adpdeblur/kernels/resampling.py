@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 
-def resampling(old: int, new: int, factor: float, centre: float = 0.0, cubic: bool = False) -> np.ndarray:
+def resampling_matrix(old: int, new: int, factor: float, centre: float = 0.0, cubic: bool = False) -> np.ndarray:
     """(new, old), along one axis: the place `centre` from the origin lands on the new origin, and light is kept.
 
     Each pixel shares its light by area, which leaves no negative weight. Keys' cubic does, but adds no variance.
@@ -24,7 +24,9 @@ def resampled_side(side: int, factor: float, cubic: bool = False) -> int:
     return 2 * math.ceil(side // 2 * factor + spread) - 1
 
 
-def resampled(kernels: np.ndarray, factor: float, cubic: bool = False) -> np.ndarray:
+def resample_kernel(kernels: np.ndarray, factor: float, cubic: bool = False) -> np.ndarray:
     """(..., h, w), magnified about the origin."""
-    rows, columns = (resampling(n, resampled_side(n, factor, cubic), factor, cubic=cubic) for n in kernels.shape[-2:])
+    rows, columns = (
+        resampling_matrix(n, resampled_side(n, factor, cubic), factor, cubic=cubic) for n in kernels.shape[-2:]
+    )
     return rows @ kernels @ columns.T

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from adpdeblur.kernels.resampling import resampling
+from adpdeblur.kernels.resampling import resampling_matrix
 from adpdeblur.operators.base import Operator
 from adpdeblur.operators.convolution import Convolution, Frame
 from adpdeblur.operators.matrix import Matrix
@@ -22,7 +22,7 @@ class Blur(ABC):
 
     parameter: Tensor  # b: one plane, or one for each channel
 
-    is_rough: ClassVar[bool] = False  # too rough to tell a tone curve or the light beyond white by
+    is_layered: ClassVar[bool] = False  # too rough to tell a tone curve or the light beyond white by
 
     @abstractmethod
     def operator(self, frame: Frame, origins: Sequence[Place] | None = None, opponent: bool = False) -> Operator:
@@ -59,7 +59,7 @@ class Blur(ABC):
         """A change of colours commutes with the blur if all channels share it."""
         return len(self.parameter) == 1
 
-    def seen_from(self, origin: Place) -> Self:
+    def relative_to(self, origin: Place) -> Self:
         """For a crop that starts there."""
         return self
 
@@ -72,13 +72,15 @@ class Blur(ABC):
     def grey(self) -> Self:
         return self.with_parameter(self.parameter.mean(0, keepdim=True))
 
-    def shrunk(self, factor: int) -> Self:
+    def downsample(self, factor: int) -> Self:
         """For a picture whose pixels are the means of square blocks."""
-        return self if factor == 1 else self.with_parameter(shrunk_kernel(self.parameter, factor))
+        return self if factor == 1 else self.with_parameter(downsample_kernel(self.parameter, factor))
 
 
-def shrunk_kernel(kernel: Tensor, factor: int) -> Tensor:
-    maps = (resampling(size, 2 * (size // 2 // factor) + 5, 1 / factor, cubic=True) for size in kernel.shape[-2:])
+def downsample_kernel(kernel: Tensor, factor: int) -> Tensor:
+    maps = (
+        resampling_matrix(size, 2 * (size // 2 // factor) + 5, 1 / factor, cubic=True) for size in kernel.shape[-2:]
+    )
     rows, columns = (torch.from_numpy(each).to(kernel) for each in maps)
     return rows @ kernel @ columns.T
 

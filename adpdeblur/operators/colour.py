@@ -1,7 +1,11 @@
-"""Opponent colours: luminance, red against blue, green against magenta. The map is orthonormal."""
+"""The tone curve between the light that was blurred and the values that a file holds."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+# --- Opponent colours: luminance, red against blue, green against magenta. The map is orthonormal.
 
 _OPPONENT = (
     (3**-0.5, 3**-0.5, 3**-0.5),
@@ -21,3 +25,49 @@ def to_opponent(rgb: Tensor, axes: int = 2) -> Tensor:
 
 def from_opponent(opponent: Tensor, axes: int = 2) -> Tensor:
     return _mixed(torch.tensor(_OPPONENT, dtype=opponent.dtype, device=opponent.device).T, opponent, axes)
+
+
+# --- The tone curve between the light that was blurred and the values that a file holds.
+
+SRGB = 2.4  # the γ at which the curve is sRGB's
+_FLARE = 0.055
+_TOE = 0.09  # where sRGB's power gives way to a straight line
+
+
+@dataclass(frozen=True)
+class ToneCurve:
+    """light = bᵞ, with b = (v + 0.055) / 1.055. It goes on straight in the deep shadows and above white.
+
+    The file's value is v = `span` · working value + `offset`. With γ = 1 the blur acts on the values themselves.
+    """
+
+    gamma: float | Tensor = 1.0
+    span: float = 1.0
+    offset: float = 0.0
+
+    @property
+    def straight(self) -> bool:
+        return not isinstance(self.gamma, Tensor) and self.gamma == 1
+
+    def _base(self, values: Tensor) -> Tensor:
+        return values * (self.span / (1 + _FLARE)) + (self.offset + _FLARE) / (1 + _FLARE)
+
+    def slope(self, values: Tensor) -> Tensor:
+        """d light / d value, as a share of that at white."""
+        return (self._base(values).clamp(_TOE, 1).log() * (self.gamma - 1)).exp()
+
+    def light_slope(self, values: Tensor) -> Tensor:
+        return self.slope(values) * (self.gamma * self.span / (1 + _FLARE))
+
+    def light(self, values: Tensor) -> Tensor:
+        base = self._base(values)
+        inside = base.clamp(_TOE, 1)
+        return (inside.log() * (self.gamma - 1)).exp() * (inside + self.gamma * (base - inside))
+
+    def values(self, light: Tensor) -> Tensor:
+        inside = light.clamp(max=1).clamp(min=_TOE**self.gamma)
+        base = (inside.log() / self.gamma).exp() * (1 + (light / inside - 1) / self.gamma)
+        return (base * (1 + _FLARE) - (self.offset + _FLARE)) / self.span
+
+
+STRAIGHT = ToneCurve()

@@ -1,4 +1,4 @@
-"""True convolution, and the larger grid on which a picture's borders are unknown."""
+"""One scene seen several times, each time under its own kernel."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,19 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.operators.base import Operator
+from adpdeblur.operators.base import Operator, planewise_gradient
 from adpdeblur.operators.fourier import (
     Grid,
     along,
+    apply_filter,
     around_origin,
     fast_length,
-    filtered,
     from_spectrum,
     power,
     spectrum_of,
     transfer,
 )
-from adpdeblur.operators.planewise import planewise_gradient
+
+# --- True convolution, and the larger grid on which a picture's borders are unknown.
 
 _WIDEST_BORDER = 32  # samples, in a volume
 
@@ -34,10 +35,10 @@ class Convolution(Operator):
         self.response = transfer(kernel, grid)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return filtered(x, self.response, len(self.grid))
+        return apply_filter(x, self.response, len(self.grid))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return filtered(y, self.conjugate, len(self.grid))
+        return apply_filter(y, self.conjugate, len(self.grid))
 
     def with_parameter(self, parameter: Tensor) -> Self:
         return type(self)(parameter, self.grid)
@@ -99,6 +100,11 @@ class Frame:
             grid.append(fast_length(origin[-1] + size + reach // 2 + 2, max(multiple, 2)))
         return cls(shape, tuple(grid), tuple(origin))
 
+    @classmethod
+    def whole(cls, shape: Grid) -> "Frame":
+        """For a picture that is its own grid."""
+        return cls(shape, shape, (0,) * len(shape))
+
     @property
     def _margins(self) -> list[tuple[int, int]]:
         """Before and after, from the last axis to the first."""
@@ -120,3 +126,17 @@ class Frame:
         for axis, (first, size) in enumerate(zip(self.origin, self.shape, strict=True), -len(self.shape)):
             x = x.narrow(axis, first, size)
         return x
+
+
+# --- One scene seen several times, each time under its own kernel.
+
+
+class Frames(Convolution):
+    """x ↦ (b₁ ∗ x, …, bₙ ∗ x), from (B, 1, H, W) to (B, n, H, W)."""
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return from_spectrum(spectrum_of(y, response=self.conjugate).sum(1, keepdim=True), self.grid)
+
+    @cached_property
+    def gain(self) -> Tensor:
+        return power(self.response).sum(0, keepdim=True)

@@ -51,7 +51,7 @@ def _wrapped(size: int, period: int, device: torch.device) -> Tensor:
     return (torch.arange(size, device=device) - size // 2) % period
 
 
-def zero_filled(x: Tensor, grid: Grid) -> Tensor:
+def pad_with_zeros(x: Tensor, grid: Grid) -> Tensor:
     if grid == grid_of(x, len(grid)):
         return x
     return functional.pad(x, [n for axis in range(1, len(grid) + 1) for n in (0, grid[-axis] - x.shape[-axis])])
@@ -60,7 +60,7 @@ def zero_filled(x: Tensor, grid: Grid) -> Tensor:
 def spectrum_of(x: Tensor, grid: Grid | None = None, response: Tensor | None = None) -> Tensor:
     """`rfftn`, times a response if there is one. Zeros fill x up to the grid, by default that of its last two axes."""
     grid = grid or grid_of(x)
-    x = zero_filled(x, grid)
+    x = pad_with_zeros(x, grid)
     if compiled.serves(x, grid, response):
         return compiled.transformed(x, grid, response, to_spectrum=True)
     return torch.fft.rfftn(x, s=grid) if response is None else spectrum_of(x, grid) * response
@@ -110,14 +110,14 @@ def from_spectrum(spectrum: Tensor, grid: Grid, response: Tensor | None = None) 
     return torch.stack([torch.fft.irfftn(plane, s=grid) for plane in spectrum.unbind(channel)], channel)
 
 
-def filtered(x: Tensor, response: Tensor, axes: int = 2) -> Tensor:
+def apply_filter(x: Tensor, response: Tensor, axes: int = 2) -> Tensor:
     grid = grid_of(x, axes)
     if compiled.serves(x, grid, response):
         return compiled.transformed(x, grid, response)
     return from_spectrum(spectrum_of(x, grid), grid, response)
 
 
-def smoothed(x: Tensor, variance: float) -> Tensor:
+def gaussian_filter(x: Tensor, variance: float) -> Tensor:
     """Pictures under a periodic Gaussian."""
     lines = [torch.exp(-variance / 2 * laplacian(grid, x)) for grid in ((x.shape[-2], 1), x.shape[-1:])]
-    return filtered(x, lines[0] * lines[1])
+    return apply_filter(x, lines[0] * lines[1])

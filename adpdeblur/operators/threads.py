@@ -12,7 +12,9 @@ Outcome = TypeVar("Outcome")
 
 
 @contextmanager
-def side_by_side(work: Callable[[Job], Outcome], jobs: Sequence[Job], most: int = 8) -> Iterator[Iterator[Outcome]]:
+def iterate_in_threads(
+    work: Callable[[Job], Outcome], jobs: Sequence[Job], most: int = 8
+) -> Iterator[Iterator[Outcome]]:
     """The outcomes in order. Jobs that have not begun when the context ends are dropped."""
     threads = torch.get_num_threads()
     if (at_once := min(threads, len(jobs), most)) <= 1:
@@ -26,10 +28,10 @@ def side_by_side(work: Callable[[Job], Outcome], jobs: Sequence[Job], most: int 
         torch.set_num_threads(threads)
 
 
-def all_of(work: Callable[[Job], Outcome], jobs: Sequence[Job]) -> list[Outcome]:
-    with side_by_side(work, jobs) as outcomes:
+def map_in_threads(work: Callable[[Job], Outcome], jobs: Sequence[Job]) -> list[Outcome]:
+    with iterate_in_threads(work, jobs) as outcomes:
         return list(outcomes)
 
 
-def together(*tasks: Callable[[], Outcome]) -> list[Outcome]:
-    return all_of(lambda task: task(), tasks)
+def call_in_threads(*tasks: Callable[[], Outcome]) -> list[Outcome]:
+    return map_in_threads(lambda task: task(), tasks)

@@ -1,5 +1,5 @@
 """Convex regularisers, one a file. `Regulariser` is public; the modules are internal."""
 
-from adpdeblur.regularisers.base import Regulariser
+from adpdeblur.solvers.lower import Regulariser
 
 __all__ = ["Regulariser"]

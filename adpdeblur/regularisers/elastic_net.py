@@ -1,10 +1,20 @@
-"""The elastic net (Zou and Hastie 2005), for things that are mostly zero: spikes, spectral lines, stars."""
+"""The elastic net, with its automatic choices: the level that it shrinks towards, and its two weights."""
 
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.operators.norms import dot
-from adpdeblur.regularisers.base import Expansion, Regulariser
+from adpdeblur.models.data_step import Crops
+from adpdeblur.observation.observation import Observation, Scale, subsample
+from adpdeblur.operators.base import dot
+from adpdeblur.operators.blur import Blur
+from adpdeblur.regularisers.prior import LowerLevel, Prior, start_from_data
+from adpdeblur.solvers.lower import Expansion, Regulariser
+
+# --- The elastic net (Zou and Hastie 2005), for things that are mostly zero: spikes, spectral lines, stars.
 
 
 class ElasticNet(Regulariser):
@@ -36,3 +46,40 @@ class ElasticNet(Regulariser):
     def support(self, x: Tensor) -> Tensor:
         """A zero of x̂ stays zero under a small change of the kernel, so only the rest enters the hypergradient."""
         return (x != 0).to(x.dtype)
+
+
+# --- The elastic net, with its automatic choices: the level that it shrinks towards, and its two weights.
+
+_NEAR_ZERO = 0.03  # in working values
+_DENSE = 0.55  # the density from which a picture counts as not sparse at all; Gaussian noise has 2/π
+
+
+def _sample(pixels: np.ndarray, scale: Scale) -> np.ndarray:
+    values = scale.to_unit(subsample(pixels))
+    values = values[np.isfinite(values)].astype(float)
+    return values if values.size else np.zeros(1)
+
+
+@dataclass(frozen=True)
+class ElasticNetPrior(Prior):
+    is_smooth = False
+
+    def choose_scale(self, scale: Scale, pixels: np.ndarray) -> Scale:
+        """Its zero is the median, such as the sky behind stars. A median near the file's own zero is that."""
+        if self.settings.alpha is not None:
+            return scale
+        level = scale.offset + scale.span * float(np.median(_sample(pixels, scale)))
+        return replace(scale, offset=0.0 if abs(level) < _NEAR_ZERO * scale.span else level)
+
+    def fit(self, observation: Observation, blur: Blur) -> Self:
+        """Where little is zero, only the square holds the noise back. Where most is, it would only widen the peaks."""
+        values = _sample(observation.pixels, observation.scale)
+        density = float(np.abs(values).mean() ** 2 / (np.square(values).mean() + 1e-30))  # the share of equal non-zeros
+        automatic = 2 * observation.noise.sigma * min(max((density / _DENSE) ** 6, 0.01), 1)
+        return self.with_settings(alpha2=self.settings.alpha2 or automatic)
+
+    def lower_level(self, crops: Crops) -> LowerLevel:
+        # σ ‖b‖ is the noise in Bᵀy, which the threshold α₁ must hold back.
+        threshold = crops.sigma * float(crops.kernel.norm()) / len(crops.kernel) ** 0.5
+        alpha2 = self.settings.smooth * (self.settings.alpha2 or crops.sigma)
+        return start_from_data(crops, ElasticNet(self.alpha(threshold), alpha2))

@@ -1,11 +1,34 @@
-"""The quadratic around a guide."""
+"""The quadratic around the network's guide."""
 
+from dataclasses import replace
+from pathlib import Path
+from typing import Self
+
+import torch
 from torch import Tensor
 
-from adpdeblur.operators.differences import gradient, gradient_adjoint
-from adpdeblur.operators.fourier import grid_of, laplacian
-from adpdeblur.operators.norms import dot
-from adpdeblur.regularisers.base import Expansion, Regulariser
+from adpdeblur.errors import InputError
+from adpdeblur.models.blur_map import restore_blindly
+from adpdeblur.models.data_step import CoarseToFineSolver, Crops, View, build_data_step, local_kernels
+from adpdeblur.models.layers import fast_dtype
+from adpdeblur.models.unrolled import (
+    ALIGNMENT,
+    Facts,
+    Guide,
+    UnrolledNetwork,
+    encode_problem,
+    load_network,
+    shipped_weights,
+)
+from adpdeblur.operators.base import dot
+from adpdeblur.operators.filters import gradient, gradient_adjoint
+from adpdeblur.operators.fourier import gaussian_filter, grid_of, laplacian
+from adpdeblur.operators.varying import LayeredBlur
+from adpdeblur.regularisers.prior import ACCURACY, LowerLevel, Prior
+from adpdeblur.settings import Settings
+from adpdeblur.solvers.lower import Expansion, Regulariser
+
+# --- The quadratic around a guide.
 
 
 class Guided(Regulariser):
@@ -35,3 +58,134 @@ class Guided(Regulariser):
 
     def around(self, x: Tensor) -> Expansion:
         return Expansion(self._hessian(x - self.guide), self._hessian, self._curvature, self._response)
+
+
+# --- Makes the guide for a batch of crops.
+
+_LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
+_OF_LOCAL = 2.0, 0.6  # the weights of the local network's picture, which is truer than the ladder's kernels are
+
+
+def _mean(first: Guide, other: Guide, view: View, share: float) -> Guide:
+    def mixed(mine: Tensor | None, theirs: Tensor | None) -> Tensor | None:
+        return None if mine is None or theirs is None else mine.lerp(view.unseen(theirs), share)
+
+    picture = first.picture.lerp(view.unseen(other.picture), share)
+    return Guide(picture, first.weights, mixed(first.trust, other.trust), mixed(first.unblurred, other.unblurred))
+
+
+def _load_network(settings: Settings, device: torch.device) -> UnrolledNetwork:
+    path = Path(settings.weights) if settings.weights else shipped_weights(settings.guide == "shallow")
+    return load_network(path, device, _precision(settings, device))
+
+
+def _precision(settings: Settings, device: torch.device) -> torch.dtype:
+    return torch.float32 if settings.precision == "float32" else fast_dtype(device)
+
+
+def _as_the_network_takes(crops: Crops) -> tuple[Crops, float]:
+    """In float32, with each channel as a picture unless they are opponent colours. And the factor on their values."""
+    data, weights = crops.data, crops.weights.float()
+    if not crops.opponent:
+        weights = weights.expand(data.shape).flatten(0, 1)[:, None]
+        data = data.flatten(0, 1)[:, None]
+    # A grey picture is the luminance of a colour one, which is √3 times as large. Very noisy pictures are dimmed.
+    brightened = 1 if crops.opponent else 3**0.5
+    factor = min(brightened, _MOST_NOISE / crops.sigma)
+    pictures = replace(
+        crops,
+        data=(data if factor == 1 else data * factor).float(),
+        weights=weights,
+        sigma=max(crops.sigma * factor, _LEAST_NOISE),
+        curve=replace(crops.curve, span=crops.curve.span * brightened / factor),
+    )
+    return pictures, factor
+
+
+def _solve_unrolled(crops: Crops, settings: Settings) -> LowerLevel:
+    """Runs the network's stages. Its last data step minimises the lower level around the guide that they have made."""
+    pictures, factor = _as_the_network_takes(crops)
+    data, kernels = pictures.data, local_kernels(crops.operator, crops)
+    network, dtype = _load_network(settings, data.device), _precision(settings, data.device)
+    exits = network.exits[:1] if settings.guide == "shallow" else network.exits[-1:]
+    numbers = [pictures.sigma, crops.processed, not crops.opponent, crops.mismatch, float(crops.curve.gamma)]
+    facts = Facts(*data.new_tensor(numbers)[:, None].expand(-1, kernels.shape[:2].numel()))
+
+    def encode(kernels: Tensor) -> Tensor:
+        return encode_problem(kernels.flatten(0, 1), facts).unflatten(0, kernels.shape[:2]).mean(1)
+
+    features = encode(kernels)
+    schedule = network.solve_weights(features)[:, :, : data.shape[1]]
+    solver = build_data_step(crops.operator, pictures, kernels, schedule[:, 0])
+    if crops.coarse is not None:
+        coarse = factor * crops.coarse.reshape(data.shape).float()
+        solver = CoarseToFineSolver(solver, coarse, schedule[:, 1], max(kernels.shape[2:]))
+    [guide] = network(solver, features, exits, dtype, settings.guard)
+    for number in range(1, settings.views):
+        view = View(solver, number, shifted=not crops.processed)  # a shift would hide JPEG's blocks
+        [other] = network(view, encode(view.oriented(kernels)), exits, dtype, settings.guard)
+        guide = _mean(guide, other, view, 1 / (number + 1))
+    x = solver(guide.picture, guide.weights, guide.trust).x
+
+    def regroup(planes: Tensor) -> Tensor:
+        return planes.reshape(len(crops.data), -1, *planes.shape[2:]).to(crops.data)
+
+    z, x = (regroup(part if factor == 1 else part / factor) for part in (guide.picture, x))
+    trust, unblurred = (None if gate is None else regroup(gate) for gate in (guide.trust, guide.unblurred))
+    return LowerLevel.of(crops, Guided(z, regroup(guide.weights)), x, trust, unblurred)
+
+
+def _solve_under_layers(crops: Crops, smooth: float) -> LowerLevel:
+    """The guide is the blur-map network's own picture, which needs no kernel and is told no noise."""
+    guide = crops.from_colours(restore_blindly(crops.to_colours(crops.data.float()))).to(crops.data)
+    if smooth > 1:
+        guide = crops.data + gaussian_filter(guide - crops.data, (smooth - 1) / 3)
+    weights = guide.new_tensor(_OF_LOCAL) * min(max(smooth, 0.3), 1) ** 2
+    regulariser = Guided(guide, weights.expand(*guide.shape[:2], 2))
+    level = LowerLevel.of(crops, regulariser, guide)
+    # The quadratic outweighs the data, so one preconditioned step is near the minimum.
+    step = level.problem.preconditioner(regulariser.around(guide))(level.problem.data_gradient(guide))
+    return replace(level, x=guide - step)
+
+
+class GuidedPrior(Prior):
+    default_upper_kernel = "learned"
+    mixes_colours = True
+    is_unrolled = True
+    alignment = ALIGNMENT
+    least_window = 256  # a TV solve costs several guided ones
+
+    def solve(self, crops: Crops, accuracy: float = ACCURACY) -> LowerLevel:
+        assumed = replace(crops, sigma=self.assumed_noise(crops.sigma))
+        if isinstance(crops.operator, LayeredBlur):
+            return _solve_under_layers(assumed, self.settings.smooth)
+        return _solve_unrolled(assumed, self.settings)
+
+    def lower_level(self, crops: Crops) -> LowerLevel:
+        """The guide is made by restoring, so the problem comes with its solution."""
+        level = self.solve(crops)
+        return level if crops.curve.straight else level.linearise(level.x)
+
+    def check(self, device: torch.device, axes: int = 2) -> None:
+        if axes != 2:
+            others = "tv or elastic-net for a 1D signal" if axes == 1 else "emission or tv for a volume"
+            raise InputError(f"--regulariser guided needs a picture: use {others}.")
+        if self.settings.weights:
+            _load_network(self.settings, device)
+
+    def follows_curve(self) -> bool:
+        return not self.settings.weights or _load_network(self.settings, torch.device("cpu")).doubt is not None
+
+    def for_refinement(self) -> Self:
+        """On small windows the shallow guide saves nothing: its lower level takes several times the iterations."""
+        return self.with_settings(views=1, guide="deep", guard=False)
+
+    def for_coarse_solve(self) -> Self:
+        return super().for_coarse_solve().with_settings(views=1)
+
+    @property
+    def weakness(self) -> float:
+        return 0.5 * (self.settings.guide == "shallow")
+
+    def assumed_noise(self, sigma: float) -> float:
+        return self.alpha(sigma**2) ** 0.5

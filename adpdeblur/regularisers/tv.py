@@ -1,13 +1,24 @@
-"""Smoothed total variation (Rudin, Osher and Fatemi 1992), of each channel or of all at once."""
+"""Total variation, of each channel or of all three at once."""
 
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 
-from adpdeblur.operators.differences import gradient, gradient_adjoint
-from adpdeblur.operators.fourier import laplacian, space_of
-from adpdeblur.operators.norms import dot
-from adpdeblur.regularisers.base import Expansion, Regulariser
+from adpdeblur.models.data_step import Crops
+from adpdeblur.observation.observation import Observation
+from adpdeblur.observation.windows import spread_windows
+from adpdeblur.operators.base import dot, rms
+from adpdeblur.operators.blur import Blur
+from adpdeblur.operators.filters import gradient, gradient_adjoint
+from adpdeblur.operators.fourier import along, laplacian, space_of
+from adpdeblur.regularisers.prior import LowerLevel, Prior, start_from_data
+from adpdeblur.solvers.conjugate_gradients import conjugate_gradients, nonlinear_cg
+from adpdeblur.solvers.lower import Expansion, Regulariser
+
+# --- Smoothed total variation (Rudin, Osher and Fatemi 1992), of each channel or of all at once.
 
 
 class TotalVariation(Regulariser):
@@ -57,3 +68,125 @@ class TotalVariation(Regulariser):
             return stiffness[0].mean(tuple(range(2, x.dim())), keepdim=True) * laplacian(space_of(x), x)
 
         return Expansion(gradient_adjoint(flux), hessian, curvature, response)
+
+
+# --- Total variation that lets the three channels share their edges.
+
+# Luminance, red against blue, green against magenta: photographs vary far less in colour than in brightness.
+_WEIGHTS = (0.6, 2.0, 2.5)
+
+
+class ColourTotalVariation(TotalVariation):
+    """α Σ (√(Σ_c w_c² ‖∇x_c‖² + ν²) − ν), for pictures in opponent colours."""
+
+    _under_root = (0, 2)
+
+    def smoothness(self, x: Tensor) -> float:
+        return super().smoothness(x) * max(_WEIGHTS) ** 2
+
+    def _weighted(self, field: Tensor) -> Tensor:
+        return field * along(field.new_tensor(_WEIGHTS).square(), 2 - field.dim())
+
+
+# --- TV's weights for a 1D signal, by generalised cross-validation.
+
+_SMOOTHINGS = (0.3, 0.02, 0.002)  # ν: from a quadratic, which suits smooth signals, to nearly true TV, for steps
+_RATIO = 2.5  # between two α that are tried
+_MOST_MOVES = 8
+_SAMPLES = 8192  # looked at, at the most; shorter signals are probed several times
+_CAUTION = 1.3  # on the degrees of freedom: plain cross-validation now and then smooths far too little
+
+
+class _Trial(NamedTuple):
+    score: float
+    alpha: float
+    nu: float
+    x: Tensor
+
+
+def _trial(level: LowerLevel, sigma: float, alpha: float, nu: float, start: Tensor) -> _Trial:
+    """The score is ‖r‖² / (1 − dof / n)², with dof = tr(B H⁻¹ Bᵀ) from random signs."""
+    problem = replace(level.problem, regulariser=TotalVariation(alpha, nu))
+    x = nonlinear_cg(problem, start, 3e-3 * min(alpha, sigma), 300).x
+    around = problem.regulariser.around(x)
+    repeats = min(max(_SAMPLES // x.numel(), 1), 16) if len(x) == 1 else 1
+    signs = torch.randn(repeats * len(x), *x.shape[1:], generator=torch.Generator().manual_seed(0)).sign().to(x)
+    probe = problem.pull_back(signs)
+    response = conjugate_gradients(
+        problem.hessian(around), probe, None, problem.preconditioner(around), 0.02 * rms(probe), 100, confirm=False
+    )
+    freedom = float(dot(probe, response.x)) / repeats / max(float(problem.weights.count_nonzero()), 1)
+    return _Trial((rms(problem.misfit(x)) / max(1 - _CAUTION * freedom, 1e-3)) ** 2, alpha, nu, x)
+
+
+def _best_alpha(level: LowerLevel, sigma: float, nu: float) -> _Trial:
+    """Walks from a typical α for as long as the score falls."""
+    first = best = _trial(level, sigma, sigma * max(1, 30 * nu), nu, level.x)
+    for ratio in (_RATIO, 1 / _RATIO):
+        for _ in range(_MOST_MOVES):
+            trial = _trial(level, sigma, best.alpha * ratio, nu, best.x)
+            if not trial.score < best.score:
+                break
+            best = trial
+        if best is not first:
+            break
+    return best
+
+
+def cross_validate(observation: Observation, blur: Blur, prior: Prior, nu: float | None) -> tuple[float, float]:
+    """α and ν."""
+    whole, width = observation.box, max(_SAMPLES // 4, 8 * blur.kernel.shape[-1])
+    boxes = [whole] if whole.size <= _SAMPLES else spread_windows(whole, (width,), 4)
+    values, weights = (part.to(blur.parameter) for part in observation.crops(boxes))
+    level = prior.lower_level(prior.prepare(values, weights, blur, observation.noise))
+    trials = [_best_alpha(level, observation.noise.sigma, each) for each in ([nu] if nu else _SMOOTHINGS)]
+    best = min(trials, key=lambda trial: trial.score)
+    return best.alpha, best.nu
+
+
+# --- Total variation, of each channel or of all three at once.
+
+# Tuned together on photographs: α is a factor times `_unit`, and ν is the step below which TV is a quadratic.
+_GREY, _COLOUR, _NU = 7, 12, 0.01
+_AT_EDGES = 1 / 20  # a picture's detail lies at its edges, where TV is far softer than on average
+
+
+def _unit(sigma: float) -> float:
+    """The best α grows a little more slowly than σ²."""
+    return sigma**2 * (0.015 / sigma) ** 0.25
+
+
+@dataclass(frozen=True)
+class TvPrior(Prior):
+    validated: bool = False  # α and ν come from cross-validation
+
+    def fit(self, observation: Observation, blur: Blur) -> Self:
+        """Signals differ far more than photographs do, so no rule in σ alone serves them."""
+        if observation.axes > 1 or self.settings.alpha is not None:
+            return self
+        alpha, nu = cross_validate(observation, blur, self, self.settings.nu)
+        return replace(self.with_settings(alpha=alpha, nu=nu), validated=True)
+
+    def beta(self, learned: bool) -> float:
+        """Where α is well chosen already, a freer kernel would only fit the noise."""
+        return super().beta(learned or self.validated)
+
+    def lower_level(self, crops: Crops) -> LowerLevel:
+        alpha = self.alpha(_GREY * _unit(crops.sigma))
+        nu = self.settings.nu or _NU
+        if crops.kernel.dim() > 2:
+            return start_from_data(crops, TotalVariation(alpha, nu, _AT_EDGES))
+        regulariser = TotalVariation(alpha, nu)
+        # A signal's α can be so large that the working μ would end a solve far too early.
+        regulariser.convexity = min(regulariser.convexity, max(2 * crops.sigma, 1e-3))
+        return start_from_data(crops, regulariser)
+
+
+class ColourTvPrior(TvPrior):
+    mixes_colours = True
+
+    def lower_level(self, crops: Crops) -> LowerLevel:
+        if not crops.opponent:
+            return super().lower_level(crops)
+        alpha = self.alpha(_COLOUR * _unit(crops.sigma))
+        return start_from_data(crops, ColourTotalVariation(alpha, self.settings.nu or _NU, _AT_EDGES))

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 from adpdeblur.errors import InputError
-from adpdeblur.estimate.box import Box
-from adpdeblur.estimate.levels import as_type
+from adpdeblur.observation.box import Box
 from adpdeblur.operators.fourier import outer
 
 _EDGE, _EDGE_SHARE = 32, 1 / 8  # the soft edge of a box: at most so many pixels, and so much of its shorter side
@@ -37,7 +36,8 @@ class Areas:
     def _in_pixels(self, box: Box) -> Box:
         return Box.of(box.shape, np.subtract(box.start, self.corner).tolist())
 
-    def measured(self, shape: tuple[int, ...]) -> Box | None:
+    def window(self, shape: tuple[int, ...]) -> Box | None:
+        """Where the blur is to be measured, within pixels of this shape. None for everywhere."""
         if self.find_in is None:
             return None
         if not (box := self._checked(self.find_in, shape, "--find-in")).size:
@@ -62,10 +62,4 @@ class Areas:
         return box, outer(ramps).numpy()[box.inside(self._in_pixels(self.only))] if box.size else np.zeros((0, 0))
 
 
-def pasted(picture: np.ndarray, part: np.ndarray, box: Box, shares: np.ndarray) -> np.ndarray:
-    result = picture.copy()
-    inside, fading = result[box.slices], (shares > 0) & (shares < 1) & np.isfinite(part).all(-1)
-    was = inside[fading].astype(float)
-    inside[shares == 1] = part[shares == 1]
-    inside[fading] = as_type(was + shares[fading][:, None] * (part[fading] - was), picture.dtype)
-    return result
+EVERYWHERE = Areas()

@@ -8,14 +8,13 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.bilevel.outcome import History
+from adpdeblur.blind.candidates import Candidate, Estimate
 from adpdeblur.compiled import library
-from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.psf.estimate import Candidate, Estimate
-from adpdeblur.restore.checking import Check
-from adpdeblur.restore.learning.plan import Learned
-from adpdeblur.restore.scores import psnr_and_ssim
+from adpdeblur.observation.observation import Observation
+from adpdeblur.restore.judging import Judgement
+from adpdeblur.restore.model import Refinement
+from adpdeblur.restore.photometry import psnr_and_ssim
 
 _WORTH_A_WARNING, _MANY_LAMPS = 0.03, 0.003  # shares of the picture
 _SURE = 0.8  # a confidence
@@ -43,7 +42,9 @@ def doubt_facts(observation: Observation, beliefs: np.ndarray | None) -> dict[st
     }
 
 
-def check_warnings(estimate: Estimate, check: Check | None, observation: Observation, in_a_box: bool) -> list[str]:
+def judge_warnings(
+    estimate: Estimate, judgement: Judgement | None, observation: Observation, in_a_box: bool
+) -> list[str]:
     first = estimate.chosen[0]
     remedy = (
         "try --find-in on the part that matters" if first.description else "leave out --kernel to search for the blur"
@@ -51,17 +52,17 @@ def check_warnings(estimate: Estimate, check: Check | None, observation: Observa
     remedy = "try another box for --find-in, or none" if in_a_box else remedy
     if first.kind == "none" and estimate.verdict == "blurred":
         return [f"the picture is blurred, but no blur that was tried improves it; {remedy}"]
-    if check is None:
+    if judgement is None:
         return []
-    if check.taken_back >= _WORTH_A_WARNING:
+    if judgement.taken_back >= _WORTH_A_WARNING:
         if observation.clipped(observation.box).mean() > _MANY_LAMPS:
             cause = "clipped lights magnify every error of the kernel"
         else:
-            cause = f"the blur is {'another there' if check.taken_back < 0.5 else 'probably another'}, so {remedy}"
+            cause = f"the blur is {'another there' if judgement.taken_back < 0.5 else 'probably another'}, so {remedy}"
         return [
-            f"in {check.taken_back:.0%} of the picture the result was worse than the input, and was taken back; {cause}"
+            f"in {judgement.taken_back:.0%} of the picture the result was worse than the input, and was taken back; {cause}"
         ]
-    if 0 < check.confidence < _SURE and estimate.verdict != "sharp":
+    if 0 < judgement.confidence < _SURE and estimate.verdict != "sharp":
         return [f"the result may be no better than the input; look at it, or {remedy}"]
     return []
 
@@ -89,24 +90,30 @@ def _candidate_facts(candidate: Candidate, estimate: Estimate) -> dict[str, Any]
         **({"trail_misfit": round(evidence.trail_misfit, 3)} if evidence.trail_misfit else {}),
         "expected_gain": gain and round(gain, 2),
         "score": round(
-            best.evidence.fall - evidence.fall if gain is None else abs((best.expected_gain or 0) - gain), 3
+            best.evidence.log_ratio - evidence.log_ratio if gain is None else abs((best.expected_gain or 0) - gain), 3
         ),
         "chosen": candidate in estimate.chosen,
         **({} if candidate.vary == "none" else {"vary": candidate.vary}),
     }
 
 
-def estimate_facts(estimate: Estimate, leader: int, check: Check | None, field: KernelField | None) -> dict[str, Any]:
+def estimate_facts(
+    estimate: Estimate, leader: int, judgement: Judgement | None, field: KernelField | None
+) -> dict[str, Any]:
     """`leader` is the one of the chosen that has the largest share."""
     chosen = estimate.chosen[leader]
     gain, confidence = (0.0, 0.0) if chosen.kind == "none" else (None, estimate.confidence)
-    if check:
-        gain, confidence = round(check.expected_gain, 2), round(check.confidence, 3)
+    if judgement:
+        gain, confidence = round(judgement.expected_gain, 2), round(judgement.confidence, 3)
     facts: dict[str, Any] = {"expected_gain": gain, "confidence": confidence, "verdict": estimate.verdict}
     if estimate.resized_by is not None:
         facts["resized_by"] = estimate.resized_by
     if chosen.description:
-        used = (each for each, share in zip(estimate.chosen, check.used, strict=True) if share > 0.25) if check else ()
+        used = (
+            (each for each, share in zip(estimate.chosen, judgement.used, strict=True) if share > 0.25)
+            if judgement
+            else ()
+        )
         others = (each.description.words for each in used if each.description)
         words = "; in places ".join(dict.fromkeys([chosen.description.words, *others]))
         vary = field.kind if field else "none"
@@ -118,8 +125,10 @@ def estimate_facts(estimate: Estimate, leader: int, check: Check | None, field: 
     return facts
 
 
-def learning_facts(given: Tensor, learned: Learned, history: History) -> dict[str, Any]:
-    kernel, entries = learned.blur.reported, history.entries
+def refinement_facts(given: Tensor, refinement: Refinement) -> dict[str, Any]:
+    """`given` is the kernel that it started from, on the same grid as its own."""
+    history = refinement.history
+    kernel, entries = refinement.blur.reported, history.entries
     growth = [new - old for new, old in zip(kernel.shape[1:], given.shape[1:], strict=True)]
     given = functional.pad(given, [more // 2 for more in reversed(growth) for _ in range(2)]).expand_as(kernel)
     return {
@@ -128,8 +137,8 @@ def learning_facts(given: Tensor, learned: Learned, history: History) -> dict[st
             "planes": len(kernel),
             "change": float((kernel - given).norm() / given.norm()),
         },
-        "stop_reason": learned.stop.value,
-        "certified": learned.certified,
+        "stop_reason": refinement.stop.value,
+        "certified": refinement.certified,
         "upper_steps": max(len(entries) - 1, 0),
         "lower_iterations": history.lower_iterations,
         "cg_iterations": history.cg_iterations,

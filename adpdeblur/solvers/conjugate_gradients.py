@@ -1,11 +1,15 @@
-"""Preconditioned conjugate gradients (Hestenes and Stiefel 1952) for A x = b, with A symmetric and positive."""
+"""Inexact Newton's method (Nocedal and Wright 2006, Algorithm 7.1), for any strongly convex function that torch can
+differentiate twice."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from adpdeblur.operators.norms import dot, rms
-from adpdeblur.regularisers.base import LinearMap
-from adpdeblur.solvers.lower import Solution
+from adpdeblur.operators.base import dot, rms
+from adpdeblur.solvers.lower import LinearMap, LowerProblem, Solution
+
+# --- Preconditioned conjugate gradients (Hestenes and Stiefel 1952) for A x = b, with A symmetric and positive.
 
 
 def conjugate_gradients(
@@ -41,3 +45,84 @@ def conjugate_gradients(
         if size > 0.9 * before:  # the precision of the number type is reached
             break
     return Solution(x, iterations, size)
+
+
+# --- Fourier-preconditioned nonlinear conjugate gradients, for smooth regularisers.
+
+_REFRESH = 10  # iterations between updates of the preconditioner
+
+
+def nonlinear_cg(problem: LowerProblem, start: Tensor, tolerance: float, max_iterations: int) -> Solution:
+    """Polak-Ribière directions with a majorise-minimise step, which never raises h. On a quadratic it is plain CG."""
+    x, misfit, fresh = start, problem.misfit(start), True
+    last: tuple[Tensor, Tensor, Tensor] | None = None
+    iterations = 0
+    while True:
+        around = problem.regulariser.around(x)
+        gradient = problem.pull_back(misfit) + around.gradient
+        residual = rms(gradient)
+        if not residual > tolerance or iterations == max_iterations:
+            if fresh:
+                return Solution(x, iterations, residual)
+            misfit, fresh = problem.misfit(x), True  # the recurrence drifts, so confirm
+            continue
+        if iterations % _REFRESH == 0:
+            precondition = problem.preconditioner(around)
+        smoothed = precondition(gradient)
+        alignment = dot(gradient, smoothed)
+        direction = smoothed
+        if last is not None:
+            last_direction, last_gradient, last_alignment = last
+            keep = ((alignment - dot(last_gradient, smoothed)) / last_alignment).clamp(min=0)
+            direction = smoothed.addcmul(keep, last_direction)
+        blurred = problem.weighted_blur(direction)
+        curvature = dot(blurred, blurred) + around.curvature(direction)
+        if not (curvature > 0 and alignment > 0):  # underflow: nothing is left to gain
+            return Solution(x, iterations, rms(problem.gradient(x)))
+        step = -dot(gradient, direction) / curvature
+        x, misfit = x.addcmul(step, direction), misfit.addcmul(step, blurred)
+        last, fresh, iterations = (direction, gradient, alignment), False, iterations + 1
+
+
+# --- Inexact Newton's method (Nocedal and Wright 2006, Algorithm 7.1), for any strongly convex function that torch can
+# differentiate twice.
+
+Gradients = list[Tensor]
+
+_FORCING = 0.1  # the residual of each linear solve, as a share of the gradient
+_MOST_STEPS, _MOST_HALVINGS = 200, 40
+
+
+def derivatives(loss: Callable[..., Tensor], *point: Tensor) -> tuple[Gradients, Callable[[Tensor], Gradients]]:
+    """The gradient by each argument, and q ↦ the gradients of ⟨∇loss by the first argument, q⟩."""
+    with torch.enable_grad():
+        variables = [each.detach().requires_grad_() for each in point]
+        first = torch.autograd.grad(loss(*variables), variables, create_graph=True, materialize_grads=True)
+
+    def second(direction: Tensor) -> Gradients:
+        return list(torch.autograd.grad(first[0], variables, direction, retain_graph=True, materialize_grads=True))
+
+    return [each.detach() for each in first], second
+
+
+def newton_cg(loss: Callable[[Tensor], Tensor], start: Tensor, tolerance: float) -> Solution:
+    """A step is halved until the gradient shrinks. Unlike a fall in the loss, that shows down to the last digit."""
+    x, iterations = start, 0
+    [gradient], second = derivatives(loss, x)
+    for _ in range(_MOST_STEPS):
+        if not (size := rms(gradient)) > tolerance:
+            break
+
+        def hessian(direction: Tensor, second: Callable[[Tensor], Gradients] = second) -> Tensor:
+            return second(direction)[0]
+
+        step = conjugate_gradients(hessian, -gradient, None, lambda r: r, _FORCING * size, 10 * x.numel())
+        iterations += step.iterations
+        for trial in (x + step.x / 2**halvings for halvings in range(_MOST_HALVINGS)):
+            [slope], bend = derivatives(loss, trial)
+            if rms(slope) < size:
+                x, gradient, second = trial, slope, bend
+                break
+        else:
+            break
+    return Solution(x, iterations, rms(gradient))

@@ -1,11 +1,16 @@
-"""Proximal gradient descent, plain and accelerated. Autograd can differentiate through both."""
+"""Accelerated projected gradients with a step for each place, for a lower bound and weights that vary widely."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from adpdeblur.operators.norms import dot, rms
+from adpdeblur.operators.base import dot, rms
 from adpdeblur.solvers.lower import LowerProblem, Solution
+
+# --- Proximal gradient descent, plain and accelerated. Autograd can differentiate through both.
 
 
 def _step_size(problem: LowerProblem, wanted: float | None) -> float:
@@ -57,3 +62,25 @@ def fista(
         y = x.add(move, alpha=(last_t - 1) / t * (1 - t * q) / (1 - q))
         iterations += 1
     return Solution(x, iterations, residual)
+
+
+# --- Accelerated projected gradients with a step for each place, for a lower bound and weights that vary widely.
+
+
+class Stride(NamedTuple):
+    """An iterate, with the momentum that it has gathered."""
+
+    x: Tensor
+    ahead: Tensor  # where the next gradient is taken
+    taken: int = 0
+
+
+def advance(
+    stride: Stride, gradient: Callable[[Tensor], Tensor], steps: Tensor, floor: Tensor, times: int, most: float
+) -> Stride:
+    """`steps` is the inverse of a diagonal matrix above the Hessian, and `most` limits the momentum."""
+    x, ahead, count = stride
+    for taken in range(count, count + times):
+        last, x = x, torch.addcmul(ahead, steps, gradient(ahead), value=-1).clamp_(min=floor)
+        ahead = x.lerp(last, -min(taken / (taken + 3), most))
+    return Stride(x, ahead, count + times)

@@ -1,6 +1,8 @@
 """The guide's loss, through its unrolled solves."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,22 +10,178 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.guide.network import GuideNetwork, MismatchGates
-from adpdeblur.guide.periodic import PeriodicSolver
-from adpdeblur.guide.weights import KIND, read_network, shipped
-from adpdeblur.networks.layers import fast_dtype
-from adpdeblur.operators.tone import ToneCurve
-from adpdeblur.training.dying_units import revive
-from adpdeblur.training.guide_examples import Batch, random_batch
+from adpdeblur.kernels.description import length_of
+from adpdeblur.models.data_step import PeriodicSolver
+from adpdeblur.models.layers import fast_dtype
+from adpdeblur.models.unrolled import (
+    KIND,
+    Facts,
+    MismatchGates,
+    UnrolledNetwork,
+    encode_problem,
+    read_network,
+    shipped_weights,
+)
+from adpdeblur.operators.colour import ToneCurve, to_opponent
+from adpdeblur.operators.fourier import gaussian_filter, grid_of, laplacian, power
 from adpdeblur.training.library import Library
+from adpdeblur.training.optimisers import Task, revive
 from adpdeblur.training.plan import TrainingPlan
-from adpdeblur.training.task import Task
+from adpdeblur.training.simulator import kernels
+from adpdeblur.training.simulator.blurs import Blur, Exposure, convolve, response_of
+from adpdeblur.training.simulator.camera import Camera, Processing, Response, jpeg, maybe_enlarge
+from adpdeblur.training.simulator.chance import log_uniform
+from adpdeblur.training.simulator.props import add_lamps, add_overlays, blob, silhouette
+from adpdeblur.training.simulator.scenes import Scenes
+
+# --- The guide's examples: a sharp patch, a kernel, and what a camera or a microscope might have made of them.
+
+_TRUSTED = 0.62  # the share of examples in which the model holds, but for an overlay now and then
+_LONG = 20  # px
+
+
+class Batch(NamedTuple):
+    sharp: Tensor  # both pictures are in opponent colours
+    blurred: Tensor
+    response: Tensor
+    facts: Facts
+    features: Tensor
+
+
+class _Shot(NamedTuple):
+    sharp: Tensor  # both pictures are in RGB
+    blurred: Tensor
+    noise: float  # what the estimate would read, in luminance
+    processed: bool
+    gamma: float  # as the network is told
+
+
+def _effective_noise(error: Tensor, response: Tensor) -> float:
+    """The luminance error where the noise estimate looks for it: at the weakest of the lower frequencies."""
+    steepness = laplacian(grid_of(error), error)
+    signal = torch.where(steepness < 2.2, power(response) / steepness, torch.inf)
+    weakest = signal.flatten().topk(signal.numel() // 20, largest=False).indices
+    return float(power(torch.fft.rfft2(error.sum(0) / 3**0.5, norm="ortho")).flatten()[weakest].mean().sqrt())
+
+
+def _plain_shot(sharp: Tensor, kernel: np.ndarray, grey: bool, rng: Generator) -> _Shot:
+    """One kernel on the values themselves, with white noise or little else."""
+    clean = convolve(sharp, kernel)
+    sigma = log_uniform(rng, 0.0005, 0.09) if rng.random() < 0.35 else log_uniform(rng, 0.002, 0.055)
+    processed = rng.random() < (0.55 if grey else 0.36)
+    compressed, wrong, grainy, mosaic = processed & (
+        rng.random(4) < (0.5 if grey else 0.75, 0.25 + 0.4 * grey, 0.2, 0.08)
+    )
+    light = clean
+    if wrong:
+        true = kernels.perturb(kernel, rng) if rng.random() < 0.5 else kernels.misjudge(kernel, 0.1, rng)
+        light, sigma = convolve(sharp, true), min(sigma, log_uniform(rng, 0.002, 0.02))
+    light = maybe_enlarge(light, kernel, rng)
+    error = light - clean
+    if rng.random() < 0.05:
+        sharp, light = add_overlays(sharp, light, grey, rng)
+    camera = Camera(Response(), sigma, grainy and rng.random() < 0.5, grainy, mosaic, grey, clips=rng.random() < 0.8)
+    seen = camera.developed(camera.sensed(light, rng))
+    seen = jpeg(seen, rng) if compressed else seen
+    if not processed:
+        return _Shot(sharp, seen, sigma * (3**0.5 if grey else 1) * rng.lognormal(0, 0.05), False, 1.0)
+    noise = _effective_noise(error + seen - light, response_of(kernel, sharp))
+    return _Shot(sharp, seen, noise * rng.lognormal(0, 0.18), True, 1.0)
+
+
+def _wrongly_blurred(light: Tensor, kernel: np.ndarray, mismatch: float, rng: Generator) -> Tensor:
+    """By something like the kernel, and perhaps in part by another or by none.
+
+    A long path that was fitted is off by a few pixels, as a short one is. Were it off by as large a share of its
+    length, the network would learn to give up on all long paths.
+    """
+    severity = mismatch**2 * _LONG / max(length_of(kernel), _LONG)
+    if rng.random() < 0.04 * severity:
+        kernel = kernels.random_kernel(rng)
+    elif rng.random() < 0.3 + 0.45 * mismatch:
+        kernel = kernels.misjudge(kernel, severity, rng)
+    if rng.random() > 0.4 * severity:
+        return convolve(light, kernel)
+    kind, side = rng.random(), light.shape[-1]
+    if kind < 0.35:  # a plane that leaves the focus
+        share = blob(rng, side, rng.uniform(15, 60))
+        return Blur([kernel, kernels.resize(kernel, rng.uniform(0.3, 1.4))], torch.cat([share, 1 - share]))(light)
+    other = kernels.random_kernel(rng) if kind < 0.45 else kernels.resize(kernel, max(rng.uniform(-0.5, 0.7), 0))
+    front, back = map(Blur.uniform, (other, kernel) if rng.random() < 0.7 else (kernel, other))
+    cover = blob(rng, side) if rng.random() < 0.6 else silhouette(rng, side)
+    return Exposure.of(light, back).behind(light, cover, front).light
+
+
+def _after_unclipping(light: Tensor, grey: bool, rng: Generator) -> tuple[Tensor, Tensor]:
+    """The scene with lamps, cut off at white; and what the solve for saturated highlights leaves of the rest."""
+    light = add_lamps(light, rng, brightest=20 if rng.random() < 0.7 else 100, grey=grey)
+    excess = (light - 1).clamp(min=0)
+    missed = excess.clamp(max=rng.uniform(0, 4) * (rng.random() < 0.5))
+    misplaced = (excess - gaussian_filter(excess, rng.uniform(0.3, 2))) * rng.uniform(0, 0.3)
+    return light.clamp(max=1), missed + misplaced * (20 / light.max()).clamp(max=1).sqrt()
+
+
+def _wild_shot(sharp: Tensor, kernel: np.ndarray, grey: bool, mismatch: float, rng: Generator) -> _Shot:
+    """Any of the things that go wrong. A wrong blur is the more likely, and the worse, the larger the mismatch."""
+    encoded, sigma = rng.random() < 0.7, log_uniform(rng, 0.001, 0.03)
+    curve = Response.random(rng) if encoded else Response()
+    gamma = float(np.clip(curve.gamma * rng.lognormal(-0.05, 0.15), 1, 3)) if encoded and rng.random() < 0.8 else 1.0
+    photons, grainy, mosaic, developed = rng.random(4) < ((0.7, 0.25, 0.15, 0.75) if encoded else (0.25, 0.2, 0.1, 0.3))
+    camera = Camera(curve, sigma, photons, grainy, mosaic, grey)
+    light, glare = curve.light(sharp), None
+    if rng.random() < 0.25:
+        light, glare = _after_unclipping(light, grey, rng)
+        sharp = curve.values(light).clamp(0, 1)
+    exact = curve.values(convolve(light, kernel)).clamp(0, 1)
+    arriving = _wrongly_blurred(light if glare is None else light + glare, kernel, mismatch, rng)
+    arriving = maybe_enlarge(arriving, kernel, rng)
+    clean = before = curve.values(arriving)
+    seen = camera.sensed(arriving, rng)
+    if rng.random() < 0.17:
+        sharp, clean = add_overlays(sharp, clean, grey, rng)
+        seen = seen + clean - before
+    if developed:
+        camera = replace(camera, processing=Processing.random(rng, sigma), compresses=rng.random() < 0.8)
+    seen = camera.stored(camera.developed(seen), rng)
+    # The estimate takes some of the model's error for noise, but not an overlay.
+    response, error = response_of(kernel, sharp), seen - clean.clamp(0, 1)
+    own, all_in = (_effective_noise(each, response) for each in (error, error + before.clamp(0, 1) - exact))
+    noise = own * max(all_in / max(own, 1e-6), 1) ** rng.uniform(0, 0.8) * rng.lognormal(-0.05, 0.2)
+    return _Shot(sharp, seen, noise, bool(developed or grainy or mosaic or noise > 1.5 * own), gamma)
+
+
+def _example(scenes: Scenes, rng: Generator, side: int) -> tuple[Tensor, ...]:
+    sharp, grey = scenes.patch(rng, side), rng.random() < 0.16
+    sharp = sharp.mean(0).expand(3, -1, -1) if grey else sharp
+    if rng.random() < 0.3:  # a picture at its own size is softer than a shrunk one
+        sharp = gaussian_filter(sharp, rng.uniform(0.02, 0.3))
+    kernel = kernels.random_kernel(rng)
+    if rng.random() < _TRUSTED:
+        mismatch, shot = 0.0, _plain_shot(sharp, kernel, grey, rng)
+    else:
+        mismatch = min(rng.uniform(0.1, 1.3), 1)
+        shot = _wild_shot(sharp, kernel, grey, mismatch, rng)
+    kept = torch.tensor([1.0, not grey, not grey])[:, None, None]
+    facts = torch.tensor([min(max(shot.noise, 5e-4), 0.16), shot.processed, grey, mismatch, shot.gamma]).float()
+    features = encode_problem(torch.from_numpy(kernel).float()[None], Facts(*facts[:, None]))[0]
+    pictures = to_opponent(shot.sharp) * kept, to_opponent(shot.blurred) * kept
+    return *pictures, response_of(kernel, sharp)[None], facts, features
+
+
+def random_batch(scenes: Scenes, rng: Generator, count: int, side: int) -> Batch:
+    """Patches under periodic blur, so that each stage's solve is exact."""
+    examples = [_example(scenes, rng, side) for _ in range(count)]
+    sharp, seen, response, told, features = (torch.stack(part) for part in zip(*examples, strict=True))
+    return Batch(sharp, seen, response, Facts(*told.T), features)
+
+
+# --- The guide's loss, through its unrolled solves.
 
 _EARLY_SHARE = 0.05  # the early exit's weight in the loss of a deep network
 _LOCAL_SHARE = 0.5
 
 
-def _errors(network: GuideNetwork, batch: Batch) -> Tensor:
+def _errors(network: UnrolledNetwork, batch: Batch) -> Tensor:
     """Squared error (exit, example, H, W) of the restored patches."""
     solve = PeriodicSolver(batch.blurred, batch.response, ToneCurve(batch.facts.gamma[:, None, None, None]))
     errors = []
@@ -34,7 +192,7 @@ def _errors(network: GuideNetwork, batch: Batch) -> Tensor:
     return torch.stack(errors)
 
 
-def _loss(network: GuideNetwork, batch: Batch) -> Tensor:
+def _loss(network: UnrolledNetwork, batch: Batch) -> Tensor:
     errors = _errors(network, batch)
     # The logarithm makes this a PSNR; the floor keeps nearly flat patches from ruling it.
     floor = 0.0015 * batch.facts.noise.sqrt()
@@ -45,13 +203,13 @@ def _loss(network: GuideNetwork, batch: Batch) -> Tensor:
     return last + _EARLY_SHARE * sum(early)
 
 
-def _first_network(plan: TrainingPlan) -> GuideNetwork:
+def _first_network(plan: TrainingPlan) -> UnrolledNetwork:
     if plan.start or plan.adapt:
-        network = read_network(plan.start or shipped(plan.shallow))
+        network = read_network(plan.start or shipped_weights(plan.shallow))
     else:
         with torch.random.fork_rng():
             torch.manual_seed(plan.seed)
-            network = GuideNetwork()
+            network = UnrolledNetwork()
             network.initialise()
     if plan.shallow:
         network.cut_short()

@@ -10,7 +10,7 @@ from PIL import Image
 from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES, read_picture
 from adpdeblur.progress import Progress, Report
-from adpdeblur.training.simulator.drawings import drawn_scenes
+from adpdeblur.training.simulator.drawings import draw_scenes
 from adpdeblur.training.simulator.scenes import Scenes
 
 LARGEST_PATCH = 128
@@ -67,4 +67,4 @@ def read_library(folder: Path, rng: Generator, report: Report, warnings: list[st
     held_out = set(rng.permutation(len(pictures))[: max(1, len(pictures) // 20)].tolist())
     training = [level for i, levels in enumerate(pictures) if i not in held_out for level in levels]
     validation = [level for i in sorted(held_out) for level in pictures[i]]
-    return Library(Scenes(training, drawn_scenes(rng, min(2 * len(training), 560))), Scenes(validation, []))
+    return Library(Scenes(training, draw_scenes(rng, min(2 * len(training), 560))), Scenes(validation, []))

@@ -11,14 +11,12 @@ import numpy as np
 import torch
 
 from adpdeblur.errors import InputError
-from adpdeblur.networks.files import read_tensors, save_network, write_tensors
+from adpdeblur.models.weights import read_tensors, save_network, write_tensors
 from adpdeblur.progress import Progress, Report, silent
-from adpdeblur.training.dying_units import EVERY, with_penalty
 from adpdeblur.training.guide import guide_task
 from adpdeblur.training.library import Library, read_library
-from adpdeblur.training.optimisers import Optimisers
+from adpdeblur.training.optimisers import EVERY, Optimisers, Task, with_penalty
 from adpdeblur.training.plan import TrainingPlan
-from adpdeblur.training.task import Task
 
 _CHECKPOINT = "adpdeblur checkpoint"
 

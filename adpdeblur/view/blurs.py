@@ -13,11 +13,11 @@ _COLOURS = np.array([(40, 60, 160, 0), (60, 150, 220, 150), (250, 210, 80, 170),
 
 def blurs_of(record: Record, size: tuple[int, int]) -> list[Record]:
     """The chosen one, then the runners-up, each with its kernel and its map."""
-    from adpdeblur.psf.estimate import Candidate
-    from adpdeblur.restore.layout import kernel_array
-    from adpdeblur.restore.stored import findings_of
+    from adpdeblur.blind.candidates import Candidate
+    from adpdeblur.observation.layout import kernel_array
+    from adpdeblur.restore.stored import load_run
 
-    estimate = findings_of(record["reusable"]).estimate
+    estimate = load_run(record["reusable"]).estimate
 
     def shown(number: int | None, own: list[Candidate]) -> Record:
         first, field = own[0], next((each.field for each in own if each.field), None)

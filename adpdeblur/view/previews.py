@@ -12,7 +12,7 @@ from adpdeblur.jobs.inputs.earlier import Earlier
 from adpdeblur.jobs.inputs.pictures import Framed, framed
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.restoring import camera_of, metrics_of, parts_for, restore_part, restore_parts
+from adpdeblur.jobs.restoring import header_for, metrics_of, parts_for, restore_part, restore_parts
 from adpdeblur.jobs.results.record import Record
 from adpdeblur.progress import Report
 from adpdeblur.view.choices import Choices
@@ -79,7 +79,7 @@ class Previews:
                         self._framed(job, picture, region),
                         part,
                         index,
-                        camera_of(job, picture, parts),
+                        header_for(job, picture, parts),
                         report,
                     )
                     _remember(self._restored, key, (made.image, made.metrics), _PREVIEWS_KEPT)
@@ -95,12 +95,12 @@ class Previews:
 
 def _around(box: Region, size: tuple[int, int], depth: int, job: Job, index: int) -> Region:
     """With the margin that the solve and the judge need, on the grid that they have in the whole picture."""
-    from adpdeblur.restore.stored import findings_of
-    from adpdeblur.restore.tiling.tiles import margin
+    from adpdeblur.restore.stored import load_run
+    from adpdeblur.restore.tiling import margin
 
     assert job.earlier is not None
-    findings = findings_of(job.earlier.reusable, index).choosing(job.request.candidate)
-    factors = [findings.estimate.factor or 1, *(model.factor for model in findings.models if model)]
+    findings = load_run(job.earlier.reusable, index).choose(job.request.candidate)
+    factors = [findings.estimate.factor or 1, *(model.factor for model in findings.calibrations if model)]
     if math.prod(size) * depth <= _WHOLE * min(factors) ** 2:
         return Region(0, 0, *size)
     longest = max(max(each.blur.kernel.shape[-2:]) for each in findings.estimate.chosen)

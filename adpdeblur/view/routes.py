@@ -21,11 +21,11 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from adpdeblur.errors import InputError
-from adpdeblur.estimate.levels import as_type
 from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.results.words import prospect
+from adpdeblur.observation.observation import round_to_type
 from adpdeblur.progress import Report
 from adpdeblur.view.blurs import blurs_of
 from adpdeblur.view.choices import Choices, Rectangle
@@ -153,7 +153,7 @@ class Page:
         picture = self.shoot.picture(number)
         page = picture.pages[self._plane(number, shown)]
         if pixels is not None and pixels.dtype != page.pixels.dtype and not shown.stretch:  # counts, as floats
-            pixels = as_type(np.nan_to_num(pixels), page.pixels.dtype)
+            pixels = round_to_type(np.nan_to_num(pixels), page.pixels.dtype)
         return image_of(page.pixels if pixels is None else pixels, page, Levels.of(picture) if shown.stretch else None)
 
     def original(self, request: Request) -> Response:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from adpdeblur.estimate.levels import thinned
 from adpdeblur.formats import Page, Picture
 from adpdeblur.formats.convert import srgb_encoded
 from adpdeblur.formats.samples import by_strips, full_scale
+from adpdeblur.observation.observation import subsample
 
 _KNEE = 0.05  # of the range: a stretch is linear below it, and logarithmic above
 _DIM = 0.2  # of full scale, below which nearly all of dim data lie
@@ -30,7 +30,7 @@ class Levels:
     @classmethod
     def of(cls, picture: Picture) -> "Levels":
         pages = picture.pages[:: -(-len(picture.pages) // _PAGES)]
-        samples = np.concatenate([thinned(page.pixels, 50_000).ravel() for page in pages]).astype(float)
+        samples = np.concatenate([subsample(page.pixels, 50_000).ravel() for page in pages]).astype(float)
         samples = samples[np.isfinite(samples)]
         black, most, white = np.quantile(samples, [0.002, 0.97, 0.9995]).tolist() if samples.size else (0, 0, 1)
         dtype = pages[0].pixels.dtype

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adpdeblur.figures.canvas import Band, write_figure
+from adpdeblur.pipeline import restore
+from adpdeblur.plots.canvas import Band, write_figure
 from adpdeblur.progress import Progress
-from adpdeblur.restore.pipeline import restore
 from adpdeblur.restore.result import Result
-from adpdeblur.restore.settings import resolve
+from adpdeblur.settings import resolve
 
 
 class Cost(NamedTuple):

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from adpdeblur.compare.degrade import blur
-from adpdeblur.figures.convergence import convergence_band
-from adpdeblur.figures.sheets import Subject, kernel_change, side_by_side
 from adpdeblur.formats import read_picture
 from adpdeblur.kernels import load_kernel
+from adpdeblur.plots.bands import convergence_band
+from adpdeblur.plots.sheets import Subject, kernel_change, side_by_side
 from benchmarks.paper.measuring import cost_to_reach, save_figure, table, timed_run, total_cost
 
 _SAMPLES = Path(__file__).parents[2] / "sample_images"

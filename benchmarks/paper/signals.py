@@ -10,15 +10,15 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from adpdeblur.bilevel.inexact_descent import MaidSettings
+from adpdeblur.bilevel.maid import MaidSettings
 from adpdeblur.compare.degrade import blur
-from adpdeblur.figures.convergence import convergence_band
-from adpdeblur.figures.sheets import Subject, kernel_change, side_by_side
 from adpdeblur.kernels import load_kernel
 from adpdeblur.operators.matrix import Matrix
+from adpdeblur.plots.bands import convergence_band
+from adpdeblur.plots.sheets import Subject, kernel_change, side_by_side
 from adpdeblur.regularisers.elastic_net import ElasticNet
 from adpdeblur.restore.result import Result
-from adpdeblur.restore.settings import resolve
+from adpdeblur.settings import resolve
 from adpdeblur.solvers.lower import LowerProblem
 from adpdeblur.solvers.proximal import fista
 from benchmarks.paper.measuring import Cost, best_of, cost_to_reach, save_figure, table, timed_run, total_cost
@@ -71,7 +71,7 @@ def _without_tangent(run: Callable[[], Result]) -> Result:
     def unpredicted(*values: float) -> MaidSettings:
         return replace(MaidSettings(*values), predicts=False)
 
-    with patch("adpdeblur.restore.learning.methods.MaidSettings", unpredicted):
+    with patch("adpdeblur.restore.refinement.MaidSettings", unpredicted):
         return run()
 
 

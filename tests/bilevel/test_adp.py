@@ -4,16 +4,15 @@ import numpy as np
 import pytest
 import torch
 
-from adpdeblur.bilevel import coordinates
-from adpdeblur.bilevel.sobolev import h1_map
-from adpdeblur.estimate.observation import Noise
+from adpdeblur.bilevel import preconditioning
+from adpdeblur.bilevel.preconditioning import h1_map
+from adpdeblur.observation.observation import Noise
+from adpdeblur.operators.base import dot, rms
 from adpdeblur.operators.blur import Uniform
-from adpdeblur.operators.norms import dot, rms
-from adpdeblur.restore.learning.kernel import upper_level
-from adpdeblur.restore.learning.plan import Learning
-from adpdeblur.restore.lower_level import lower_level
-from adpdeblur.restore.setting_up import prepared
-from adpdeblur.restore.settings import resolve
+from adpdeblur.regularisers.prior import make_prior
+from adpdeblur.restore.refinement import UpperLevel, kernel_problem
+from adpdeblur.restore.setup import complete_settings
+from adpdeblur.settings import resolve
 
 SIGMA = 0.03
 
@@ -25,9 +24,9 @@ def build(photograph, planes=1, **options):
     kernel = (
         torch.tensor([[0.3, 0.1, 0, 0.02], [0.05, 0.3, 0.03, 0], [0, 0.05, 0.1, 0.05]]).double().repeat(planes, 1, 1)
     )
-    settings, prior = prepared(resolve({"nu": 0.05, **options}))
-    level = lower_level(values, mask, Uniform(kernel), Noise(SIGMA), prior)
-    return upper_level(level, kernel, SIGMA, prior, settings.part(Learning)), level.start
+    prior = make_prior(complete_settings(resolve({"nu": 0.05, **options})))
+    level = prior.lower_level(prior.prepare(values, mask, Uniform(kernel), Noise(SIGMA)))
+    return kernel_problem(level, kernel, SIGMA, UpperLevel(prior)), level.x
 
 
 @pytest.mark.parametrize("upper_kernel", ["given", "learned"])
@@ -58,7 +57,7 @@ def test_guided_accuracy_and_loss_bounds_hold(photograph, accuracy):
 
 @pytest.mark.parametrize("most_dense", [0, 900])
 def test_coordinates_keep_the_sum_and_have_their_adjoint(photograph, monkeypatch, most_dense):
-    monkeypatch.setattr(coordinates, "_MOST_DENSE", most_dense)
+    monkeypatch.setattr(preconditioning, "_MOST_DENSE", most_dense)
     axes = build(photograph, 3, regulariser="tv", upper_kernel="learned")[0].coordinates
     theta, other = torch.from_numpy(np.random.default_rng(1).standard_normal((2, 3, 3, 4)))
     assert axes.change(theta).sum((1, 2)).abs().max() < 1e-12 < axes.change(theta).abs().max()

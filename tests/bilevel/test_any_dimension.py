@@ -7,13 +7,13 @@ import pytest
 import torch
 from scipy import signal
 
-from adpdeblur.bilevel import coordinates
+from adpdeblur.bilevel import preconditioning
 from adpdeblur.bilevel.adp import AdpProblem
-from adpdeblur.bilevel.sobolev import h1_map
+from adpdeblur.bilevel.preconditioning import h1_map
+from adpdeblur.operators.base import dot, rms
 from adpdeblur.operators.convolution import Convolution, Frame
-from adpdeblur.operators.differences import gradient, gradient_adjoint
-from adpdeblur.operators.fourier import filtered, laplacian
-from adpdeblur.operators.norms import dot, rms
+from adpdeblur.operators.filters import gradient, gradient_adjoint
+from adpdeblur.operators.fourier import apply_filter, laplacian
 from adpdeblur.regularisers.elastic_net import ElasticNet
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.solvers.lower import LowerProblem
@@ -43,10 +43,10 @@ def test_convolution_in_a_frame_is_scipys(shape, size):
 def test_adjoint_identities(shape, size):
     problem, (x, y) = lower(shape, size, TotalVariation(0.1, 0.1)), random(2, 1, 2, *shape)
     blur, field = problem.operator, random(len(shape), 1, 2, *shape)
-    assert dot(problem.weighted_blur(x), y) == pytest.approx(dot(x, problem.pulled_back(y)))
+    assert dot(problem.weighted_blur(x), y) == pytest.approx(dot(x, problem.pull_back(y)))
     assert dot(blur(x), y) == pytest.approx(dot(blur.parameter, blur.parameter_gradient(x, y)))
     assert dot(gradient(x), field) == pytest.approx(dot(x, gradient_adjoint(field)))
-    assert torch.allclose(gradient_adjoint(gradient(x)), filtered(x, laplacian(shape, x), len(shape)))
+    assert torch.allclose(gradient_adjoint(gradient(x)), apply_filter(x, laplacian(shape, x), len(shape)))
 
 
 def test_h1_norm(shape, size):
@@ -67,7 +67,7 @@ def test_the_lower_derivatives_are_autograds(shape, size):
 
 @pytest.mark.parametrize(("learned", "most_dense"), [(False, 900), (True, 0)])
 def test_the_whitened_hypergradient_agrees_with_finite_differences(shape, size, learned, most_dense, monkeypatch):
-    monkeypatch.setattr(coordinates, "_MOST_DENSE", most_dense)
+    monkeypatch.setattr(preconditioning, "_MOST_DENSE", most_dense)
     first = lower(shape, size, TotalVariation(0.1, 0.3))
     problem = AdpProblem(first, first.operator, 1.5, 0.3, learned)
     problem = replace(problem, coordinates=problem.whitening(first.data))

@@ -9,10 +9,9 @@ import pytest
 import torch
 from scipy.optimize import nnls
 
-from adpdeblur.bilevel.adp import AdpProblem
-from adpdeblur.bilevel.error_bounds import blurred_error
-from adpdeblur.bilevel.inexact_descent import MaidSettings, maid
-from adpdeblur.bilevel.outcome import History
+from adpdeblur.bilevel.adp import AdpProblem, bound_blurred_error
+from adpdeblur.bilevel.maid import MaidSettings, maid
+from adpdeblur.bilevel.problem import History
 from adpdeblur.operators.matrix import Matrix, convolution_matrix
 from adpdeblur.regularisers.elastic_net import ElasticNet
 from adpdeblur.solvers.lower import LowerProblem, Solution
@@ -98,7 +97,7 @@ def test_an_exact_point_needs_no_narrowing():
 def test_the_blurred_error_is_the_worst_of_all_gains(distance):
     gains, convexity = np.linspace(0, 2, 20_001), 0.01
     worst = ((gains + distance) * convexity / (gains**2 + convexity)).max()  # of one frequency, with ‖∇h‖ = μ
-    assert blurred_error(1.0, convexity, distance) == pytest.approx(worst, rel=1e-5)
+    assert bound_blurred_error(1.0, convexity, distance) == pytest.approx(worst, rel=1e-5)
 
 
 @KINDS

@@ -8,11 +8,10 @@ import torch
 from scipy.optimize import lsq_linear
 
 from adpdeblur.bilevel.adp import AdpProblem
+from adpdeblur.operators.base import dot
 from adpdeblur.operators.convolution import Convolution
-from adpdeblur.operators.norms import dot
-from adpdeblur.regularisers.steered import Steered, Stiffness
+from adpdeblur.regularisers.emission import Steered, Stiffness, projected_fista
 from adpdeblur.solvers.lower import LowerProblem
-from adpdeblur.solvers.projected import projected_fista
 
 SHAPES = pytest.mark.parametrize("shape", [(6, 8), (4, 5, 6)])
 

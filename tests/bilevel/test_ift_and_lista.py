@@ -4,12 +4,9 @@ from functools import partial
 import pytest
 import torch
 
-from adpdeblur.bilevel.adp import AdpProblem
-from adpdeblur.bilevel.fixed_effort import DescentSettings, Evaluation, descend
-from adpdeblur.bilevel.ift import ift
-from adpdeblur.bilevel.lista import lista
-from adpdeblur.bilevel.matrix_whitening import MatrixWhitening
-from adpdeblur.bilevel.outcome import History, Stop
+from adpdeblur.bilevel.adp import AdpProblem, MatrixWhitening
+from adpdeblur.bilevel.baselines import DescentSettings, Evaluation, descend, ift, lista
+from adpdeblur.bilevel.problem import History, Stop
 from adpdeblur.operators.convolution import Convolution
 from adpdeblur.operators.matrix import Matrix, convolution_matrix
 from adpdeblur.regularisers.elastic_net import ElasticNet

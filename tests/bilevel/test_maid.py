@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from adpdeblur.bilevel.inexact_descent import MaidSettings, maid, psi
-from adpdeblur.bilevel.outcome import History, Stop
-from adpdeblur.bilevel.problem import Hypergradient, Point, Tangent
+from adpdeblur.bilevel.maid import MaidSettings, maid, psi
+from adpdeblur.bilevel.problem import History, Hypergradient, Point, Stop, Tangent
 from adpdeblur.solvers.lower import Solution
 
 

@@ -8,11 +8,10 @@ from scipy.signal import fftconvolve
 from skimage import data, transform
 
 import adpdeblur
-from adpdeblur.burst.coadding import coadded, common_kernel
-from adpdeblur.burst.registering import registered_frames
-from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.observation import Observation
+from adpdeblur.burst.kernels import coadd, common_kernel
+from adpdeblur.burst.registration import register_frames
 from adpdeblur.kernels import load_kernel
+from adpdeblur.observation.observation import Observation, Scale
 
 SCENE, INNER = data.astronaut()[:300, 70:370] / 255, np.s_[54:246, 54:246]
 STREAKS = ["motion:7@20", "motion:11@70", "motion:12@110", "motion:11@160"]
@@ -35,7 +34,7 @@ def hand(degrees, shift, tilt=0.0):
 @pytest.mark.parametrize("motion", [hand(1, (9, -14), 1e-4), hand(-17, (3, 5)), hand(0, (-30, 12), -2e-4)])
 def test_shift_turn_perspective_and_exposure_are_found(motion):
     pixels = [shot("motion:3", 0), shot("motion:7@50", 1, motion, gain=0.7)]
-    found = registered_frames([Observation(each, Scale.of(pixels[0])) for each in pixels])[1]
+    found = register_frames([Observation(each, Scale.of(pixels[0])) for each in pixels])[1]
     places = np.array([(50, 50), (140, 50), (50, 140), (140, 140.0)])
     np.testing.assert_allclose(
         transform.ProjectiveTransform(found.homography)(places), motion(places + 54) - 54, atol=0.7
@@ -49,7 +48,7 @@ def test_the_coadded_frames_are_the_scene_under_the_common_kernel():
     frames = np.array([[ndimage.convolve(scene, kernel, mode="wrap")] for kernel in kernels])
     frames, kernels, weights = (torch.tensor(each).float() for each in (frames, kernels, [0.5, 0.3, 0.2]))
     kernel = common_kernel(kernels, weights)
-    together = coadded(frames, torch.ones(3, 48, 48), kernels, weights, kernel, torch.zeros(1, 48, 48))
+    together = coadd(frames, torch.ones(3, 48, 48), kernels, weights, kernel, torch.zeros(1, 48, 48))
     np.testing.assert_allclose(together[0], ndimage.convolve(scene, kernel.numpy(), mode="wrap"), atol=2e-3)
 
 

@@ -10,10 +10,10 @@ from PIL import Image
 from scipy import ndimage
 
 import adpdeblur as package
+from adpdeblur import api, pipeline
 from adpdeblur.jobs.results.claims import hidden_name
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.restore import api, pipeline
 from adpdeblur.restore.result import Result
 
 SHAPE = (48, 64)

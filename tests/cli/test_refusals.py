@@ -74,7 +74,7 @@ def test_an_unforeseen_failure_is_one_line_too(deblur, picture, monkeypatch, err
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr("adpdeblur.restore.pipeline.restore", fail)
+    monkeypatch.setattr("adpdeblur.pipeline.restore", fail)
     outcome = deblur(picture("a.png"))
     assert outcome.status == 1
     assert named in outcome.record["error"]

@@ -6,9 +6,9 @@ from PIL import Image
 from skimage import metrics, restoration
 
 import adpdeblur
+from adpdeblur.compare.comparison import compare
 from adpdeblur.compare.methods import contender_settings
-from adpdeblur.compare.side_by_side import compare
-from adpdeblur.restore.settings import Settings, resolve
+from adpdeblur.settings import Settings, resolve
 
 SAMPLES = Path(__file__).parents[2] / "sample_images"
 KERNEL = np.eye(5) / 5

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from adpdeblur.compiled.fourier import serves, transformed
-from adpdeblur.operators.fourier import filtered
+from adpdeblur.operators.fourier import apply_filter
 
 GRIDS = [(32, 32), (63, 35), (50, 98), (1, 1050), (1029, 1), (540, 2), (250, 378)]
 
@@ -62,4 +62,4 @@ def test_its_gradient_is_torchs(grid, is_spectrum, to_spectrum, kind):
 @pytest.mark.parametrize("x", [noise(44, 64), noise(64, 64, dtype=torch.float64), noise(4, 4)])
 def test_torch_does_what_it_cannot(x):
     assert not serves(x, tuple(x.shape))
-    torch.testing.assert_close(filtered(x, torch.full_like(x[:, : x.shape[1] // 2 + 1], 2)), 2 * x)
+    torch.testing.assert_close(apply_filter(x, torch.full_like(x[:, : x.shape[1] // 2 + 1], 2)), 2 * x)

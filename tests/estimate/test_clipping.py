@@ -3,27 +3,26 @@ import pytest
 import torch
 from scipy import ndimage
 
-from adpdeblur.estimate.box import Box
-from adpdeblur.estimate.clipping import clipped_areas, clusters
-from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.observation import Observation
-from adpdeblur.operators.morphology import dilated
+from adpdeblur.observation.box import Box
+from adpdeblur.observation.observation import Observation, Scale
+from adpdeblur.observation.saturation import find_clipped_areas, find_clusters
+from adpdeblur.operators.filters import dilate
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(0, 0), (1, 2), (7, 0), (3, 40)])
 def test_dilation_is_scipys(rows, columns):
     marks = (np.random.default_rng(0).random((30, 35)) < 0.01).astype(np.float32)
     expected = ndimage.maximum_filter(marks, (2 * rows + 1, 2 * columns + 1), mode="constant")
-    assert np.array_equal(dilated(torch.tensor(marks), (rows, columns)), expected)
+    assert np.array_equal(dilate(torch.tensor(marks), (rows, columns)), expected)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_grown_clusters_hold_every_mark_and_do_not_overlap(seed):
     marks = np.random.default_rng(seed).random((80, 90)) < 0.003
     box, covered = Box((10, 20), (90, 110)), np.zeros((100, 120), int)
-    found = clusters(torch.tensor(marks).float(), box, gap=6)
+    found = find_clusters(torch.tensor(marks).float(), box, gap=6)
     for group in found:
-        covered[group.grown(3).slices] += 1
+        covered[group.grow(3).slices] += 1
     assert len(found) > 1
     assert covered.max() == 1
     assert covered[box.slices][marks].all()
@@ -36,7 +35,7 @@ def test_areas_and_trails_are_clipped_but_noise_on_a_bright_wall_is_not():
     expected = pixels[..., 0] == 255
     pixels[10, 33] = 255
     scene = Observation(pixels, Scale.of(pixels))
-    assert np.array_equal(clipped_areas(scene, scene.box)[0], expected)
+    assert np.array_equal(find_clipped_areas(scene, scene.box)[0], expected)
 
 
 def test_a_crops_edge_makes_no_pixel_stand_out():
@@ -44,5 +43,5 @@ def test_a_crops_edge_makes_no_pixel_stand_out():
     pixels[:, 9:11] = 100
     pixels[10, 9] = 255
     scene = Observation(pixels, Scale.of(pixels))
-    assert not clipped_areas(scene, scene.box).any()
-    assert not clipped_areas(scene, Box((0, 9), (20, 20))).any()
+    assert not find_clipped_areas(scene, scene.box).any()
+    assert not find_clipped_areas(scene, Box((0, 9), (20, 20))).any()

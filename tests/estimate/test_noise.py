@@ -5,10 +5,9 @@ import pytest
 import torch
 from PIL import Image
 
-from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.noise import estimate_noise
-from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels import load_kernel
+from adpdeblur.observation.noise import estimate_noise
+from adpdeblur.observation.observation import Observation, Scale
 from adpdeblur.operators.blur import Uniform
 
 

@@ -4,12 +4,11 @@ import torch
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.observation import Observation
 from adpdeblur.kernels import load_kernel
+from adpdeblur.observation.observation import Observation, Scale
 from adpdeblur.operators.blur import Uniform
-from adpdeblur.restore.observing import Screening
-from adpdeblur.restore.priors.total_variation import TvPrior
+from adpdeblur.regularisers.tv import TvPrior
+from adpdeblur.restore.setup import Screening
 
 
 def left_out(pixels, spec):

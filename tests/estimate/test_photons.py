@@ -5,15 +5,13 @@ import pytest
 import torch
 from scipy import ndimage
 
-from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.observation import Observation
-from adpdeblur.estimate.outliers.rims import rims
-from adpdeblur.estimate.photon_transfer import photon_transfer
-from adpdeblur.estimate.photons import Photons
-from adpdeblur.estimate.points import point_spread
+from adpdeblur.blind.stars import measure_psf
 from adpdeblur.kernels import load_kernel
-from adpdeblur.restore import counting
-from adpdeblur.restore.settings import Settings
+from adpdeblur.mismatch.outliers import find_rims
+from adpdeblur.observation import photons as counting
+from adpdeblur.observation.observation import Observation, Photons, Scale
+from adpdeblur.observation.photons import fit_photon_transfer
+from adpdeblur.settings import Settings
 
 BLUR = load_kernel("gaussian:1.5")
 CELLS = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((160, 160)), 8).clip(0)
@@ -21,7 +19,7 @@ CELLS /= CELLS.max()
 
 
 def chosen(picture):
-    return counting.counted(picture, None, Settings().part(counting.Counting))
+    return counting.estimate_photons(picture, None, Settings().part(counting.Counting))
 
 
 @pytest.mark.parametrize("photons", [8, 300, 30_000])
@@ -33,7 +31,7 @@ def test_gain_and_offset_are_found_from_a_few_photons_to_a_full_well(counted, ph
 
 @pytest.mark.parametrize(("stated", "taken"), [(2.02, True), (1 / 120, False)])
 def test_a_headers_gain_is_taken_only_if_the_noise_agrees(counted, stated, taken):
-    gain = photon_transfer(counted(300 * CELLS, BLUR)[1][..., None], stated_gain=stated).photons.gain
+    gain = fit_photon_transfer(counted(300 * CELLS, BLUR)[1][..., None], stated_gain=stated).photons.gain
     assert (gain == stated) == taken
     assert gain == pytest.approx(2, rel=0.15)
 
@@ -41,7 +39,7 @@ def test_a_headers_gain_is_taken_only_if_the_noise_agrees(counted, stated, taken
 @pytest.mark.parametrize(("stated", "taken"), [(100, True), (10, False), (400, False)])
 def test_a_headers_offset_is_taken_only_if_the_noise_agrees(counted, stated, taken):
     frame = counted(300 * CELLS + 5, BLUR, read_noise=8)[1][..., None]
-    assert (photon_transfer(frame, stated_offset=stated).photons.offset == stated) == taken
+    assert (fit_photon_transfer(frame, stated_offset=stated).photons.offset == stated) == taken
 
 
 @pytest.mark.parametrize("scene", ["camera", "chelsea", "coffee"])
@@ -75,20 +73,20 @@ def test_points_give_the_psf(counted, stars, shape, spacing, sigmas):
 
     scene, places = stars(shape, spacing, 1e5)
     frame = counted(scene + 20, bell([15] * len(shape)))[1][..., None]
-    points = point_spread(frame, None, photon_transfer(frame).photons)
+    points = measure_psf(frame, None, fit_photon_transfer(frame).photons)
     assert points.used == len(places[0])
     assert np.abs(points.kernel - bell(points.kernel.shape)).sum() < 0.08
 
 
 def test_cells_are_not_points(counted):
     frame = counted(300 * CELLS, BLUR)[1][..., None]
-    assert point_spread(frame, None, photon_transfer(frame).photons) is None
+    assert measure_psf(frame, None, fit_photon_transfer(frame).photons) is None
 
 
 def test_a_dark_rim_is_found_and_a_slope_is_not(counted):
     frame = counted(300 * CELLS + 50 + 3 * np.arange(160), BLUR)[1][..., None]
-    assert not rims(Observation(frame, Scale.of(frame))).any()
+    assert not find_rims(Observation(frame, Scale.of(frame))).any()
     frame[:, -2:] *= 0.7
     expected = np.zeros((160, 160), bool)
     expected[:, -2:] = True
-    assert np.array_equal(rims(Observation(frame, Scale.of(frame))), expected)
+    assert np.array_equal(find_rims(Observation(frame, Scale.of(frame))), expected)

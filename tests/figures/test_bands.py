@@ -1,11 +1,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from adpdeblur.figures.convergence import convergence_band
-from adpdeblur.figures.kernels import kernels_band
-from adpdeblur.figures.panel import Panel
-from adpdeblur.figures.pictures import pictures_band
-from adpdeblur.figures.signals import signals_band
+from adpdeblur.plots.bands import convergence_band, kernels_band, pictures_band, signals_band
+from adpdeblur.plots.canvas import Panel
 
 
 def drawn(band):

@@ -6,16 +6,16 @@ from safetensors.torch import save_file
 from skimage import data
 
 import adpdeblur
-from adpdeblur.estimate.observation import Noise
-from adpdeblur.guide.masked import MaskedSolver
-from adpdeblur.guide.weights import SHIPPED, read_network, shipped
+from adpdeblur.models.data_step import MaskedSolver
+from adpdeblur.models.unrolled import SHIPPED, read_network, shipped_weights
+from adpdeblur.observation.observation import Noise
+from adpdeblur.operators.base import rms
 from adpdeblur.operators.blur import Uniform
 from adpdeblur.operators.fourier import transfer
-from adpdeblur.operators.norms import rms
-from adpdeblur.restore.lower_level import lower_level
-from adpdeblur.restore.setting_up import prepared
-from adpdeblur.restore.settings import resolve
-from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+from adpdeblur.regularisers.prior import make_prior
+from adpdeblur.restore.setup import complete_settings
+from adpdeblur.settings import resolve
+from adpdeblur.solvers.conjugate_gradients import nonlinear_cg
 from adpdeblur.training import library
 from adpdeblur.training.loop import checkpoint_path, train
 from adpdeblur.training.plan import TrainingPlan
@@ -29,9 +29,10 @@ def test_the_last_solve_is_the_masked_lower_level(photograph):
     values = torch.tensor(photograph(shape=(48, 48))[1]).permute(2, 0, 1)[None]
     mask = torch.ones_like(values[:, :1])
     mask[..., 20:26, 10:30] = 0
-    level = lower_level(values, mask, Uniform(torch.eye(5).double()[None] / 5), Noise(0.01), prepared(resolve({}))[1])
-    exact = nonlinear_cg(level.problem, level.start, 1e-10, 1000).x
-    assert rms(level.picture(level.start - exact)) < 0.5 / 255
+    prior = make_prior(complete_settings(resolve({})))
+    level = prior.solve(prior.prepare(values, mask, Uniform(torch.eye(5).double()[None] / 5), Noise(0.01)))
+    exact = nonlinear_cg(level.problem, level.x, 1e-10, 1000).x
+    assert rms(level.crops.picture(level.x - exact)) < 0.5 / 255
 
 
 def test_the_first_border_of_a_flat_picture_keeps_its_level():
@@ -64,7 +65,7 @@ def pictures(tmp_path):
 
 
 def test_a_resumed_training_gives_the_same_weights(pictures, tmp_path, monkeypatch):
-    monkeypatch.setattr(library, "drawn_scenes", lambda rng, count: [])  # slow, and beside the point
+    monkeypatch.setattr(library, "draw_scenes", lambda rng, count: [])  # slow, and beside the point
     plan = TrainingPlan(steps=2, checkpoint_every=1, resume=True)
     record = train(pictures, tmp_path / "whole", plan)
     assert "broken.png" in record["warnings"][0]
@@ -84,8 +85,8 @@ def test_a_resumed_training_gives_the_same_weights(pictures, tmp_path, monkeypat
 
 
 def test_shallow_weights_are_the_early_exit_of_their_start(pictures, tmp_path, monkeypatch, photograph, psnr):
-    monkeypatch.setattr(library, "drawn_scenes", lambda rng, count: [])
-    start = shipped(shallow=False)
+    monkeypatch.setattr(library, "draw_scenes", lambda rng, count: [])
+    start = shipped_weights(shallow=False)
     train(pictures, tmp_path / "small", TrainingPlan(steps=1, learning_rate=1e-9, start=start, shallow=True))
     assert (tmp_path / "small").stat().st_size < 0.4 * start.stat().st_size
     blurred = photograph()[1]

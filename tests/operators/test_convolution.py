@@ -4,11 +4,11 @@ import torch
 from scipy import ndimage
 from scipy.signal import convolve2d
 
+from adpdeblur.operators.base import dot
 from adpdeblur.operators.colour import from_opponent, to_opponent
 from adpdeblur.operators.convolution import Convolution, Frame
-from adpdeblur.operators.differences import gradient, gradient_adjoint
-from adpdeblur.operators.fourier import filtered, from_spectrum, laplacian, smoothed
-from adpdeblur.operators.norms import dot
+from adpdeblur.operators.filters import gradient, gradient_adjoint
+from adpdeblur.operators.fourier import apply_filter, from_spectrum, gaussian_filter, laplacian
 
 SHAPES = [(1, 1), (3, 3), (4, 4), (2, 7), (6, 3), (1, 5), (15, 17)]
 
@@ -38,7 +38,7 @@ def test_adjoint_identities(shape, planes):
 def test_differences_have_their_adjoint_and_their_response():
     x, field = random(1, 3, 6, 9), random(2, 1, 3, 6, 9)
     assert dot(gradient(x), field) == pytest.approx(dot(x, gradient_adjoint(field)))
-    assert torch.allclose(gradient_adjoint(gradient(x)), filtered(x, laplacian((6, 9), x)))
+    assert torch.allclose(gradient_adjoint(gradient(x)), apply_filter(x, laplacian((6, 9), x)))
 
 
 def test_opponent_colours_are_orthonormal():
@@ -56,7 +56,8 @@ def test_extending_keeps_the_picture():
 def test_smoothing_is_close_to_scipys_gaussian():
     x = np.random.default_rng(0).random((2, 40, 52))
     assert (
-        np.abs(smoothed(torch.tensor(x), 16).numpy() - ndimage.gaussian_filter(x, (0, 4, 4), mode="wrap")).max() < 2e-3
+        np.abs(gaussian_filter(torch.tensor(x), 16).numpy() - ndimage.gaussian_filter(x, (0, 4, 4), mode="wrap")).max()
+        < 2e-3
     )
 
 

@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage
 
 from adpdeblur.operators.convolution import Convolution
-from adpdeblur.operators.field import Field, FieldBlur
+from adpdeblur.operators.varying import Field, FieldBlur
 
 GRID = (20, 26)
 
@@ -15,7 +15,7 @@ def random(*shape, seed=0):
 
 def blur(planes, opponent=False):
     field = Field(random(planes, 3, 2, 5, 7), (30.0, 24.0))
-    return FieldBlur([field, field.seen_from((9, -3))], GRID, opponent)
+    return FieldBlur([field, field.relative_to((9, -3))], GRID, opponent)
 
 
 def test_it_blends_scipys_convolutions():

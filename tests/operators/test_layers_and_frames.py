@@ -3,16 +3,15 @@ import pytest
 import torch
 from scipy import ndimage
 
-from adpdeblur.operators.convolution import Frame
-from adpdeblur.operators.frames import Frames
-from adpdeblur.operators.layers import Layers
+from adpdeblur.operators.convolution import Frame, Frames
+from adpdeblur.operators.varying import Layers
 
 GRID = (12, 16)
 RNG = np.random.default_rng(0)
 KERNELS, SHARES = torch.from_numpy(RNG.random((3, 5, 5))), torch.from_numpy(RNG.integers(0, 128, (2, 3, 4), np.uint8))
 X = torch.from_numpy(RNG.random((1, 1, *GRID)))
 OPERATORS = {
-    "layers": Layers(KERNELS, SHARES, GRID).operator(Frame(GRID, GRID, (0, 0))),
+    "layers": Layers(KERNELS, GRID, SHARES).operator(Frame(GRID, GRID, (0, 0))),
     "frames": Frames(KERNELS, GRID),
 }
 BLURRED = np.array([ndimage.convolve(X[0, 0], kernel, mode="wrap") for kernel in KERNELS])

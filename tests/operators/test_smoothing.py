@@ -3,8 +3,8 @@ import torch
 from scipy import ndimage
 from torch.nn import functional
 
-from adpdeblur.estimate.shrinking import enlarged
-from adpdeblur.operators.smoothing import local_mean
+from adpdeblur.observation.pyramid import upsample
+from adpdeblur.operators.filters import local_mean
 
 
 def noise(*shape):
@@ -23,4 +23,4 @@ def test_the_local_mean_is_scipys(shape, reach):
 @pytest.mark.parametrize("factor", [1, 2, 5])
 def test_enlarging_is_bicubic(shape, factor):
     small = noise(*shape)
-    assert torch.allclose(enlarged(small, factor), functional.interpolate(small, scale_factor=factor, mode="bicubic"))
+    assert torch.allclose(upsample(small, factor), functional.interpolate(small, scale_factor=factor, mode="bicubic"))

@@ -11,10 +11,10 @@ from scipy.signal import correlate, fftconvolve
 from skimage import data
 
 import adpdeblur
+from adpdeblur.blind import uniform
 from adpdeblur.kernels import load_kernel
-from adpdeblur.psf.proposals import one_kernel
-from adpdeblur.restore.pipeline import restore
-from adpdeblur.restore.settings import Settings
+from adpdeblur.pipeline import restore
+from adpdeblur.settings import Settings
 
 SCENE = data.astronaut()[20:200, 130:310] / 255
 
@@ -180,7 +180,7 @@ def test_without_detail_it_warns_and_changes_nothing(pixels):
 @pytest.mark.parametrize("length, looks", [(15, 0), (45, 1)])
 def test_a_short_blur_spares_the_look_for_a_long_one(monkeypatch, length, looks):
     calls = []
-    monkeypatch.setattr(one_kernel, "scouted", lambda *arguments: calls.append(arguments))
+    monkeypatch.setattr(uniform, "estimate_coarsely", lambda *arguments: calls.append(arguments))
     pixels = shot(load_kernel(f"motion:{length}@30"), data.astronaut()[:300, 80:380] / 255)
     found = find(pixels)
     assert len(calls) == looks

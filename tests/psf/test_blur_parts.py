@@ -4,14 +4,12 @@ import torch
 from scipy import ndimage, optimize
 from skimage import data
 
-from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.observation import Observation
-from adpdeblur.psf import tidy
-from adpdeblur.psf.lbfgs import minimise
-from adpdeblur.psf.patches import Patches, box_mean, choose_patches
-from adpdeblur.psf.proposals.edges import Recipe, regrown
-from adpdeblur.psf.proposals.families import Spectra, fit_gaussian
-from adpdeblur.psf.proposals.sparsity import Sparsity
+from adpdeblur.blind.edges import Recipe, regrow_kernel
+from adpdeblur.blind.free_form import Sparsity, minimise
+from adpdeblur.blind.kernels import prune_kernel
+from adpdeblur.blind.parametric import Spectra, fit_gaussian
+from adpdeblur.blind.spectrum import Patches, box_mean, choose_patches
+from adpdeblur.observation.observation import Observation, Scale
 
 
 def patches_of(picture):
@@ -71,7 +69,7 @@ def test_a_second_attempt_takes_a_false_spot_out_of_a_path():
     spotted = streak / 2
     spotted[6, 6] += 0.5
     patches = patches_of(ndimage.uniform_filter1d(data.camera()[60:380, 100:420] / 255, 18, axis=1))
-    again = regrown(patches, torch.from_numpy(spotted), Recipe(25, first_price=3.5), 0.002).numpy()
+    again = regrow_kernel(patches, torch.from_numpy(spotted), Recipe(25, first_price=3.5), 0.002).numpy()
     assert np.abs(again.sum(0) - streak.sum(0)).max() < 0.06 and again[5:8].sum() > 0.9
 
 
@@ -80,4 +78,4 @@ def test_pruning_drops_a_speck_and_keeps_a_faint_tail():
     path[10, 4], path[10, 5:16] = 1, 0.2
     specked = path.clone()
     specked[2, 18] = 0.07
-    torch.testing.assert_close(tidy.pruned(specked), path / path.sum())
+    torch.testing.assert_close(prune_kernel(specked), path / path.sum())

@@ -3,12 +3,10 @@ import torch
 from scipy.signal import fftconvolve
 from skimage import data
 
-from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.observation import Observation
-from adpdeblur.psf.patches import choose_patches
-from adpdeblur.psf.proposals import fits
-from adpdeblur.psf.proposals.families import Spectra, point
-from adpdeblur.psf.proposals.trails.evidence import find_trails
+from adpdeblur.blind.light_streaks import find_light_streaks
+from adpdeblur.blind.parametric import Spectra, fit_no_blur, point
+from adpdeblur.blind.spectrum import choose_patches
+from adpdeblur.observation.observation import Observation, Scale
 
 
 def hook():
@@ -31,8 +29,8 @@ def night(blur_of_scene):
 def contest(observation):
     patches = choose_patches(observation, 41)
     spectra = Spectra(patches, 41)
-    trails = find_trails(observation, 41)
-    return trails.kernel, trails.compared([fits.without_blur(spectra)], 41)
+    trails = find_light_streaks(observation, 41)
+    return trails.kernel, trails.compared([fit_no_blur(spectra)], 41)
 
 
 def test_clipped_trails_of_lamps_of_several_sizes_give_the_kernel():
@@ -48,4 +46,4 @@ def test_hooks_on_a_sharp_scene_are_no_trails():
 
 def test_a_picture_without_lamps_has_no_trails():
     pixels = data.coffee()[:256, :256]
-    assert find_trails(Observation(pixels, Scale.of(pixels)), 41) is None
+    assert find_light_streaks(Observation(pixels, Scale.of(pixels)), 41) is None

@@ -72,7 +72,7 @@ def test_an_old_checkpoint_resumes(tmp_path, monkeypatch, version):
     from adpdeblur.training.loop import train
     from adpdeblur.training.plan import TrainingPlan
 
-    monkeypatch.setattr(library, "drawn_scenes", lambda rng, count: [])
+    monkeypatch.setattr(library, "draw_scenes", lambda rng, count: [])
     for name in ("a.png", "b.png"):
         Image.fromarray(data.coffee()[:130, :130]).save(tmp_path / name)
     old, tensors = old_tensors(6), {}

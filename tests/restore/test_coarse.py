@@ -4,13 +4,12 @@ import torch
 from scipy import ndimage
 
 import adpdeblur
-from adpdeblur.estimate.box import Box
-from adpdeblur.estimate.levels import Scale
-from adpdeblur.estimate.observation import Observation
-from adpdeblur.operators.blur import shrunk_kernel
+from adpdeblur.observation.box import Box
+from adpdeblur.observation.observation import Observation, Scale
+from adpdeblur.operators.blur import downsample_kernel
 from adpdeblur.operators.convolution import Frame
-from adpdeblur.restore.tiling import coarse
-from adpdeblur.restore.tiling.coarse import CoarseSolution, shrink_factor, shrunk_observation
+from adpdeblur.restore import multiscale
+from adpdeblur.restore.multiscale import CoarseSolution, coarse_factor, coarse_observation
 
 
 def moments(kernel):
@@ -21,14 +20,14 @@ def moments(kernel):
 @pytest.mark.parametrize("factor", [2, 3, 5])
 def test_a_shrunk_kernel_keeps_its_sum_centre_and_variance(factor):
     kernel = np.random.default_rng(0).random((9, 41)) * np.linspace(0, 1, 41)
-    small = shrunk_kernel(torch.tensor(kernel)[None], factor)[0].numpy()
+    small = downsample_kernel(torch.tensor(kernel)[None], factor)[0].numpy()
     assert np.multiply(moments(small), [1, factor, factor**2]) == pytest.approx(moments(kernel))
 
 
 @pytest.mark.parametrize("factor", [2, 3])
 def test_a_smooth_picture_comes_back_in_its_place(factor):
     picture = ndimage.gaussian_filter(np.random.default_rng(0).random((101, 700, 1)), 8).astype(np.float32)
-    small = shrunk_observation(Observation(picture, Scale(picture.dtype)), factor, None)
+    small = coarse_observation(Observation(picture, Scale(picture.dtype)), factor, None)
     box = Box((24, 344), (72, 640))
     frame = Frame.around(box.shape, (5, 5))
     back = frame.crop(CoarseSolution(small.crop(small.box)[0][None], factor).around(box, frame))
@@ -45,13 +44,13 @@ def test_a_smooth_picture_comes_back_in_its_place(factor):
     ],
 )
 def test_only_a_blur_that_wipes_out_a_long_wave_is_outlined(weights, factor):
-    assert shrink_factor(torch.tensor(weights / weights.sum()).float()[None, None]) == factor
+    assert coarse_factor(torch.tensor(weights / weights.sum()).float()[None, None]) == factor
 
 
 def test_the_outline_improves_a_long_blur(photograph, psnr, monkeypatch):
     sharp, blurred = photograph("disk:25", 0.01, (200, 240), "coffee", (40, 150))
     with_outline = adpdeblur.deblur(blurred, "disk:25", method="fixed").image
-    monkeypatch.setattr(coarse, "_WIPED_OUT", 0)
+    monkeypatch.setattr(multiscale, "_WIPED_OUT", 0)
     assert psnr(with_outline, sharp) > psnr(adpdeblur.deblur(blurred, "disk:25", method="fixed").image, sharp) + 0.1
 
 

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import adpdeblur
-from adpdeblur.restore import hardware
+from adpdeblur.restore import runtime
 
 GPU, CPU, aten = torch.device("meta"), torch.device("cpu"), torch.ops.aten
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -68,8 +68,8 @@ def gpu(monkeypatch):
         return made
 
     stand_ins = {
-        hardware.choose_device: lambda name: GPU if name == "mps" else CPU,
-        hardware.float64_device: lambda device: CPU,
+        runtime.choose_device: lambda name: GPU if name == "mps" else CPU,
+        runtime.float64_device: lambda device: CPU,
     }
     for module in [module for name, module in sys.modules.items() if name.startswith("adpdeblur.")]:
         for real, stand_in in stand_ins.items():

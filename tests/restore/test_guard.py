@@ -7,7 +7,7 @@ from skimage import data
 
 import adpdeblur
 from adpdeblur.kernels import load_kernel
-from adpdeblur.kernels.resampling import resampled
+from adpdeblur.kernels.resampling import resample_kernel
 
 
 def as_jpeg(values, quality):
@@ -61,7 +61,7 @@ def test_bars_come_back_unchanged_and_are_counted(photograph, psnr, regulariser)
 
 @pytest.mark.parametrize("factor", [0.6, 1, 1.3])
 def test_resizing_keeps_the_sum_and_scales_the_spread(factor):
-    kernel = resampled(load_kernel("gaussian:4"), factor)
+    kernel = resample_kernel(load_kernel("gaussian:4"), factor)
     offsets = np.arange(len(kernel)) - len(kernel) // 2
     assert kernel.sum() == pytest.approx(1)
     assert kernel.sum(0) @ offsets == pytest.approx(0, abs=1e-9)

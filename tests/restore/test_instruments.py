@@ -5,11 +5,10 @@ import pytest
 from scipy import ndimage
 
 import adpdeblur
-from adpdeblur.estimate.outliers.extremes import fill_values, glare
-from adpdeblur.estimate.outliers.fill import zero_fill
-from adpdeblur.estimate.photon_transfer import photon_transfer
-from adpdeblur.estimate.saturation import saturation_of
 from adpdeblur.kernels import load_kernel
+from adpdeblur.mismatch.outliers import find_fill_values, find_glare, find_zero_fill
+from adpdeblur.observation.photons import fit_photon_transfer
+from adpdeblur.observation.saturation import find_saturation
 
 SEEING = load_kernel("moffat:3,3")
 
@@ -22,22 +21,24 @@ def sky(counted, stars):
 @pytest.mark.parametrize("tilt", [0, 0.1])
 def test_a_plateau_is_found_at_any_level_also_under_a_flat_field(sky, tilt):
     frame = sky(3e6)[..., None]
-    assert saturation_of(frame) is None
+    assert find_saturation(frame) is None
     flattened = frame.clip(max=41_234) * np.linspace(1 - tilt, 1, 96)[:, None]
-    assert saturation_of(flattened) == pytest.approx(41_234 * (1 - tilt), rel=0.05)
-    assert saturation_of(frame, stated=30_000) == 30_000
+    assert find_saturation(flattened) == pytest.approx(41_234 * (1 - tilt), rel=0.05)
+    assert find_saturation(frame, stated=30_000) == 30_000
 
 
 def test_zeros_are_a_fill_only_where_no_count_could_be_zero(sky):
     frame, wedge = sky(1e5), np.tri(96, k=-60, dtype=bool)
-    np.testing.assert_array_equal(zero_fill((frame * ~wedge)[..., None]), ndimage.binary_dilation(wedge))
-    assert zero_fill(np.random.default_rng(0).poisson(2, (96, 96, 1))) is None
+    np.testing.assert_array_equal(find_zero_fill((frame * ~wedge)[..., None]), ndimage.binary_dilation(wedge))
+    assert find_zero_fill(np.random.default_rng(0).poisson(2, (96, 96, 1))) is None
 
 
 def test_correlated_noise_is_read_although_the_highest_frequencies_are_empty():
     white = np.random.default_rng(0).normal(500, 10, (300, 300))
     registered = ndimage.shift(white, 0.5, order=1, mode="wrap")
-    assert photon_transfer(registered[..., None]).photons.variance ** 0.5 == pytest.approx(registered.std(), rel=0.1)
+    assert fit_photon_transfer(registered[..., None]).photons.variance ** 0.5 == pytest.approx(
+        registered.std(), rel=0.1
+    )
 
 
 def test_each_colour_of_a_star_field_gets_its_own_psf_and_no_ring(sky):
@@ -50,7 +51,7 @@ def test_each_colour_of_a_star_field_gets_its_own_psf_and_no_ring(sky):
 
 def test_neither_stars_nor_a_dark_sky_are_extremes(sky):
     frame = np.dstack([sky(3e6, seed=seed) for seed in range(3)])
-    assert (fill_values(frame), glare(frame, None)) == (None, None)
+    assert (find_fill_values(frame), find_glare(frame, None)) == (None, None)
 
 
 @pytest.mark.parametrize(("sun", "fill"), [(30, None), (30_000, None), (0, -9999), (0, 1e30)])

@@ -4,10 +4,9 @@ import torch
 from skimage import data
 
 import adpdeblur
-from adpdeblur.estimate.box import Box
-from adpdeblur.restore.highlights import unclipping
-from adpdeblur.restore.tiling import tiles
-from adpdeblur.restore.tiling.tiles import plan_tiles
+from adpdeblur.observation.box import Box
+from adpdeblur.restore import highlights, tiling
+from adpdeblur.restore.tiling import plan_tiles
 
 
 def with_lamps(*places):
@@ -57,7 +56,7 @@ def test_the_cheaper_borders_of_large_pictures_cost_little(photograph, psnr, mon
     sharp, blurred = photograph(kernel, 0.01, (310, 330), "camera")
     options = {"method": "fixed", "noise": 0.01}
     exact = adpdeblur.deblur(blurred, kernel, **options).image
-    monkeypatch.setattr(tiles, "_SHORTCUTS_FROM", 0)
+    monkeypatch.setattr(tiling, "_SHORTCUTS_FROM", 0)
     rough = adpdeblur.deblur(blurred, kernel, tile=128, **options).image
     assert psnr(rough, exact) > 46  # here the borders are five times the share that they are of 2 MP
     assert not np.array_equal(exact, rough)
@@ -105,8 +104,8 @@ def test_a_lamp_in_a_nearly_noiseless_picture_does_not_ring(photograph, psnr, ke
 
 
 def test_a_bright_sky_takes_fewer_rounds_than_a_lamp(monkeypatch, photograph):
-    rounds, solve = [], unclipping.nonlinear_cg
-    monkeypatch.setattr(unclipping, "nonlinear_cg", lambda *arguments: rounds.append(level) or solve(*arguments))
+    rounds, solve = [], highlights.nonlinear_cg
+    monkeypatch.setattr(highlights, "nonlinear_cg", lambda *arguments: rounds.append(level) or solve(*arguments))
     for level in (1.2, 6):
         scene = data.coffee()[..., 1] / 500
         scene[30:58, 40:70] = level

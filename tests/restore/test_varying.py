@@ -10,8 +10,8 @@ from skimage import data
 import adpdeblur
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.operators.norms import dot
-from adpdeblur.restore.learning.plan import Learning
+from adpdeblur.operators.base import dot
+from adpdeblur.restore.refinement import UpperLevel
 from benchmarks import fields
 
 SCENE = data.astronaut()[:288, 100:420] / 255
@@ -58,7 +58,7 @@ def test_a_fields_hypergradient_agrees_with_finite_differences(monkeypatch):
         assert float(slope) == pytest.approx((ahead - behind) / 2e-2, rel=2e-3)
         raise StopIteration
 
-    monkeypatch.setattr(Learning, "run", run)
+    monkeypatch.setattr(UpperLevel, "descend", run)
     with pytest.raises(StopIteration):
         adpdeblur.deblur(shot(fields.under(fields.tilted, SMALL[:40, :40])), saved(fields.tilted, (40, 40)))
 
@@ -111,7 +111,7 @@ def test_a_sharp_picture_comes_back_unchanged(picture):
 
 
 def test_a_blur_that_cannot_be_undone_is_not_called_sharp(monkeypatch):
-    monkeypatch.setattr("adpdeblur.psf.selection._LEAST_GAIN", np.inf)
+    monkeypatch.setattr("adpdeblur.blind.rules._LEAST_GAIN", np.inf)
     pixels = shot(fields.convolved(SMALL, fields.disk(4)))
     result = adpdeblur.semiblind(pixels, vary="none")
     np.testing.assert_array_equal(result.image, pixels)

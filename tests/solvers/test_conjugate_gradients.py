@@ -2,14 +2,12 @@ import numpy as np
 import pytest
 import torch
 
-from adpdeblur.estimate.observation import Noise
+from adpdeblur.observation.observation import Noise
+from adpdeblur.operators.base import dot, rms
 from adpdeblur.operators.blur import Uniform
-from adpdeblur.operators.norms import dot, rms
-from adpdeblur.restore.lower_level import lower_level
-from adpdeblur.restore.setting_up import prepared
-from adpdeblur.restore.settings import resolve
-from adpdeblur.solvers.conjugate_gradients import conjugate_gradients
-from adpdeblur.solvers.nonlinear_cg import nonlinear_cg
+from adpdeblur.regularisers.prior import make_prior
+from adpdeblur.settings import resolve
+from adpdeblur.solvers.conjugate_gradients import conjugate_gradients, nonlinear_cg
 
 
 def system(condition, dtype):
@@ -36,16 +34,17 @@ def test_reports_the_true_residual_where_float32_runs_out():
 def level(request, photograph):
     values = torch.tensor(photograph(noise=0.02, shape=(20, 24))[1]).permute(2, 0, 1)[None]
     mask, kernel = torch.ones_like(values[:, :1]), torch.eye(5).double()[None] / 5
-    return lower_level(values, mask, Uniform(kernel), Noise(0.02), prepared(resolve({"regulariser": request.param}))[1])
+    prior = make_prior(resolve({"regulariser": request.param}))
+    return prior.lower_level(prior.prepare(values, mask, Uniform(kernel), Noise(0.02)))
 
 
 def test_the_lower_solution_is_stationary_by_autograd(level):
-    x = nonlinear_cg(level.problem, level.start, 1e-8, 2000).x.requires_grad_()
+    x = nonlinear_cg(level.problem, level.x, 1e-8, 2000).x.requires_grad_()
     assert rms(torch.autograd.grad(level.problem.value(x), x)[0]) <= 1.01e-8
 
 
 def test_the_hessian_is_right_and_the_step_model_lies_above_it(level):
-    regulariser, x = level.problem.regulariser, level.start
+    regulariser, x = level.problem.regulariser, level.x
     direction = torch.from_numpy(np.random.default_rng(0).standard_normal(x.shape))
     around = regulariser.around(x)
     assert torch.allclose(around.hessian(direction), torch.autograd.functional.vhp(regulariser.value, x, direction)[1])

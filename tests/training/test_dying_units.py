@@ -1,7 +1,7 @@
 import torch
 
-from adpdeblur.networks.layers import Block, randomise
-from adpdeblur.training.dying_units import revive, with_penalty
+from adpdeblur.models.layers import Block, randomise
+from adpdeblur.training.optimisers import revive, with_penalty
 
 
 def half_dead():

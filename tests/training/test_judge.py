@@ -6,15 +6,13 @@ from skimage import data
 from torch.nn import functional
 
 from adpdeblur.errors import InputError
-from adpdeblur.judge.network import CELL
-from adpdeblur.judge.running import judge
-from adpdeblur.restore.hardware import computing
-from adpdeblur.training import quick_examples
-from adpdeblur.training.judge import judge_task, scored
-from adpdeblur.training.judge_truth import aligned_error, gram_of
+from adpdeblur.models.judge import CELL, load_judge
+from adpdeblur.restore.runtime import computing
 from adpdeblur.training.plan import TrainingPlan
-from adpdeblur.training.quick_examples import quick_example
 from adpdeblur.training.simulator.scenes import Scenes
+from training import judge_examples as quick_examples
+from training.judge import judge_task, score
+from training.judge_examples import aligned_error, gram_of, quick_example
 
 
 def made_examples():
@@ -53,7 +51,7 @@ def test_an_examples_errors_differ_by_its_change(monkeypatch):
 def test_the_shipped_judge_beats_taking_every_restoration_and_taking_none(examples):
     errors = torch.stack([each["gram"].mean((2, 3)).diagonal()[:2] for each in examples]) + 2e-5
     with torch.no_grad():
-        gain = np.mean([each.gain for each in scored(judge(), examples, 128, None)])
+        gain = np.mean([each.gain for each in score(load_judge(), examples, 128, None)])
     assert gain > max(0.5, 10 * (errors[:, 0] / errors[:, 1]).log10().mean())
 
 

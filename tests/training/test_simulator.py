@@ -5,14 +5,14 @@ from scipy import ndimage
 from skimage import data
 
 from adpdeblur.kernels import load_kernel
-from adpdeblur.local.ladder import RUNGS
-from adpdeblur.training.local import nearest_rungs
+from adpdeblur.models.blur_map import ATOMS
 from adpdeblur.training.simulator import blurs, kernels
 from adpdeblur.training.simulator.blurs import Blur, Exposure
-from adpdeblur.training.simulator.camera import Camera, Response, demosaiced, grain, perhaps_enlarged
-from adpdeblur.training.simulator.drawings import drawn_scenes
+from adpdeblur.training.simulator.camera import Camera, Response, demosaic, grain, maybe_enlarge
+from adpdeblur.training.simulator.drawings import draw_scenes
 from adpdeblur.training.simulator.scenes import Scenes
-from adpdeblur.training.simulator.shots import KINDS, shot
+from adpdeblur.training.simulator.shots import KINDS, take_shot
+from training.blur_map import nearest_atoms
 
 SCENES = Scenes([data.astronaut()], [])
 
@@ -24,7 +24,7 @@ def centroid(kernel):
 def test_kernels_are_odd_squares_that_keep_the_light():
     rng = np.random.default_rng(0)
     for kernel in (kernels.random_kernel(rng) for _ in range(200)):
-        wrong = kernels.misjudged(kernel, 1, rng)
+        wrong = kernels.misjudge(kernel, 1, rng)
         for each in kernel, wrong:
             assert each.shape == (len(each) | 1,) * 2 and each.min() >= 0 and each.sum() == pytest.approx(1)
         assert np.abs(centroid(kernel)).max() < 0.51
@@ -63,7 +63,7 @@ def test_demosaicing_gives_a_smooth_picture_back_and_grain_spans_pixels():
     waves = 0.5 + 0.3 * torch.sin(2 * torch.pi * torch.arange(64) / 32 + torch.arange(3)[:, None, None]).expand(
         3, 64, 64
     )
-    np.testing.assert_allclose(demosaiced(waves), waves, atol=0.012)
+    np.testing.assert_allclose(demosaic(waves), waves, atol=0.012)
     noise = grain(torch.randn(3, 128, 128, generator=torch.Generator().manual_seed(0)), np.random.default_rng(4)).mean(
         0
     )
@@ -73,33 +73,33 @@ def test_demosaicing_gives_a_smooth_picture_back_and_grain_spans_pixels():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_shot_repeats_from_its_seed_and_its_shares_sum_to_one(kind):
     for seed in range(3):
-        first, again = (shot(SCENES, np.random.default_rng(seed), 48, {kind: 1}) for _ in range(2))
+        first, again = (take_shot(SCENES, np.random.default_rng(seed), 48, {kind: 1}) for _ in range(2))
         assert torch.equal(first.values, again.values) and first.values.isfinite().all()
         assert first.pixels.shape[:2] == first.sharp.shape[1:] == (48, 48)
         np.testing.assert_allclose(first.blur.shares.sum(0), 1, atol=1e-4)
 
 
 def test_with_no_blur_and_no_noise_the_shot_is_its_truth():
-    taken = shot(SCENES, np.random.default_rng(1), 48, {"none": 1}, Camera(Response(2.4, 0.3), 0))
+    taken = take_shot(SCENES, np.random.default_rng(1), 48, {"none": 1}, Camera(Response(2.4, 0.3), 0))
     np.testing.assert_allclose(taken.values, taken.sharp, atol=0.51 / 255)
 
 
 def test_every_kind_of_drawing_has_contrast():
-    assert min(each.std() for each in drawn_scenes(np.random.default_rng(0), 14)) > 3
+    assert min(each.std() for each in draw_scenes(np.random.default_rng(0), 14)) > 3
 
 
 @pytest.mark.parametrize(
     ("spec", "rung"), [("identity", ("none", 0, 0)), ("disk:4.4", ("disk", 9, 0)), ("motion:10@31", ("streak", 10, 30))]
 )
 def test_a_blur_is_labelled_with_its_nearest_rung(spec, rung):
-    assert RUNGS[nearest_rungs(load_kernel(spec)).argmax()] == rung
+    assert ATOMS[nearest_atoms(load_kernel(spec)).argmax()] == rung
 
 
 def test_enlarging_leaves_steps_on_a_widely_blurred_picture_but_does_not_move_it():
     rng, wave = np.random.default_rng(0), 2 * torch.pi * torch.arange(96) / 48
     light = (0.5 + 0.4 * wave.sin()).expand(3, 96, 96)
-    assert all(perhaps_enlarged(light, load_kernel("motion:15@0"), rng) is light for _ in range(50))
-    tries = [perhaps_enlarged(light, load_kernel("disk:8"), rng) for _ in range(150)]
+    assert all(maybe_enlarge(light, load_kernel("motion:15@0"), rng) is light for _ in range(50))
+    tries = [maybe_enlarge(light, load_kernel("disk:8"), rng) for _ in range(150)]
     errors = [each - light for each in tries if each is not light]
     assert 0.01 < max(error.abs().max() for error in errors) < 0.1
     shifts = [(error * wave.cos()).mean() / (0.2 * wave[1]) for error in errors]  # in px, by least squares

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from adpdeblur.jobs.request import Destination, Request
-from adpdeblur.restore.settings import resolve
+from adpdeblur.settings import resolve
 from adpdeblur.view.serving import page_of, served
 
 SAMPLES = Path(__file__).parents[2] / "sample_images"

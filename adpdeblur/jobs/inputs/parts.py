@@ -47,7 +47,7 @@ class Part:
     def blur_in(self, picture: Picture) -> np.ndarray | KernelField | None:
         """For the engine. The picture may have been cut to a region."""
         left, top = picture.pages[self.page].corner
-        return self.field.seen_from(top, left) if self.field else self.kernel
+        return self.field.relative_to(top, left) if self.field else self.kernel
 
     def mask(self, seen: Sequence[np.ndarray | None]) -> np.ndarray | None:
         """From each page's."""

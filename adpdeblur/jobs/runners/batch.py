@@ -15,7 +15,7 @@ from adpdeblur.jobs.results.metrics_lines import metrics_lines
 from adpdeblur.jobs.results.record import Record
 from adpdeblur.jobs.runtime.torch_import import import_torch
 from adpdeblur.progress import Progress
-from adpdeblur.restore.settings import Settings
+from adpdeblur.settings import Settings
 
 
 class Watcher(Protocol):
@@ -70,9 +70,9 @@ def _check_machine(settings: Settings) -> None:
     """Find a missing device or bad weights once, not for each input. The defaults need no check, nor torch yet."""
     if settings.weights or settings.device not in ("auto", "cpu"):
         import_torch()
-        from adpdeblur.restore.setting_up import prepared
+        from adpdeblur.restore.setup import complete_settings
 
-        prepared(settings)
+        complete_settings(settings)
 
 
 def _run_here(jobs: list[Job], watcher: Watcher) -> Generator[tuple[int, Record], None, None]:

@@ -8,7 +8,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from adpdeblur.operators.fourier import filtered, from_spectrum, grid_of, spectrum_of, transfer
+from adpdeblur.operators.fourier import apply_filter, from_spectrum, grid_of, spectrum_of, transfer
 from adpdeblur.training.simulator import kernels
 from adpdeblur.training.simulator.chance import log_uniform, ramp, smooth_field
 
@@ -19,8 +19,8 @@ def response_of(kernel: np.ndarray, picture: Tensor) -> Tensor:
     return transfer(torch.from_numpy(kernel).float(), grid_of(picture))
 
 
-def blurred(picture: Tensor, kernel: np.ndarray) -> Tensor:
-    return picture if kernel.size == 1 else filtered(picture, response_of(kernel, picture))
+def convolve(picture: Tensor, kernel: np.ndarray) -> Tensor:
+    return picture if kernel.size == 1 else apply_filter(picture, response_of(kernel, picture))
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Blur:
 
     def __call__(self, light: Tensor) -> Tensor:
         if len(self.kernels) == 1:
-            return blurred(light, self.kernels[0])
+            return convolve(light, self.kernels[0])
         spectrum, total = spectrum_of(light), torch.zeros_like(light)
         for kernel, share in zip(self.kernels, self.shares, strict=True):
             total.addcmul_(from_spectrum(spectrum, grid_of(light), response_of(kernel, light)), share)

@@ -11,9 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.kernels import describe
-from adpdeblur.operators.colour import from_opponent, to_opponent
-from adpdeblur.operators.fourier import filtered, grid_of, laplacian, smoothed
-from adpdeblur.operators.tone import SRGB, ToneCurve
+from adpdeblur.operators.colour import SRGB, ToneCurve, from_opponent, to_opponent
+from adpdeblur.operators.fourier import apply_filter, gaussian_filter, grid_of, laplacian
 from adpdeblur.training.simulator.chance import log_uniform, white_noise
 
 
@@ -33,16 +32,16 @@ def grain(white: Tensor, rng: Generator) -> Tensor:
     variance = torch.tensor([rng.uniform(0, 0.9) ** 2, *[rng.uniform(0, 1.5)] * 2], dtype=torch.float32)[:, None, None]
     strength = torch.tensor([1, *[rng.uniform(0.2, 1.3)] * 2], dtype=torch.float32)[:, None, None]
     response = strength * torch.exp(-variance * laplacian(grid_of(white), white) / 2)
-    return from_opponent(filtered(to_opponent(white), response))
+    return from_opponent(apply_filter(to_opponent(white), response))
 
 
-def with_photon_noise(light: Tensor, noise: Tensor, sigma: float, rng: Generator) -> Tensor:
+def add_photon_noise(light: Tensor, noise: Tensor, sigma: float, rng: Generator) -> Tensor:
     """Its variance grows with the light, from a floor of read noise, and has the mean σ² below white."""
     variance = light.clamp(min=0) + log_uniform(rng, 5e-4, 0.1)
     return light + sigma * (variance / variance.clamp(max=1).mean()).sqrt() * noise
 
 
-def demosaiced(light: Tensor) -> Tensor:
+def demosaic(light: Tensor) -> Tensor:
     """Through a Bayer filter and back. Green follows the edges (Hamilton and Adams 1997); the rest follows green."""
     rows, columns = (torch.arange(n) % 2 for n in light.shape[1:])
     sites = (rows[:, None] + columns == torch.arange(3)[:, None, None]).float()
@@ -59,7 +58,7 @@ def demosaiced(light: Tensor) -> Tensor:
     return green + colours
 
 
-def perhaps_enlarged(light: Tensor, kernel: np.ndarray, rng: Generator) -> Tensor:
+def maybe_enlarge(light: Tensor, kernel: np.ndarray, rng: Generator) -> Tensor:
     """As by a digital zoom or by drizzling, if the blur is wide enough. A deconvolution makes stripes of the steps."""
     factor = rng.choice([1.5, 1.5, 2, 2, 3, 4])
     if rng.random() > 0.1 or describe(kernel)["extent"][1] < 2.5 * factor:
@@ -123,10 +122,10 @@ class Processing:
     def __call__(self, values: Tensor) -> Tensor:
         grey, colour = to_opponent(values).split([1, 2])
         if self.denoising:
-            detail = grey - smoothed(grey, 1.2)
+            detail = grey - gaussian_filter(grey, 1.2)
             grey = grey - 0.8 * detail * torch.exp(-((detail / (2 * self.denoising)) ** 2).clamp(max=30))
-        grey = grey + self.sharpening * (grey - smoothed(grey, self.radius**2))
-        return from_opponent(torch.cat([grey, smoothed(colour, self.colour_variance)])).clamp(0, 1)
+        grey = grey + self.sharpening * (grey - gaussian_filter(grey, self.radius**2))
+        return from_opponent(torch.cat([grey, gaussian_filter(colour, self.colour_variance)])).clamp(0, 1)
 
 
 @dataclass(frozen=True)
@@ -162,10 +161,10 @@ class Camera:
         noise = white_noise(rng, 1 if self.grey else 3, *light.shape[1:]).expand(3, -1, -1)
         noise = grain(noise, rng) if self.grainy else noise
         if self.photons:
-            light = with_photon_noise(light, noise, self.sigma * self.response.slope(light), rng)
+            light = add_photon_noise(light, noise, self.sigma * self.response.slope(light), rng)
         values = self.response.values(light)
         values = values if self.photons else values + self.sigma * noise
-        return demosaiced(values.clamp(max=1) if self.clips else values) if self.mosaic and not self.grey else values
+        return demosaic(values.clamp(max=1) if self.clips else values) if self.mosaic and not self.grey else values
 
     def developed(self, values: Tensor) -> Tensor:
         values = values.clamp(0, 1) if self.clips else values

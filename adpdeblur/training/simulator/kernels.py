@@ -25,7 +25,7 @@ def trail(path: np.ndarray, light: np.ndarray | None = None) -> np.ndarray:
     return (rows.T * light) @ columns / light.sum()
 
 
-def softened(kernel: np.ndarray, sigma: float) -> np.ndarray:
+def soften(kernel: np.ndarray, sigma: float) -> np.ndarray:
     blur = np.exp(-((_axis(len(kernel) // 2 + 2.5 * sigma)[:, None] - _axis(len(kernel) // 2)) ** 2) / (2 * sigma**2))
     soft = blur @ kernel @ blur.T
     return soft / soft.sum()
@@ -88,7 +88,7 @@ class Aperture:
         inside = (np.minimum(1 - distance, distance - self.hole if self.hole else 9) / width + 0.5).clip(0, 1)
         light = inside * np.exp(self.rim * distance.clip(max=1) ** 3 + self.coma * x)
         light = light.reshape(size, fine, size, fine).sum((1, 3))
-        return warped(light, np.eye(2)) if abs(self.coma) * radius > 1 else light / light.sum()
+        return warp(light, np.eye(2)) if abs(self.coma) * radius > 1 else light / light.sum()
 
 
 def streak(rng: Generator, length: float) -> np.ndarray:
@@ -144,16 +144,16 @@ def random_kernel(rng: Generator) -> np.ndarray:
             kernel = shake(rng, log_uniform(rng, 34, 100))
         case _:
             kernel = POINT
-    return softened(kernel, rng.uniform(0.3, 0.9)) if rng.random() < 0.22 else kernel
+    return soften(kernel, rng.uniform(0.3, 0.9)) if rng.random() < 0.22 else kernel
 
 
-def warped(kernel: np.ndarray, warp: np.ndarray) -> np.ndarray:
+def warp(kernel: np.ndarray, warp: np.ndarray) -> np.ndarray:
     points = np.argwhere(kernel > 1e-4 * kernel.max())
     return trail(warp @ points.T, kernel[tuple(points.T)])
 
 
-def resized(kernel: np.ndarray, factor: float) -> np.ndarray:
-    return warped(kernel, factor * np.eye(2))
+def resize(kernel: np.ndarray, factor: float) -> np.ndarray:
+    return warp(kernel, factor * np.eye(2))
 
 
 def _distorted(kernel: np.ndarray, warp: np.ndarray, light: np.ndarray, softness: float) -> np.ndarray:
@@ -163,19 +163,19 @@ def _distorted(kernel: np.ndarray, warp: np.ndarray, light: np.ndarray, softness
     centroid = np.array([kernel.sum(1 - axis) @ _axis(len(kernel) // 2) for axis in range(2)])
     path = warp @ (points - weights @ points / weights.sum()).T + centroid[:, None]
     rows, columns = np.maximum(0, 1 - np.abs(path[:, :, None] - _axis(np.abs(path).max())))
-    return softened((rows.T * weights) @ columns, softness)
+    return soften((rows.T * weights) @ columns, softness)
 
 
-def slightly_wrong(kernel: np.ndarray, rng: Generator) -> np.ndarray:
+def perturb(kernel: np.ndarray, rng: Generator) -> np.ndarray:
     """The kernel a little stretched, turned or softened, as a measured or guessed one is."""
     return _distorted(kernel, np.eye(2) + rng.normal(0, 0.035, (2, 2)), np.ones_like(kernel), rng.uniform(0.1, 0.5))
 
 
-def misjudged(kernel: np.ndarray, severity: float, rng: Generator) -> np.ndarray:
+def misjudge(kernel: np.ndarray, severity: float, rng: Generator) -> np.ndarray:
     """The true blur behind a guess or an estimate: of another size, sheared, and with its light spread unevenly."""
     severity *= rng.uniform(0.2, 1)
     size = max(len(kernel), 15)
-    patches = softened(np.exp(rng.standard_normal((size + 6, size + 6))), rng.uniform(1, 3))
+    patches = soften(np.exp(rng.standard_normal((size + 6, size + 6))), rng.uniform(1, 3))
     first = (len(patches) - size) // 2
     patches = patches[first : first + size, first : first + size]
     uneven = np.exp((patches - patches.mean()) / patches.std() * rng.uniform(0, 0.1 + 0.5 * severity)).clip(0, 4)

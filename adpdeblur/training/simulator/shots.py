@@ -7,14 +7,20 @@ import numpy as np
 from numpy.random import Generator
 from torch import Tensor
 
-from adpdeblur.operators.fourier import fast_length, smoothed
-from adpdeblur.training.simulator import blurs, kernels, lights
+from adpdeblur.operators.fourier import fast_length, gaussian_filter
+from adpdeblur.training.simulator import blurs, kernels
 from adpdeblur.training.simulator.blurs import Blur, Exposure
-from adpdeblur.training.simulator.camera import Camera, perhaps_enlarged
+from adpdeblur.training.simulator.camera import Camera, maybe_enlarge
 from adpdeblur.training.simulator.chance import log_uniform, one_of
-from adpdeblur.training.simulator.overlays import overlaid
+from adpdeblur.training.simulator.props import (
+    SUN,
+    add_highlights,
+    add_lamps,
+    add_overlays,
+    add_rows_of_lights,
+    silhouette,
+)
 from adpdeblur.training.simulator.scenes import Scenes
-from adpdeblur.training.simulator.silhouettes import silhouette
 
 KINDS = ("none", "spot", "defocus", "streak", "shake", "turn", "lens", "tilt", "depths", "moving")
 _LONG_EXPOSURES = ("streak", "shake", "turn")
@@ -85,13 +91,13 @@ def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: i
         values = dim * (values.mean(0).expand(3, -1, -1) if camera.grey else values)
         light = camera.response.light(values + haze * (1 - values))
         if night and rng.random() < 0.3:
-            light = lights.with_rows_of_lights(light, rng, camera.grey)
+            light = add_rows_of_lights(light, rng, camera.grey)
         elif night or not camera.clips:
-            brightest = lights.SUN if rng.random() < 0.15 or not camera.clips else 60
-            light = lights.with_lamps(light, rng, 3 + side // 30, brightest, camera.grey)
+            brightest = SUN if rng.random() < 0.15 or not camera.clips else 60
+            light = add_lamps(light, rng, 3 + side // 30, brightest, camera.grey)
         elif beyond_white:
-            light = lights.with_highlights(light, rng)
-        return smoothed(light, lens) if lens else light
+            light = add_highlights(light, rng)
+        return gaussian_filter(light, lens) if lens else light
 
     aperture, first = kernels.Aperture.random(rng), layer()
     rear = _blur(kind, rng, side, aperture)
@@ -103,29 +109,29 @@ def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: i
         elif kind == "moving":
             length = log_uniform(rng, 4, 70)
             blur = Blur.uniform(kernels.streak(rng, length) if rear.kernels[0].size == 1 else kernels.POINT)
-        cover = smoothed(silhouette(rng, side), lens).clamp(0, 1)
+        cover = gaussian_filter(silhouette(rng, side), lens).clamp(0, 1)
         exposure = exposure.behind(layer() if rng.random() < 0.7 else first.flip(1).mT, cover, blur)
     return exposure
 
 
-def shot(
+def take_shot(
     scenes: Scenes, rng: Generator, side: int, kinds: Mapping[str, float], camera: Camera | None = None, rim: int = _RIM
 ) -> Shot:
     """`kinds` gives the share of each of KINDS. With no rim, the shot is periodic."""
     kind, camera = one_of(rng, kinds), camera or Camera.random(rng)
     exposure = _exposure(scenes, kind, camera, rng, fast_length(side + 2 * rim, 2))
-    light = perhaps_enlarged(exposure.light, min(exposure.blur.kernels, key=np.size), rng)
+    light = maybe_enlarge(exposure.light, min(exposure.blur.kernels, key=np.size), rng)
     values = camera.developed(camera.sensed(light, rng))
     ideal = replace(camera, processing=camera.processing and replace(camera.processing, denoising=0))
     sharp = ideal.developed(camera.response.values(exposure.sharp))
     inner = np.s_[:, rim : rim + side, rim : rim + side]
     sharp, values = sharp[inner], values[inner]
     if rng.random() < 0.03:
-        sharp, values = overlaid(sharp, values, camera.grey, rng)
+        sharp, values = add_overlays(sharp, values, camera.grey, rng)
     blur = Blur(exposure.blur.kernels, exposure.blur.shares[inner])
     return Shot(camera.stored(values, rng), sharp, blur, kind, camera)
 
 
-def plain_shot(scenes: Scenes, rng: Generator, side: int, kinds: Mapping[str, float], rim: int = _RIM) -> Shot:
+def take_plain_shot(scenes: Scenes, rng: Generator, side: int, kinds: Mapping[str, float], rim: int = _RIM) -> Shot:
     """As in a paper's experiment, whose test pictures are mostly crisp."""
-    return shot(replace(scenes, crisp=0.7), rng, side, kinds, Camera.plain(rng), rim)
+    return take_shot(replace(scenes, crisp=0.7), rng, side, kinds, Camera.plain(rng), rim)

@@ -1,0 +1,1 @@
+"""Blind PSF estimation. Several estimators propose blurs, and the judge selects among them."""

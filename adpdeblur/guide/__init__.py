@@ -1,1 +1,0 @@
-"""The unrolled network, whose picture the lower level is regularised around."""

@@ -1,1 +1,0 @@
-"""The judge: a small network that tells what a restoration gains, at each place and on the whole."""

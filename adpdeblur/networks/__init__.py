@@ -1,1 +1,0 @@
-"""What the networks share: layers, and files of weights."""

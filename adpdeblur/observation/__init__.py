@@ -1,0 +1,1 @@
+"""What was seen, and what it tells of itself: its levels, noise, background and saturation."""

@@ -1,1 +1,0 @@
-"""The methods that propose a blur, one to a file or package. The judge chooses among what they propose."""

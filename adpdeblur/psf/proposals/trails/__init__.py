@@ -1,1 +1,0 @@
-"""A small lamp's trail is a picture of the kernel."""

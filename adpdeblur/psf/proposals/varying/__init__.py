@@ -1,1 +1,0 @@
-"""Finds a blur that varies over the picture."""

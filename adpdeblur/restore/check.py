@@ -1,0 +1,106 @@
+"""The tail of every restoration: it is checked, blended with the input, and described."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from adpdeblur.blind.candidates import Estimate
+from adpdeblur.kernels.fields import KernelField
+from adpdeblur.observation.box import Box
+from adpdeblur.observation.layout import kernel_array
+from adpdeblur.observation.observation import Observation
+from adpdeblur.operators.varying import with_learned
+from adpdeblur.progress import Progress, Report
+from adpdeblur.restore import metrics
+from adpdeblur.restore.deconvolution import Restored
+from adpdeblur.restore.judging import (
+    BlendWeights,
+    Judgement,
+    add_grain,
+    blend,
+    default_grain,
+    is_judged,
+    join_fields,
+    judge_restorations,
+)
+from adpdeblur.restore.model import ForwardModel
+from adpdeblur.restore.photometry import flux_of, flux_warnings
+from adpdeblur.restore.result import Result
+from adpdeblur.settings import Settings
+
+_PART = 1024
+
+
+def check(
+    observation: Observation,
+    estimate: Estimate,
+    models: list[ForwardModel],
+    restorations: list[Restored],
+    settings: Settings,
+    report: Report,
+    *,
+    in_a_box: bool = False,
+) -> Result:
+    """The result, from a restoration under each model. There are none if only the models were asked for.
+
+    `in_a_box` says that the blur was measured in a part of the picture.
+    """
+    judgement, weights, image = None, None, observation.pixels
+    if restorations:
+        pictures = [each.pixels for each in restorations]
+        if is_judged(observation, estimate, settings):
+            report(Progress("checking the result"))
+            judgement = judge_restorations(observation, pictures, estimate, [each.is_exact for each in models])
+        image = blend(observation.pixels, pictures, judgement and judgement.weights, settings.amount)
+        image = _with_grain(image, replace(models[0].pyramid.full, weights=observation.weights), settings)
+        weights = _blend_data_weights(restorations, judgement and judgement.weights)
+
+    # Of two restorations, the one with the larger share speaks for both.
+    leader = int(np.argmax(judgement.used)) if judgement else 0
+    model, field = models[leader], _field_of(models, judgement)
+    small, blur, first_kernel = model.pyramid.small, model.blur, model.first_kernel
+    flux = flux_of(image, observation)
+    warnings = estimate.warnings + metrics.judge_warnings(estimate, judgement, small, in_a_box)
+    warnings += metrics.overflow_warnings(small, image) or flux_warnings(flux, observation, blur)
+    facts = {
+        "warnings": warnings,
+        "flux": flux,
+        "regulariser": settings.regulariser,
+        "upper_kernel": settings.upper_kernel,
+        **metrics.build_facts(),
+        "shrunk_by": model.pyramid.factor,
+        **metrics.noise_facts(model.pyramid.full),
+        **metrics.doubt_facts(small, weights),
+        **metrics.refinement_facts(first_kernel, replace(model.refinement, blur=blur)),
+        **metrics.estimate_facts(estimate, leader, judgement, field),
+    }
+    image = image if restorations else image.copy()
+    return Result(image, kernel_array(blur.reported), facts, kernel_array(first_kernel), weights, field)
+
+
+def _with_grain(image: np.ndarray, noisy: Observation, settings: Settings) -> np.ndarray:
+    share = settings.grain
+    if share is None:
+        share = default_grain(noisy) if settings.guard else 0
+    return add_grain(image, noisy, share) if share and noisy.axes == 2 else image
+
+
+def _field_of(models: list[ForwardModel], judgement: Judgement | None) -> KernelField | None:
+    fields = [each.candidate.field and with_learned(each.candidate.field, each.blur) for each in models]
+    if len(fields) == 1 or judgement is None:
+        return fields[0]
+    at = [each.first.is_layered for each in models].index(True)
+    layered, exact = fields[at], fields[1 - at] or models[1 - at].blur
+    assert layered is not None
+    return join_fields(layered, exact, judgement.weights, [at, 1 - at])
+
+
+def _blend_data_weights(restorations: list[Restored], weights: BlendWeights | None) -> np.ndarray | None:
+    """From 0 to 255: how far each pixel was restored. It is written over the first restoration's."""
+    own = [each.weights for each in restorations if each.weights is not None]
+    if weights is None or len(own) < len(restorations):
+        return restorations[0].weights
+    for box in Box.of(own[0].shape).tiles(_PART):
+        if not weights.are_whole(box):
+            own[0][box.slices] = (weights.over(box) * [each[box.slices] for each in own]).sum(0).clip(0, 255)
+    return own[0]

@@ -1,1 +1,0 @@
-"""Saturated highlights: lamps that were brighter than the white which the file holds."""

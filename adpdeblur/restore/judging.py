@@ -1,0 +1,225 @@
+"""The last check of a photograph. The judge shares each place out between the input and its restorations."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.blind.candidates import Candidate, Estimate
+from adpdeblur.blind.kernels import frame_square
+from adpdeblur.blind.rules import snap_weights, trust_given_kernel
+from adpdeblur.blind.selection import Trials
+from adpdeblur.kernels.description import length_of
+from adpdeblur.kernels.fields import KernelField
+from adpdeblur.models.judge import (
+    CELL,
+    FLOOR,
+    MARGIN,
+    Seen,
+    context_of,
+    load_judge,
+    register,
+    run_judge,
+    smooth_weights,
+)
+from adpdeblur.observation.box import Box
+from adpdeblur.observation.observation import Observation, fill_holes, full_scale, round_to_type
+from adpdeblur.observation.pyramid import downsample, downsample_box
+from adpdeblur.operators.blur import Blur, Place
+from adpdeblur.operators.filters import local_mean
+from adpdeblur.operators.threads import map_in_threads
+from adpdeblur.operators.varying import sample_maps
+from adpdeblur.restore.model import ForwardModel
+from adpdeblur.settings import Settings
+
+_TILE = 1024
+_AT_ONCE = 1 << 19  # samples that are blended at a time
+
+
+class BlendWeights(NamedTuple):
+    """What is left of each place goes to the input."""
+
+    maps: Tensor  # (restorations, rows, columns), from 0 to 255
+    cell: int  # the side of one, in pixels
+
+    def over(self, box: Box) -> np.ndarray:
+        """(restorations, h, w) from 0 to 1."""
+        size = [self.cell * cells for cells in self.maps.shape[1:]]
+        return sample_maps(self.maps, size, [-at for at in box.start], box.shape).numpy()
+
+    def are_whole(self, box: Box) -> bool:
+        """Whether the first restoration has all of this box."""
+        cells = box.cells(self.cell).grow(2).within(Box.of(self.maps.shape[1:]))
+        return bool(self.maps[0][cells.slices].min() == 255)
+
+
+class Judgement(NamedTuple):
+    weights: BlendWeights
+    expected_gain: float  # in dB
+    confidence: float  # the chance that the blend is better than the input
+    taken_back: float  # the share of the picture in which a visible change was mostly given up
+    used: list[float]  # each restoration's share of the change that is left
+
+
+def is_judged(observation: Observation, estimate: Estimate, settings: Settings) -> bool:
+    """The judge knows only photographs. Two restorations need it in any case."""
+    is_wanted = settings.guard and observation.axes == 2 and not observation.is_measured
+    return len(estimate.chosen) > 1 or (is_wanted and estimate.chosen[0].kind != "none")
+
+
+def luminance(observation: Observation, box: Box, factor: int) -> tuple[Tensor, Tensor]:
+    """(h, w) as the judge sees it, and its weights (1, h, w). The box lies in the picture downsampled by `factor`."""
+    small = downsample(observation.part(box.upsample(factor).within(observation.box)), factor)
+    values, weights = small.crops([small.box])
+    return fill_holes(values.mean(1, keepdim=True), weights)[0, 0], weights[0]
+
+
+def with_evidence(model: ForwardModel) -> Candidate:
+    """No estimator speaks for a given blur, but the noise that it leaves does."""
+    candidate, small = model.candidate, model.pyramid.small
+    return replace(
+        candidate,
+        blur=model.blur.to("cpu"),
+        error=replace(candidate.error, mismatch=small.noise.mismatch),
+        evidence=candidate.evidence._replace(noise=small.noise.sigma, is_processed=small.noise.processed),
+        in_light=not small.curve.straight,
+    )
+
+
+def rate_given(observation: Observation, estimate: Estimate, models: list[ForwardModel]) -> Estimate:
+    """The check needs to know what a trial promises, also of a blur that no search has tried."""
+    if estimate.chosen[0].expected_gain is not None:
+        return estimate
+    pyramid, weakness = models[0].pyramid, models[0].prior.weakness
+    trials = Trials(observation, replace(observation, weights=pyramid.full.weights), pyramid.factor, weakness=weakness)
+    rated = trials.rate([with_evidence(model) for model in models])
+    chosen = [replace(own, expected_gain=each.expected_gain) for own, each in zip(estimate.chosen, rated, strict=True)]
+    return replace(estimate, chosen=chosen, factor=pyramid.factor)
+
+
+def judge_restorations(
+    observation: Observation, restorations: list[np.ndarray], estimate: Estimate, are_exact: list[bool]
+) -> Judgement:
+    """`restorations` are in the file's numbers, one for each of the chosen candidates.
+
+    The whole picture speaks through the candidates' expected gains, so a weight depends only on what is near.
+    """
+    judge, candidates, factor = load_judge(), estimate.chosen, estimate.factor or 1
+    whole = downsample_box(observation.box, factor)
+    cells = downsample_box(whole, CELL)
+    gains = torch.tensor([each.gain for each in candidates]).asinh()
+    context = context_of(gains, are_exact, [each.blur.is_layered for each in candidates])
+    weights, changes = torch.empty(2, len(restorations), *cells.shape)
+
+    def judge_tile(block: Box) -> Tensor:
+        read, kept = block.grow(MARGIN).within(whole), block.cells(CELL)
+        before, observed = luminance(observation, read, factor)
+        after = [
+            register(luminance(replace(observation, pixels=pixels), read, factor)[0], candidate.blur.kernel, factor)
+            for pixels, candidate in zip(restorations, candidates, strict=True)
+        ]
+        seen = run_judge(judge, before, torch.stack(after), are_trials=False)
+        logits = judge.logits(seen, context).nan_to_num()
+        logits[1] += trust_given_kernel(candidates[0], seen.fall[0])
+
+        rows, columns = kept.within(cells).inside(Box.of(logits.shape[1:], read.cells(CELL).start))
+        inside = ..., rows, columns
+        own, seen = logits.softmax(0)[inside], Seen(*(part[inside] for part in seen))
+        weights[:, *kept.slices] = own[1:]
+        changes[:, *kept.slices] = seen.change
+        return judge.sums(seen, context, own, functional.avg_pool2d(observed, CELL, ceil_mode=True)[inside][0])
+
+    side = _TILE if max(whole.shape) > _TILE + 2 * MARGIN else 2 * _TILE
+    sums = torch.stack(map_in_threads(judge_tile, list(whole.blocks(side)))).sum(0)
+    gain, logit = judge.outcome(sums).nan_to_num()
+
+    length = length_of(candidates[0].blur.widest.mean(0).clamp(min=0))
+    weights = snap_weights(smooth_weights(weights, changes.mean(0), length / factor))
+    left = (weights * changes).sum((1, 2))
+    taken_back = float(((weights.sum(0) < 0.5) & (changes.amin(0) > 4 * FLOOR)).float().mean())
+    maps = BlendWeights((255 * weights).round().byte(), CELL * factor)
+    if not left.any():
+        return Judgement(maps, 0.0, 0.0, taken_back, left.tolist())
+    return Judgement(maps, float(gain.sinh()), float(logit.sigmoid()), taken_back, (left / left.sum()).tolist())
+
+
+def blend(
+    before: np.ndarray, restorations: list[np.ndarray], weights: BlendWeights | None, amount: float
+) -> np.ndarray:
+    """before + amount · Σ weight (restoration − before), written over the first restoration.
+
+    With no weights, that one has all.
+    """
+    result, whole = restorations[0], Box.of(before.shape[:-1])
+    exact = np.result_type(before.dtype, np.float32)
+    for box in whole.tiles(round(_AT_ONCE ** (1 / len(whole.shape)))):
+        if amount == 1 and (weights is None or weights.are_whole(box)):
+            continue
+        was = before[box.slices]
+        total = was.astype(exact)
+        for pixels, weight in zip(restorations, weights.over(box)[..., None] if weights else [1], strict=True):
+            change = np.subtract(pixels[box.slices], was, np.zeros_like(total), where=np.isfinite(was), dtype=exact)
+            total += amount * weight * change
+        result[box.slices] = np.where(total == was, was, round_to_type(total.copy(), before.dtype))
+    return result
+
+
+def join_fields(
+    layered: KernelField, exact: KernelField | Blur, weights: BlendWeights, order: list[int]
+) -> KernelField:
+    """One field for two restorations, as the judge shared the picture out. `order` finds the two in `weights`."""
+    assert layered.shares is not None
+    if isinstance(exact, Blur):
+        planes = torch.stack([frame_square(plane) for plane in exact.kernel.double().cpu()], -1)
+        exact = replace(layered, kernels=planes.numpy()[None, None], blurred=None)
+    cells = layered.shares.shape[1:]
+    zoom = np.divide(cells, layered.size)
+
+    def resample(maps: Tensor, size: Place, corner: Place = (0, 0)) -> np.ndarray:
+        start = zoom * np.subtract(corner, layered.corner)
+        return sample_maps(maps, (zoom * size).tolist(), start.tolist(), cells).numpy()
+
+    of_layers, of_exact = resample(weights.maps[order], tuple(weights.cell * count for count in weights.maps.shape[1:]))
+    if exact.blurred is not None:
+        of_exact = of_exact * resample(torch.tensor(exact.blurred[None]), exact.size, exact.corner)[0]
+    blurred, shares = ((maps + 0.5).astype(np.uint8) for maps in (255 * of_exact, layered.shares * of_layers))
+    return replace(layered, kernels=exact.kernels, blurred=blurred, shares=shares)
+
+
+# --- A restoration gets back some of the input's own grain and fine texture, without which skin looks like wax.
+
+_MOST, _VISIBLE = 0.5, 0.0035  # the default share, and the σ of the grain that it may add
+_ABOVE_NOISE = 1.5  # times σ: a change that is larger is the restoration's own work, and stays
+_PART, _RIM = 768, 6
+
+
+def default_grain(observation: Observation) -> float:
+    """Only a camera's noise is a photograph's own look."""
+    noise = observation.noise
+    return min(_MOST, _VISIBLE / noise.sigma) if noise.processed and not observation.is_measured else 0.0
+
+
+def add_grain(restored: np.ndarray, observation: Observation, share: float) -> np.ndarray:
+    """`observation` is the input, with its noise."""
+    before, result = observation.pixels, np.empty_like(restored)
+    exact = np.result_type(before.dtype, np.float32)
+    level = _ABOVE_NOISE * observation.noise.sigma * observation.scale.span * full_scale(before.dtype)
+
+    def add(box: Box) -> None:
+        read = box.grow(_RIM).within(observation.box)
+        with np.errstate(invalid="ignore"):
+            removed = np.nan_to_num(
+                np.subtract(before[read.slices], restored[read.slices], dtype=exact), False, 0, 0, 0
+            )
+        planes = torch.from_numpy(removed).permute(2, 0, 1).contiguous()
+        fine = planes - local_mean(local_mean(planes, 1), 1)
+        kept = (level**2 / local_mean(fine.square().mean(0, keepdim=True), 3).clamp(min=1e-30)).clamp(max=1)
+        grain = (share * kept * fine).permute(1, 2, 0).numpy()[box.inside(read)]
+        own = restored[box.slices]
+        result[box.slices] = np.where(observation.observed(box)[..., None], round_to_type(own + grain, own.dtype), own)
+
+    map_in_threads(add, observation.box.tiles(_PART))
+    return result

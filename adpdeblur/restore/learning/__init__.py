@@ -1,1 +1,0 @@
-"""Adapts the blur with ADP-β."""

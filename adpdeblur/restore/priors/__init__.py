@@ -1,1 +1,0 @@
-"""How each regulariser is set up for a picture: its weights for a noise level, its solver and its margins."""

@@ -1,1 +1,0 @@
-"""The last solve, in parts, so that memory does not grow with the picture."""

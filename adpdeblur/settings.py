@@ -1,0 +1,223 @@
+"""Every choice that shapes a restoration, and how text becomes such a choice. Imports no torch."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import Field, asdict, dataclass, field, fields
+from typing import Any
+
+from adpdeblur.errors import InputError
+
+# --- Named bundles of settings. A flag or a config file overrides any of them.
+
+_PAPER: dict[str, Any] = {
+    "upper_kernel": "given",
+    "upper_loss": "plain",
+    "whiten": False,
+    "window": 0,
+    "tolerance": 0.0,
+    "min_accuracy": 1e-6,
+    "accuracy_norm": "euclidean",
+    "search": False,
+    "vary": "none",
+    "noise_model": "white",
+    "highlights": False,
+    "guard": False,
+    "shrink": False,
+}
+
+_PAPER_1D = _PAPER | {
+    "operator": "matrix",
+    "regulariser": "elastic-net",
+    "beta": 0.0,
+    "lower_solver": "proximal",
+    "lower_step": 0.1,
+    "max_lower_iterations": 50_000,
+    "max_steps": 50,
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "fast": {"guide": "shallow"},
+    "best": {"views": 4},
+    "paper": _PAPER
+    | {
+        "regulariser": "tv",
+        "alpha": 0.0025,
+        "beta": 0.3,
+        "per_channel": True,
+        "accuracy": 1.0,  # the paper's 0.01 is 2e-5 for each sample of its pictures, far finer than a step needs
+        "max_steps": 20,
+    },
+    "paper-1d": _PAPER_1D | {"alpha": 1.2e-3, "alpha2": 4e-3},  # the weights in the paper's text
+    # Those in its authors' code, where α₂ = 0.027 multiplies ½ ‖x‖².
+    "paper-1d-code": _PAPER_1D | {"alpha": 0.108, "alpha2": 0.027 / 2},
+}
+
+
+# --- Every choice that shapes a restoration, and how text becomes such a choice. Imports no torch.
+
+# Each names its prior in `regularisers`, which is imported only when it is needed.
+REGULARISERS = {
+    "guided": "guided:GuidedPrior",
+    "colour-tv": "tv:ColourTvPrior",
+    "tv": "tv:TvPrior",
+    "elastic-net": "elastic_net:ElasticNetPrior",
+    "emission": "emission:EmissionPrior",
+}
+METHODS = ("maid", "ift", "lista", "fixed")
+OPERATORS = ("kernel", "matrix")
+VARIATIONS = ("auto", "none", "shake", "lens", "focus", "local", "layers")
+OTHER_NAMES = {"regularizer": "regulariser", "strength": "amount"}
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+
+
+def _number(default: float | None, low: float, high: float, help: str, kind: type = float) -> Any:
+    return field(default=default, metadata={"help": help, "kind": kind, "range": (low, high)})
+
+
+def _choice(default: str | None, choices: Iterable[str], help: str) -> Any:
+    return field(default=default, metadata={"help": help, "kind": str, "choices": tuple(choices)})
+
+
+def _switch(default: bool, help: str) -> Any:
+    return field(default=default, metadata={"help": help, "kind": bool})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None stands for a value that follows from the picture or from the other settings."""
+
+    preset: str = _choice("default", PRESETS, "A bundle of settings.")
+    noise: float | None = _number(None, 0, 1e30, "Standard deviation of the noise, full scale = 1. Default: estimated.")
+    noise_model: str = _choice("auto", ("auto", "white", "photon"), "Even noise, or that of counted light.")
+    gain: float | None = _number(None, 1e-30, 1e30, "The file's counts for one photon. Default: estimated.")
+    offset: float | None = _number(None, -1e30, 1e30, "The file's counts in the dark. Default: estimated.")
+    volume: bool = _switch(False, "The kernel's first axis is depth. Implied by a kernel of several pages.")
+    voxel: str | None = field(
+        default=None, metadata={"help": "A stack's voxel in µm. Default: the file's.", "kind": str, "metavar": "Z,Y,X"}
+    )
+    smooth: float = _number(1.0, 1e-3, 1e3, "More is smoother.")
+    amount: float = _number(1.0, 0, 1.5, "0 is the input; at most 1.5.")
+    grain: float | None = _number(None, 0, 1, "The share of the input's own grain to keep. Default: a little.")
+    resolution: float | None = _number(
+        None, 0, 100, "Restore to a round point this many px wide. Default: 2 for stars."
+    )
+    regulariser: str | None = _choice(
+        None, REGULARISERS, "The prior. Default: guided for pictures, emission for photons and stacks, tv for signals."
+    )
+    method: str = _choice("maid", METHODS, "How the kernel is adapted; fixed keeps it.")
+    upper_kernel: str | None = _choice(
+        None, ("given", "learned"), "The kernel in the upper loss. Default: learned with guided, else given."
+    )
+    vary: str | None = _choice(
+        None, VARIATIONS, "How the blur may change over the picture. Default: auto in semiblind, none in deblur."
+    )
+    linear: bool = _switch(False, "Insist that the blur acted on light. A raw file then gives a linear TIFF.")
+    weights: str | None = field(default=None, metadata={"help": "Guide weights from `adpdeblur train`.", "kind": str})
+    kernel_size: int | None = _number(None, 3, 1025, "The largest blur that semiblind looks for, in pixels.", int)
+    device: str = _choice("auto", ("auto", "cpu", "cuda", "mps"), "Where to compute.")
+    threads: int | None = _number(None, 1, 1024, "CPU threads. Default: one a core.", int)
+
+    alpha: float | None = _number(None, 1e-12, 1e6, "Weight α of the regulariser. Default: from the noise.")
+    alpha2: float | None = _number(None, 1e-12, 1e6, "Weight α₂ of the elastic net's square. Default: from the noise.")
+    beta: float | None = _number(None, 0, 1e12, "Weight β that holds the kernel near the given one.")
+    nu: float | None = _number(None, 1e-8, 10, "Smoothing ν of TV. Default: 0.01, or chosen for a signal.")
+    max_steps: int = _number(8, 0, 10**6, "Most upper steps in a round.", int)
+    rounds: int = _number(3, 1, 100, "Most times that the guide is made anew from the learned kernel.", int)
+    step: float | None = _number(None, 1e-15, 1e6, "First upper step size. Default: 1 if whitened, else 0.1.")
+    accuracy: float = _number(0.01, 1e-14, 1, "First lower-level accuracy ε, as root mean square.")
+    min_accuracy: float = _number(1e-9, 1e-15, 1, "Stop when a step would need a finer ε than this.")
+    accuracy_norm: str = _choice("rms", ("rms", "euclidean"), "The norm of --accuracy and --min-accuracy.")
+    tolerance: float = _number(0.01, 0, 1, "Stop when a step lowers the upper loss by less than this share.")
+    whiten: bool = _switch(True, "Descend in coordinates where the upper loss is round.")
+    upper_loss: str = _choice("scaled", ("scaled", "plain"), "Misfit divided by N σ², or the plain sum of squares.")
+    per_channel: bool = _switch(False, "Learn one kernel for each channel.")
+    operator: str = _choice("kernel", OPERATORS, "Learn a kernel, or the whole matrix for a 1D signal.")
+    lower_solver: str = _choice("cg", ("cg", "fista", "proximal"), "Preconditioned conjugate or proximal gradients.")
+    lower_step: float | None = _number(None, 1e-15, 1e6, "Step size of fista and proximal. Default and most: 1/L.")
+    fixed_iterations: int | None = _number(None, 1, 10**5, "Of a lower solve. Default: 500 in ift, 50 in lista.", int)
+    max_lower_iterations: int = _number(2000, 1, 10**7, "Most iterations of one lower solve.", int)
+    window: int | None = _number(None, 0, 10**7, "Side of the windows that the kernel is learned on; 0: all.", int)
+    search: bool = _switch(True, "Let semiblind search for the blur before it adapts the kernel.")
+    guard: bool = _switch(True, "Doubt what the kernel cannot explain; --no-guard trusts it everywhere.")
+    shrink: bool = _switch(True, "Restore at the resolution that a wide blur has left, then enlarge.")
+    highlights: bool = _switch(True, "Let clipped areas be brighter than white underneath.")
+    guide: str = _choice("deep", ("deep", "shallow"), "A guide network of six stages, or of two.")
+    views: int = _number(1, 1, 8, "Flips and turns of the picture whose guides are averaged.", int)
+    precision: str = _choice("auto", ("auto", "float32"), "Of the guide network; auto: bfloat16 where it is faster.")
+    tile: int | None = _number(None, 64, 10**7, "Side of the tiles that large pictures are restored in.", int)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+_FIELDS = {spec.name: spec for spec in fields(Settings)}
+
+
+def normal_key(key: object) -> str:
+    name = str(key).strip().lower().lstrip("-").replace("-", "_").replace(" ", "_")
+    return OTHER_NAMES.get(name, name)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(word, known, 1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}."
+
+
+def _parsed_number(flag: str, value: object, kind: type, low: float, high: float) -> float:
+    try:
+        number = math.nan if isinstance(value, bool) else float(str(value).replace("−", "-"))
+    except ValueError:
+        number = math.nan
+    if not low <= number <= high or (kind is int and number != int(number)):
+        wanted = f"{low:g} or more" if high >= 1e6 and number < high else f"from {low:g} to {high:g}"
+        hint = ", with a decimal point" if "," in str(value) else ""
+        raise InputError(f"{flag} is '{value}': give a {'whole ' * (kind is int)}number, {wanted}{hint}.")
+    return kind(number)
+
+
+def parsed_voxel(value: object) -> str:
+    """Z,Y,X, from text or from three numbers."""
+    text = " ".join(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else str(value)
+    sides = re.findall(r"[^\s,;x×()\[\]]+", re.sub(r"[µμu]m", "", text))
+    if len(sides) != 3:
+        raise InputError(f"--voxel is '{value}': give Z,Y,X in µm, with decimal points, such as 0.3,0.1,0.1.")
+    return ",".join(str(_parsed_number("--voxel", side, float, 1e-4, 1e5)) for side in sides)
+
+
+def _parsed(spec: Field[Any], value: object) -> object:
+    flag, facts = "--" + spec.name.replace("_", "-"), spec.metadata
+    if "range" in facts:
+        return _parsed_number(flag, value, facts["kind"], *facts["range"])
+    if spec.name == "voxel":
+        return parsed_voxel(value)
+    word = str(value).strip().lower()
+    if facts["kind"] is bool:
+        if word not in _TRUTH:
+            raise InputError(f"{flag} is '{value}': give true or false.")
+        return _TRUTH[word]
+    if "choices" not in facts:
+        return str(value)
+    word = word.replace("_", "-").replace(" ", "-").replace("color", "colour")
+    if word not in facts["choices"]:
+        raise InputError(f"{flag} '{value}' is unknown: {suggestion(word, facts['choices'])}")
+    return word
+
+
+def resolve(options: Mapping[str, object], also_known: Iterable[str] = ()) -> Settings:
+    """Checks the options and lays them over their preset. None means not given; `also_known` keys are skipped."""
+    others = set(also_known)
+    given: dict[str, Any] = {}
+    for key, value in options.items():
+        name = normal_key(key)
+        if name not in _FIELDS and name not in others:
+            raise InputError(f"The setting '{key}' is unknown: {suggestion(name, [*_FIELDS, *sorted(others)])}")
+        if name in given and value is not None:
+            raise InputError(f"The setting '{key}' is given twice, also as '{name}': keep one.")
+        if name in _FIELDS and value is not None:
+            given[name] = _parsed(_FIELDS[name], value)
+    given = PRESETS[given.get("preset", "default")] | given
+    return Settings(**given)

@@ -1,0 +1,97 @@
+"""The local network's examples and loss."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.nn import functional
+
+from adpdeblur.kernels.description import length_of
+from adpdeblur.models.blur_map import (
+    CELL,
+    KIND,
+    SHAKES,
+    WITH_KERNELS,
+    BlurMapNetwork,
+    atom_amplitudes,
+    scene_amplitudes,
+)
+from adpdeblur.models.layers import randomise
+from adpdeblur.models.weights import read_tensors
+from adpdeblur.operators.colour import to_opponent
+from adpdeblur.training.library import Library
+from adpdeblur.training.optimisers import Task, in_mixed_precision
+from adpdeblur.training.plan import TrainingPlan
+from adpdeblur.training.simulator.scenes import Scenes
+from adpdeblur.training.simulator.shots import Shot, take_shot
+
+_KINDS = {
+    **{"none": 11, "spot": 4, "defocus": 13, "tilt": 15, "depths": 33, "lens": 2},
+    **{"streak": 6, "shake": 12, "turn": 1, "moving": 8},
+}
+_FLOOR = 7e-5  # a squared error that nobody sees
+_LOCAL_SHARE, _OF_LABELS = 0.3, 0.3
+
+
+class Batch(NamedTuple):
+    blurred: Tensor  # both pictures are in opponent colours
+    sharp: Tensor
+    shares: Tensor  # of the rungs
+
+
+def nearest_atoms(kernel: np.ndarray, is_shake: bool = False) -> Tensor:
+    """A share for each rung, by inverse distance."""
+    if is_shake:
+        distances = (torch.tensor(SHAKES) / length_of(kernel)).log().abs()
+    else:
+        distances = (atom_amplitudes() - scene_amplitudes(kernel)).norm(dim=1)
+    shares = (-4 * (distances + 0.1).log()).softmax(0)
+    return functional.pad(shares, (WITH_KERNELS, 0) if is_shake else (0, len(SHAKES)))
+
+
+def _shares(taken: Shot) -> Tensor:
+    rungs = torch.stack([nearest_atoms(kernel, taken.kind in ("shake", "turn")) for kernel in taken.blur.kernels])
+    return torch.einsum("kr,khw->rhw", rungs, functional.avg_pool2d(taken.blur.shares, CELL))
+
+
+def random_batch(scenes: Scenes, rng: Generator, count: int, side: int) -> Batch:
+    shots = [take_shot(scenes, rng, side, _KINDS) for _ in range(count)]
+    blurred, sharp = (
+        to_opponent(torch.stack(each)) for each in zip(*((s.values, s.sharp) for s in shots), strict=True)
+    )
+    return Batch(blurred, sharp, torch.stack([_shares(each) for each in shots]))
+
+
+def _losses(network: BlurMapNetwork, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The squared error at each pixel, and the cross-entropy of the shares."""
+    restored, logits = in_mixed_precision(network, batch.blurred)
+    return (restored - batch.sharp).square().mean(1), functional.cross_entropy(logits.contiguous(), batch.shares)
+
+
+def blur_map_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
+    with torch.random.fork_rng():
+        torch.manual_seed(plan.seed)
+        randomise(network := BlurMapNetwork())
+    if plan.start:
+        network.load_state_dict(read_tensors(plan.start, KIND)[0])
+    (scenes, held_out), rng = library(), np.random.default_rng(plan.seed)
+    validation = [random_batch(held_out, rng, 4, 192) for _ in range(min(30, plan.steps))]
+
+    def loss(rng: Generator, progress: float) -> Tensor:
+        # A patch shows one or two blurs, so many small ones teach fastest. Large ones teach what is far from a border.
+        shape = (9, 96) if progress < 0.4 else (5, 144) if progress < 0.85 else (4, 192)
+        errors, entropy = _losses(network, random_batch(scenes, rng, *shape))
+        whole, local = (
+            (each + _FLOOR).log().mean() for each in (errors.mean((1, 2)), functional.avg_pool2d(errors, 16))
+        )
+        return whole.lerp(local, _LOCAL_SHARE) + _OF_LABELS * entropy
+
+    def validate() -> dict[str, float]:
+        errors, entropies = zip(*(_losses(network, batch) for batch in validation), strict=True)
+        psnr = -10 * (torch.cat(errors).mean((1, 2)) + _FLOOR).log10().mean()
+        return {"validation_psnr": float(psnr), "validation_entropy": float(torch.stack(entropies).mean())}
+
+    return Task(network, KIND, loss, validate)
