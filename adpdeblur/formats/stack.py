@@ -1,5 +1,7 @@
-"""Which pages of a file form a volume, and what the file says of its camera."""
+"""Which pages of a file form a volume, what a result says of them, and what the file says of its camera."""
 
+from dataclasses import replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -30,16 +32,45 @@ def volumes_of(picture: Picture) -> list[Volume]:
 
 
 def volumes_in(scene: Scene, picture: Picture) -> list[Volume]:
+    """An absent plane ends a volume, since the planes on its two sides are no neighbours."""
     volumes = []
-    for time, channel in np.argwhere((scene.pages != ABSENT).any(2)).tolist():
-        pages = tuple(page for page in scene.pages[time, channel].tolist() if page != ABSENT)
-        samples = picture.pages[pages[0]].pixels.shape[2]
-        for sample in range(samples):
-            number = channel * samples + sample
-            # Some files list the samples of a page as channels, and others the pages.
-            optics = scene.channel(number if len(scene.channels) > scene.pages.shape[1] else channel)
-            volumes.append(Volume(pages, number, scene.voxel, sample, optics))
+    for time, channel in np.ndindex(scene.pages.shape[:2]):
+        for is_here, run in groupby(scene.pages[time, channel].tolist(), lambda page: page != ABSENT):
+            if not is_here:
+                continue
+            pages = tuple(run)
+            samples = picture.pages[pages[0]].pixels.shape[2]
+            for sample in range(samples):
+                number = channel * samples + sample
+                # Some files list the samples of a page as channels, and others the pages.
+                optics = scene.channel(number if len(scene.channels) > scene.pages.shape[1] else channel)
+                volumes.append(Volume(pages, number, scene.voxel, sample, optics))
     return volumes
+
+
+def mark_treated(picture: Picture, treatment: str) -> Picture:
+    """So that its file will say that the pixels were "deconvolved", for example."""
+    return picture.with_metadata(scenes=tuple(replace(scene, treatment=treatment) for scene in picture.scenes))
+
+
+def fill_unrecorded(picture: Picture) -> Picture:
+    """With a black page for each plane that is missing among the recorded ones. This is for writing only.
+
+    Bio-Formats shows the wrong pixels, or fails, if a plane that OME-XML declares has no page.
+    """
+    pages, scenes = list(picture.pages), []
+    for scene in picture.scenes:
+        numbers = scene.pages.copy()
+        if scene.needs_ome and not scene.has_own_ome and len(holes := scene.holes()):
+            last = pages[numbers.max()]
+            alpha = None if last.alpha is None else np.zeros_like(last.alpha)
+            black = replace(last, pixels=np.zeros_like(last.pixels), alpha=alpha, gaps=None)
+            numbers[tuple(holes.T)] = len(pages) + np.arange(len(holes))
+            pages += [black] * len(holes)
+        scenes.append(replace(scene, pages=numbers))
+    if len(pages) == len(picture.pages):
+        return picture
+    return replace(picture, pages=pages).with_metadata(scenes=tuple(scenes))
 
 
 def stated_gain(picture: Picture) -> float | None:

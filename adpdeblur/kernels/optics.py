@@ -4,7 +4,7 @@ The lens is free of aberrations and the light unpolarised (Richards and Wolf 195
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -13,6 +13,9 @@ import numpy as np
 from adpdeblur.formats.scenes import Voxel
 
 _MOST_REACH = 32, 64  # voxels along depth, and sideways
+_MOST_DEPTHS, _MOST_RADII = 22, 40  # depths of focus and Airy radii that a kernel reaches
+_OPEN_PINHOLE = 2  # Airy units, past which a confocal kernel has an hourglass that must fade out
+_RINGS = 512  # of the quadrature over the pinhole
 _ANGLES = 160  # of the quadrature over the aperture
 _PER_RADIUS = 8  # samples of the light within one Airy radius, or one depth of focus
 _MOST_SAMPLES = 15  # along the side of a voxel
@@ -40,23 +43,60 @@ def widefield(lens: Lens, voxel: Voxel) -> np.ndarray:
 
     Cut shorter, it would leave haze above and below a thick object.
     """
-    samples = _Samples.of(lens, voxel, 22, 40)
-    kernel = samples.pooled(_light(lens, samples.depths, samples.radii))
-    depths, rows, columns = (np.linspace(-1, 1, side + 2)[1:-1] for side in kernel.shape)
-    kernel *= _fading(np.abs(depths))[:, None, None] * _fading(np.hypot(rows[:, None], columns))
+    samples = _Samples.of(lens, voxel, _MOST_DEPTHS, _MOST_RADII)
+    return _faded(samples.pooled(_light(lens, samples.depths, samples.radii)))
+
+
+def confocal(lens: Lens, voxel: Voxel, pinhole: float = 1.0, excitation: float | None = None) -> np.ndarray:
+    """Z×H×W: the light that excites, times the light that passes the pinhole.
+
+    `pinhole` is its diameter in Airy units of the emitted light. Without a wavelength of `excitation`, both lights have
+    one colour. The wider the pinhole, the farther from the focus it lets light pass.
+    """
+    reach = 3 * max(pinhole, 1)
+    samples = _Samples.of(lens, voxel, min(reach, _MOST_DEPTHS), min(reach, _MOST_RADII))
+    farthest = samples.radii.max()
+    distances = np.linspace(0, farthest, 256 + int(32 * farthest / lens.airy_radius))
+    laser = replace(lens, wavelength=excitation or lens.wavelength)
+    profiles = _light(laser, samples.depths, distances) * _passed(lens, samples.depths, distances, pinhole)
+    kernel = samples.pooled(np.stack([np.interp(samples.radii, distances, profile) for profile in profiles]))
+    return _faded(kernel) if pinhole > _OPEN_PINHOLE else kernel / kernel.sum()
+
+
+def two_photon(lens: Lens, voxel: Voxel) -> np.ndarray:
+    """Z×H×W: the square of the laser's light, whose wavelength `lens` has. All that is emitted is detected."""
+    samples = _Samples.of(lens, voxel, 3, 3)
+    kernel = samples.pooled(_light(lens, samples.depths, samples.radii) ** 2)
     return kernel / kernel.sum()
 
 
-def confocal(lens: Lens, voxel: Voxel) -> np.ndarray:
-    """Z×H×W: the light that excites, times the light that passes a pinhole of one Airy unit. They have one colour."""
-    samples = _Samples.of(lens, voxel, 3, 3)
-    distances = np.linspace(0, samples.radii.max(), 256)
-    # The pinhole, as 24 rings of equal area.
-    rings = lens.airy_radius * np.sqrt((np.arange(24) + 0.5) / 24)
-    pinhole = (rings[:, None] * np.exp(1j * math.pi * (np.arange(16) + 0.5) / 16)).ravel()
-    passed = _light(lens, samples.depths, np.abs(distances[:, None] + pinhole)).mean(-1)
-    profiles = passed * _light(lens, samples.depths, distances)
-    kernel = samples.pooled(np.stack([np.interp(samples.radii, distances, profile) for profile in profiles]))
+def _passed(lens: Lens, depths: np.ndarray, distances: np.ndarray, pinhole: float) -> np.ndarray:
+    """depths×distances: the light that passes a pinhole of radius R, from a point at distance d from its axis.
+
+    It is ∫ I(ρ) ρ φ dρ, where the ring of radius ρ about the point lies within the pinhole over the angle 2φ.
+    """
+    radius = pinhole * lens.airy_radius
+    passed = np.empty((len(depths), len(distances)))
+    line = np.linspace(0, distances.max() + radius, 64 + int(32 * (distances.max() + radius) / lens.airy_radius))
+    light = _light(lens, depths, line)
+    for at, distance in enumerate(distances):
+        inner, outer = max(distance - radius, 0), distance + radius
+        rings = inner + (outer - inner) * (np.arange(_RINGS) + 0.5) / _RINGS
+        cosines = (rings**2 + distance**2 - radius**2) / np.maximum(2 * rings * distance, 1e-12)
+        weights = rings * np.arccos(cosines.clip(-1, 1)) * (outer - inner) / _RINGS
+        # Each ring's weight is shared between the two samples of the light that lie beside it.
+        below, share = np.divmod(rings / line[1], 1)
+        neighbours = np.concatenate([below, below + 1]).astype(int)
+        passed[:, at] = light @ np.bincount(
+            neighbours, np.concatenate([weights * (1 - share), weights * share]), len(line)
+        )
+    return passed
+
+
+def _faded(kernel: np.ndarray) -> np.ndarray:
+    """With a sum of 1, and no step at its faces."""
+    depths, rows, columns = (np.linspace(-1, 1, side + 2)[1:-1] for side in kernel.shape)
+    kernel = kernel * _fading(np.abs(depths))[:, None, None] * _fading(np.hypot(rows[:, None], columns))
     return kernel / kernel.sum()
 
 
@@ -73,7 +113,7 @@ class _Samples(NamedTuple):
     counts: list[int]  # along each side of a voxel
 
     @classmethod
-    def of(cls, lens: Lens, voxel: Voxel, depths: int, radii: int) -> "_Samples":
+    def of(cls, lens: Lens, voxel: Voxel, depths: float, radii: float) -> "_Samples":
         """Out to so many depths of focus and Airy radii. A voxel of infinite depth stands for the focal plane."""
         lines, counts = [], []
         units, extents = (lens.depth_of_focus, lens.airy_radius, lens.airy_radius), (depths, radii, radii)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,8 +12,13 @@ from adpdeblur.kernels import optics, shapes
 from adpdeblur.kernels.specs import NUMBER, word_and_rest
 from adpdeblur.kernels.support import check_side, stacked
 
-MICROSCOPES = {"widefield": optics.widefield, "confocal": optics.confocal}
-_COARSEST = 30  # Airy radii in a pixel
+MICROSCOPES: dict[str, Callable[..., np.ndarray]] = {
+    "widefield": optics.widefield,
+    "confocal": optics.confocal,
+    "twophoton": optics.two_photon,
+}
+NARROWEST_PINHOLE, WIDEST_PINHOLE = 0.01, 50  # in Airy units
+COARSEST_PIXEL = 30  # in Airy radii
 
 
 class NeedsVoxel(InputError):
@@ -35,16 +41,39 @@ def named_kernel(term: str, voxel: Voxel) -> np.ndarray:
     (word, rest), name = word_and_rest(term), f"kernel {term!r}"
     if is_optics(term):
         raise NeedsVoxel(f"{name} takes the PSF from an input file; here, write widefield:NA,INDEX,NM or confocal:…")
-    matches = [NUMBER.fullmatch(part.removesuffix("nm")) for part in rest[1:].split(",")]
-    numbers = [float(match[1]) if match else math.nan for match in matches]
+    parts = rest[1:].split(",")
+    named = [part for part in parts if "=" in part and word == "confocal"]
+    numbers = [_number(part) for part in parts if part not in named]
     if word == "gaussian":
         return _gaussian(numbers, name)[..., None]
-    lenses = _lenses(numbers, word, name)
+    lenses, options = _lenses(numbers, word, name), _confocal_options(named, name)
     if any(map(math.isnan, voxel)):
         raise NeedsVoxel(f"{name}: the voxel's size is not known; give it in µm, as in --voxel 0.3,0.1,0.1")
-    if max(voxel[1:]) > _COARSEST * lenses[0].airy_radius:
+    if max(voxel[1:]) > COARSEST_PIXEL * lenses[0].airy_radius:
         raise InputError(f"{name}: a pixel of {max(voxel[1:]):g} µm is far wider than this PSF; give --voxel in µm")
-    return stacked([MICROSCOPES[word](lens, voxel) for lens in lenses])
+    return stacked([MICROSCOPES[word](lens, voxel, **options) for lens in lenses])
+
+
+def _number(text: str) -> float:
+    match = NUMBER.fullmatch(text.removesuffix("nm").removesuffix("au"))
+    return float(match[1]) if match else math.nan
+
+
+def _confocal_options(parts: list[str], name: str) -> dict[str, float]:
+    """From texts such as `pinhole=2`, the arguments of `optics.confocal`."""
+    options = {}
+    for key, _, text in (part.partition("=") for part in parts):
+        value = _number(text)
+        if key == "pinhole" and NARROWEST_PINHOLE <= value <= WIDEST_PINHOLE:
+            options[key] = value
+        elif key == "excitation" and 100 <= value <= 20_000:
+            options[key] = value / 1000
+        else:
+            raise InputError(
+                f"{name}: write pinhole= in Airy units, up to {WIDEST_PINHOLE}, and excitation= in nanometres, "
+                "as in confocal:1.4,1.515,520,pinhole=2.5,excitation=488"
+            )
+    return options
 
 
 def _gaussian(sigmas: list[float], name: str) -> np.ndarray:
@@ -55,7 +84,7 @@ def _gaussian(sigmas: list[float], name: str) -> np.ndarray:
 
 
 def _lenses(numbers: list[float], word: str, name: str) -> list[optics.Lens]:
-    usage = f"write {word}:NA,INDEX,NM, such as {word}:1.4,1.515,520"
+    usage = f"write {word}:NA,INDEX,NM, such as {word}:1.4,1.515,{920 if word == 'twophoton' else 520}"
     if len(numbers) < 3 or not all(map(math.isfinite, numbers)):
         raise InputError(f"{name}: {usage}")
     aperture, index, *wavelengths = numbers
@@ -70,4 +99,4 @@ def _lenses(numbers: list[float], word: str, name: str) -> list[optics.Lens]:
 
 def names_optics(spec: str | None) -> bool:
     """Whether it is a microscope's PSF."""
-    return re.match(r"\s*(widefield\s*:|confocal\s*:|optics\s*$)", spec or "", re.IGNORECASE) is not None
+    return re.match(r"\s*((widefield|confocal|twophoton)\s*:|optics\s*$)", spec or "", re.IGNORECASE) is not None

@@ -107,10 +107,19 @@ def test_optics_is_the_spec_that_the_file_states_and_the_result_states_it_too(ad
 def test_a_channel_without_a_model_is_left_as_it_is(adpdeblur):
     Path("a.nd2").write_bytes(makers.nd2(beads(), masks=(2, 0x201)))
     record = adpdeblur("deblur", "a.nd2", "-k", "optics", *FIXED).record
-    assert record["warnings"][0].startswith("channel 1 (DAPI) was taken as BrightField")
+    assert record["warnings"][0].startswith("channel 1 (DAPI) shows transmitted or reflected light")
     restored = tifffile.imread(record["output"])
     np.testing.assert_array_equal(restored[:, 0], beads()[0, 0])
     assert restored[:, 1].max() > 1.3 * beads()[0, 1].max()
+
+
+def test_an_aborted_stack_is_restored_as_far_as_it_goes_and_has_a_page_for_each_plane(adpdeblur):
+    Path("a.czi").write_bytes(makers.czi([({"C": c, "Z": z}, beads()[0, c, z]) for c, z in np.ndindex(2, 7)][:-2]))
+    record = adpdeblur("deblur", "a.czi", "-k", "gaussian:1,1,1", *FIXED).record
+    assert [page["volume"]["depth"] for page in record["pages"]] == [7, 5]
+    with tifffile.TiffFile(record["output"]) as file:
+        assert (len(file.pages), file.asarray()[5:, 1].any()) == (14, False)
+        assert "deconvolved by adpdeblur" in file.ome_metadata
 
 
 def test_a_series_without_optics_does_not_stop_the_others(adpdeblur):

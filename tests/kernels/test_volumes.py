@@ -44,12 +44,33 @@ def test_every_plane_near_the_focus_of_a_wide_aperture_holds_the_same_light():
     np.testing.assert_allclose(planes[:4], planes[0], rtol=0.02)
 
 
-def test_confocal_is_the_spot_times_what_passes_the_pinhole():
-    line = 0.05 * np.arange(-200, 201)
+@pytest.mark.parametrize(
+    ("options", "pinhole", "laser"),
+    [("", 1, 500), (",pinhole=0.3", 0.3, 500), (", Pinhole=2.5AU, excitation=400nm", 2.5, 400)],
+)
+def test_confocal_is_the_spot_times_what_passes_the_pinhole(options, pinhole, laser):
+    line = 0.05 * np.arange(-300, 301)
     radius = np.hypot(line[:, None], line)
-    expected = airy(radius) * signal.fftconvolve(airy(radius), radius <= 0.61 * MICRONS / NA, "same")
-    kernel = from_the_middle(load(f"confocal:{NA},1,{1000 * MICRONS}", VOXEL))
-    np.testing.assert_allclose(kernel[0, 0, :20], expected[200, 200:300:5] / expected.max(), atol=0.01)
+    passed = signal.fftconvolve(airy(radius), radius <= pinhole * 0.61 * MICRONS / NA, "same")
+    expected = airy(radius * 500 / laser) * passed
+    kernel = from_the_middle(load(f"confocal:{NA},1,{1000 * MICRONS}{options}", VOXEL))
+    np.testing.assert_allclose(kernel[0, 0, :20], expected[300, 300:400:5] / expected.max(), atol=0.01)
+
+
+def test_along_the_axis_a_shut_pinhole_squares_the_sinc_and_an_open_one_leaves_it():
+    sinc = np.sinc(5 * np.arange(16) * NA**2 / (2 * MICRONS)) ** 2
+    for pinhole, expected in [(0.05, sinc**2), (50, sinc)]:
+        kernel = from_the_middle(load(f"confocal:{NA},1,{1000 * MICRONS},pinhole={pinhole}", VOXEL))
+        np.testing.assert_allclose(kernel[:16, 0, 0], expected, atol=0.01)
+
+
+def test_two_photons_have_the_widths_that_zipfel_williams_and_webb_fitted():
+    """Nature Biotechnology 21 (2003), figure 4: the radii at which the squared light has fallen to 1/e."""
+    aperture, index, laser = 0.5, 1.33, 0.92
+    sideways = 0.320 * laser / (2**0.5 * aperture)
+    along = 0.532 * laser / (2**0.5 * (index - np.sqrt(index**2 - aperture**2)))
+    kernel = from_the_middle(load(f"twophoton:{aperture},{index},920", (along / 8, sideways / 8, sideways / 8)))
+    assert [kernel[0, 0, 8], kernel[8, 0, 0]] == pytest.approx([1 / np.e] * 2, abs=0.03)
 
 
 def test_a_3d_gaussian_is_scipys_and_joins_a_flat_kernel():
@@ -83,6 +104,9 @@ def test_a_psf_from_fft_code_is_moved_to_the_middle():
         ("widefield:1.4,1.33,520", VOXEL, "below INDEX"),
         ("confocal:1.4,1.515,0.52", VOXEL, "nanometres"),
         ("confocal:1.4", VOXEL, "NA,INDEX,NM"),
+        ("confocal:1.4,1.515,520,pinhole=0", VOXEL, "Airy units"),
+        ("confocal:1.4,1.515,520,laser=488", VOXEL, "excitation="),
+        ("widefield:1.4,1.515,520,pinhole=2", VOXEL, "NA,INDEX,NM"),
         ("gaussian:1,0,1", VOXEL, "above 0"),
         ("gaussian:1,1,90", VOXEL, "limit is 257"),
         (np.full((5, 5, 5), np.nan), VOXEL, "NaN"),

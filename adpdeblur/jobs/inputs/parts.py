@@ -10,14 +10,14 @@ import numpy as np
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture
 from adpdeblur.formats.scenes import Scene, Voxel
-from adpdeblur.formats.stack import Volume, volumes_in
+from adpdeblur.formats.stack import Volume, fill_unrecorded, mark_treated, volumes_in
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel, refuse_field_for_volume
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.results.record import Record
 from adpdeblur.kernels.field_fitting import fitted
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.load import normalised
-from adpdeblur.kernels.stated_optics import UnknownOptics, asks_for_optics, spec_to_complete, with_optics
+from adpdeblur.kernels.stated_optics import UnknownOptics, asks_for_optics, remedy_for, with_optics
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 
@@ -113,37 +113,50 @@ def _under_field(picture: Picture, field: KernelField) -> tuple[list[Part], list
 
 
 def _by_volume(picture: Picture, spec: str | None, pipes: Pipes, voxel: Voxel | None) -> tuple[list[Part], list[str]]:
-    """A channel whose optics are asked for and unknown gets no part, as long as another has one."""
-    parts, unknown, warnings = [], [], [scene.guess for scene in picture.scenes if scene.guess]
+    """A channel whose optics are asked for and cannot be modelled gets no part, as long as another has one."""
+    parts, warnings = [], [scene.guess for scene in picture.scenes if scene.guess]
+    left: dict[tuple[str, str], list[Scene]] = {}  # by the channel's name and the cause
     load = cache(lambda spec, voxel: load_volume_kernel(spec, voxel, warnings.append, pipes.content))
     channels = max(scene.pages.shape[1] * picture.pages[scene.pages.max()].pixels.shape[2] for scene in picture.scenes)
-    for scene in (scene.with_voxel(voxel) for scene in picture.scenes):
-        for volume in volumes_in(scene, picture):
+    scenes = [scene.with_voxel(voxel) for scene in picture.scenes]
+    for scene in scenes:
+        volumes = volumes_in(scene, picture)
+        for volume in volumes:
             first, is_flat = volume.pages[0], len(volume.pages) == 1
             if len({(picture.pages[at].pixels.shape, picture.pages[at].pixels.dtype) for at in volume.pages}) > 1:
                 raise InputError("the pages differ in size or type, so they form no volume; give a 2D kernel")
             if is_flat and volume.sample:  # a colour picture stays whole
                 continue
-            try:
-                optics = with_optics(spec, volume.optics, warnings.append) if spec and asks_for_optics(spec) else None
-            except UnknownOptics as error:
-                unknown.append(f"{_channel_name(volume, scene)} {error}")
-                continue
-            samples = picture.pages[first].pixels.shape[2]
+            samples, optics = picture.pages[first].pixels.shape[2], None
+            if spec and asks_for_optics(spec):
+                together = (
+                    [one for one in volumes if one.pages == volume.pages] if is_flat and samples > 1 else [volume]
+                )
+                try:
+                    optics = with_optics(spec, together, scene, warnings.append)
+                except UnknownOptics as error:
+                    left.setdefault((_channel_name(volume), str(error)), []).append(scene)
+                    continue
             kernel = None if spec is None else _kernel_of(volume, scene, samples, optics or spec, load, channels)
             # Of the file's own optics, the plane in focus is just what a flat picture asks for.
             warnings += [_NO_DEPTH] * (is_flat and spec is not None and not optics and not scene.is_section)
             parts.append(Part(first, kernel, None if is_flat else volume, optics=optics))
+    causes = [f"{channel}{_of_scenes(own)} {cause}" for (channel, cause), own in left.items()]
     if not parts:
-        stated = {volume.channel: volume.optics for volume in volumes_in(picture.scenes[0], picture)}
-        remedy = f"give {spec_to_complete([*stated.values()])}, or a PSF's file"
-        raise InputError(f"--kernel optics: {unknown[0]}; {remedy}")
-    return parts, list(dict.fromkeys([*warnings, *(f"{cause}, so it was left as it is" for cause in unknown)]))
+        stated = {volume.channel: volume.optics for volume in volumes_in(scenes[0], picture)}
+        raise InputError(f"--kernel optics: {causes[0]}; {remedy_for([*stated.values()])}")
+    return parts, list(dict.fromkeys([*warnings, *(f"{cause}, so it was left as it is" for cause in causes)]))
 
 
-def _channel_name(volume: Volume, scene: Scene) -> str:
-    name = volume.optics.name
-    return f"channel {volume.channel + 1}" + f" ({name})" * bool(name) + f" of {scene.name}" * bool(scene.name)
+def _channel_name(volume: Volume) -> str:
+    number = f"channel {volume.channel + 1}"
+    return f"{number} ({volume.optics.name})" if volume.optics.name else number
+
+
+def _of_scenes(scenes: list[Scene]) -> str:
+    if len(set(scenes)) > 1:
+        return f" of {len(set(scenes))} series"
+    return f" of {scenes[0].name}" if scenes[0].name else ""
 
 
 def _kernel_of(volume: Volume, scene: Scene, samples: int, spec: str, load: Load, channels: int) -> np.ndarray:
@@ -167,8 +180,15 @@ def _flat_kernel(spec: str, scene: Scene, load: Load) -> np.ndarray:
     return normalised(kernel[None, :, kernel.shape[1] // 2], "kernel")
 
 
-def assembled(picture: Picture, parts: Sequence[Part], images: Sequence[np.ndarray]) -> Picture:
-    """The picture with each part's new pixels in place of its own."""
+def assembled(
+    picture: Picture, parts: Sequence[Part], images: Sequence[np.ndarray], treatment: str = "deconvolved"
+) -> Picture:
+    """The picture to write, with each part's new pixels in place of its own.
+
+    If any of them differ, its file will state the `treatment`.
+    """
+    if any(not np.array_equal(part.of(picture), new, equal_nan=True) for part, new in zip(parts, images, strict=True)):
+        picture = mark_treated(picture, treatment)
     layers = [np.split(page.pixels, page.pixels.shape[2], 2) if page.pixels.ndim > 1 else [] for page in picture.pages]
     for part, image in zip(parts, images, strict=True):
         if part.volume:
@@ -178,4 +198,4 @@ def assembled(picture: Picture, parts: Sequence[Part], images: Sequence[np.ndarr
             layers[part.page] = [image]
     pixels = (own[0] if len(own) == 1 else np.concatenate(own, -1) for own in layers)
     pages = [replace(page, pixels=own) for page, own in zip(picture.pages, pixels, strict=True)]
-    return replace(picture, pages=pages).with_metadata(given_voxel=parts[0].given_voxel)
+    return fill_unrecorded(replace(picture, pages=pages).with_metadata(given_voxel=parts[0].given_voxel))

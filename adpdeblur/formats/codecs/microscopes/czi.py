@@ -1,114 +1,209 @@
 """Zeiss's CZI. czifile decodes the subblocks. They are joined here, since its releases differ in how they do that."""
 
+import math
+import re
 from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from adpdeblur.formats.codecs.microscopes.series import Series, picture_of
+from adpdeblur.formats.codecs.microscopes.czi_blocks import EXPORT, Block, block_of, stamp_of, valid_pixels
+from adpdeblur.formats.codecs.microscopes.series import Place, Series, picture_of
 from adpdeblur.formats.errors import Refusal, import_extra
 from adpdeblur.formats.picture import Picture
-from adpdeblur.formats.scenes import Channel, immersion_index, microns, positive
-from adpdeblur.formats.streams import Metered
+from adpdeblur.formats.scenes import Channel, Stamp, finite, immersion_index, microns, mode_of, positive
+from adpdeblur.formats.streams import Metered, read_at
 
-_EXPORT = "export it from ZEN as OME-TIFF"
-_OLD_CODECS = (0, 1, 4)  # none, JPEG and JPEG XR
-_TRANSMITTED = ("Brightfield", "Phase", "DIC", "Darkfield")
+_IMAGE = ".//Information/Image"
+# A ChannelType that begins so was computed from several exposures or detectors, whatever its AcquisitionMode.
+_MODES_BY_TYPE = {"AiryScan": "Airyscan", "Sim": "StructuredIllumination", "Pal": "PALM", "Heightmap": "a height map"}
+_ATTACHED_PICTURES = ("Label", "SlidePreview", "Prescan")
+_ATTACHMENT_HEADER = 32 + 256
+_PYRAMID_STEP = 1.5  # levels are at least twice as coarse, less the rounding of a small tile
 
 
-class _Block(NamedTuple):
-    scene: int
-    tile: int  # later ones lie on top
-    spans: dict[str, range]  # by axis, with the samples of a colour last
-    is_resampled: bool  # as the levels of a pyramid are
-    load: Callable[[], np.ndarray]
+@dataclass(frozen=True)
+class _Document:
+    """What holds for all the scenes of a file."""
+
+    file: BinaryIO
+    xml: str
+    root: Element
+    clock: Sequence[float]  # the seconds of each time point
+    began: float  # in seconds since 1970
 
 
 def read(file: BinaryIO, limit: int) -> Picture:
     with import_extra("czifile", "microscopy", "CZI").CziFile(Metered(file)) as czi:
         if czi.header.file_part or any(entry.file_part for entry in czi.subblock_directory):
-            raise Refusal(f"it is one of several files that hold one experiment; {_EXPORT}")
-        groups = defaultdict(list)
-        for entry in czi.subblock_directory:
-            block = _block(entry, czi) if hasattr(entry, "dims") else _block_of_2019(entry)
-            groups[block.scene, str(entry.pixel_type)].append(block)
-        root = ElementTree.fromstring(czi.metadata().rstrip("\0") if czi.header.metadata_position else "<none/>")
-        return picture_of([_series(blocks, root) for _, blocks in sorted(groups.items())], limit, "czi")
+            raise Refusal(f"it is one of several files that hold one experiment; {EXPORT}")
+        blocks = _without_pyramids([block_of(entry, czi) for entry in czi.subblock_directory])
+        xml = czi.metadata().rstrip("\0") if czi.header.metadata_position else ""
+        attached = (
+            {one.name: one for one in czi.attachment_directory} if czi.header.attachment_directory_position else {}
+        )
+        began = np.fmin.reduce([stamp_of(block.segment(), file).time for block in blocks], initial=np.nan)
+        root = ElementTree.fromstring(xml or "<none/>")
+        document = _Document(file, xml, root, _clock(attached.get("TimeStamps"), file), float(began))
+        picture = picture_of([_Mosaic(group, document).series() for group in _groups(blocks)], limit, "czi")
+    if names := [name for name in _ATTACHED_PICTURES if name in attached]:
+        picture.warnings.append(f"its overview pictures ({', '.join(names)}) were left out")
+    return picture
 
 
-def _block(entry: Any, czi: Any) -> _Block:
-    spans = dict(zip(entry.dims, map(range, entry.start, entry.stop), strict=True))
-    scene = max(entry.scene_index, 0)
-    return _Block(scene, entry.mosaic_index, spans, entry.is_pyramid, lambda: entry.read_segment_data(czi).data())
+def _clock(attachment: Any, file: BinaryIO) -> list[float]:
+    if attachment is None:
+        return []
+    start = attachment.file_position + _ATTACHMENT_HEADER
+    count = int.from_bytes(read_at(file, start + 4, 4), "little")
+    data = read_at(file, start + 8, 8 * min(count, 1 << 20))
+    times = np.frombuffer(data, "<f8", len(data) // 8)
+    return (times - times[:1]).tolist()
 
 
-def _block_of_2019(entry: Any) -> _Block:
-    """The last release for Python 3.11. Its S is the scene, and its 0 the samples."""
-    if entry.compression not in _OLD_CODECS:
-        raise Refusal(f"its compression is read only under Python 3.12 or newer; use that, or {_EXPORT}")
-    spans = {axis: range(at, at + side) for axis, at, side in zip(entry.axes, entry.start, entry.shape, strict=True)}
-    scene = spans.pop("S", range(1)).start
-    spans["S"] = spans.pop("0")
+def _without_pyramids(blocks: list[Block]) -> list[Block]:
+    """The finest blocks of each plane. Fast Airyscan and PALM store even those at another size than they are shown."""
 
-    def load() -> np.ndarray:
-        samples = entry.data_segment().data()
-        return samples[..., ::-1] if entry.compression == 1 else samples  # it takes JPEG's colours for BGR
+    def plane_of(block: Block) -> tuple[object, ...]:
+        return block.scene, *(span for axis, span in block.spans.items() if axis not in "YX")
 
-    return _Block(scene, entry.mosaic_index or 0, spans, entry.shape != entry.stored_shape, load)
-
-
-def _series(blocks: list[_Block], root: Element) -> Series:
-    blocks = sorted((block for block in blocks if not block.is_resampled), key=lambda block: block.tile)
-    if not blocks:
-        raise Refusal(f"its pixels are stored at another size than they are shown; {_EXPORT}")
-    whole = {
-        axis: range(min(one.spans[axis].start for one in blocks), max(one.spans[axis].stop for one in blocks))
-        for axis in blocks[0].spans
-    }
-    scales = {one.get("Id"): microns(one.findtext("Value"), "m") for one in root.iterfind(".//Scaling/Items/Distance")}
-    names = {one.get("Index"): one.get("Name", "") for one in root.iterfind(".//Dimensions/S/Scenes/Scene")}
-    listed = root.findall(".//Information/Image/Dimensions/Channels/Channel")[whole.get("C", range(1)).start :]
-    facts = {
-        "voxel": tuple(scales.get(axis, np.nan) for axis in "ZYX"),
-        "channels": tuple(_channel(one, root) for one in listed[: len(whole.get("C", range(1)))]),
-        "name": names.get(str(blocks[0].scene), ""),
-        "interval": positive(root.findtext(".//Dimensions/T/Positions/Interval/Increment")),
-    }
-    return Series({axis: len(span) for axis, span in whole.items()}, partial(_joined, blocks, whole), facts)
-
-
-def _joined(blocks: list[_Block], whole: dict[str, range]) -> np.ndarray:
-    shape = [len(span) for span in whole.values()]
-    joined, is_missing = None, np.ones(shape, bool)
+    finest: dict[tuple[object, ...], float] = defaultdict(lambda: math.inf)
     for block in blocks:
-        samples = block.load()
-        joined = np.zeros(shape, samples.dtype) if joined is None else joined
-        spans = [(block.spans[axis], span.start) for axis, span in whole.items()]
-        place = tuple(slice(span.start - first, span.stop - first) for span, first in spans)
-        joined[place], is_missing[place] = samples.reshape(joined[place].shape), False
-    return np.ma.masked_array(joined, is_missing if is_missing.any() else np.ma.nomask)
+        finest[plane_of(block)] = min(finest[plane_of(block)], math.prod(block.scale))
+    return [block for block in blocks if math.prod(block.scale) < _PYRAMID_STEP * finest[plane_of(block)]]
 
 
-def _channel(channel: Element, root: Element) -> Channel:
-    used = root.find(".//Information/Image/ObjectiveSettings/ObjectiveRef")
+def _groups(blocks: list[Block]) -> list[list[Block]]:
+    """The blocks that fit into one array, in the order of their scenes and channels."""
+    groups = defaultdict(list)
+    for block in sorted(blocks, key=lambda block: (block.scene, block.spans.get("C", range(1)).start)):
+        groups[block.scene, block.pixel_type, *(round(side, 1) for side in block.scale)].append(block)
+    return list(groups.values())
+
+
+class _Mosaic:
+    """Blocks of one scene, type and scale, and the array of stored pixels that they make up."""
+
+    def __init__(self, blocks: list[Block], document: _Document) -> None:
+        self.blocks, self.document = sorted(blocks, key=lambda block: block.tile), document
+        self.scale = max(blocks, key=lambda block: math.prod(block.stored)).scale
+        self.channels = sorted({block.spans.get("C", range(1)).start for block in blocks})
+        spans = [self._spans(block) for block in blocks]
+        self.whole = {
+            axis: range(min(one[axis].start for one in spans), max(one[axis].stop for one in spans))
+            for axis in spans[0]
+        }
+        self.axes = [axis for axis in self.whole if axis not in "YXS"]  # those that tell planes apart
+        self.stamps: dict[tuple[int, ...], list[Stamp]] = defaultdict(list)  # of each plane's tiles, once it is loaded
+        scenes = document.root.iterfind(f"{_IMAGE}/Dimensions/S/Scenes/Scene")
+        self.scene = next((one for one in scenes if one.get("Index") == str(blocks[0].scene)), Element(""))
+
+    def series(self) -> Series:
+        root = self.document.root
+        scales = {one.get("Id"): one.findtext("Value") for one in root.iterfind(".//Scaling/Items/Distance")}
+        depth, height, width = (microns(scales.get(axis), "m") for axis in "ZYX")
+        channels = [_channel(number, root) for number in self.channels]
+        if len(self.whole.get("H", ())) > 1:  # the phases of a grid, as the ApoTome takes them
+            channels = [
+                replace(one, mode="StructuredIllumination") if one.mode == "WideField" else one for one in channels
+            ]
+        facts = {
+            "voxel": (depth, height * self.scale[0], width * self.scale[1]),
+            "channels": tuple(channels),
+            "name": self.scene.get("Name", ""),
+            "interval": positive(root.findtext(".//Dimensions/T/Positions/Interval/Increment")),
+            "settings": self.document.xml,
+        }
+        return Series({axis: len(span) for axis, span in self.whole.items()}, self._load, facts, self._stamp)
+
+    def _spans(self, block: Block) -> dict[str, range]:
+        """In stored pixels, and with the channels counted within this mosaic."""
+        spans = dict(block.spans)
+        for axis, scale, side in zip("YX", self.scale, block.stored, strict=True):
+            start = round(spans[axis].start / scale)
+            spans[axis] = range(start, start + side)
+        if "C" in spans:
+            start = self.channels.index(spans["C"].start)
+            spans["C"] = range(start, start + len(spans["C"]))
+        return spans
+
+    def _load(self) -> np.ndarray:
+        shape = [len(span) for span in self.whole.values()]
+        joined, is_missing = None, np.ones(shape, bool)
+        for block in self.blocks:
+            segment, spans = block.segment(), self._spans(block)
+            samples = block.decode(segment)
+            joined = np.zeros(shape, samples.dtype) if joined is None else joined
+            starts = {axis: spans[axis].start - span.start for axis, span in self.whole.items()}
+            window = tuple(slice(start, start + len(spans[axis])) for axis, start in starts.items())
+            mask = valid_pixels(block, segment, self.document.file)
+            valid = True if mask is None else mask.reshape([len(spans[axis]) if axis in "YX" else 1 for axis in starts])
+            np.copyto(joined[window], samples.reshape(joined[window].shape), where=valid)
+            np.copyto(is_missing[window], False, where=valid)
+            self.stamps[tuple(starts[axis] for axis in self.axes)].append(stamp_of(segment, self.document.file))
+        return np.ma.masked_array(joined, is_missing if is_missing.any() else np.ma.nomask)
+
+    def _stamp(self, place: Place) -> Stamp:
+        """The time of a plane's first tile, and the middle of its tiles. Laser scanners stamp only each time point."""
+        tiles = np.array(self.stamps.get(tuple(place[axis] for axis in self.axes), [Stamp()]))
+        least, greatest = np.fmin.reduce(tiles), np.fmax.reduce(tiles)
+        _, x, y, z = ((least + greatest) / 2).tolist()
+        time, point = float(least[0]) - self.document.began, self.whole.get("T", range(1))[place["T"]]
+        if math.isnan(time) and 0 <= point < len(self.document.clock):
+            time = finite(self.document.clock[point])
+        if math.isnan(x + y):
+            x, y = _position(self.scene)
+        return Stamp(time, x, y, z)
+
+
+def _position(scene: Element) -> tuple[float, float]:
+    """Of the stage, in µm. Laser scanners list it as a first position, and cameras as a centre."""
+    listed = next(scene.iterfind("Positions/Position"), Element(""))
+    across, _, down = scene.findtext("CenterPosition", "").partition(",")
+    return finite(across or listed.get("X")), finite(down or listed.get("Y"))
+
+
+def _channel(number: int, root: Element) -> Channel:
+    channel, shown = (
+        dict(enumerate(root.iterfind(f"{parent}/Channels/Channel"))).get(number, Element(""))
+        for parent in (f"{_IMAGE}/Dimensions", ".//DisplaySetting")
+    )
+    used = root.find(f"{_IMAGE}/ObjectiveSettings/ObjectiveRef")
     objectives = root.findall(".//Information/Instrument/Objectives/Objective")
     objective = next((one for one in objectives if used is None or one.get("Id") == used.get("Id")), Element(""))
-    index, medium = (
-        root.findtext(f".//Information/Image/ObjectiveSettings/{key}") for key in ("RefractiveIndex", "Medium")
-    )
-    is_transmitted = channel.findtext("ContrastMethod") in _TRANSMITTED
+    index, medium = (root.findtext(f"{_IMAGE}/ObjectiveSettings/{key}") for key in ("RefractiveIndex", "Medium"))
+    colour = re.fullmatch(r"#(?:..)?([\dA-Fa-f]{6})", shown.findtext("Color") or channel.findtext("Color", ""))
+    laser = channel.findtext("LightSourcesSettings/LightSourceSettings/Wavelength")
     return Channel(
         name=channel.get("Name") or channel.findtext("Fluor", ""),
-        mode="BrightField" if is_transmitted else channel.findtext("AcquisitionMode", ""),
+        mode=_mode(channel),
         aperture=positive(objective.findtext("LensNA")),
         index=immersion_index(
             index or objective.findtext("ImmersionRefractiveIndex"), medium, objective.findtext("Immersion")
         ),
-        emission=positive(channel.findtext("EmissionWavelength")),
-        excitation=positive(channel.findtext("ExcitationWavelength")),
+        emission=_emission(channel),
+        excitation=positive(laser if positive(laser) > 0 else channel.findtext("ExcitationWavelength")),
         pinhole=positive(channel.findtext("PinholeSizeAiry")),
+        magnification=positive(objective.findtext("NominalMagnification")),
+        colour=tuple(bytes.fromhex(colour[1])) if colour else None,  # type: ignore[arg-type]
     )
+
+
+def _mode(channel: Element) -> str:
+    kind = channel.findtext("ChannelType", "")
+    stated = mode_of(
+        channel.findtext("AcquisitionMode"), channel.findtext("IlluminationType"), channel.findtext("ContrastMethod")
+    )
+    return next((mode for start, mode in _MODES_BY_TYPE.items() if kind.startswith(start)), stated)
+
+
+def _emission(channel: Element) -> float:
+    """The dye's peak, or the middle of the detector's band if that lies beside it, as in an emission scan."""
+    peak = positive(channel.findtext("EmissionWavelength"))
+    low, _, high = channel.findtext("DetectionWavelength/Ranges", "").partition("-")
+    middle = (positive(low) + positive(high)) / 2  # NaN for several bands
+    return peak if math.isnan(middle) or positive(low) <= peak <= positive(high) else middle

@@ -11,11 +11,22 @@ from adpdeblur.formats.codecs.tiff import descriptions, imagej
 from adpdeblur.formats.codecs.tiff.ome import reading as ome
 from adpdeblur.formats.codecs.tiff.source import Source
 from adpdeblur.formats.errors import MOST_PAGES
-from adpdeblur.formats.scenes import ABSENT, UNKNOWN_VOXEL, Scene, Voxel, hold_each_page_once, microns
+from adpdeblur.formats.scenes import (
+    ABSENT,
+    UNKNOWN_VOXEL,
+    Scene,
+    Voxel,
+    as_json,
+    hold_each_page_once,
+    microns,
+    positive,
+    usual_step,
+)
 from adpdeblur.formats.streams import Metered, name_of
 
 # tifffile's kinds of series that name axes, the most telling first.
 _KINDS = ("ome", "shaped", "lsm", "mmstack", "imagej", "fluoview", "stk", "sis", "scanimage")
+_PROGRAMS = {"mmstack": "micromanager"} | {kind: kind for kind in ("lsm", "fluoview", "stk", "sis", "scanimage")}
 _BY_RESOLUTION_UNIT = {3: "cm", 4: "mm", 5: "um"}  # inches are what every program writes when it knows nothing
 _UNNAMED = "QI"  # tifffile's letters for an axis of unknown meaning
 _GUESS = (
@@ -58,11 +69,23 @@ def _scenes(
         if kind == "mmstack":
             _check_index_map(file)
         facts = {"voxel": voxel, "needs_ome": kind not in ("imagej", "shaped")}
+        if kind in _PROGRAMS:
+            with suppress(Exception):  # the axes are sound without them
+                facts |= _acquisition(getattr(file, f"{_PROGRAMS[kind]}_metadata"), kind)
         return tuple(
             _scene(series, planes, facts | images.facts.get(series.name, {}))
             for series in file.series
             if series.kind == kind and not series.keyframe.is_reduced
         )
+
+
+def _acquisition(settings: dict[str, Any], kind: str) -> dict[str, Any]:
+    """The fields of a scene, from the block of a program's own that a result's tags cannot keep."""
+    facts: dict[str, Any] = {"settings": as_json(settings) if settings else ""}
+    if kind == "lsm":
+        measured = usual_step(settings.get("TimeStamps", ()))
+        facts["interval"] = positive(settings.get("TimeIntervall")) if math.isnan(measured) else measured
+    return facts
 
 
 def _check_index_map(file: tifffile.TiffFile) -> None:

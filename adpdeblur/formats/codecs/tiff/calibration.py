@@ -31,6 +31,8 @@ def described(entries: list[Entry], pages: list[Page], warn: Warn) -> list[Entry
     if not all(_fits_ome(scene, pages) for scene in scenes):
         warn("OME-XML cannot describe these pages, so their axes and depth were not written")
         return entries
+    if pages[0].is_cropped and any(math.isfinite(stamp.x) for scene in scenes for stamp in scene.stamps.values()):
+        warn("the stage positions in the OME metadata still refer to the whole input")
     others = [entry for entry in entries if not descriptions.is_only_a_shape(entry.value)]
     # OME's readers take the first description, and ImageJ takes the last.
     if voxel and not needs_ome and (text := imagej.description(scenes, pages[0])):

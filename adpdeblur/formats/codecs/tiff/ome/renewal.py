@@ -25,7 +25,7 @@ def renewed(xml: bytes, page: Page, warn: Warn) -> bytes:
         warn("it is part of an OME set; restore the other files into the same folder, under their own names")
     elif files:
         warn(
-            "its OME metadata lists a set of files by name, so only its axes, voxel and channels are kept; "
+            "its OME metadata lists a set of files by name, so it was written anew for this file alone; "
             "use --out-dir to keep the names"
         )
         return b""
