@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageCms
+from scipy import ndimage
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import read_picture, write_picture
@@ -120,3 +121,61 @@ def test_minoltas_raw_is_known_by_its_content():
     picture = read_picture("picture", b"\0MRM" + struct.pack(">I", len(head)) + head + b"\3\0" * 48 * 64)
     assert (picture.format, picture.pages[0].size) == ("dng", (64, 48))
     assert b"Minolta" in picture.pages[0].metadata.exif
+
+
+def rationals(values, kind="2I"):
+    return kind, len(values), [part for value in values for part in (round(value * 1e4), 10_000)]
+
+
+def developed(light, *tags, **options):
+    picture = read_picture("a.dng", makers.dng(light, *tags, **options))
+    return picture.pages[0].pixels / 65535, picture.warnings
+
+
+@pytest.mark.parametrize(("white", "illuminant"), [((0.4476, 0.4074), 0), ((0.3127, 0.3290), 1)])
+def test_a_white_that_is_stated_as_a_chromaticity_is_what_the_matrix_of_its_light_makes_of_it(white, illuminant):
+    """Under a tungsten lamp and in daylight. A sunset must get the colours that the same white as a neutral gives."""
+    daylight = np.reshape(makers.SRGB_FROM_XYZ, (3, 3))
+    matrices, balance = [np.diag([0.8, 1, 1.5]) @ daylight, daylight], [0.5, 1, 0.9]
+    tags = [(50722, *rationals(daylight.ravel(), "2i")), (50727, *rationals(balance))]
+    tags += [(50778, "H", 1, 17), (50779, "H", 1, 21)]
+    neutral = balance * (matrices[illuminant] @ [*white, 1 - sum(white)])
+    sunset, options = (
+        np.tile([[0.4, 0.2], [0.2, 0.05]], (16, 16)),
+        {"from_xyz": matrices[0].ravel(), "has_neutral": False},
+    )
+    by_xy, warnings = developed(sunset, *tags, (50729, *rationals(white)), **options)
+    by_neutral, _ = developed(sunset, *tags, (50728, *rationals(neutral / neutral.max())), **options)
+    np.testing.assert_allclose(by_xy, by_neutral, atol=0.002)
+    assert warnings == []
+
+
+def test_without_any_white_a_sunset_is_not_made_grey():
+    pixels, warnings = developed(np.tile([[0.8, 0.2], [0.2, 0.08]], (16, 16)), has_neutral=False)
+    np.testing.assert_allclose(pixels[16, 16], (0.4, 0.2, 0.08), atol=0.003)
+    assert "daylight" in warnings[0]
+
+
+def test_the_users_crop_counts_from_the_default_crop_before_it_is_turned():
+    light = np.full((96, 128), 0.05)
+    light[12 + 18 : 12 + 72, 16 : 16 + 48] = 0.4
+    tags = [(50719, "I", 2, (16, 12)), (50720, "I", 2, (96, 72)), (51125, *rationals((0.25, 0, 1, 0.5)))]
+    pixels, _ = developed(light, *tags, (274, "H", 1, 6))
+    assert pixels.shape[:2] == (48, 54)
+    np.testing.assert_allclose(pixels[3:-3, 3:-3], 0.4, rtol=0.02)
+
+
+def test_a_phones_gain_maps_undo_its_shading():
+    """One for each site of the mosaic, over the active area, as Android writes them."""
+    rng, light, opcodes = np.random.default_rng(0), np.full((52, 72), 0.4), struct.pack(">I", 4)
+    for row, column in np.ndindex(2, 2):
+        gains = rng.uniform(1, 2, (3, 5))
+        places = np.meshgrid(
+            (np.arange(row, 48, 2) + 0.5) / 48 * 2, (np.arange(column, 64, 2) + 0.5) / 64 * 4, indexing="ij"
+        )
+        light[4 + row :: 2, 8 + column :: 2] /= ndimage.map_coordinates(gains, places, order=1)
+        body = struct.pack(">10I4dI", row, column, 48, 64, 0, 1, 2, 2, 3, 5, 1 / 2, 1 / 4, 0, 0, 1)
+        body += gains.astype(">f4").tobytes()
+        opcodes += struct.pack(">4I", 9, 0x01030000, 0, len(body)) + body
+    pixels, _ = developed(light, (50829, "I", 4, (4, 8, 52, 72)), (51009, 7, len(opcodes), opcodes))
+    np.testing.assert_allclose(pixels, 0.4, rtol=0.01)

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from adpdeblur.formats.codecs import dng
 from adpdeblur.formats.errors import Refusal, Warn, check_size, import_extra, nothing_printed
 from adpdeblur.formats.metadata import exif, xmp
 from adpdeblur.formats.metadata.directories import EXIF_DIRECTORY, GPS_DIRECTORY, LONG, Entry, find
@@ -38,16 +39,18 @@ def read(file: BinaryIO, limit: int, for_editing: bool = False) -> Picture:
         except rawpy.LibRawFileUnsupportedError as error:
             raise Refusal(_UNKNOWN_CODEC) from error
         metadata = _metadata(data, raw, _UNCALIBRATED if for_editing else _SRGB, warnings.append)
+        tags = dng.read_tags(data)
+        dng.apply_gain_maps(raw, tags)
         pixels = raw.postprocess(
             output_color=rawpy.ColorSpace.ProPhoto if for_editing else rawpy.ColorSpace.sRGB,
             output_bps=16,
             gamma=(1, 1),
-            use_camera_wb=True,
             user_flip=0,
             no_auto_bright=True,
             adjust_maximum_thr=0,  # or the frame's brightest pixel would be taken for white
+            **_white_balance(raw, tags, warnings.append),
         )
-    pixels = _default_crop(pixels, sizes)
+    pixels = np.ascontiguousarray(dng.user_crop(_default_crop(pixels, sizes), tags))
     if for_editing:
         metadata = replace(metadata, icc=_linear_prophoto_profile(), exposure=1.0, stays_linear=True)
     else:
@@ -65,13 +68,26 @@ def _checked_sizes(raw: Any, limit: int) -> Any:
     return sizes
 
 
+def _white_balance(raw: Any, tags: dng.Tags, warn: Warn) -> dict[str, Any]:
+    """LibRaw's options. If it finds no multipliers, it takes the scene to be grey on average, even a sunset."""
+    if multipliers := dng.white_balance(tags):
+        return {"user_wb": multipliers}
+    if raw.camera_whitebalance[0] == 0 and raw.num_colors > 1:
+        warn("it states no white balance, so it was developed for daylight")
+        return {}
+    return {"use_camera_wb": True}
+
+
 def _default_crop(pixels: np.ndarray, sizes: Any) -> np.ndarray:
     """The part that the camera shows. LibRaw counts it from the sensor's corner, and does not apply it."""
     top, left = sizes.crop_top_margin - sizes.top_margin, sizes.crop_left_margin - sizes.left_margin
-    crop = pixels[top : top + sizes.crop_height, left : left + sizes.crop_width]
-    is_inside = min(top, left) >= 0 and crop.size and crop.shape[:2] == (sizes.crop_height, sizes.crop_width)
-    is_resampled = pixels.shape[:2] != (sizes.height, sizes.width)
-    return np.ascontiguousarray(crop) if is_inside and not is_resampled else pixels
+    bottom, right = top + sizes.crop_height, left + sizes.crop_width
+    is_inside = 0 <= top < bottom <= sizes.height and 0 <= left < right <= sizes.width
+    # One side has grown if the sensor's pixels are oblong. Both have changed if they lie diagonally.
+    down, across = pixels.shape[0] / sizes.height, pixels.shape[1] / sizes.width
+    if not is_inside or 1 not in (down, across):
+        return pixels
+    return pixels[round(top * down) : round(bottom * down), round(left * across) : round(right * across)]
 
 
 def _exposure(pixels: np.ndarray) -> float:
