@@ -1,6 +1,7 @@
-"""FITS, through the `fits` extra. The first image is restored, and the other units are copied byte for byte."""
+"""FITS, through the `fits` extra. The science images are restored, and the data of the other units are copied."""
 
 from adpdeblur.formats.codecs.fits.read import read
+from adpdeblur.formats.codecs.fits.uncertainty import stated_variance
 from adpdeblur.formats.codecs.fits.write import write
 
-__all__ = ["read", "write"]
+__all__ = ["read", "stated_variance", "write"]

@@ -10,9 +10,11 @@ from adpdeblur.formats.picture import Page, Picture
 def read(file: BinaryIO, limit: int) -> Picture:
     """The compression goes with the suffix, so a result that is called `.fits` has none."""
     picture = fits.read(file, limit)
-    metadata = picture.pages[0].metadata
-    metadata = replace(metadata, native=replace(metadata.native, is_tiled=False))
-    return replace(picture, pages=[replace(page, metadata=metadata) for page in picture.pages])
+    pages = [
+        replace(page, metadata=replace(page.metadata, native=replace(page.metadata.native, is_tiled=False)))
+        for page in picture.pages
+    ]
+    return replace(picture, pages=pages)
 
 
 def write(pages: list[Page], file: BinaryIO) -> list[str]:
