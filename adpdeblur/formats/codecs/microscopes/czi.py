@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from adpdeblur.formats.codecs.microscopes.czi_blocks import EXPORT, Block, block_of, stamp_of, valid_pixels
+from adpdeblur.formats.codecs.microscopes.czi_blocks import EXPORT, Block, block_of, segment_of, stamp_of, valid_pixels
 from adpdeblur.formats.codecs.microscopes.series import Place, Series, picture_of
 from adpdeblur.formats.errors import Refusal, import_extra
 from adpdeblur.formats.picture import Picture
@@ -46,7 +46,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
         attached = (
             {one.name: one for one in czi.attachment_directory} if czi.header.attachment_directory_position else {}
         )
-        began = np.fmin.reduce([stamp_of(block.segment(), file).time for block in blocks], initial=np.nan)
+        began = np.fmin.reduce([stamp_of(segment_of(block, file), file).time for block in blocks], initial=np.nan)
         root = ElementTree.fromstring(xml or "<none/>")
         document = _Document(file, xml, root, _clock(attached.get("TimeStamps"), file), float(began))
         picture = picture_of([_Mosaic(group, document).series() for group in _groups(blocks)], limit, "czi")
@@ -135,7 +135,7 @@ class _Mosaic:
         shape = [len(span) for span in self.whole.values()]
         joined, is_missing = None, np.ones(shape, bool)
         for block in self.blocks:
-            segment, spans = block.segment(), self._spans(block)
+            segment, spans = segment_of(block, self.document.file), self._spans(block)
             samples = block.decode(segment)
             joined = np.zeros(shape, samples.dtype) if joined is None else joined
             starts = {axis: spans[axis].start - span.start for axis, span in self.whole.items()}

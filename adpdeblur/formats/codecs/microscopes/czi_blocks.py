@@ -13,9 +13,9 @@ from typing import Any, BinaryIO, NamedTuple
 import imagecodecs
 import numpy as np
 
-from adpdeblur.formats.errors import Refusal
+from adpdeblur.formats.errors import Damaged, Refusal
 from adpdeblur.formats.scenes import Stamp, finite
-from adpdeblur.formats.streams import read_at
+from adpdeblur.formats.streams import read_at, size_of
 
 EXPORT = "export it from ZEN as OME-TIFF"
 
@@ -91,9 +91,18 @@ def _decode_in_2019(segment: Any) -> np.ndarray:
     return samples[..., [2, 1, 0, 3][: samples.shape[-1]]] if samples.shape[-1] >= 3 else samples  # from BGR
 
 
+def segment_of(block: Block, file: BinaryIO) -> Any:
+    """czifile makes room for whatever sizes a segment claims, so they are checked first."""
+    segment = block.segment()
+    sizes = segment.metadata_size, segment.data_size, segment.attachment_size
+    if min(sizes) < 0 or segment.data_offset + segment.data_size + segment.attachment_size > size_of(file):
+        raise Damaged("a block of pixels reaches past its end")
+    return segment
+
+
 def valid_pixels(block: Block, segment: Any, file: BinaryIO) -> np.ndarray | None:
     """H×W as stored, if the block has a mask. What a mask does not cover is not valid."""
-    chunks = read_at(file, segment.data_offset + segment.data_size, max(segment.attachment_size, 0))
+    chunks = read_at(file, segment.data_offset + segment.data_size, segment.attachment_size)
     start = chunks.find(_VALID_PIXELS) + 20  # past the chunk's name and size
     if start < 20:
         return None
@@ -109,7 +118,7 @@ def valid_pixels(block: Block, segment: Any, file: BinaryIO) -> np.ndarray | Non
 
 def stamp_of(segment: Any, file: BinaryIO) -> Stamp:
     """Its time counts from 1970."""
-    notes = read_at(file, segment.data_offset - segment.metadata_size, max(segment.metadata_size, 0))
+    notes = read_at(file, segment.data_offset - segment.metadata_size, segment.metadata_size)
     tags = {key.decode(): value.decode(errors="replace") for key, value in _TAG.findall(notes)}
     try:
         time = datetime.fromisoformat(tags.get("AcquisitionTime", "")).timestamp()

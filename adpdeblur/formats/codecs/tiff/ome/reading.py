@@ -1,5 +1,6 @@
 """The images that OME-XML places in its own file, and what it says of their voxels and optics."""
 
+import copy
 import math
 import re
 from dataclasses import replace
@@ -30,8 +31,8 @@ def describes(description: bytes) -> bool:
 
 def own_images(description: bytes, file_name: str) -> Images:
     """Each file of a set describes all of them. Shown that, tifffile would open the others."""
-    text = description.decode(errors="replace")
-    root = ElementTree.fromstring(text)
+    root = ElementTree.fromstring(description.decode(errors="replace"))
+    text = _without_layout(root)
     own, facts, planes = _own_file(root, file_name), {}, 0.0
     objectives = {one.get("ID"): one for one in root.iterfind("{*}Instrument/{*}Objective")}
     annotations = {one.get("ID"): one for one in root.iterfind("{*}StructuredAnnotations/*")}
@@ -52,6 +53,14 @@ def own_images(description: bytes, file_name: str) -> Images:
     if not planes <= 10 * MOST_PAGES:  # tifffile makes room for all that is claimed
         raise ValueError("too many planes")
     return Images(ElementTree.tostring(root, "unicode"), facts)
+
+
+def _without_layout(root: Element) -> str:
+    """The XML less the places of its pixels, which name the input's files."""
+    root = copy.deepcopy(root)
+    for pixels in root.iterfind("{*}Image/{*}Pixels"):
+        pixels[:] = [part for part in pixels if not part.tag.endswith("TiffData")]
+    return ElementTree.tostring(root, "unicode")
 
 
 def _child(element: Element, name: str) -> Element:
