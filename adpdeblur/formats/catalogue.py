@@ -17,11 +17,13 @@ class Format:
     module_name: str
     suffixes: tuple[str, ...]  # the first is the canonical one
     signature: bytes | None  # a pattern for the start of the file
-    # Of: grey-or-rgb, channels, signal, pages, alpha, icc, exif, xmp, dpi, attachments, no-data, whole-no-data, and
-    # light for a format whose numbers are measurements, with no curve for display.
+    # Of: grey-or-rgb, channels, signal, pages, sizes (that differ between pages), frames (of an animation), alpha, icc,
+    # colour (as a tag), exif, xmp, photoshop, comment, dpi, attachments, no-data, whole-no-data, orientation (as a tag
+    # that viewers obey), and light for a format whose numbers are measurements, with no curve for display.
     holds: tuple[str, ...] = ()
     dtypes: tuple[str, ...] = ()  # none listed: any
     longest_side: int = 2**31 - 1
+    most_bits: int = 64
 
     @property
     def name(self) -> str:
@@ -42,21 +44,27 @@ class Format:
 
 
 _PHOTO = ("grey-or-rgb", "icc", "exif", "xmp")
-_JPEG = (*_PHOTO, "dpi", "attachments")
+_PNG = (*_PHOTO, "alpha", "dpi", "colour", "photoshop", "comment", "frames")
+_JPEG = (*_PHOTO, "dpi", "attachments", "photoshop", "comment", "orientation")
+_HEIF = (*_PHOTO, "alpha", "colour", "attachments", "pages", "sizes")
 _ANY_PICTURE = ("grey-or-rgb", "channels", "alpha", "pages")
+_TIFF = (*_PHOTO, *_ANY_PICTURE, "sizes", "dpi", "no-data", "photoshop", "orientation")
 _FITS = ("grey-or-rgb", "channels", "pages", "light", "whole-no-data")
 _FITS_SUFFIXES = ("fits", "fit", "fts")
 _RAW_SUFFIXES: tuple[str, ...] = ("dng", "3fr", "arw", "cr2", "cr3", "crw", "dcr", "erf", "fff", "iiq", "kdc", "mef")
 _RAW_SUFFIXES += ("mos", "mrw", "nef", "nrw", "orf", "pef", "raf", "rw2", "rwl", "sr2", "srf", "srw", "x3f")
 _RAW_SIGNATURE = rb"FUJIFILM|IIR[OS]|MMOR|IIU\0|....ftypcrx |II....HEAPCCDR|\0MRM|FOVb"
+_AVIF_SIGNATURE = rb"....ftyp(avi[fs]|m[is]f1.{4}(....){0,4}avif)"
+_HEIC_SIGNATURE = rb"....ftyp(he[iv][cxms]|m[is]f1)"
+_UNSIGNED = ("uint8", "uint16")
 FORMATS = {
     entry.name: entry
     for entry in [
-        Format("PNG", "png", ("png",), rb"\x89PNG", (*_PHOTO, "alpha", "dpi"), ("uint8", "uint16"), 1_000_000),
+        Format("PNG", "png", ("png",), rb"\x89PNG", _PNG, _UNSIGNED, 1_000_000),
         Format("JPEG", "jpeg", ("jpg", "jpeg", "jpe", "jfif"), rb"\xff\xd8\xff", _JPEG, ("uint8",), 65_500),
-        Format("TIFF", "tiff", ("tif", "tiff"), rb"II[*+]\0|MM\0[*+]", (*_PHOTO, *_ANY_PICTURE, "dpi", "no-data")),
-        Format("WebP", "webp", ("webp",), rb"RIFF....WEBP", (*_PHOTO, "alpha"), ("uint8",), 16_383),
-        Format("BMP", "bmp", ("bmp",), rb"BM.{12}.\0\0\0", ("grey-or-rgb", "dpi"), ("uint8",)),
+        Format("TIFF", "tiff", ("tif", "tiff"), rb"II[*+]\0|MM\0[*+]", _TIFF),
+        Format("WebP", "webp", ("webp",), rb"RIFF....WEBP", (*_PHOTO, "alpha", "frames"), ("uint8",), 16_383),
+        Format("BMP", "bmp", ("bmp",), rb"BM.{12}.\0\0\0", ("grey-or-rgb", "dpi", "icc"), ("uint8",)),
         Format(".npy", "npy", ("npy",), rb"\x93NUMPY", (*_ANY_PICTURE, "signal", "light")),
         Format("FITS", "fits", _FITS_SUFFIXES, rb"SIMPLE  =", _FITS),
         Format("FITS", "fits.gzipped", tuple(f"{one}.gz" for one in _FITS_SUFFIXES), rb"\x1f\x8b", _FITS),
@@ -66,10 +74,10 @@ FORMATS = {
         Format("CZI", "microscopes.czi", ("czi",), rb"ZISRAWFILE"),
         Format("ND2", "microscopes.nd2", ("nd2",), rb"\xda\xce\xbe\x0a"),
         Format("LIF", "microscopes.lif", ("lif",), rb"\x70\0\0\0....\x2a....<\0"),
-        Format("AVIF", "read_only", ("avif",), rb"....ftyp(avi[fs]|m[is]f1.{4}(....){0,4}avif)"),
-        Format("HEIC", "heic", ("heic", "heif", "hif"), rb"....ftyp(he[iv][cxms]|m[is]f1)"),
-        Format("GIF", "read_only", ("gif",), rb"GIF8[79]a"),
-        Format("PNM", "read_only", ("pgm", "ppm", "pbm", "pnm"), rb"P[1-6]\s+[#\d]"),
+        Format("AVIF", "avif", ("avif",), _AVIF_SIGNATURE, _HEIF, _UNSIGNED, 16_384, most_bits=12),
+        Format("HEIC", "heic", ("heic", "heif", "hif"), _HEIC_SIGNATURE, _HEIF, _UNSIGNED, 16_384, most_bits=12),
+        Format("GIF", "gif", ("gif",), rb"GIF8[79]a"),
+        Format("PNM", "pnm", ("pgm", "ppm", "pbm", "pnm"), rb"P[1-6]\s+[#\d]"),
         Format("CSV", "signal_text", ("csv",), None, ("signal",)),
         Format("text", "signal_text", ("txt", "tsv", "dat"), None, ("signal",)),
     ]

@@ -7,22 +7,47 @@ import numpy as np
 
 from adpdeblur.formats.catalogue import Format
 from adpdeblur.formats.errors import Warn
-from adpdeblur.formats.metadata.renewal import renewed
+from adpdeblur.formats.metadata.orientation import as_stored
+from adpdeblur.formats.metadata.renewal import renewed, stating_orientation
 from adpdeblur.formats.no_data import with_no_data_values
 from adpdeblur.formats.picture import Metadata, Page
 from adpdeblur.formats.samples import Levels, by_strips, full_scale, on_white, rounded
 
 _FINEST_DPI = {"jpg": 65_535, "png": 54e6, "bmp": 54e6}  # what their header fields hold
 _METADATA_NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
+_METADATA_NAMES |= {"photoshop": "IPTC and Photoshop's resources", "comment": "the comment"}
 
 
 def holds_pixels(target: Format, page: Page) -> bool:
-    return _holds_dtype(target, page.pixels.dtype) and (page.alpha is None or "alpha" in target.holds)
+    holds_bits = (page.metadata.bits or 8 * page.pixels.itemsize) <= target.most_bits or not target.dtypes
+    return _holds_dtype(target, page.pixels.dtype) and holds_bits and (page.alpha is None or "alpha" in target.holds)
 
 
-def fit_page(page: Page, target: Format, keep_native: bool, warn: Warn) -> Page:
+def fit_page(page: Page, source: Format, target: Format, warn: Warn) -> Page:
     page = _fit_pixels(_fit_gaps(fit_light(page, target), target, warn), target, warn)
+    keep_native = source.family == target.family
+    page = as_stored(page) if keep_native else _fit_colour(_fit_orientation(page, source, target, warn), target)
     return replace(page, metadata=_fit_metadata(page, target, keep_native, warn))
+
+
+def _fit_orientation(page: Page, source: Format, target: Format, warn: Warn) -> Page:
+    """As stored, under a tag, where viewers obey one. A picture that is developed from camera raw was never stored."""
+    turn = page.metadata.turn
+    if "orientation" in target.holds and source.family != "raw":
+        page = as_stored(page)
+    else:
+        turn = 1
+    return replace(page, metadata=stating_orientation(page.metadata, turn, warn))
+
+
+def _fit_colour(page: Page, target: Format) -> Page:
+    """A colour tag becomes a profile. HDR does without one where the tag can stay, or viewers might prefer it."""
+    colour = page.metadata.colour
+    if colour is None:
+        return page
+    is_enough = colour.is_hdr and "colour" in target.holds
+    icc = None if is_enough else colour.profile(is_grey=page.pixels.shape[2] == 1)
+    return replace(page, metadata=replace(page.metadata, icc=icc))
 
 
 def fit_light(page: Page, target: Format) -> Page:

@@ -28,7 +28,7 @@ def widened(picture: Picture) -> Picture:
     for page in picture.pages:
         levels = by_dtype.get(page.pixels.dtype.name)
         pages.append(_with_levels(page, levels, picture.format) if levels else page)
-    return replace(picture, pages=pages)
+    return replace(picture, pages=pages).with_metadata(bits=None)
 
 
 def with_depth(picture: Picture, bits: int, format: str | None = None) -> Picture:
@@ -40,7 +40,7 @@ def with_depth(picture: Picture, bits: int, format: str | None = None) -> Pictur
     if "grey-or-rgb" not in target.holds and picture.is_signal:
         raise InputError("--depth does not apply to a signal in text; leave it out")
     sizes = [8 * np.dtype(name).itemsize for name in target.dtypes]
-    if format and sizes and bits not in sizes:
+    if format and sizes and (bits not in sizes or bits > target.most_bits):
         raise InputError(f"--depth {bits}: {target.title} cannot hold {bits} bits a sample; add --format tif")
     if bits == 16:
         picture = widened(picture)
@@ -86,7 +86,7 @@ def _with_levels(page: Page, levels: Levels, format: str) -> Page:
     if no_data is not None:
         no_data = levels.of(np.array(no_data)).item()
     pixels = by_strips(levels.of, levels.dtype, page.pixels)
-    changed = replace(page, pixels=pixels, alpha=alpha, metadata=replace(page.metadata, no_data=no_data))
+    changed = replace(page, pixels=pixels, alpha=alpha, metadata=replace(page.metadata, no_data=no_data, bits=None))
     follow = getattr(FORMATS[format].module, "with_levels", None)
     return follow(changed, levels, page.pixels.dtype) if follow and page.metadata.native else changed
 

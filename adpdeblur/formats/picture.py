@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from adpdeblur.errors import InputError
+from adpdeblur.formats.metadata.colour import ColourTag
 from adpdeblur.formats.scenes import Scene, Voxel, hold_each_page_once
 
 
@@ -19,7 +20,15 @@ class Metadata:
     dpi: tuple[float, float] | None = None  # across, down
     native: Any = None  # what only the source's own format can hold; each format has its own type
     native_name: str | None = None  # that in words, if its loss deserves a warning
-    turn: int = 1  # the EXIF orientation that was applied on reading
+    turn: int = 1  # the EXIF orientation that made the pixels upright; EXIF and XMP describe them as they were stored
+    colour: ColourTag | None = None  # where a tag states colours other than sRGB's; it overrides `icc`
+    photoshop: bytes | None = None  # its image resources, among them the IPTC record
+    comment: bytes | None = None
+    bits: int | None = (
+        None  # that the file had of each sample, if fewer than the dtype over whose range they are spread
+    )
+    duration: float | None = None  # in seconds, of a frame of an animation
+    plays: int = 0  # how often that is shown; 0 is for ever
     no_data: float | None = None  # the value that the file has in `Page.gaps`
     exposure: float | None = None  # if set, the pixels are linear light, to be shown with this gain and sRGB's curve
     stays_linear: bool = False  # that light is written as it is, under its own profile
@@ -35,7 +44,7 @@ class Page:
     metadata: Metadata = Metadata()
     corner: tuple[int, int] = (0, 0)  # x and y of the first pixel in the page that this was cropped from
     whole_size: tuple[int, int] | None = None  # the width and height of that page
-    gaps: np.ndarray | None = None  # like pixels, true where the file has no data; pixels holds a stand-in there
+    gaps: np.ndarray | None = None  # like pixels, true where the file has no data; pixels may hold a stand-in
 
     @classmethod
     def from_samples(cls, samples: np.ndarray, metadata: Metadata, *, has_alpha: bool | None = None) -> Page:
@@ -95,6 +104,10 @@ class Picture:
     @property
     def is_signal(self) -> bool:
         return self.pages[0].pixels.ndim == 1
+
+    @property
+    def is_animation(self) -> bool:
+        return len(self.pages) > 1 and self.pages[0].metadata.duration is not None
 
     @property
     def is_linear_light(self) -> bool:

@@ -49,6 +49,13 @@ def by_strips(function: Callable[..., np.ndarray], dtype: np.dtype, *arrays: np.
     return result
 
 
+def spread(samples: np.ndarray, bits: int) -> np.ndarray:
+    """Samples of 10 or 12 bits over the whole range of their type, so that white stays white."""
+    if bits == 8 * samples.itemsize:
+        return samples
+    return by_strips(Levels(samples.dtype, gain=full_scale(samples.dtype) / (2**bits - 1)).of, samples.dtype, samples)
+
+
 def premultiplied(pixels: np.ndarray, alpha: np.ndarray, dtype: np.dtype) -> np.ndarray:
     opaque = full_scale(alpha.dtype)
     return by_strips(lambda colour, cover: colour * (cover.astype(float) / opaque), dtype, pixels, alpha[..., None])

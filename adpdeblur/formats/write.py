@@ -10,7 +10,7 @@ from adpdeblur.formats.convert import fit_page, holds_pixels
 from adpdeblur.formats.errors import import_extra, quiet_libraries
 from adpdeblur.formats.picture import Picture
 
-_OPTIONAL = {"fits": "astropy.io.fits", "exr": "OpenEXR"}
+_OPTIONAL = {"fits": "astropy.io.fits", "exr": "OpenEXR", "heic": "pillow_heif"}
 
 
 def check_writable_format(name: str) -> str:
@@ -33,7 +33,12 @@ def output_format(picture: Picture, requested: str | None = None) -> str:
         return target.name
     own = FORMATS[picture.format]
     for target in (own, FORMATS["tif" if own.family in ("raw", "microscopes") else "png"]):
-        if not _obstacle(picture, target) and all(holds_pixels(target, page) for page in picture.pages):
+        keeps_moving = "frames" in target.holds or not picture.is_animation
+        if (
+            keeps_moving
+            and not _obstacle(picture, target)
+            and all(holds_pixels(target, page) for page in picture.pages)
+        ):
             return target.name
     return "npy" if picture.is_signal else "tif"
 
@@ -46,10 +51,10 @@ def write_picture(picture: Picture, file: BinaryIO | Path | str, format: str, na
     name = Path(file).name if isinstance(file, Path | str) else name
     target = FORMATS[output_format(picture, format)]
     warnings: list[str] = []
-    same_family = target.family == FORMATS[picture.format].family
-    pages = [
-        fit_page(page, target, same_family, warnings.append) for page in picture.with_metadata(file_name=name).pages
-    ]
+    source = FORMATS[picture.format]
+    pages = [fit_page(page, source, target, warnings.append) for page in picture.with_metadata(file_name=name).pages]
+    if picture.is_animation and "frames" not in target.holds:
+        warnings.append(f"{target.title} cannot hold an animation, so its frames became pages")
     with Path(file).open("wb") if isinstance(file, Path | str) else nullcontext(file) as stream, quiet_libraries():
         warnings += target.module.write(pages, stream)
     return list(dict.fromkeys(warnings))
@@ -61,9 +66,10 @@ def _obstacle(picture: Picture, target: Format) -> str | None:
     if "grey-or-rgb" not in target.holds:
         return "cannot hold a picture; choose png, tif or npy"
     shapes = {(page.pixels.shape, page.alpha is None) for page in picture.pages}
-    if len(picture.pages) > 1 and "pages" not in target.holds:
+    holds_pages = "pages" in target.holds or (picture.is_animation and "frames" in target.holds)
+    if len(picture.pages) > 1 and not holds_pages:
         return f"cannot hold {len(picture.pages)} pages; choose tif"
-    if len(shapes) > 1 and target.name != "tif":
+    if len(shapes) > 1 and "sizes" not in target.holds:
         return "cannot hold pages of different sizes; choose tif"
     for (height, width, channels), _ in shapes:
         if channels not in (1, 3) and "channels" not in target.holds:

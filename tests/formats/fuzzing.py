@@ -59,6 +59,7 @@ def sound_files():
     table = fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=[1, 2])])
     bayer = fits.Header({"BAYERPAT": "RGGB", "XBAYROFF": 0, "DATAMAX": 9, "CRPIX1": 1.0})
     geo = [(33550, "d", 3, (1, 1, 0)), (33922, "d", 6, (0,) * 6), (42113, "s", 0, "7")]
+    animated = {"save_all": True, "append_images": [Image.fromarray(COLOURS[::-1])], "duration": 50}
     return {
         "plain.tif": makers.tiff(STACK[0, 0], metadata=None, rowsperstrip=2, extratags=geo),
         "tiled.tif": makers.tiff(COLOURS, photometric="rgb", tile=(16, 16), compression="lzw", bigtiff=True),
@@ -77,7 +78,10 @@ def sound_files():
         "a.jpg": photograph("MPO", save_all=True, append_images=[Image.fromarray(COLOURS)]),
         "a.webp": photograph("WEBP"),
         "a.bmp": photograph("BMP"),
-        "a.gif": photograph("GIF"),
+        "a.gif": photograph("GIF", **animated),
+        "moving.png": photograph("PNG", **animated),
+        "a.avif": photograph("AVIF", icc_profile=bytes(200)),
+        "a.ppm": b"P6 # note\n8 2 4000\n" + plane.astype(">u2").tobytes(),
         "a.exr": exr.getvalue(),
         "a.npy": array.getvalue(),
         "a.csv": b'"t";"value"\r\n0,5;1,5\r\n1,0;-2e3\r\n1,5;NA\r\n2,0;4\r\n',

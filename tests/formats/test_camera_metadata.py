@@ -9,7 +9,7 @@ import pillow_heif
 import png
 import pytest
 import tifffile
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, IptcImagePlugin
 
 from adpdeblur.formats import read_picture
 
@@ -53,12 +53,15 @@ def test_the_thumbnail_shows_the_result(tmp_path, rewrite, name, orientation, re
     exif, old = camera_exif(orientation=orientation)
     HALVES.save(tmp_path / "a.jpg", exif=exif)
     result, _ = rewrite(tmp_path / "a.jpg", name, region=region)
+    size = region[2:]
+    if name == "b.jpg" and orientation == 6:  # it stays as it was stored
+        subject, size = (8, 10, 8, 6), size[::-1]
     with Image.open(result) as image:
         block, tags = image.info["exif"].removeprefix(b"Exif\0\0"), image.getexif()
         place = tags.get_ifd(ExifTags.IFD.IFD1)
         assert tags.get_ifd(34665)[37396] == subject
     thumbnail = Image.open(io.BytesIO(block[place[513] :][: place[514]]))
-    assert thumbnail.size == region[2:]
+    assert thumbnail.size == size
     np.testing.assert_allclose(np.mean(thumbnail, (0, 1)), (0, 0, 250), atol=8)
     assert old[-60:] not in result.read_bytes()
 
@@ -104,6 +107,22 @@ def test_caption_rating_and_keywords_reach_a_tiff(tmp_path, rewrite):
         assert (image.getexif().get_ifd(40965), warnings) == ({1: "R98"}, "")
 
 
+def test_iptc_goes_from_jpeg_to_tiff_and_png_and_back(tmp_path, rewrite):
+    record = b"\x1c\2\x19\0\3cat\x1c\2\x19\0\3dog\x1c\2\x78\0\4Pets"
+    resources = b"8BIM\4\x0b\3URL\0\0\0\1a\0" + b"8BIM\4\4\0\0" + len(record).to_bytes(4) + record + b"\0"
+    path = tmp_path / "a.jpg"
+    HALVES.save(path, extra=segment(0xED, b"Photoshop 3.0\0" + resources))
+    for name in ("b.tif", "c.png", "d.jpg"):
+        path, warnings = rewrite(path, name)
+        assert warnings == ""
+    assert Image.open(path).info["photoshop"][0x40B] == b"a"
+    for name in ("b.tif", "d.jpg"):
+        with Image.open(tmp_path / name) as image:
+            assert IptcImagePlugin.getiptcinfo(image) == {(2, 25): [b"cat", b"dog"], (2, 120): b"Pets"}
+    assert record.hex() in Image.open(tmp_path / "c.png").text["Raw profile type iptc"].replace("\n", "")
+    assert "IPTC" in rewrite(path, "e.webp")[1]
+
+
 def test_each_jpeg_segment_is_kept_or_named(tmp_path, rewrite):
     kept = segment(0xE4, b"Thermal\0\1\2") + segment(0xEC, b"Ducky\0") + segment(0xFE, b"hello")
     HALVES.save(tmp_path / "a.jpg", extra=kept + segment(0xEB, b"JP\0\1\0\0\0\1jumbjumdc2pa"))
@@ -121,8 +140,10 @@ def test_each_png_chunk_is_kept_or_named(tmp_path, rewrite):
         file.write(b"more")
     result, warnings = rewrite(tmp_path / "a.png")
     assert list(png.Reader(bytes=result.read_bytes()).chunks())[1:-2] == kept
+    assert result.read_bytes().endswith(b"more")
     assert "sBIT" in warnings
-    assert "after the picture" in warnings
+    assert "after the picture" in rewrite(result, "b.png", region=(0, 0, 9, 9))[1]
+    assert not (tmp_path / "b.png").read_bytes().endswith(b"more")
     assert "bKGD, prVt, tIME" in rewrite(result, "b.tif")[1]
 
 
@@ -175,14 +196,61 @@ def test_a_gain_map_follows_the_picture_and_a_video_stays_unless_cropped(tmp_pat
     assert {"MotionPhoto" in names, "MotionPhoto" in lengths, "video" not in warnings} == {region is None}
 
 
+def marked_halves():
+    """In each notation, a mark on the red half and one on the blue: x from 8 or 40, y from 12, and 16×12 pixels."""
+    names = 'xmlns:m="http://www.metadataworkinggroup.com/schemas/regions/" xmlns:a="a" '
+    names += 'xmlns:w="http://ns.microsoft.com/photo/1.2/t/RegionInfo#" '
+    names += 'xmlns:i="http://iptc.org/std/Iptc4xmpExt/2008-02-29/"'
+    notations = {
+        "m:RegionList": lambda x: f'<m:Area a:x="{(x + 8) / 64}" a:y="0.375" a:w="0.25" a:h="0.25"/>',
+        "w:Regions": lambda x: f"<a:Rectangle>{x / 64}, 0.25, 0.25, 0.25</a:Rectangle>",
+        "i:ImageRegion": lambda x: f'<i:RegionBoundary i:rbUnit="pixel" i:rbX="{x}" i:rbY="12" i:rbW="16" i:rbH="12"/>',
+    }
+    lists = (
+        f'<{name}><rdf:Bag><rdf:li a:Name="Red">{mark(8)}</rdf:li><rdf:li>{mark(40)}</rdf:li></rdf:Bag></{name}>'
+        for name, mark in notations.items()
+    )
+    return xmp(names, '<m:AppliedToDimensions a:w="64" a:h="48"/>' + "".join(lists))
+
+
+@pytest.mark.parametrize(
+    ("orientation", "name", "region", "size", "box"),
+    [
+        (1, "b.jpg", (32, 8, 32, 32), (32, 32), (8, 4, 16, 12)),
+        (1, "b.jpg", (48, 0, 16, 20), (16, 20), (0, 12, 8, 8)),
+        (6, "b.jpg", (0, 32, 40, 32), (32, 40), (8, 4, 16, 12)),
+        (6, "b.png", (0, 32, 40, 32), (40, 32), (24, 8, 12, 16)),
+    ],
+)
+def test_face_regions_follow_a_crop_and_a_turn(tmp_path, rewrite, orientation, name, region, size, box):
+    exif = Image.Exif()
+    exif[274] = orientation
+    HALVES.save(tmp_path / "a.jpg", exif=exif, xmp=marked_halves())
+    assert Image.open(rewrite(tmp_path / "a.jpg")[0]).info["xmp"] == marked_halves()
+    result, warnings = rewrite(tmp_path / "a.jpg", name, region=region)
+    packet = Image.open(result).info["xmp"]
+    tree = ElementTree.XML(packet)
+    dimensions, area, boundary = (
+        [float(text) for text in tree.find(f".//{{*}}{tag}").attrib.values() if text != "pixel"]
+        for tag in ("AppliedToDimensions", "Area", "RegionBoundary")
+    )
+    shares = np.divide(box, 2 * size)
+    assert (dimensions, boundary, warnings, b"Red" in packet) == (list(size), list(box), "", False)
+    np.testing.assert_allclose(area, [*(shares[:2] + shares[2:] / 2), *shares[2:]], atol=1e-6)
+    np.testing.assert_allclose(np.array(tree.find(".//{*}Rectangle").text.split(","), float), shares, atol=1e-6)
+
+
 def test_another_format_drops_the_claims_with_the_attachments(tmp_path, rewrite):
     result, warnings = rewrite(phone_photo(tmp_path / "a.jpg"), "b.png")
     assert claims(Image.open(result).info["xmp"]) == ({"Rating"}, {})
     assert "the gain map, the motion photo's video" in warnings
 
 
-def test_a_second_view_is_kept_until_a_crop(tmp_path, rewrite):
-    HALVES.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[HALVES.rotate(180)])
+@pytest.mark.parametrize("orientation", [1, 6])
+def test_a_second_view_is_kept_until_a_crop(tmp_path, rewrite, orientation):
+    exif = Image.Exif()
+    exif[274] = orientation
+    HALVES.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[HALVES.rotate(180)], exif=exif)
     with Image.open(rewrite(tmp_path / "a.jpg")[0]) as image:
         image.seek(1)
         assert image.getpixel((0, 0))[2] > 240

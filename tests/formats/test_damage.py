@@ -13,6 +13,7 @@ import tifffile
 from astropy.io import fits
 from PIL import Image
 
+from adpdeblur import deblur
 from adpdeblur.errors import InputError
 from adpdeblur.formats import read_picture
 from tests.formats import makers
@@ -85,20 +86,39 @@ def test_an_empty_strip_is_named_unless_it_stands_for_no_data():
         emptied = dict.fromkeys(("StripOffsets", "StripByteCounts"), lambda old: (0, old[1]))
         return read_picture("a.tif", with_tags(data, **emptied))
 
-    assert without_the_first_strip().warnings == ["some of its strips are empty, and were read as 0"]
-    sparse = without_the_first_strip((42113, "s", 0, "999"))
-    assert (sparse.warnings, sparse.pages[0].mask.all(1).tolist()) == ([], [False] * 16 + [True] * 16)
+    damaged, sparse = without_the_first_strip(), without_the_first_strip((42113, "s", 0, "999"))
+    assert (damaged.warnings, sparse.warnings) == (["some of its strips are empty, and were ignored"], [])
+    for picture in (damaged, sparse):
+        assert picture.pages[0].mask.all(1).tolist() == [False] * 16 + [True] * 16
 
 
-@pytest.mark.parametrize("orientation", [1, 3, 6, 8])
-def test_a_jpeg_with_half_its_rows_is_warned_of(orientation):
+def test_an_empty_tile_is_unobserved_and_comes_back_unchanged():
+    data = makers.tiff(PLANES[0, :, :24], tile=(16, 16), extratags=[(274, "H", 1, 3)])
+    (page,) = read_picture("a.tif", with_tags(data, TileByteCounts=lambda old: (old[0], 0, *old[2:]))).pages
+    is_lost = np.zeros((32, 24), bool)
+    is_lost[16:, :8] = True
+    np.testing.assert_array_equal(page.mask, ~is_lost)
+    assert not deblur(page.pixels, "gaussian:1", mask=page.mask, regulariser="tv").image[is_lost].any()
+
+
+@pytest.mark.parametrize(("orientation", "quarter_turns"), [(1, 0), (3, 2), (6, 3), (8, 1)])
+@pytest.mark.parametrize(("subsampling", "block"), [("4:2:0", 16), ("4:4:4", 8)])
+def test_the_grey_tail_of_a_jpeg_is_unobserved(orientation, quarter_turns, subsampling, block):
     file, exif = io.BytesIO(), Image.Exif()
     exif[274] = orientation
-    Image.fromarray(np.dstack(PLANES).astype("u1")).save(file, "JPEG", exif=exif)
-    data = bytearray(file.getvalue())
-    assert read_picture("a.jpg", bytes(data)).warnings == []
-    struct.pack_into(">H", data, data.index(b"\xff\xc0\0\x11") + 5, 96)
-    assert "lost some of its data" in read_picture("a.jpg", bytes(data)).warnings[0]
+    Image.fromarray(np.tile(np.dstack(PLANES).astype("u1"), (2, 3, 1))).save(
+        file, "JPEG", exif=exif, subsampling=subsampling, quality=95
+    )
+    data = file.getvalue()
+    whole, cut = read_picture("a.jpg", data), read_picture("a.jpg", data[: len(data) * 2 // 3] + data[-2:])
+    assert (whole.warnings, whole.pages[0].mask) == ([], None)
+    assert "lost some of its data" in cut.warnings[0]
+    seen = np.rot90(cut.pages[0].mask, -quarter_turns)
+    is_right = np.rot90((cut.pages[0].pixels == whole.pages[0].pixels).all(2), -quarter_turns)
+    # Colour is interpolated across the edge of a block.
+    middles = np.s_[block // 2 :: block, block // 2 :: block]
+    assert is_right[middles][seen[middles]].all()
+    assert is_right[middles][~seen[middles]].sum() <= 1
 
 
 @pytest.mark.parametrize(

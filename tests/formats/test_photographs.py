@@ -1,12 +1,13 @@
 """PNG against pypng, and JPEG and its kin against Pillow."""
 
+import io
 import struct
 
 import numpy as np
 import pillow_heif
 import png
 import pytest
-from PIL import Image, ImageOps, PngImagePlugin
+from PIL import Image, ImageCms, ImageOps, ImageSequence, PngImagePlugin
 
 from adpdeblur.formats import read_picture, write_picture
 
@@ -50,7 +51,10 @@ def test_png_keeps_text_gamma_and_xmp(tmp_path):
     assert write_picture(picture, tmp_path / "b", "png") == []
     info = Image.open(tmp_path / "b").info
     assert (info["Author"], info["gamma"], info["xmp"]) == ("Ann", 1, b"<x:xmpmeta/>")
-    assert "tEXt, gAMA" in write_picture(picture, tmp_path / "b", "jpg")[0]
+    assert write_picture(picture, tmp_path / "b", "jpg") == ["PNG's chunks (tEXt) could not be kept in JPEG"]
+    profile = io.BytesIO(Image.open(tmp_path / "b").info["icc_profile"])
+    shown = ImageCms.profileToProfile(Image.new("RGB", (1, 1), (55,) * 3), profile, ImageCms.createProfile("sRGB"))
+    np.testing.assert_allclose(shown.getpixel((0, 0)), 128, atol=1)  # a light of 0.216
 
 
 @pytest.mark.parametrize("suffix", ["jpg", "png", "tif", "webp"])
@@ -66,6 +70,30 @@ def test_orientation_is_applied_once(tmp_path, suffix, orientation):
     write_picture(picture, tmp_path / "b", suffix)
     again = np.asarray(ImageOps.exif_transpose(Image.open(tmp_path / "b")), float)
     assert abs(again - shown).mean() < 2.5
+
+
+@pytest.mark.parametrize("orientation", range(2, 9))
+@pytest.mark.parametrize(
+    ("source", "target", "is_as_stored"),
+    [
+        *((name, name, True) for name in ("jpg", "png", "tif", "webp")),
+        *[("jpg", "tif", True), ("tif", "jpg", True), ("jpg", "png", False), ("png", "webp", False)],
+    ],
+)
+def test_a_crop_is_written_as_stored_where_viewers_obey_the_tag(
+    tmp_path, rewrite, source, target, is_as_stored, orientation
+):
+    def shown(path):
+        with path.open("rb") as file, Image.open(file) as image:
+            tag = image.getexif().get(274, 1)
+            return tag, np.asarray(ImageOps.exif_transpose(image), float)
+
+    exif = Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(RAMP).save(tmp_path / f"a.{source}", exif=exif)
+    tag, pixels = shown(rewrite(tmp_path / f"a.{source}", f"b.{target}", region=(1, 2, 12, 9))[0])
+    assert tag == (orientation if is_as_stored else 1)
+    assert abs(pixels - shown(tmp_path / f"a.{source}")[1][2:11, 1:13]).mean() < 2.5
 
 
 def test_jpeg_keeps_fine_colour_and_comments(tmp_path):
@@ -105,6 +133,81 @@ def test_avif_and_deep_pgm_are_read(tmp_path):
     np.testing.assert_array_equal(
         read_picture(tmp_path / "a.pgm").pages[0].pixels.ravel(), np.uint16([258, 65535]), strict=True
     )
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"P6 # noon\n2 1 1023\n" + struct.pack(">6H", 0, 1, 2, 341, 682, 1023),
+        b"P3\n# noon\n2 1 1023 0 1 2\n341 682 1023",
+    ],
+)
+def test_deep_ppm_keeps_its_bits_and_its_comment(tmp_path, rewrite, content):
+    (tmp_path / "a.ppm").write_bytes(content)
+    result, warnings = rewrite(tmp_path / "a.ppm")
+    assert list(next(png.Reader(bytes=result.read_bytes()).read()[2])) == [0, 64, 128, 21845, 43690, 65535]
+    assert (Image.open(result).info["Comment"], warnings) == ("noon", "")
+
+
+def test_a_gif_gives_its_xmp_profile_and_comment_to_the_png(tmp_path, rewrite):
+    Image.fromarray(RAMP).save(tmp_path / "a.gif", comment=b"noon")
+    extensions = b"!\xff\x0bXMP DataXMP<x/>\1" + bytes(range(255, -1, -1)) + b"\0"
+    extensions += b"!\xff\x0bICCRGBG1012\2a \7profile\0"
+    (tmp_path / "a.gif").write_bytes((tmp_path / "a.gif").read_bytes()[:-1] + extensions + b";")
+    info = Image.open(rewrite(tmp_path / "a.gif")[0]).info
+    assert (info["xmp"], info["icc_profile"], info["Comment"]) == (b"<x/>", b"a profile", "noon")
+
+
+def test_each_picture_in_a_pgm_is_a_page():
+    picture = read_picture("a.pgm", b"P5 1 1 255\n\x20" + b"P5 2 1 255\n\1\2")
+    assert [page.pixels.ravel().tolist() for page in picture.pages] == [[32], [1, 2]]
+
+
+def test_bmp_keeps_a_profile(tmp_path, rewrite):
+    Image.fromarray(RAMP).save(tmp_path / "a.png", icc_profile=b"a profile")
+    bitmap, warnings = rewrite(tmp_path / "a.png", "b.bmp")
+    data = bitmap.read_bytes()
+    start, length = struct.unpack_from("<II", data, 14 + 112)  # bV5ProfileData and bV5ProfileSize
+    assert (data[70:74], data[14 + start :][:length], warnings) == (b"DEBM", b"a profile", "")
+    np.testing.assert_array_equal(Image.open(bitmap), RAMP)
+    assert Image.open(rewrite(bitmap, "c.png")[0]).info["icc_profile"] == b"a profile"
+
+
+def test_webp_keeps_the_chunks_of_other_programs(tmp_path, rewrite):
+    Image.fromarray(RAMP).save(tmp_path / "a.webp", lossless=True)
+    body = (tmp_path / "a.webp").read_bytes()[8:] + b"PSAI\2\0\0\0hi"
+    (tmp_path / "a.webp").write_bytes(b"RIFF" + len(body).to_bytes(4, "little") + body)
+    result, warnings = rewrite(tmp_path / "a.webp")
+    assert (result.read_bytes()[-10:], warnings) == (body[-10:], "")
+    np.testing.assert_array_equal(Image.open(result), RAMP)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "written"),
+    [
+        ("a.gif", {"loop": 2, "disposal": 2}, "png"),
+        ("a.png", {"loop": 3, "disposal": [0, 2, 1], "blend": 1}, "png"),
+        ("a.webp", {"loop": 3, "lossless": True}, "webp"),
+        ("a.avif", {"quality": 100}, "png"),
+    ],
+)
+def test_every_frame_of_an_animation_is_restored_and_keeps_its_time(tmp_path, rewrite, name, options, written):
+    def played(path):
+        with Image.open(path) as image:
+            frames = [
+                (np.asarray(frame.convert("RGB")), frame.info["duration"]) for frame in ImageSequence.Iterator(image)
+            ]
+            return [pixels for pixels, _ in frames], [duration for _, duration in frames], image.info.get("loop")
+
+    frames = [Image.fromarray(RAMP // 32 * 32) for _ in range(3)]
+    frames[1].paste("red", (2, 2, 6, 6))
+    frames[2].paste("blue", (8, 4, 12, 9))
+    frames[0].save(tmp_path / name, save_all=True, append_images=frames[1:], duration=[40, 500, 70], **options)
+    result, warnings = rewrite(tmp_path / name, change=np.invert)
+    pixels, durations, plays = played(result)
+    np.testing.assert_array_equal(pixels, np.invert(played(tmp_path / name)[0] if "avif" in name else frames))
+    assert (result.suffix[1:], durations, plays, warnings) == (written, [40, 500, 70], 0 if "avif" in name else 3, "")
+    assert "frames became pages" in rewrite(tmp_path / name, "b.tif")[1]
 
 
 def press_profile():

@@ -119,20 +119,20 @@ def test_a_narrower_format_warns(tmp_path, values, name, written, words):
 
 
 def test_lost_transparency_and_metadata_warn(tmp_path):
-    page = Page(np.zeros((1, 2, 3), np.uint8), np.array([[0, 255]], np.uint8), Metadata(icc=b"profile"))
+    page = Page(np.zeros((1, 2, 3), np.uint8), np.array([[0, 255]], np.uint8), Metadata(xmp=b"<x/>"))
     warnings = write_picture(Picture([page], "png"), tmp_path / "a", "bmp")
-    assert ["transparency" in warnings[0], "ICC" in warnings[1]] == [True, True]
+    assert ["transparency" in warnings[0], "XMP" in warnings[1]] == [True, True]
     assert np.asarray(Image.open(tmp_path / "a"))[0, :, 0].tolist() == [255, 0]
 
 
 def test_the_output_format():
     picture = Picture.from_array(np.zeros((4, 4), np.uint8))
     assert output_format(replace(picture, format="jpg"), None) == "jpg"
-    assert output_format(replace(picture, format="heic"), None) == "png"
+    assert output_format(replace(picture, format="gif"), None) == "png"
     assert output_format(picture, ".TIFF") == check_writable_format("tif") == "tif"
     for bad, name, words in [
         (picture, "xyz", "'xyz' cannot be written"),
-        (picture, "heic", "'heic' cannot be written"),
+        (picture, "gif", "'gif' cannot be written"),
         (picture, "csv", "cannot hold a picture"),
         (replace(picture, pages=picture.pages * 2), "png", "2 pages"),
         (Picture.from_array(np.zeros(9)), "png", "1D signal"),

@@ -71,6 +71,17 @@ def test_in_another_format_each_tag_is_kept_or_named(tmp_path, rewrite, name):
     assert all(tifffile.TIFF.TAGS.get(code, str(code)) in warnings for code, *_ in TAGS if code not in kept)
 
 
+def test_a_turned_page_keeps_its_place_and_its_pixel_size(tmp_path, rewrite):
+    tags = [(274, "H", 1, 6), (33550, "d", 3, (10, 20, 0)), (33922, "d", 6, (0, 0, 0, 500, 4000, 0))]
+    source = write(tmp_path / "a.tif", tags=tags, resolution=(10_000, 5000), resolutionunit=3)
+    assert read_picture(source).scenes[0].voxel[1:] == (1, 2)
+    result, warnings = rewrite(source)
+    assert (inventory(result), warnings) == (inventory(source), "")
+    result, _ = rewrite(source, region=(2, 2, 3, 4))
+    np.testing.assert_array_equal(tifffile.imread(result), PLANE[1:4, 2:6])
+    assert value(result, 33922) == (0, 0, 0, 520, 3980, 0)
+
+
 def test_a_tag_of_unknown_type_is_named(tmp_path, rewrite):
     source = write(tmp_path / "a.tif", tags=[(64000, "H", 1, 7), (64001, "H", 1, 8)])
     patch(source, 64000, 2, struct.pack("<H", 99))

@@ -1,46 +1,64 @@
-"""HEIC, through the `heic` extra. Results are written as PNG."""
+"""HEIC, through the `heic` extra."""
 
-from dataclasses import replace
-from typing import Any, BinaryIO
+import io
+from typing import BinaryIO
 
 import numpy as np
 
-from adpdeblur.formats.errors import check_size, import_extra
-from adpdeblur.formats.metadata import xmp
-from adpdeblur.formats.metadata.exif import without_prefix
-from adpdeblur.formats.metadata.orientation import upright
-from adpdeblur.formats.picture import Metadata, Page, Picture
-from adpdeblur.formats.samples import straightened
+from adpdeblur.formats.codecs import heif
+from adpdeblur.formats.codecs.heif.container import Container
+from adpdeblur.formats.errors import import_extra
+from adpdeblur.formats.picture import Page, Picture
+from adpdeblur.formats.samples import rounded
 
-_LIKE_SRGB = {"color_primaries": (1, 2, 5, 6), "transfer_characteristics": (1, 2, 6, 13)}  # codes of ITU-T H.273
-_ATTACHMENTS = {
-    "thumbnails": "thumbnail",
-    "depth_images": "depth map",
-    "aux": "gain map or mattes",
-    "metadata": "further metadata",
-}
+# At these qualities, slower presets come no closer to the pixels for their size.
+_PRESET, _LOSSLESS = "ultrafast", -1
+_QUALITIES = {8: 70, 10: 90, 12: 100}  # by bits; 12 points halve the error
+_TILE = 512  # as phones write it, and as their hardware decodes it
+_MOST_TILES = 900  # libheif opens no file of over 1000 items
+_MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
 
 
 def read(file: BinaryIO, limit: int) -> Picture:
-    image = import_extra("pillow_heif", "heic").open_heif(file, convert_hdr_to_8bit=False)
-    check_size(image.size[0], image.size[1], limit)
-    info, warnings = image.info, []
-    if len(image) > 1:
-        warnings.append(f"only the main picture of {len(image)} was read")
-    codes = info.get("nclx_profile") or {}
-    if not info.get("icc_profile") and any(codes.get(key, 2) not in usual for key, usual in _LIKE_SRGB.items()):
-        warnings.append("its wide-gamut or HDR colour tag could not be kept, so the result may look dull")
-    metadata = Metadata(info.get("icc_profile") or None, without_prefix(info.get("exif")), info.get("xmp") or None)
-    if lost := _attachments(info, metadata):
-        warnings.append(f"its {', '.join(lost)} could not be kept")
-    page = Page.from_samples(np.array(image), metadata)
-    if image.premultiplied_alpha and page.alpha is not None:
-        page = replace(page, pixels=straightened(page.pixels, page.alpha))
-    # libheif has turned the pixels already, so only the tags need setting right.
-    return Picture([upright(page, orientation=1)], "heic", warnings)
+    return heif.read(file.read(), limit, _CODEC)
 
 
-def _attachments(info: dict[str, Any], metadata: Metadata) -> list[str]:
-    names = [name for key, name in _ATTACHMENTS.items() if info.get(key)]
-    packet = metadata.xmp or b""
-    return names + ["motion photo's video"] * (xmp.without(packet, xmp.VIDEO) != packet)
+def write(pages: list[Page], file: BinaryIO) -> list[str]:
+    warnings: list[str] = []
+    file.write(heif.write(pages, _CODEC, warnings.append))
+    return warnings
+
+
+def _decode(data: bytes, container: Container) -> tuple[np.ndarray, heif.Coding]:
+    image = import_extra("pillow_heif", "heic").open_heif(
+        io.BytesIO(data), convert_hdr_to_8bit=False, hdr_to_16bit=False
+    )
+    samples, bits = np.atleast_3d(np.array(image)), image.info["bit_depth"]
+    if image.premultiplied_alpha and image.has_alpha:
+        white, cover = 2**bits - 1, samples[..., -1:].clip(1).astype(np.float32)
+        samples[..., :-1] = rounded(np.minimum(samples[..., :-1] * (white / cover), white), samples.dtype)
+    return samples, heif.Coding(bits, image.info.get("chroma") or 420)
+
+
+def _encode(samples: np.ndarray, coding: heif.Coding) -> bytes:
+    """Chroma is subsampled as the input's was, since few devices decode any other than 4:2:0."""
+    (height, width, channels), file = samples.shape, io.BytesIO()
+    import_extra("pillow_heif", "heic").encode(
+        _MODES[channels] + (f";{coding.bits}" if coding.bits > 8 else ""),
+        (width, height),
+        samples.tobytes(),
+        file,
+        quality=_LOSSLESS if coding.is_lossless else _QUALITIES[coding.bits],
+        chroma=444 if coding.is_lossless else coding.chroma,
+        enc_params={"preset": _PRESET},
+        tile_size=_TILE if 4 * _TILE**2 < width * height < _MOST_TILES * _TILE**2 / 2 else 0,
+        save_nclx_profile=True,
+        color_primaries=coding.codes[0],
+        transfer_characteristics=coding.codes[1],
+        matrix_coefficients=coding.codes[2],
+        full_range_flag=1,
+    )
+    return file.getvalue()
+
+
+_CODEC = heif.Codec("heic", (b"hvc1", b"grid", b"iden", b"iovl"), 10, _decode, _encode)

@@ -4,7 +4,7 @@ import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from PIL import Image
@@ -28,7 +28,7 @@ def opened(file: BinaryIO, limit: int) -> Iterator[Image.Image]:
         Image.MAX_IMAGE_PIXELS = own_limit
 
 
-def to_page(image: Image.Image, warnings: list[str], native: Any = None, native_name: str | None = None) -> Page:
+def to_page(image: Image.Image, warnings: list[str]) -> Page:
     image.load()
     icc, dpi = image.info.get("icc_profile") or None, image.info.get("dpi")
     dpi = (float(dpi[0]), float(dpi[1])) if dpi and all(0 < value < math.inf for value in dpi) else None
@@ -37,7 +37,7 @@ def to_page(image: Image.Image, warnings: list[str], native: Any = None, native_
         image, icc = to_srgb(image, icc, warnings.append)
     elif image.mode in ("P", "PA", "1") or "transparency" in image.info:
         image = image.convert("RGBA" if image.has_transparency_data else "L" if image.mode == "1" else "RGB")
-    return upright(Page.from_samples(to_array(image), Metadata(icc, exif, xmp, dpi, native, native_name)))
+    return upright(Page.from_samples(to_array(image), Metadata(icc, exif, xmp, dpi)))
 
 
 def to_srgb(image: Image.Image, icc: bytes | None, warn: Warn) -> tuple[Image.Image, bytes]:
@@ -68,5 +68,14 @@ def to_image(page: Page) -> Image.Image:
     return Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
 
 
-def first_frame_warning(image: Image.Image) -> list[str]:
-    return ["only the first frame of the animation was read"] if getattr(image, "is_animated", False) else []
+def to_frames(image: Image.Image, limit: int) -> list[tuple[Page, float]]:
+    """Each whole frame as it is shown, with alpha, and its duration in seconds."""
+    frames: list[tuple[Page, float]] = []
+    count = getattr(image, "n_frames", 1)
+    for index in range(count):
+        image.seek(index)
+        check_size(*image.size, limit, count)  # a GIF's frame can enlarge it
+        is_plain_grey = count == 1 and image.mode == "L"
+        page = to_page(image if is_plain_grey else image.convert("RGBA"), [])
+        frames.append((page, image.info.get("duration", 0) / 1000))
+    return frames

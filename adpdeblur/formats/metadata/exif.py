@@ -21,7 +21,6 @@ from adpdeblur.formats.metadata.directories import (
 
 ORIENTATION = 274
 RESOLUTION_TAGS = (282, 283, 296)  # across, down, unit
-SUBJECT_TAGS = (37396, 41492)  # its area and its location: x and y, and perhaps a size
 LARGEST_IN_JPEG = 65_527  # a segment, less its label
 # The tags of a TIFF page that are at home in EXIF too.
 SHARED_WITH_TIFF = {
@@ -51,6 +50,16 @@ def build(entries: Sequence[Entry], dialect: Dialect, warn: Warn) -> bytes:
     file.seek(4)
     file.write(struct.pack(dialect.order + "I", first))
     return file.getvalue()
+
+
+def with_orientation(block: bytes | None, orientation: int, warn: Warn) -> bytes | None:
+    """A block that lacks the tag is built anew, unless its silence says the same."""
+    exif = Exif(block or b"")
+    exif.set(ORIENTATION, [orientation])
+    if exif.get(ORIENTATION) or orientation == 1:
+        return bytes(exif) or None
+    others = [entry for entry in exif.first.entries if entry.code != ORIENTATION]
+    return build([*others, exif.dialect.entry(ORIENTATION, SHORT, [orientation])], exif.dialect, warn)
 
 
 class Exif:

@@ -1,37 +1,46 @@
-"""Turning a page upright, with the metadata that depends on it."""
+"""A page as a viewer shows it, and as its file stores it. EXIF's orientation, 1 to 8, says how the two differ."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from adpdeblur.formats.metadata import xmp
-from adpdeblur.formats.metadata.exif import ORIENTATION, RESOLUTION_TAGS, SUBJECT_TAGS, Exif
+from adpdeblur.formats.metadata.exif import ORIENTATION, Exif
 from adpdeblur.formats.picture import Page
+from adpdeblur.formats.scenes import Scene, Voxel
 
 _UPSIDE_DOWN, _MIRRORED = (3, 4, 7, 8), (2, 3, 6, 7)  # after the axes are swapped, from 5 on
+_INVERSE = {6: 8, 8: 6}  # the others undo themselves
 
 
 def upright(page: Page, orientation: int | None = None) -> Page:
-    """The page as a viewer shows it, with metadata that says so. `orientation` overrides the page's own EXIF."""
-    metadata = page.metadata
-    exif = Exif(metadata.exif or b"")
-    tagged = (exif.get(ORIENTATION) or [1])[0] or 1
-    orientation = orientation or tagged
-    if 2 <= orientation <= 8:
-        alpha = None if page.alpha is None else turned(page.alpha[..., None], orientation)[..., 0]
-        page = replace(page, pixels=turned(page.pixels, orientation), alpha=alpha)
-        metadata = replace(metadata, turn=orientation)
-        if metadata.dpi and orientation >= 5:
-            metadata = replace(metadata, dpi=metadata.dpi[::-1])
-    if metadata.exif and (tagged, orientation) != (1, 1):
-        _turn_tags(exif, orientation if orientation != 1 else tagged, *page.size)
-        metadata = replace(metadata, exif=bytes(exif))
-    if metadata.xmp and (tagged, orientation) != (1, 1):
-        metadata = replace(metadata, xmp=xmp.with_numbers(metadata.xmp, {"tiff:Orientation": 1}))
+    """The page as a viewer shows it. `orientation` overrides its own EXIF, which goes on describing the stored page."""
+    orientation = orientation or (Exif(page.metadata.exif or b"").get(ORIENTATION) or [1])[0]
+    if not 2 <= orientation <= 8:
+        return page
+    page = _turned_page(page, orientation)
+    return replace(page, metadata=replace(page.metadata, turn=orientation))
+
+
+def as_stored(page: Page) -> Page:
+    """Undoes `upright`. A crop becomes the same part of the stored page."""
+    turn = page.metadata.turn
+    if turn == 1:
+        return page
+    page = _turned_page(page, _INVERSE.get(turn, turn))
+    metadata = replace(page.metadata, turn=1, scenes=turned_scenes(page.metadata.scenes, turn))
+    if metadata.given_voxel and turn >= 5:
+        metadata = replace(metadata, given_voxel=_transposed(metadata.given_voxel))
     return replace(page, metadata=metadata)
 
 
+def turned_scenes(scenes: tuple[Scene, ...], orientation: int) -> tuple[Scene, ...]:
+    if orientation < 5:
+        return scenes
+    return tuple(replace(scene, voxel=_transposed(scene.voxel)) for scene in scenes)
+
+
 def turned(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """H×W×C, from stored to shown."""
     # Moving a pixel as one item is twice as fast as moving its channels.
     items = np.ascontiguousarray(pixels).view(f"V{pixels.shape[2] * pixels.itemsize}")
     if orientation >= 5:
@@ -40,17 +49,30 @@ def turned(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return items[::down, ::across].copy().view(pixels.dtype)
 
 
-def _turn_tags(exif: Exif, orientation: int, width: int, height: int) -> None:
-    exif.set(ORIENTATION, [1])
-    across, down = map(exif.entry, RESOLUTION_TAGS[:2])
-    if across and down and orientation >= 5:
-        exif.overwrite(across, down.value)
-        exif.overwrite(down, across.value)
-    for code in SUBJECT_TAGS:
-        if len(place := exif.get(code)) >= 2:
-            x, y, *size = place
-            if orientation >= 5:
-                x, y, size = y, x, size[::-1]
-            x = width - 1 - x if orientation in _MIRRORED else x
-            y = height - 1 - y if orientation in _UPSIDE_DOWN else y
-            exif.set(code, [x, y, *size])
+def turned_point(x: float, y: float, size: tuple[float, float], orientation: int) -> tuple[float, float]:
+    """From stored to shown. It counts from the corner of the first pixel, and `size` is the shown width and height."""
+    if orientation >= 5:
+        x, y = y, x
+    return size[0] - x if orientation in _MIRRORED else x, size[1] - y if orientation in _UPSIDE_DOWN else y
+
+
+def _turned_page(page: Page, orientation: int) -> Page:
+    size, corner, whole_size, dpi = page.size, page.corner, page.whole_size, page.metadata.dpi
+    if orientation >= 5:
+        size, corner, whole_size, dpi = size[::-1], corner[::-1], whole_size and whole_size[::-1], dpi and dpi[::-1]
+    width, height = whole_size or size
+    left = width - size[0] - corner[0] if orientation in _MIRRORED else corner[0]
+    top = height - size[1] - corner[1] if orientation in _UPSIDE_DOWN else corner[1]
+    return replace(
+        page,
+        pixels=turned(page.pixels, orientation),
+        alpha=None if page.alpha is None else turned(page.alpha[..., None], orientation)[..., 0],
+        gaps=None if page.gaps is None else turned(page.gaps, orientation),
+        corner=(left, top),
+        whole_size=whole_size,
+        metadata=replace(page.metadata, dpi=dpi),
+    )
+
+
+def _transposed(voxel: Voxel) -> Voxel:
+    return voxel[0], voxel[2], voxel[1]

@@ -3,6 +3,7 @@
 import io
 import re
 import struct
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,13 @@ def with_photoshop_thumbnail(resources: bytes, page: Page) -> bytes:
 
 
 def _preview(page: Page, longest_side: int) -> tuple[bytes, tuple[int, int]]:
+    image, file = shrunk(page, longest_side), io.BytesIO()
+    image.save(file, "JPEG", quality=80)
+    return file.getvalue(), image.size
+
+
+def shrunk(page: Page, longest_side: int) -> Any:
+    """As one of Pillow's images, in 8-bit RGB."""
     from PIL import Image
 
     step = max(1, max(page.size) // (3 * longest_side))
@@ -43,6 +51,4 @@ def _preview(page: Page, longest_side: int) -> tuple[bytes, tuple[int, int]]:
         pixels = np.nan_to_num(pixels * (255 / white)).clip(0, 255).round().astype(np.uint8)
     image = Image.fromarray(pixels if pixels.shape[2] == 3 else pixels[..., 0])
     image.thumbnail((longest_side, longest_side))
-    file = io.BytesIO()
-    image.convert("RGB").save(file, "JPEG", quality=80)
-    return file.getvalue(), image.size
+    return image.convert("RGB")

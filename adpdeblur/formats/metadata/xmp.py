@@ -41,7 +41,7 @@ def without(packet: bytes, pattern: str) -> bytes:
             element.removeAttributeNode(attribute)
         return _remove([element for element in elements if is_named(element)]) or bool(attributes)
 
-    return _edited(packet, remove)
+    return edited(packet, remove)
 
 
 def with_item_lengths(packet: bytes, lengths: Mapping[int, int | None], keep_others: bool) -> bytes:
@@ -50,10 +50,7 @@ def with_item_lengths(packet: bytes, lengths: Mapping[int, int | None], keep_oth
     def update(document: minidom.Document) -> bool:
         gone = []
         for item in document.getElementsByTagNameNS("*", "li"):
-            fields: dict[str | None, Any] = {}
-            for element in [item, *item.getElementsByTagName("*")]:
-                fields |= {node.localName: node for node in element.attributes.values()}
-                fields[element.localName] = element.firstChild
+            fields = fields_of(item)
             if not (fields.get("Mime") and fields.get("Length") and (old := int(fields["Length"].nodeValue))):
                 continue
             if new := lengths.get(old, old if keep_others else None):
@@ -63,7 +60,25 @@ def with_item_lengths(packet: bytes, lengths: Mapping[int, int | None], keep_oth
         _remove(gone)
         return True
 
-    return _edited(packet, update) if re.search(DIRECTORY.encode(), packet) else packet
+    return edited(packet, update) if re.search(DIRECTORY.encode(), packet) else packet
+
+
+def items_of(node: Any, namespace: str, name: str) -> list[Any]:
+    """The elements of every list of this name."""
+    lists = node.getElementsByTagNameNS(namespace, name)
+    return [
+        item for one in lists for item in one.getElementsByTagNameNS("*", "li") if item.parentNode.parentNode is one
+    ]
+
+
+def fields_of(structure: Any) -> dict[str, Any]:
+    """The nodes that hold its values, by their local names. XMP may write each as an attribute or as an element."""
+    fields: dict[str, Any] = {}
+    for element in [structure, *structure.getElementsByTagName("*")]:
+        fields |= {node.localName: node for node in element.attributes.values()}
+        if element.firstChild:
+            fields[element.localName] = element.firstChild
+    return fields
 
 
 def holds_pictures(packet: bytes) -> bool:
@@ -80,7 +95,8 @@ def _remove(elements: list[Any]) -> bool:
     return bool(elements)
 
 
-def _edited(packet: bytes, edit: Callable[[minidom.Document], bool]) -> bytes:
+def edited(packet: bytes, edit: Callable[[minidom.Document], bool]) -> bytes:
+    """`edit` says whether it changed anything."""
     try:
         document = minidom.parseString(packet.strip(b"\0 \t\r\n"))
         return b"".join(node.toxml("utf-8") for node in document.childNodes) if edit(document) else packet

@@ -1,4 +1,4 @@
-"""OpenEXR, through the `exr` extra. The colour of the first part is restored, and its other channels are copied."""
+"""OpenEXR, through the `exr` extra. The colour of the first part is restored, and all else is copied."""
 
 import io
 from dataclasses import dataclass, field, replace
@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from adpdeblur.formats.codecs.exr.header import Attribute, in_utf8, read_headers, with_headers
+from adpdeblur.formats.codecs.exr.header import Attribute, in_utf8, read_headers, with_further_parts, with_headers
 from adpdeblur.formats.errors import Refusal, check_pixel_count, check_size, import_extra, nothing_printed
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import Levels, premultiplied, straightened
@@ -23,10 +23,13 @@ class Source:
     origin: np.ndarray  # of the data window
     attributes: list[Attribute] = field(default_factory=list)
     others: dict[str, np.ndarray] = field(default_factory=dict)  # depth, normals and the like
+    glow: np.ndarray | None = None  # H×W×C, the light in fully transparent pixels, such as a flame's
+    whole_file: bytes = b""  # if it has further parts
 
 
 def read(file: BinaryIO, limit: int) -> Picture:
-    parts, attributes = _decoded(file.read(), limit)
+    data = file.read()
+    parts, attributes = _decoded(data, limit)
     warnings = _losses(attributes, len(parts))
     planes = {name: channel.pixels for name, channel in parts[0].channels.items()}
     names = list("RGB") if set("RGB") <= set(planes) else [name for name in planes if name != "A"]
@@ -40,10 +43,15 @@ def read(file: BinaryIO, limit: int) -> Picture:
     kept = [one for one in attributes if one.name not in _LAYOUT and one.kind != b"preview"]
     alpha_dtype = pixels.dtype if alpha is None else alpha.dtype
     source = Source(names, pixels.dtype, alpha_dtype, parts[0].header["dataWindow"][0], kept, others)
-    page = Page(pixels, None, Metadata(native=source, native_name="the EXR header and extra channels"))
+    if len(parts) > 1:
+        source = replace(source, whole_file=data)
+    if alpha is not None and pixels[alpha == 0].any():
+        source = replace(source, glow=np.where(alpha[..., None] == 0, pixels, 0))
+    names = ["the EXR header", "extra channels and parts"]
+    if source.glow is not None:
+        names.append("the light in transparent pixels")
+    page = Page(pixels, None, Metadata(native=source, native_name=", ".join(names)))
     if alpha is not None:
-        if pixels[alpha == 0].any():
-            warnings.append("light in fully transparent pixels could not be kept")
         # Dividing by a small alpha would overflow half floats.
         alpha = alpha.astype(np.float32)
         page = replace(page, pixels=straightened(pixels.astype(np.float32), alpha), alpha=alpha)
@@ -59,7 +67,10 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
             list("RGB" if channels == 3 else "Y"), page.pixels.dtype, page.pixels.dtype, -np.array(page.corner)
         )
     pixels = page.pixels if page.alpha is None else premultiplied(page.pixels, page.alpha, source.dtype)
-    planes = {name: plane[top : top + height, left : left + width] for name, plane in source.others.items()}
+    cut = np.s_[top : top + height, left : left + width]
+    if source.glow is not None:
+        pixels += source.glow[cut]
+    planes = {name: plane[cut] for name, plane in source.others.items()}
     planes |= {name: pixels[..., index] for index, name in enumerate(source.names)}
     if page.alpha is not None:
         planes["A"] = page.alpha.astype(source.alpha_dtype)
@@ -71,7 +82,11 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     exr.File(header, {name: np.ascontiguousarray(plane) for name, plane in planes.items()}).write(encoded)
     data = encoded.getvalue()
     attributes = {one.name: one for one in [*read_headers(data)[0][0], *source.attributes]}
-    file.write(with_headers(data, [sorted(attributes.values())]))
+    data = with_headers(data, [sorted(attributes.values())])
+    if source.whole_file and page.is_cropped:
+        file.write(data)
+        return ["its further parts do not fit the crop, and were left out"]
+    file.write(with_further_parts(data, source.whole_file) if source.whole_file else data)
     return []
 
 
@@ -99,7 +114,7 @@ def _decoded(data: bytes, limit: int) -> tuple[list[Any], list[Attribute]]:
 
 
 def _losses(attributes: list[Attribute], part_count: int) -> list[str]:
-    losses = [f"only the first of its {part_count} parts was read"] if part_count > 1 else []
+    losses = [f"only the first of its {part_count} parts is restored"] if part_count > 1 else []
     if any(one.kind == b"preview" or (one.kind == b"tiledesc" and one.value[-1] & 0xF) for one in attributes):
         losses.append("its preview and pyramid levels showed the input, and were left out")
     return losses

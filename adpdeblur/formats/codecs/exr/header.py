@@ -1,5 +1,6 @@
 """EXR's attributes as bytes. The OpenEXR module fails on some that are legal, so it is shown only those it needs."""
 
+import itertools
 import struct
 from typing import NamedTuple
 
@@ -37,19 +38,50 @@ def read_headers(data: bytes) -> tuple[list[list[Attribute]], int]:
 
 def with_headers(data: bytes, headers: list[list[Attribute]]) -> bytes:
     """The file with other attributes. The chunks move, so the table of their offsets is corrected."""
-    flags, end = _flags(data), read_headers(data)[1]
+    head, end, offsets = _head(data, headers), read_headers(data)[1], _offsets(data)
+    return b"".join(
+        [head, (offsets + len(head) - end).astype("<i8").tobytes(), memoryview(data)[end + offsets.nbytes :]]
+    )
+
+
+def with_further_parts(single: bytes, original: bytes) -> bytes:
+    """The one part of `single`, and then all but the first of `original`, byte for byte."""
+    (own,), (replaced, *others) = read_headers(single)[0], read_headers(original)[0]
+    chunks = [bytes(4) + chunk for chunk in _chunks(single)]  # among several parts, each begins with its part's number
+    count = Attribute(b"chunkCount", b"int", struct.pack("<i", len(chunks)))
+    first = {one.name: one for one in [*own, count, Attribute(b"type", b"string", b"scanlineimage")]}
+    skipped = next(int.from_bytes(one.value, "little") for one in replaced if one.name == b"chunkCount")
+    chunks += _chunks(original)[skipped:]
+    head = _head(original, [list(first.values()), *others])
+    offsets = np.cumsum([len(head) + 8 * len(chunks), *map(len, chunks[:-1])], dtype="<i8")
+    return b"".join([head, offsets.tobytes(), *chunks])
+
+
+def _head(data: bytes, headers: list[list[Attribute]]) -> bytes:
+    flags = _flags(data)
     if any(max(len(one.name), len(one.kind)) > _LONGEST_SHORT_NAME for header in headers for one in header):
         flags |= _LONG_NAMES
     head = data[:4] + struct.pack("<I", flags) + b"".join(b"".join(map(bytes, header)) + b"\0" for header in headers)
-    head += b"\0" * bool(flags & _MULTI_PART)
-    table_end, first_chunk = end, len(data)
-    while table_end < first_chunk:
-        first_chunk = min(first_chunk, struct.unpack_from("<Q", data, table_end)[0])
-        table_end += 8
-    if table_end != first_chunk:
+    return head + b"\0" if flags & _MULTI_PART else head
+
+
+def _offsets(data: bytes) -> np.ndarray:
+    """Their table follows the headers, and ends where the first chunk begins."""
+    start = read_headers(data)[1]
+    end, first_chunk = start, len(data)
+    while end < first_chunk:
+        first_chunk = min(first_chunk, struct.unpack_from("<Q", data, end)[0])
+        end += 8
+    if end != first_chunk:
         raise EOFError
-    offsets = np.frombuffer(data[end:table_end], "<i8") + len(head) - end
-    return b"".join([head, offsets.astype("<i8").tobytes(), memoryview(data)[table_end:]])
+    return np.frombuffer(data[start:end], "<i8")
+
+
+def _chunks(data: bytes) -> list[bytes]:
+    """In the order of the table. Each reaches to the next one in the file."""
+    offsets = _offsets(data).tolist()
+    ends = dict(itertools.pairwise([*sorted(offsets), len(data)]))
+    return [data[start : ends[start]] for start in offsets]
 
 
 def in_utf8(attribute: Attribute) -> Attribute:

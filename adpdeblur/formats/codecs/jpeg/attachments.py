@@ -17,7 +17,6 @@ from adpdeblur.formats.errors import MOST_PIXELS, Warn
 from adpdeblur.formats.metadata import xmp
 from adpdeblur.formats.metadata.directories import LONG
 from adpdeblur.formats.metadata.exif import Exif, build
-from adpdeblur.formats.metadata.orientation import turned
 from adpdeblur.formats.metadata.previews import preview
 from adpdeblur.formats.picture import Page
 
@@ -83,7 +82,7 @@ class Attachments:
             if content := _fitted(picture, page):
                 pictures.append(replace(picture, content=content))
             else:
-                warn(f"{picture.kind} does not fit the result, and was left out")
+                warn(f"{picture.kind} does not fit the crop, and was left out")
         if page.is_cropped and self.rest:
             warn(f"{self._rest_name} could show what was cropped away, and was left out")
         return Attachments(self.index, tuple(pictures), b"" if page.is_cropped else self.rest)
@@ -142,18 +141,17 @@ def _next_picture(data: bytes, end: int, listed: list[int]) -> int | None:
 
 
 def _fitted(picture: Attached, page: Page) -> bytes | None:
-    if picture.kind != PREVIEW and not page.is_cropped and page.metadata.turn == 1:
+    if picture.kind != PREVIEW and not page.is_cropped:
         return picture.content
     if picture.kind == OTHER:
         return None
     with suppress(Exception), pillow.opened(io.BytesIO(picture.content), MOST_PIXELS) as image:  # if damaged
-        return preview(page, max(image.size)) if picture.kind == PREVIEW else _moved_map(image, picture.content, page)
+        return preview(page, max(image.size)) if picture.kind == PREVIEW else _cropped_map(image, picture.content, page)
     return None
 
 
-def _moved_map(image: Image.Image, content: bytes, page: Page) -> bytes:
-    """Turned and cropped as the page was. A gain map is often smaller than its picture."""
-    image = pillow.to_image(Page(turned(np.atleast_3d(pillow.to_array(image)), page.metadata.turn)))
+def _cropped_map(image: Image.Image, content: bytes, page: Page) -> bytes:
+    """Cropped as the page was. A gain map is often smaller than its picture."""
     scale = np.divide(image.size, page.whole_size or page.size)
     (left, top), (width, height) = scale * page.corner, scale * page.size
     box = (left, top, min(left + width, image.width), min(top + height, image.height))

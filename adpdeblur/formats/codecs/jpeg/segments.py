@@ -5,7 +5,7 @@ import struct
 from typing import NamedTuple
 
 START = b"\xff\xd8\xff"
-_END, _COMMENT = 0xD9, 0xFE
+_END, COMMENT = 0xD9, 0xFE
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")  # not a stuffed byte, a restart or filling
 
 
@@ -19,7 +19,7 @@ class Segment(NamedTuple):
 
     @property
     def name(self) -> str:
-        if self.marker == _COMMENT:
+        if self.marker == COMMENT:
             return "comments"
         label = re.match(rb"[ -~]{3,40}", self.body)
         return f"APP{self.marker - 0xE0}" + (f" ({label[0].decode()})" if label else "")
@@ -33,7 +33,7 @@ def scan(data: bytes, start: int = 0) -> tuple[list[Segment], int]:
         if marker == _END:
             return segments, at
         length = max(2, int.from_bytes(data[at : at + 2]))
-        if 0xE0 <= marker <= 0xEF or marker == _COMMENT:
+        if 0xE0 <= marker <= 0xEF or marker == COMMENT:
             segments.append(Segment(marker, data[at + 2 : at + length], at + 2))
         at += length
     return segments, len(data)

@@ -10,8 +10,7 @@ from adpdeblur.formats.metadata.directories import DOUBLE, Dialect, Entry, find
 from adpdeblur.formats.picture import Page
 
 _SCALE, _TIE_POINTS, _MATRIX, _RPC, GDAL_METADATA, NO_DATA = 33550, 33922, 34264, 50844, 42112, 42113
-_PLACEMENT = {_SCALE, _TIE_POINTS, _MATRIX, _RPC}
-TAGS = {*_PLACEMENT, 34735, 34736, 34737, GDAL_METADATA, NO_DATA}
+TAGS = {_SCALE, _TIE_POINTS, _MATRIX, _RPC, 34735, 34736, 34737, GDAL_METADATA, NO_DATA}
 _STATISTIC = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 
 
@@ -25,9 +24,6 @@ def no_data_value(entries: tuple[Entry, ...]) -> float | None:
 
 
 def renewed(entries: list[Entry], page: Page, dialect: Dialect, warn: Warn) -> list[Entry]:
-    if page.metadata.turn != 1 and any(entry.code in _PLACEMENT for entry in entries):
-        warn("the georeferencing does not fit the picture once it is turned upright, and was left out")
-        entries = [entry for entry in entries if entry.code not in _PLACEMENT]
     scale = dialect.numbers(found) if (found := find(entries, _SCALE)) else []
     result = []
     for entry in entries:

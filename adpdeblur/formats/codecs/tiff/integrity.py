@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 import tifffile
 
-from adpdeblur.formats.errors import Damaged, Warn, check_page_count
+from adpdeblur.formats.errors import Damaged, check_page_count
 from adpdeblur.formats.metadata.directories import Dialect, Directory, Entry
 from adpdeblur.formats.streams import read_at, size_of
 
@@ -47,7 +47,7 @@ def _with_children(entries: Iterable[Entry]) -> Iterator[Entry]:
         yield from _with_children(entry.children or ())
 
 
-def check_segments(page: tifffile.TiffPage, warn: Warn) -> None:
+def check_segments(page: tifffile.TiffPage) -> None:
     """The strips or tiles must cover the page."""
     noun, needed = "tiles" if page.is_tiled else "strips", math.prod(page.chunked)
     segments = list(zip(page.dataoffsets, page.databytecounts, strict=False))[:needed]
@@ -58,11 +58,23 @@ def check_segments(page: tifffile.TiffPage, warn: Warn) -> None:
     claimed = [page.tilewidth * page.tilelength * page.tiledepth, *_jpeg_sizes(page, segments)]
     if max(claimed) > max(_LARGEST_TILE, 4 * page.imagewidth * page.imagelength):
         raise Damaged(f"its {noun} are far larger than the picture")
-    if page.is_contiguous:  # old programs leave the length of a single strip at 0
-        if 0 < sum(size for _, size in segments) < page.nbytes:
-            raise Damaged(_TOO_SHORT)
-    elif not all(start and size for start, size in segments) and "GDAL_NODATA" not in page.tags:
-        warn(f"some of its {noun} are empty, and were read as 0")
+    # Old programs leave the length of a single strip at 0.
+    if page.is_contiguous and 0 < sum(size for _, size in segments) < page.nbytes:
+        raise Damaged(_TOO_SHORT)
+
+
+def empty_places(page: tifffile.TiffPage) -> np.ndarray | None:
+    """H×W×1, true in the strips or tiles that hold no data. Under a no-data value, tifffile fills them with that."""
+    is_empty = [not (start and size) for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)]
+    if page.is_contiguous or "GDAL_NODATA" in page.tags or not any(is_empty):
+        return None
+    height, width = page.imagelength, page.imagewidth
+    down, across = (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, width)
+    rows, columns = np.arange(height) // down, np.arange(width) // across
+    # Planar samples each have their own.
+    planes = np.reshape(is_empty[: math.prod(page.chunked)], (-1, rows[-1] + 1, columns[-1] + 1))
+    grid = planes.max(0)
+    return grid[np.ix_(rows, columns)][..., None] if grid.any() else None
 
 
 def _jpeg_sizes(page: tifffile.TiffPage, segments: list[tuple[int, int]]) -> Iterator[int]:

@@ -11,7 +11,7 @@ from tifffile import PHOTOMETRIC
 
 from adpdeblur.formats.codecs.tiff import descriptions, geo, imagej
 from adpdeblur.formats.codecs.tiff.axes import Planes, scenes_of
-from adpdeblur.formats.codecs.tiff.integrity import check_segments, decoded, directories_of
+from adpdeblur.formats.codecs.tiff.integrity import check_segments, decoded, directories_of, empty_places
 from adpdeblur.formats.codecs.tiff.ome import reading as ome
 from adpdeblur.formats.codecs.tiff.samples import to_page
 from adpdeblur.formats.codecs.tiff.tags import read_metadata
@@ -25,7 +25,7 @@ from adpdeblur.formats.errors import (
     check_size,
 )
 from adpdeblur.formats.metadata.exif import ORIENTATION
-from adpdeblur.formats.metadata.orientation import upright
+from adpdeblur.formats.metadata.orientation import turned_scenes, upright
 from adpdeblur.formats.no_data import with_gaps
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import full_scale
@@ -57,7 +57,7 @@ def read(stream: BinaryIO, limit: int) -> Picture:
         check_page_count(sum(counts))
         mask = _mask_page(every, main)
         for page in main if mask is None else [*main, mask]:
-            check_segments(page, warn)
+            check_segments(page)
         if len(main) + (mask is not None) < len(every) or any(page.subifds for page in main):
             warn("its previews, pyramid levels and their masks were left out")
         for name, (offset, mark) in _PREAMBLES.items():
@@ -72,9 +72,9 @@ def read(stream: BinaryIO, limit: int) -> Picture:
                 first_source = metadata.native
                 metadata = metadata if every[: len(main)] == main else _without_ome(metadata, warn)
             for plane in _planes(page, count):
-                pages.append(_finished(to_page(page, plane, metadata, file.is_imagej, warn), page, mask))
+                pages.append(_finished(to_page(page, plane, metadata, file.is_imagej, warn), page, mask, warn))
                 metadata = _for_further_planes(metadata)
-        scenes = scenes_of(stream, main[0], first_source, planes)
+        scenes = turned_scenes(scenes_of(stream, main[0], first_source, planes), pages[0].metadata.turn)
     return Picture(pages, "tif", list(dict.fromkeys(warnings))).with_metadata(scenes=scenes)
 
 
@@ -113,8 +113,15 @@ def _planes(page: tifffile.TiffPage, count: int) -> Iterator[np.ndarray]:
 
 
 def _for_further_planes(metadata: Metadata) -> Metadata:
-    entries = tuple(entry for entry in metadata.native.entries if entry.code == geo.NO_DATA)
-    return replace(metadata, exif=None, xmp=None, native=replace(metadata.native, entries=entries), native_name=None)
+    entries = tuple(entry for entry in metadata.native.entries if entry.code in (ORIENTATION, geo.NO_DATA))
+    return replace(
+        metadata,
+        exif=None,
+        xmp=None,
+        photoshop=None,
+        native=replace(metadata.native, entries=entries),
+        native_name=None,
+    )
 
 
 def _without_ome(metadata: Metadata, warn: Warn) -> Metadata:
@@ -132,12 +139,15 @@ def _mask_page(every: list[tifffile.TiffPage], main: list[tifffile.TiffPage]) ->
     return masks[0] if masks and is_usable else None
 
 
-def _finished(page: Page, stored: tifffile.TiffPage, mask: tifffile.TiffPage | None) -> Page:
+def _finished(page: Page, stored: tifffile.TiffPage, mask: tifffile.TiffPage | None, warn: Warn) -> Page:
     source = page.metadata.native
     if mask is not None and page.alpha is None and source.palette is None:
         dtype = page.pixels.dtype
         alpha = decoded(mask).astype(bool).astype(dtype) * dtype.type(full_scale(dtype))
         page = replace(page, alpha=alpha, metadata=replace(page.metadata, native=replace(source, has_mask_page=True)))
+    if (empty := empty_places(stored)) is not None:
+        warn(f"some of its {'tiles' if stored.is_tiled else 'strips'} are empty, and were ignored")
+        page = replace(page, gaps=empty)
     page = upright(page, int(stored.tags.valueof(ORIENTATION, 1)))
     value = geo.no_data_value(source.entries)
     if value is None:

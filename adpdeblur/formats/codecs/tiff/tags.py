@@ -10,11 +10,13 @@ from adpdeblur.formats.codecs.tiff import descriptions, geo, imagej
 from adpdeblur.formats.codecs.tiff.source import Source
 from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata import exif
-from adpdeblur.formats.metadata.directories import BYTE, SHORT, TEXT, Dialect, Directory, Entry, find
+from adpdeblur.formats.metadata.directories import BYTE, LONG, TEXT, Dialect, Directory, Entry, find
+from adpdeblur.formats.metadata.photoshop import iptc_of, with_iptc
 from adpdeblur.formats.metadata.previews import with_photoshop_thumbnail
 from adpdeblur.formats.picture import Metadata, Page
 
-_SOFTWARE, COLOUR_MAP, _SUB_PAGES, _XMP, _PHOTOSHOP, _ICC = 305, 320, 330, 700, 34377, 34675
+_SOFTWARE, COLOUR_MAP, _SUB_PAGES, _XMP, _ICC = 305, 320, 330, 700, 34675
+_IPTC, _PHOTOSHOP = 33723, 34377
 LEAST, GREATEST = (280, 340), (281, 341)
 # The encoder writes its own, or they belong to the old encoding.
 _LAYOUT = {254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317, *range(322, 329)}
@@ -41,7 +43,7 @@ def read_metadata(page: tifffile.TiffPage, directory: Directory, dialect: Dialec
     if unit in _UNITS and all(
         isinstance(ratio, tuple) and len(ratio) == 2 and min(ratio) > 0 for ratio in (across, down)
     ):
-        resolution = (down, across, unit) if page.tags.valueof(exif.ORIENTATION, 1) >= 5 else (across, down, unit)
+        resolution = (across, down, unit)
         if unit in _PER_INCH:
             dpi = (_PER_INCH[unit] * across[0] / across[1], _PER_INCH[unit] * down[0] / down[1])
     icc, packet = (entry.value if (entry := find(directory.entries, code)) else None for code in (_ICC, _XMP))
@@ -52,7 +54,9 @@ def read_metadata(page: tifffile.TiffPage, directory: Directory, dialect: Dialec
     own = tuple(entry for entry in entries if not any(entry is other for other in shared))
     source = Source(dialect, own, resolution, page.shape, page.compression != 1, page.axes == "SYX")
     block = exif.build(shared, dialect, warn) if shared else None
-    return Metadata(icc or None, block, packet or None, dpi, source, _in_words(own))
+    resources, record = (entry.value if (entry := find(own, code)) else b"" for code in (_PHOTOSHOP, _IPTC))
+    photoshop = with_iptc(resources, record) or None
+    return Metadata(icc or None, block, packet or None, dpi, source, _in_words(own), photoshop=photoshop)
 
 
 def entries_to_write(page: Page, source: Source, dialect: Dialect, warn: Warn) -> list[Entry]:
@@ -60,10 +64,13 @@ def entries_to_write(page: Page, source: Source, dialect: Dialect, warn: Warn) -
     entries = _exif_entries(exif.Exif(metadata.exif or b""), warn)
     entries += [_renewed(entry, page, source, dialect, warn) for entry in source.entries]
     entries = imagej.renewed_extras(geo.renewed(entries, page, dialect, warn), page, dialect, warn)
-    understood = {_PHOTOSHOP, 33723, *geo.TAGS, *imagej.TAGS}
+    understood = {_PHOTOSHOP, _IPTC, *geo.TAGS, *imagej.TAGS}
     unknown = [one.code for one in source.entries if one.code >= _FIRST_PRIVATE_TAG and one.code not in understood]
-    if unknown and (page.is_cropped or metadata.turn != 1):
-        warn(f"{_named(unknown)} still describe the input, before it was turned or cropped")
+    if unknown and page.is_cropped:
+        warn(f"{_named(unknown)} still describe the input, before it was cropped")
+    if metadata.photoshop and metadata.native is None:  # a TIFF's own are among its entries
+        record = iptc_of(metadata.photoshop) or b""
+        entries += [Entry(_PHOTOSHOP, BYTE, metadata.photoshop), Entry(_IPTC, LONG, record + bytes(-len(record) % 4))]
     if metadata.xmp:
         entries.append(Entry(_XMP, BYTE, metadata.xmp))
     if metadata.no_data is not None and not find(entries, geo.NO_DATA):
@@ -106,8 +113,6 @@ def _exif_entries(block: exif.Exif, warn: Warn) -> list[Entry]:
 
 
 def _renewed(entry: Entry, page: Page, source: Source, dialect: Dialect, warn: Warn) -> Entry:
-    if entry.code == exif.ORIENTATION:
-        return dialect.entry(entry.code, SHORT, [1])
     if entry.code == descriptions.DESCRIPTION:
         return replace(entry, value=descriptions.renewed(entry.value, page, source, warn))
     if entry.code == _PHOTOSHOP:
@@ -128,7 +133,7 @@ def _widened_bound(entry: Entry, page: Page, dialect: Dialect) -> Entry:
 
 
 def _in_words(entries: Iterable[Entry]) -> str | None:
-    codes = [entry.code for entry in entries if not _is_boilerplate(entry)]
+    codes = [entry.code for entry in entries if not (_is_boilerplate(entry) or entry.code in (_IPTC, _PHOTOSHOP))]
     return _named(codes) if codes else None
 
 
