@@ -115,8 +115,12 @@ def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
 
 
 def _stays_true(kind: bytes, is_widened: bool) -> bool:
-    # A lower-case last letter is the format's own mark for a chunk that stays true when the pixels change.
-    return kind[3:].islower() or kind in _COLOUR_CHUNKS | _LASTING_CHUNKS or (kind == b"bKGD" and not is_widened)
+    # Lower-case first and last letters are the format's marks for an optional chunk that outlasts a change of pixels.
+    return (
+        (kind[:1] + kind[3:]).islower()
+        or kind in _COLOUR_CHUNKS | _LASTING_CHUNKS
+        or (kind == b"bKGD" and not is_widened)
+    )
 
 
 def _named(kinds: Iterable[bytes]) -> str:
