@@ -23,7 +23,7 @@ class Format:
     holds: tuple[str, ...] = ()
     dtypes: tuple[str, ...] = ()  # none listed: any
     longest_side: int = 2**31 - 1
-    most_bits: int = 64
+    is_deep: bool = False  # it holds the top 10 or 12 bits of uint16 too
 
     @property
     def name(self) -> str:
@@ -56,11 +56,10 @@ _RAW_SUFFIXES += ("mos", "mrw", "nef", "nrw", "orf", "pef", "raf", "rw2", "rwl",
 _RAW_SIGNATURE = rb"FUJIFILM|IIR[OS]|MMOR|IIU\0|....ftypcrx |II....HEAPCCDR|\0MRM|FOVb"
 _AVIF_SIGNATURE = rb"....ftyp(avi[fs]|m[is]f1.{4}(....){0,4}avif)"
 _HEIC_SIGNATURE = rb"....ftyp(he[iv][cxms]|m[is]f1)"
-_UNSIGNED = ("uint8", "uint16")
 FORMATS = {
     entry.name: entry
     for entry in [
-        Format("PNG", "png", ("png",), rb"\x89PNG", _PNG, _UNSIGNED, 1_000_000),
+        Format("PNG", "png", ("png",), rb"\x89PNG", _PNG, ("uint8", "uint16"), 1_000_000),
         Format("JPEG", "jpeg", ("jpg", "jpeg", "jpe", "jfif"), rb"\xff\xd8\xff", _JPEG, ("uint8",), 65_500),
         Format("TIFF", "tiff", ("tif", "tiff"), rb"II[*+]\0|MM\0[*+]", _TIFF),
         Format("WebP", "webp", ("webp",), rb"RIFF....WEBP", (*_PHOTO, "alpha", "frames"), ("uint8",), 16_383),
@@ -74,8 +73,8 @@ FORMATS = {
         Format("CZI", "microscopes.czi", ("czi",), rb"ZISRAWFILE"),
         Format("ND2", "microscopes.nd2", ("nd2",), rb"\xda\xce\xbe\x0a"),
         Format("LIF", "microscopes.lif", ("lif",), rb"\x70\0\0\0....\x2a....<\0"),
-        Format("AVIF", "avif", ("avif",), _AVIF_SIGNATURE, _HEIF, _UNSIGNED, 16_384, most_bits=12),
-        Format("HEIC", "heic", ("heic", "heif", "hif"), _HEIC_SIGNATURE, _HEIF, _UNSIGNED, 16_384, most_bits=12),
+        Format("AVIF", "avif", ("avif",), _AVIF_SIGNATURE, _HEIF, ("uint8",), 16_384, is_deep=True),
+        Format("HEIC", "heic", ("heic", "heif", "hif"), _HEIC_SIGNATURE, _HEIF, ("uint8",), 16_384, is_deep=True),
         Format("GIF", "gif", ("gif",), rb"GIF8[79]a"),
         Format("PNM", "pnm", ("pgm", "ppm", "pbm", "pnm"), rb"P[1-6]\s+[#\d]"),
         Format("CSV", "signal_text", ("csv",), None, ("signal",)),

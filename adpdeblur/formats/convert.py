@@ -19,7 +19,7 @@ _METADATA_NAMES |= {"photoshop": "IPTC and Photoshop's resources", "comment": "t
 
 
 def holds_pixels(target: Format, page: Page) -> bool:
-    holds_bits = (page.metadata.bits or 8 * page.pixels.itemsize) <= target.most_bits or not target.dtypes
+    holds_bits = not target.is_deep or page.pixels.itemsize == 1 or page.metadata.bits is not None
     return _holds_dtype(target, page.pixels.dtype) and holds_bits and (page.alpha is None or "alpha" in target.holds)
 
 
@@ -117,7 +117,7 @@ def _fit_metadata(page: Page, target: Format, keep_native: bool, warn: Warn) -> 
 
 
 def _holds_dtype(target: Format, dtype: np.dtype) -> bool:
-    return not target.dtypes or dtype.name in target.dtypes
+    return not target.dtypes or dtype.name in target.dtypes or (target.is_deep and dtype == np.uint16)
 
 
 def _to_float(pixels: np.ndarray, warn: Warn) -> np.ndarray:
@@ -126,7 +126,7 @@ def _to_float(pixels: np.ndarray, warn: Warn) -> np.ndarray:
 
 
 def _to_integers(pixels: np.ndarray, target: Format, warn: Warn) -> np.ndarray:
-    dtype = np.dtype(target.dtypes[-1])
+    dtype = np.dtype("uint16" if target.is_deep else target.dtypes[-1])
     levels, remarks, is_clipped = levels_to_show([pixels], dtype)
     written = f"{pixels.dtype.name} values were written with {8 * dtype.itemsize} bits, as {target.title} needs"
     warn("; ".join([written, *remarks, *(["those outside 0..1 were clipped"] if is_clipped else [])]))

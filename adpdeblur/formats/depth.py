@@ -40,7 +40,7 @@ def with_depth(picture: Picture, bits: int, format: str | None = None) -> Pictur
     if "grey-or-rgb" not in target.holds and picture.is_signal:
         raise InputError("--depth does not apply to a signal in text; leave it out")
     sizes = [8 * np.dtype(name).itemsize for name in target.dtypes]
-    if format and sizes and (bits not in sizes or bits > target.most_bits):
+    if format and sizes and bits not in sizes:
         raise InputError(f"--depth {bits}: {target.title} cannot hold {bits} bits a sample; add --format tif")
     if bits == 16:
         picture = widened(picture)
