@@ -67,6 +67,6 @@ def trust_given_kernel(candidate: Candidate, fall: Tensor) -> Tensor | float:
 
 
 def snap_weights(weights: Tensor) -> Tensor:
-    """8. A weight (restorations, rows, columns) near 0 or 1 becomes that, so a place is exactly as one of them has it."""
+    """8. A weight (restorations, rows, columns) near 0 or 1 becomes that, so that a place shows one of them alone."""
     weights = (torch.cat([1 - weights.sum(0, keepdim=True), weights]) - _FIRM).clamp(min=0)
     return weights[1:] / weights.sum(0)

@@ -292,7 +292,7 @@ class Observation:
         return torch.stack(values), torch.stack(weights)
 
     def to_pixels(self, box: Box, values: Tensor) -> np.ndarray:
-        """Restored working values (C, ...) of this box, in the file's numbers. What was not observed stays as it was."""
+        """Restored working values (C, ...) of this box, in the file's numbers. Unobserved places stay as they were."""
         before = self.pixels[box.slices]
         after = np.moveaxis(self.scale.from_unit(values.cpu().numpy()), 0, -1)
         if self.scale.white is not None and before.dtype.kind != "f":

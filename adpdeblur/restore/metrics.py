@@ -60,7 +60,8 @@ def judge_warnings(
         else:
             cause = f"the blur is {'another there' if judgement.taken_back < 0.5 else 'probably another'}, so {remedy}"
         return [
-            f"in {judgement.taken_back:.0%} of the picture the result was worse than the input, and was taken back; {cause}"
+            f"in {judgement.taken_back:.0%} of the picture the result was worse than the input, "
+            f"and was taken back; {cause}"
         ]
     if 0 < judgement.confidence < _SURE and estimate.verdict != "sharp":
         return [f"the result may be no better than the input; look at it, or {remedy}"]

@@ -5,16 +5,15 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from adpdeblur.kernels import load_kernel
+from adpdeblur.mismatch.overlays import screen
 from adpdeblur.observation.observation import Observation, Scale
 from adpdeblur.operators.blur import Uniform
-from adpdeblur.regularisers.tv import TvPrior
-from adpdeblur.restore.setup import Screening
+from adpdeblur.settings import Settings
 
 
 def left_out(pixels, spec):
-    seen = Screening(True, TvPrior())(
-        Observation(pixels, Scale.of(pixels)), Uniform(torch.tensor(load_kernel(spec))[None])
-    )
+    blur = Uniform(torch.tensor(load_kernel(spec))[None])
+    seen = screen(Observation(pixels, Scale.of(pixels)), blur, Settings(regulariser="tv"))
     return ~seen.observed(seen.box), seen.scale
 
 
