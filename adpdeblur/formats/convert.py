@@ -30,10 +30,14 @@ def fit_page(page: Page, source: Format, target: Format, warn: Warn) -> Page:
     return replace(page, metadata=_fit_metadata(page, target, keep_native, warn))
 
 
+def keeps_orientation(source: Format, target: Format) -> bool:
+    """Whether a page is written as it was stored, under a tag. One developed from camera raw was never stored."""
+    return source.family == target.family or ("orientation" in target.holds and source.family != "raw")
+
+
 def _fit_orientation(page: Page, source: Format, target: Format, warn: Warn) -> Page:
-    """As stored, under a tag, where viewers obey one. A picture that is developed from camera raw was never stored."""
     turn = page.metadata.turn
-    if "orientation" in target.holds and source.family != "raw":
+    if keeps_orientation(source, target):
         page = as_stored(page)
     else:
         turn = 1

@@ -33,6 +33,7 @@ from adpdeblur.jobs.results.writing import (
     picture_writer,
     publish,
     publish_to_stdout,
+    sidecar_writers,
 )
 from adpdeblur.kernels.field_files import write_field
 from adpdeblur.progress import Progress, Report, silent
@@ -109,6 +110,7 @@ def _restore_file(job: Job, report: Report) -> Record:
     writers: dict[Path, Writer] = {output: picture_writer(picture, written_format, output.name)}
     if written_format == source.format and _is_untouched(source, picture):
         writers[output] = copy_writer(paths.source, job.pipes)
+        picture = replace(picture, warnings=[])  # they tell what a new file would lack
 
     metrics = metrics_of(results, parts)
     warnings = [*job.warnings, *picture.warnings, *about_kernels, *(job.mask.warnings if job.mask else [])]
@@ -121,6 +123,7 @@ def _restore_file(job: Job, report: Report) -> Record:
     if job.to_stdout:
         return publish_to_stdout(writers[output], record, paths, started)
 
+    writers |= sidecar_writers(paths.source, output, picture, written_format)
     writers |= kernel_writers(first.kernel, parts[0].shown(first.kernel), paths)
     if request.plots:
         bands = restoration_bands(subject_of(frame, parts[0]), request, first, parts[0].kernel)

@@ -20,7 +20,14 @@ from adpdeblur.jobs.results.names import DEFAULT_FOLDER, ResultPaths
 from adpdeblur.jobs.results.overwriting import Guard
 from adpdeblur.jobs.results.picture_format import is_for_editing, picture_suffix, requested_format, result_format
 from adpdeblur.jobs.results.record import Record, error_record, new_record, without_history
-from adpdeblur.jobs.results.writing import array_writer, kernel_writers, picture_writer, publish, publish_to_stdout
+from adpdeblur.jobs.results.writing import (
+    array_writer,
+    kernel_writers,
+    picture_writer,
+    publish,
+    publish_to_stdout,
+    sidecar_writers,
+)
 from adpdeblur.progress import Progress, Report
 
 
@@ -93,6 +100,7 @@ class Stacking:
         ]
         picture = cut[reference].picture
         picture = replace(picture, pages=[replace(picture.pages[0], pixels=result.image)])
+        sidecars = sidecar_writers(frames[reference][1], output, picture, written_format)
         del frames, cut, first  # encoding a large picture needs the room
 
         record = new_record("stack", paths.source) | {
@@ -105,6 +113,6 @@ class Stacking:
         if self.to_stdout:
             return publish_to_stdout(write, record, paths, started)
         in_a_row = np.hstack([each / (each.max() or 1) for each in result.kernel])
-        writers = {output: write} | kernel_writers(result.kernel[reference], in_a_row, paths)
+        writers = {output: write} | sidecars | kernel_writers(result.kernel[reference], in_a_row, paths)
         writers[paths.frames] = array_writer(result.kernel)
         return publish(writers, record, paths, self.guard, started)

@@ -54,6 +54,21 @@ def test_a_sharp_picture_comes_back_with_the_same_bytes(adpdeblur, picture, name
     assert Path(adpdeblur(source).record["output"]).read_bytes() == source.read_bytes()
 
 
+def test_a_copy_has_lost_nothing_to_warn_of(deblur, picture, pixels):
+    Image.fromarray(pixels(picture("a.png"))).quantize(200).save("a.png")
+    assert "palette" in deblur("a.png").record["warnings"][0]
+    assert not any("palette" in text for text in deblur("a.png", "--amount", 0).record["warnings"])
+
+
+def test_sidecars_go_along(deblur, picture):
+    picture("card/a.jpg")
+    for name in "a.xmp", "a.jpg.xmp":
+        Path("card", name).write_text(f"<x>{name}</x>")
+    assert "passed over" not in deblur("card", "--format", "png").stderr
+    assert Path("deblurred/a.xmp").read_text() == "<x>a.xmp</x>"
+    assert Path("deblurred/a.png.xmp").read_text() == "<x>a.jpg.xmp</x>"
+
+
 def test_sixteen_bits_are_not_rounded_to_the_inputs_eight(deblur, picture, pixels):
     source = picture("a.jpg")
     deep = imagecodecs.imread(deblur(source, "--depth", 16, "--grain", 0).record["output"])

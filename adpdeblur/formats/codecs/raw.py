@@ -114,7 +114,7 @@ def _metadata(data: bytes, raw: Any, colour_space: int, warn: Warn) -> Metadata:
     block, entries = _own_tags(data)
     if not find(entries, EXIF_DIRECTORY) and find((other := _preview_tags(raw)).first.entries, EXIF_DIRECTORY):
         block, entries = other, other.first.entries
-    packet = xmp.without(found.value, xmp.RAW_SETTINGS) if (found := find(entries, _XMP)) else None
+    packet = xmp.without(found.value, xmp.DEVELOP_SETTINGS) if (found := find(entries, _XMP)) else None
     if not (entries := [entry for entry in entries if entry.code in exif.SHARED_WITH_TIFF]):
         warn("its EXIF data could not be read")
         return Metadata(xmp=packet)

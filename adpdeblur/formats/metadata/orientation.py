@@ -33,6 +33,13 @@ def as_stored(page: Page) -> Page:
     return replace(page, metadata=metadata)
 
 
+def remaining_turn(applied: int, wanted: int) -> int:
+    """The orientation that shows pixels as `wanted` would, after `applied` has turned them."""
+    probe = np.arange(6, dtype=np.uint8).reshape(2, 3, 1)
+    start, goal = turned(probe, applied), turned(probe, wanted)
+    return next(number for number in range(1, 9) if np.array_equal(turned(start, number), goal))
+
+
 def turned_scenes(scenes: tuple[Scene, ...], orientation: int) -> tuple[Scene, ...]:
     if orientation < 5:
         return scenes

@@ -27,7 +27,7 @@ def renewed(page: Page, keeps_attachments: bool, warn: Warn) -> Metadata:
         metadata = replace(metadata, exif=_renewed_exif(Exif(metadata.exif), page, warn))
     if metadata.xmp:
         packet = metadata.xmp if keeps_attachments else xmp.without(metadata.xmp, xmp.ATTACHMENTS)
-        metadata = replace(metadata, xmp=_renewed_xmp(packet, page, warn))
+        metadata = replace(metadata, xmp=renewed_xmp(packet, page, warn))
     if metadata.photoshop:
         metadata = replace(metadata, photoshop=with_photoshop_thumbnail(metadata.photoshop, page))
     return metadata
@@ -70,7 +70,7 @@ def _move_subject(exif: Exif, page: Page) -> None:
             exif.set(code, [*middle.astype(int).tolist(), *size] if is_inside else [0] * len(place))
 
 
-def _renewed_xmp(packet: bytes, page: Page, warn: Warn) -> bytes:
+def renewed_xmp(packet: bytes, page: Page, warn: Warn) -> bytes:
     if (bare := xmp.without(packet, xmp.THUMBNAILS)) != packet:
         warn("the thumbnail in the XMP showed the input, and was left out")
     if _has_moved(page):

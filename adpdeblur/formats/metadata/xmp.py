@@ -12,7 +12,7 @@ GAIN_MAP = r"ns\.adobe\.com/hdr-gain-map/|ns\.apple\.com/HDRGainMap/"
 DIRECTORY = r"ns\.google\.com/photos/(1\.0/container|dd)/"  # lists what follows the picture in its file
 EXTENSION = r"ns\.adobe\.com/xmp/note/HasExtendedXMP|ns\.google\.com/photos/1\.0/(depthmap|image|audio)/"
 THUMBNAILS = r"ns\.adobe\.com/xap/1\.0/Thumbnails"
-RAW_SETTINGS = r"ns\.adobe\.com/camera-raw-settings/"
+DEVELOP_SETTINGS = r"ns\.adobe\.com/camera-raw-(saved-)?settings/|darktable\.sf\.net/(?!colorlabels)"
 ATTACHMENTS = "|".join([VIDEO, GAIN_MAP, DIRECTORY, EXTENSION])
 
 

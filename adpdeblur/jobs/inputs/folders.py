@@ -8,6 +8,7 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES, stem_of, suffix_of
+from adpdeblur.formats.sidecar import sidecar_names
 from adpdeblur.jobs.results.names import FIELD_ENDING, SIDE_LABELS
 from adpdeblur.jobs.results.overwriting import InputFiles
 from adpdeblur.jobs.results.record import read_record
@@ -56,7 +57,11 @@ class _Sieve:
             entries = sorted(top.iterdir())
         except OSError as error:
             raise InputError(f"{top}: cannot be listed ({error.strerror}); check its permissions") from error
+        pictures = (path for path in entries if suffix_of(path).lower() in PICTURE_SUFFIXES)
+        sidecars = {name for path in pictures for name in sidecar_names(path)}
         for path in entries:
+            if path in sidecars:  # it goes along with its picture
+                continue
             if not os.path.isdir(path):
                 if reason := self._reason_to_pass_over(path):
                     self.files[reason].append(path.name)

@@ -12,6 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from adpdeblur.formats import Picture, write_picture
+from adpdeblur.formats.sidecar import fit_sidecar, read_sidecars
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.results.atomic import StagedFiles
 from adpdeblur.jobs.results.claims import claimed
@@ -40,6 +41,17 @@ def copy_writer(source: Path, pipes: Pipes) -> Writer:
             shutil.copyfileobj(original, file)
 
     return copy
+
+
+def sidecar_writers(source: Path, output: Path, picture: Picture, written_format: str) -> dict[Path, Writer]:
+    """The XMP sidecars of `source`, for the `picture` that is written to `output`."""
+
+    def write(packet: bytes, file: BinaryIO) -> list[str]:
+        warnings: list[str] = []
+        file.write(fit_sidecar(packet, picture, written_format, warnings.append))
+        return warnings
+
+    return {path: partial(write, packet) for path, packet in read_sidecars(source, output).items()}
 
 
 def kernel_writers(kernel: np.ndarray, shown: np.ndarray, paths: ResultPaths) -> dict[Path, Writer]:
