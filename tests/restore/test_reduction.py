@@ -38,7 +38,7 @@ def test_defocus_leaves_room_to_shrink_and_a_streak_of_the_same_length_does_not(
 def test_an_unchanged_small_picture_gives_the_large_one_back_across_parts():
     pixels = np.random.default_rng(0).integers(0, 256, (50, 803, 3), np.uint8)
     reduced = Pyramid(observed(pixels), downsample(observed(pixels), 3), 3)
-    np.testing.assert_array_equal(reduced.picture(reduced.small.pixels), pixels)
+    np.testing.assert_array_equal(reduced.upsample(reduced.small.pixels), pixels)
 
 
 def test_a_change_to_the_small_kernel_reaches_the_large_one():

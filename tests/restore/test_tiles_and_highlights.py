@@ -21,7 +21,7 @@ def with_lamps(*places):
 @pytest.mark.parametrize("shape", [(1, 500_000), (9, 70_000), (701, 1003), (4000, 6000)])
 def test_tiles_cover_each_pixel_once(shape, sigma):
     covered = np.zeros(shape, np.uint8)
-    for kept, read, _ in plan_tiles(Box.of(shape), torch.eye(5)[None] / 5, sigma, 300, restores=True):
+    for kept, read, _ in plan_tiles(Box.of(shape), torch.eye(5)[None] / 5, sigma, 300, is_unrolled=True):
         covered[kept.slices] += 1
         assert kept.within(read) == kept
         assert max(read.shape) < 700

@@ -6,11 +6,11 @@ import torch
 from scipy import ndimage
 
 from adpdeblur.blind.stars import measure_psf
+from adpdeblur.formats.header import NO_HEADER
 from adpdeblur.kernels import load_kernel
 from adpdeblur.mismatch.outliers import find_rims
-from adpdeblur.observation import photons as counting
 from adpdeblur.observation.observation import Observation, Photons, Scale
-from adpdeblur.observation.photons import fit_photon_transfer
+from adpdeblur.observation.photons import estimate_photons, fit_photon_transfer
 from adpdeblur.settings import Settings
 
 BLUR = load_kernel("gaussian:1.5")
@@ -19,7 +19,7 @@ CELLS /= CELLS.max()
 
 
 def chosen(picture):
-    return counting.estimate_photons(picture, None, Settings().part(counting.Counting))
+    return estimate_photons(picture, None, NO_HEADER, Settings())
 
 
 @pytest.mark.parametrize("photons", [8, 300, 30_000])
