@@ -7,8 +7,7 @@ import sys
 from contextlib import suppress
 from typing import NoReturn
 
-from adpdeblur.jobs.runtime.allocator import keep_freed_memory
-from adpdeblur.jobs.runtime.interrupts import Stopped, stop_on_signals
+from adpdeblur.jobs.process import Stopped, keep_freed_memory, stop_on_signals
 
 
 def main() -> NoReturn:

@@ -11,12 +11,12 @@ from typing import Annotated
 import typer
 
 from adpdeblur import __version__
-from adpdeblur.cli import blur, compare, completion, deblur, inspect, kernel, semiblind, stack, train, view
+from adpdeblur.cli import restore, tools
+from adpdeblur.cli.display import print_error, print_note, print_result
 from adpdeblur.cli.options import option
-from adpdeblur.cli.streams import print_error, print_note, print_result
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.failures import explain
-from adpdeblur.jobs.runtime.interrupts import SIGPIPE, Stopped
+from adpdeblur.jobs.process import SIGPIPE, Stopped
+from adpdeblur.jobs.record import explain
 
 FAILED = 1
 WRONG_CALL = 2
@@ -30,9 +30,8 @@ Examples:
 """
 
 app = typer.Typer(add_completion=False, epilog=EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
-_COMMANDS = deblur, semiblind, view, inspect, stack, compare, blur, kernel, train, completion  # as the help lists them
-for module in _COMMANDS:
-    app.add_typer(module.app)
+app.add_typer(restore.app)
+app.add_typer(tools.app)
 
 
 def _show_version(context: typer.Context, wanted: bool) -> None:
@@ -66,7 +65,12 @@ def _before_any_command(
 
 def _with_command(words: Sequence[str]) -> list[str]:
     """`adpdeblur photo.jpg` means `semiblind`. A bare word that names no file is a mistyped command."""
-    commands = [module.__name__.rpartition(".")[2] for module in _COMMANDS]
+    commands = [
+        command.callback.__name__
+        for module in (restore, tools)
+        for command in module.app.registered_commands
+        if command.callback
+    ]
     if not words or words[0] in (*commands, "-h", "--help", "--version"):
         return list(words)
     first = words[0]
@@ -82,15 +86,9 @@ def _with_command(words: Sequence[str]) -> list[str]:
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. The arguments default to those of the process."""
     try:
-        completion.prepare_for_tab()
-        return (
-            app(
-                _with_command(sys.argv[1:] if arguments is None else arguments),
-                prog_name="adpdeblur",
-                standalone_mode=False,
-            )
-            or 0
-        )
+        tools.prepare_for_tab()
+        words = _with_command(sys.argv[1:] if arguments is None else arguments)
+        return app(words, prog_name="adpdeblur", standalone_mode=False) or 0
     except typer.TyperException as error:
         print_error(_usage_line(error))
         return WRONG_CALL
@@ -98,9 +96,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
         print_error(str(error))
         return WRONG_CALL
     except typer.Abort:
-        return _stopped(Stopped(signal.SIGINT))
+        return _report_stop(Stopped(signal.SIGINT))
     except Stopped as stop:
-        return _stopped(stop)
+        return _report_stop(stop)
     except Exception as error:
         print_error(explain(error))
         return FAILED
@@ -114,7 +112,7 @@ def _usage_line(error: typer.TyperException) -> str:
     return f"{message}{stop} See `{context.command_path if context else 'adpdeblur'} --help`."
 
 
-def _stopped(stop: Stopped) -> int:
+def _report_stop(stop: Stopped) -> int:
     if stop.signal_number != SIGPIPE:
         print_note("interrupted")
     return stop.status

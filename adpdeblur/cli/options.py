@@ -1,13 +1,23 @@
-"""Options that several commands share."""
+"""The options that commands share, and how flags, a config and a preset combine.
 
+Typer reads a command's options from its signature, so `with_options` adds the shared ones to that.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Collection
 from inspect import Parameter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
+from typer.core import TyperCommand, TyperOption
 
-from adpdeblur.cli.signatures import keyword
-from adpdeblur.jobs.standard_streams import DASH
+from adpdeblur.errors import InputError
+from adpdeblur.jobs.process import DASH, is_stdout
+from adpdeblur.settings import OTHER_NAMES, Settings, resolve
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 KERNEL_SPECS = (
     "motion5, gaussian5, disk5, motion:LENGTH@ANGLE, gaussian:SIGMA, disk:RADIUS, moffat:FWHM,BETA, airy:RADIUS, "
@@ -16,6 +26,43 @@ KERNEL_SPECS = (
 MAIN_PANEL = "Everyday"
 FILES_PANEL = "Files"
 PRINTING_PANEL = "What is printed"
+
+STEERING_PANEL = "Steering"
+TUNING_PANEL = "Tuning"
+METHOD_PANEL = "Method"
+SWITCH_PANEL = "Method switches"  # apart, since their column of --no-... would squeeze the help of all the others
+MACHINE_PANEL = "Where it runs"
+
+# Every other field of Settings appears in one of the method's panels.
+_SETTINGS_BY_PANEL = {
+    MAIN_PANEL: ("preset", "smooth", "amount"),  # with -k and -o, they must fit one screen
+    STEERING_PANEL: ("grain",),
+    TUNING_PANEL: (
+        "noise", "noise_model", "gain", "offset", "volume", "voxel", "resolution", "linear", "kernel_size", "vary",
+    ),
+    MACHINE_PANEL: ("device", "threads"),
+}  # fmt: skip
+_PANELS = {name: panel for panel, names in _SETTINGS_BY_PANEL.items() for name in names}
+_METAVARS = {float: "X", int: "N", str: "FILE"}
+
+# A config may come from anyone, so it cannot say what to replace or where to send the work.
+_ONLY_FLAGS = ("inputs", "input", "config", "output", "out_dir", "metrics", "force", "scheduler", "as_json")
+
+
+def keyword(name: str, annotation: Any, default: object = None) -> Parameter:
+    """What `name: annotation = default` is in a `def`."""
+    return Parameter(name, Parameter.KEYWORD_ONLY, annotation=annotation, default=default)
+
+
+def with_options(*options: Parameter) -> Callable[[_Function], _Function]:
+    """Puts the options in the place of the command's `**` parameter, which then receives their values."""
+
+    def extend(command: _Function) -> _Function:
+        *named, _ = inspect.signature(command).parameters.values()
+        command.__signature__ = inspect.Signature([*named, *options])  # type: ignore[attr-defined]
+        return command
+
+    return extend
 
 
 def option(*flags: str, help: str, metavar: str = "", panel: str | None = None, **attributes: Any) -> Any:
@@ -69,3 +116,148 @@ Force = Annotated[bool, force_option()]
 AsJson = Annotated[bool, option("--json", panel=PRINTING_PANEL, help="Print JSON lines on a terminal too.")]
 Quiet = Annotated[bool, option("-q", "--quiet", panel=PRINTING_PANEL, help="Print only errors and JSON.")]
 REPORTING_OPTIONS = keyword("as_json", AsJson, False), keyword("quiet", Quiet, False)
+
+
+class Command(TyperCommand):
+    """Shows no Python types, and leaves the first screen to the options that matter."""
+
+    def get_help_option(self, ctx: Any) -> TyperOption | None:
+        option = super().get_help_option(ctx)
+        if option:
+            option.metavar, option.rich_help_panel = "", PRINTING_PANEL
+        return option
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return [piece.replace("{", "").replace("}", "") for piece in super().collect_usage_pieces(ctx)]
+
+
+def _setting(field: dataclasses.Field[Any]) -> Parameter:
+    """The option for a field of `Settings`. Its value stays text, or None: `resolve` parses it and has the default."""
+    flag = field.name.replace("_", "-")
+    facts = field.metadata
+    text = facts["help"]
+    if facts["kind"] is bool:
+        text += f" Default: {'on' if field.default else 'off'}."
+        declared = option(panel=_PANELS.get(field.name, SWITCH_PANEL), help=text)
+        return keyword(field.name, Annotated[bool | None, declared])
+    choices = facts.get("choices", ())
+    if choices:
+        purpose, _, rest = text.partition(". ")
+        text = f"{purpose.rstrip('.')}. One of {', '.join(choices)}. {rest}".rstrip()
+    if field.default not in (None, "default"):
+        text += f" Default: {field.default}."
+    declared = option(
+        f"--{flag}",
+        *(f"--{other}" for other, name in OTHER_NAMES.items() if name == field.name),
+        metavar="NAME" if choices else facts.get("metavar", _METAVARS[facts["kind"]]),
+        autocompletion=(lambda: choices) if choices else None,
+        panel=_PANELS.get(field.name, METHOD_PANEL),
+        help=text,
+    )
+    return keyword(field.name, Annotated[str | None, declared])
+
+
+def _text(name: str, metavar: str, panel: str, text: str) -> Parameter:
+    return keyword(name, Annotated[str | None, option(metavar=metavar, panel=panel, help=text)])
+
+
+def _file(name: str, panel: str, text: str) -> Parameter:
+    return keyword(name, Annotated[Path | None, path_option(panel=panel, help=text)])
+
+
+def _switch(name: str, *flags: str, help: str) -> Parameter:
+    return keyword(name, Annotated[bool, option(*flags, panel=FILES_PANEL, help=help)], False)
+
+
+def _settings_in(*panels: str) -> list[Parameter]:
+    fields = dataclasses.fields(Settings)
+    return [_setting(field) for panel in panels for field in fields if _PANELS.get(field.name, METHOD_PANEL) == panel]
+
+
+_DEPTH = "Bits a sample in the result; 32 is --float. Default: the input's."
+_CANDIDATE = "With --reuse: take the Nth of that run's candidates."
+
+# What says how one picture is restored.
+RESTORE_OPTIONS = (
+    *destination_options("deblurred"),
+    *_settings_in(MAIN_PANEL),
+    _text("region", "X,Y,W,H", MAIN_PANEL, "Restore just this part, as a trial."),
+    _file("mask", MAIN_PANEL, "Its black places are left alone."),
+    _file("reuse", STEERING_PANEL, "An earlier run's metrics: takes its blur, with no search and no learning."),
+    keyword("candidate", Annotated[int | None, option(min=1, metavar="N", panel=STEERING_PANEL, help=_CANDIDATE)]),
+    _text("find_in", "X,Y,W,H", STEERING_PANEL, "Measure the blur here, and restore the whole picture."),
+    _text(
+        "only", "X,Y,W,H", STEERING_PANEL, "Find and undo the blur here alone. Or a picture, whose greys are shares."
+    ),
+    *_settings_in(STEERING_PANEL, TUNING_PANEL),
+    _file("config", TUNING_PANEL, "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
+    _file("reference", TUNING_PANEL, "The sharp picture: adds PSNR and SSIM, before and after."),
+    keyword("depth", Annotated[int | None, option(metavar="8|16|32", panel=FILES_PANEL, help=_DEPTH)]),
+    _switch("float", "--float", help="Keep the file's counts as 32-bit floats, so that no peak is clipped."),
+    _switch("plots", "--plots", help="Also draw before and after, kernels and convergence."),
+    *_settings_in(METHOD_PANEL, MACHINE_PANEL),
+)
+
+_WORKERS = "Local processes, which share the threads. Default: 1."
+
+# What says how many pictures are got through.
+BATCH_OPTIONS = (
+    _switch("recursive", "-r", "--recursive", help="Enter subfolders, and keep the tree."),
+    _switch("skip_existing", "--skip-existing", help="Leave out inputs that have a result."),
+    _switch("only_blurred", "--only-blurred", help="Leave out inputs that `inspect` calls sharp."),
+    keyword("workers", Annotated[int, option(min=1, max=1024, metavar="N", panel=MACHINE_PANEL, help=_WORKERS)], 1),
+    _text("scheduler", "ADDRESS", MACHINE_PANEL, "Send the jobs to this Dask cluster."),
+)
+
+
+def restore_options(*, only: Collection[str] = (), without: Collection[str] = ()) -> list[Parameter]:
+    """Some of the options of `deblur`, by their names, for a command that shares them."""
+    if only:
+        return [shared for shared in (*RESTORE_OPTIONS, *BATCH_OPTIONS) if shared.name in only]
+    return [shared for shared in RESTORE_OPTIONS if shared.name not in without]
+
+
+def combine_options(context: typer.Context) -> tuple[Settings, dict[str, Any]]:
+    """The settings, and the values of the command's other parameters: a flag beats the config beats the preset."""
+    setting_names = {field.name for field in dataclasses.fields(Settings)}
+    others = {name: value for name, value in context.params.items() if name not in setting_names}
+    flags = {name: context.params[name] for name in setting_names if context.params.get(name) is not None}
+    if others.get("config") is None:
+        return resolve(flags), others
+
+    from_file = _read_config(others["config"])
+    if others.get("output") and not is_stdout(others["output"]):  # its suffix is a format on the command line
+        from_file.pop("format", None)
+    resolve(flags)  # so that a fault found below is the file's
+    try:
+        texts = {name: str(from_file.pop(name)) for name in others if name in from_file}
+        others |= {
+            name: value for name, value in _parse_as_flags(context, texts).items() if not _was_typed(context, name)
+        }
+        return resolve(from_file | flags, also_known=[name for name in others if name not in _ONLY_FLAGS]), others
+    except InputError as error:
+        raise InputError(f"{others['config']}: {error}") from error
+
+
+def _read_config(path: Path) -> dict[str, object]:
+    from adpdeblur.jobs.inputs.config import read_config
+
+    options = read_config(path)
+    refused = [name for name in options if name in _ONLY_FLAGS]
+    if refused:
+        raise InputError(f"{path}: {refused[0]} cannot be set in a config; give it on the command line")
+    return options
+
+
+def _parse_as_flags(context: typer.Context, texts: dict[str, str]) -> dict[str, Any]:
+    """Typer checks and converts them as it does flags, when they are the defaults of a call without options."""
+    try:
+        values = context.command.make_context(context.info_name, ["INPUT"], default_map=texts).params
+    except typer.BadParameter as error:
+        raise InputError(f"{error.param.name}: {error.message}" if error.param else error.message) from error
+    return {name: values[name] for name in texts}
+
+
+def _was_typed(context: typer.Context, name: str) -> bool:
+    source = context.get_parameter_source(name)
+    return source is not None and source.name == "COMMANDLINE"  # typer does not export the enum

@@ -1,37 +1,60 @@
-"""A restoration in plain words: what was found, how sure that is, and what to try next."""
+"""Each command's record in plain words: what was found, how sure that is, and what to try next."""
 
 import shlex
+import sys
 from collections import Counter
 from pathlib import Path
 
-from adpdeblur.jobs.results.names import FIELD_ENDING
-from adpdeblur.jobs.results.record import Record
-from adpdeblur.jobs.results.words import OUTCOMES, outcome_of, prospect
+import typer
 
+from adpdeblur.cli.display import is_terminal
+from adpdeblur.jobs.names import FIELD_ENDING
+from adpdeblur.jobs.record import OUTCOMES, Record, describe_gain, outcome_of
+
+GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
 _WORTH_A_TRY = 0.3  # dB that a runner-up promises
-_PLACES = ("only", "region", "mask")
+_PLACES = ("only", "region", "mask")  # options that say where the blur is undone, which --reuse does not take over
+# In the table of `compare`: a column's heading, its key in a method's record, and its format.
+_COLUMNS = (
+    ("PSNR", "psnr", ".2f"),
+    ("SSIM", "ssim", ".3f"),
+    ("upper loss", "loss_final", ".5g"),
+    ("steps", "upper_steps", ","),
+    ("iterations", "lower_iterations", ","),
+    ("seconds", "seconds", ".2f"),
+)
 
 
-def summary(record: Record) -> list[str]:
+def of_restoration(record: Record) -> list[str]:
     if record["status"] == "skipped":
-        return [
-            f"{record['input']}: skipped, as " + (f"{record['output']} exists" if record["output"] else "it is sharp")
-        ]
-    lines = [f"{record['input']} → {record['output']}  ({record['seconds']:.1f} s)"]
-    if found := record.get("found"):
-        spec = f": --kernel {found['spec']}" if found.get("spec") and found["kind"] != "none" else ""
-        lines.append(f"  found {found['words']}{spec}")
-    lines += [
-        f"  {line}" for line in (prospect(record), *_measured(record), *_saved_field(record), *_next(record)) if line
+        reason = f"{record['output']} exists" if record["output"] else "it is sharp"
+        return [f"{record['input']}: skipped, as {reason}"]
+    details = [
+        _found_blur(record),
+        describe_gain(record),
+        *_measurements(record),
+        _lens_hint(record),
+        _reuse_hint(record),
     ]
-    return lines
+    heading = f"{record['input']} → {record['output']}  ({record['seconds']:.1f} s)"
+    return [heading, *(f"  {line}" for line in details if line)]
 
 
 def totals(outcomes: Counter[str]) -> str:
+    """The last line of a batch."""
     return ", ".join(f"{outcomes[name]} {name}" for name in OUTCOMES if outcomes[name] or name != "skipped")
 
 
-def _measured(record: Record) -> list[str]:
+def _found_blur(record: Record) -> str | None:
+    found = record.get("found")
+    if not found:
+        return None
+    if found.get("spec") and found["kind"] != "none":
+        return f"found {found['words']}: --kernel {found['spec']}"
+    return f"found {found['words']}"
+
+
+def _measurements(record: Record) -> list[str]:
     lines = []
     if "fwhm" in record and record["fwhm"]["after"] > 0:
         lines.append("stars are {after:.1f} px wide at half height, from {before:.1f}".format(**record["fwhm"]))
@@ -44,34 +67,123 @@ def _measured(record: Record) -> list[str]:
     return lines
 
 
-def _beside(record: Record, ending: str) -> str | None:
+def _change(record: Record, score: str, form: str) -> str:
+    values = record.get(f"{score}_input"), record.get(score)
+    return " → ".join("n/a" if value is None else format(value, form) for value in values)
+
+
+def _side_file(record: Record, ending: str) -> str | None:
+    """The result's file with this ending, quoted for a shell."""
     names = [name for name in record["files"] if name.endswith(ending)]
     return shlex.quote(str(Path(record["output"]).with_name(names[0]))) if names else None
 
 
-def _saved_field(record: Record) -> list[str]:
-    """`files` alone does not tell, as it also lists the field of an earlier run."""
-    is_lens = record.get("field", {}).get("kind") == "lens" and (file := _beside(record, FIELD_ENDING))
-    return [f"for other pictures from this lens: --kernel {file}"] if is_lens else []
+def _lens_hint(record: Record) -> str | None:
+    # `files` alone does not tell, as it also lists the field of an earlier run.
+    is_lens = record.get("field", {}).get("kind") == "lens"
+    file = _side_file(record, FIELD_ENDING)
+    return f"for other pictures from this lens: --kernel {file}" if is_lens and file else None
 
 
-def _next(record: Record) -> list[str]:
-    if not record.get("found") or outcome_of(record) == "sharp" or not (metrics := _beside(record, ".json")):
-        return []
-    others = [
-        at
-        for at, each in enumerate(record["candidates"], 1)
-        if not each["chosen"] and (each["expected_gain"] or 0) > _WORTH_A_TRY
-    ]
-    options = ["--strength", "--smooth"] * (record["found"]["kind"] != "none") + [
-        f"--candidate {at}" for at in others[:1]
-    ]
-    # These say where the blur is undone, which --reuse does not take over.
+def _reuse_hint(record: Record) -> str | None:
+    metrics = _side_file(record, ".json")
+    if not record.get("found") or outcome_of(record) == "sharp" or not metrics:
+        return None
+    options = [] if record["found"]["kind"] == "none" else ["--strength", "--smooth"]
+    for number, candidate in enumerate(record["candidates"], 1):
+        if not candidate["chosen"] and (candidate["expected_gain"] or 0) > _WORTH_A_TRY:
+            options.append(f"--candidate {number}")
+            break
+    if not options:
+        return None
     places = [f"--{name} {shlex.quote(record['settings'][name])}" for name in _PLACES if record["settings"].get(name)]
     again = " ".join([f"--reuse {metrics}", *places])
-    return [f"to change it without a new search: {again} and {' or '.join(options)}"] if options else []
+    return f"to change it without a new search: {again} and {' or '.join(options)}"
 
 
-def _change(record: Record, score: str, form: str) -> str:
-    values = record.get(f"{score}_input"), record.get(score)
-    return " → ".join("n/a" if value is None else format(value, form) for value in values)
+def of_stack(record: Record) -> list[str]:
+    frames = record["frames"]
+    used = sum(not frame["left_out"] for frame in frames)
+    lines = [f"{used} of {len(frames)} frames → {record['output']}  ({record['seconds']:.1f} s)"]
+    for number, frame in enumerate(frames, 1):
+        remark = "  (the sharpest)" if number == record["reference_frame"] else ""
+        lines.append(f"  {frame['weight']:4.0%}  {frame['input']}{remark}")
+    gain = describe_gain(record)
+    if gain:
+        lines.append(f"  {gain.replace('the input', 'the sharpest frame')}")
+    return lines
+
+
+def of_comparison(record: Record, stream_is_stdout: bool) -> list[str]:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    methods = record["methods"]
+    first = next(iter(methods.values()))
+    rows = methods
+    if "psnr" in first:
+        rows = {"input": {"psnr": first["psnr_input"], "ssim": first["ssim_input"]}} | methods
+    columns = [column for column in _COLUMNS if column[1] in first]
+    on_terminal = is_terminal(sys.stdout if stream_is_stdout else sys.stderr)
+    headings = (Column(heading, justify="right") for heading, _, _ in columns)
+    table = Table("method", *headings, box=box.ROUNDED if on_terminal else box.MARKDOWN, show_edge=on_terminal)
+    for name, row in rows.items():
+        table.add_row(name, *("" if row.get(key) is None else format(row[key], form) for _, key, form in columns))
+    console = Console(width=120, color_system=None)
+    with console.capture() as captured:
+        console.print(table)
+    figures = ", ".join(path for path in (record["output"], record["plots"]) if path)
+    return [*captured.get().splitlines(), f"{record['input']} → {figures}"]
+
+
+def of_training(record: Record) -> list[str]:
+    return [
+        f"{record['input']} → {record['output']}  ({record['seconds']:.0f} s)",
+        f"  {record['steps']} steps, validation PSNR {record['validation_psnr']:.2f} dB",
+    ]
+
+
+def of_kernel(record: Record) -> list[str]:
+    described = record["kernel"]
+    facts = [f"size {_width_first(described['size'])}"]
+    if described["channels"] > 1:
+        facts.append(f"{described['channels']} channels")
+    if "points" in record:
+        facts.append("from 1 point" if record["points"] == 1 else f"from {record['points']} points")
+    kernel = f"{described['phrase']} ({', '.join(facts)})"
+    lines = _describe_field(record["field"], kernel) if "field" in record else [kernel]
+    lines[0] = f"{record['input']}: {lines[0]}"
+    if record["output"]:
+        lines.append(f"saved as {record['output']}")
+    return lines
+
+
+def _width_first(shape: list[int]) -> str:
+    return "×".join(map(str, reversed(shape)))
+
+
+def _describe_field(field: Record, middle: str) -> list[str]:
+    lines = [f"a {field['kind']} field for pictures of {_width_first(field['picture'])} px"]
+    if field["nodes"] == [1, 1] and "layers" not in field:
+        lines.append(f"  {middle}")
+    else:
+        lines[0] += f", with {_width_first(field['nodes'])} kernels"
+        lines += [f"  middle: {middle}", *(f"  {end}: {field[end]['phrase']}" for end in ("narrowest", "widest"))]
+    if field["blurred"] is not None:
+        lines.append(f"  it acts on {field['blurred']:.0%} of the picture")
+    return lines
+
+
+def draw_kernel(rows: list[list[int]]) -> str:
+    """`rows` hold indices into `GREYS`. Two of them go to a line of half blocks, which makes the cells square."""
+    black = [0] * len(rows[0])
+    framed = [[0, *row, 0] for row in (black, *rows, black, black)]
+    pairs = zip(framed[::2], framed[1::2], strict=False)
+    return "\n".join("".join(map(_cell, upper, lower)) for upper, lower in pairs)
+
+
+def _cell(upper: int, lower: int) -> str:
+    """The ink is on the brighter half, so the shape survives where colours do not."""
+    block = "▀" if upper >= lower else "▄"
+    return typer.style(block if upper or lower else " ", fg=GREYS[max(upper, lower)], bg=GREYS[min(upper, lower)])

@@ -1,23 +1,20 @@
 """A sharp file in, a blurred file out."""
 
 import math
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import Picture, output_format, read_picture, write_picture
+from adpdeblur.formats import Picture, output_format, read_picture
 from adpdeblur.jobs.inputs.given_kernel import kernel_files
 from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
 from adpdeblur.jobs.inputs.pipes import Pipes, result_stem
-from adpdeblur.jobs.request import Destination
-from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder
-from adpdeblur.jobs.results.claims import claimed
-from adpdeblur.jobs.results.metrics_lines import metrics_lines
-from adpdeblur.jobs.results.overwriting import Guard
-from adpdeblur.jobs.results.picture_format import picture_suffix, requested_format
-from adpdeblur.jobs.results.record import Record, new_record
-from adpdeblur.jobs.results.writing import picture_writer, pipe_out
-from adpdeblur.jobs.runtime.torch_import import import_torch
+from adpdeblur.jobs.names import picture_suffix, requested_format
+from adpdeblur.jobs.outputs import metrics_lines, picture_writer, write_file
+from adpdeblur.jobs.plan import Destination
+from adpdeblur.jobs.process import import_torch
+from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.storage import OverwritePolicy, check_writable_folder
 from adpdeblur.kernels import describe
 from adpdeblur.kernels.field_preview import describe_field
 
@@ -26,6 +23,8 @@ DEFAULT_FOLDER = Path("blurred")
 
 @dataclass(frozen=True)
 class Degradation:
+    """The options of `adpdeblur blur`."""
+
     kernel: str
     noise: float
     seed: int
@@ -48,6 +47,7 @@ class Degradation:
 def blur_file(
     source: Path, degradation: Degradation, destination: Destination, format_name: str | None, metrics: Path | None
 ) -> Record:
+    """`format_name` and `metrics` are the values of `--format` and `--metrics`."""
     requested = requested_format(destination.output, format_name)
     inputs = [*kernel_files(degradation.kernel), source]
     pipes = Pipes.drain(inputs)
@@ -56,19 +56,15 @@ def blur_file(
     written_format = output_format(picture, requested)
     name = result_stem(source) + picture_suffix(source, requested, written_format)
     output = destination.output or (destination.out_dir or DEFAULT_FOLDER) / name
-    guard = Guard.for_folder(output.parent, inputs, destination.force)
+    policy = OverwritePolicy.for_folder(output.parent, inputs, destination.force)
     if not destination.is_stdout:
         check_writable_folder(output.parent)
-        guard.check([output])
+        policy.check([output])
 
     with metrics_lines(metrics, inputs, [output], force=destination.force) as add_line:
-        blurred = _blurred(picture, parts, degradation)
-        if destination.is_stdout:
-            lost = pipe_out(picture_writer(blurred, written_format, ""))
-        else:
-            with claimed([output]), StagedFiles() as staged, staged.open(output) as file:
-                guard.check([output])
-                lost = write_picture(blurred, file, written_format, output.name)
+        blurred = _blur_picture(picture, parts, degradation)
+        name = "" if destination.is_stdout else output.name
+        lost = write_file(output, picture_writer(blurred, written_format, name), policy)
         record = new_record("blur", source) | {
             "warnings": [*picture.warnings, *about_kernel, *lost],
             "output": str(output),
@@ -80,19 +76,18 @@ def blur_file(
     return record
 
 
-def _blurred(picture: Picture, parts: list[Part], degradation: Degradation) -> Picture:
+def _blur_picture(picture: Picture, parts: list[Part], degradation: Degradation) -> Picture:
     import_torch()
     from adpdeblur.compare.degrade import blur
 
-    _, noise, seed, gain, offset, *_ = astuple(degradation)
-    images = [  # each part has its own noise
+    images = [
         blur(
             part.of(picture),
             part.field or part.given,
-            noise,
-            seed + index,
-            gain=gain,
-            offset=offset,
+            degradation.noise,
+            degradation.seed + index,  # each part has its own noise
+            gain=degradation.gain,
+            offset=degradation.offset,
             volume=bool(part.volume),
         )
         for index, part in enumerate(parts)

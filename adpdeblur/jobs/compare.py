@@ -14,15 +14,12 @@ from adpdeblur.jobs.inputs.mask import read_mask
 from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
 from adpdeblur.jobs.inputs.pictures import framed, in_depth
 from adpdeblur.jobs.inputs.pipes import Pipes, result_stem
-from adpdeblur.jobs.request import Destination, Request
-from adpdeblur.jobs.results.atomic import check_writable_folder, remove_partials
-from adpdeblur.jobs.results.names import ResultPaths
-from adpdeblur.jobs.results.overwriting import Guard
-from adpdeblur.jobs.results.picture_format import picture_suffix, requested_format, result_format
-from adpdeblur.jobs.results.plots import figure_writer, subject_of
-from adpdeblur.jobs.results.record import Record, new_record
-from adpdeblur.jobs.results.writing import array_writer, picture_writer, publish
-from adpdeblur.jobs.runtime.torch_import import import_torch
+from adpdeblur.jobs.names import ResultPaths, picture_suffix, requested_format, result_format
+from adpdeblur.jobs.outputs import Outputs, array_writer, figure_writer, picture_writer, plot_subject
+from adpdeblur.jobs.plan import Destination, Request
+from adpdeblur.jobs.process import import_torch
+from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.storage import OverwritePolicy, check_writable_folder, remove_partials
 from adpdeblur.kernels.field_files import USE_THE_MIDDLE
 from adpdeblur.progress import Progress, Report
 from adpdeblur.settings import METHODS
@@ -45,7 +42,7 @@ def compare_file(
     frame = framed(read_picture(source, pipes.content(source)), request.reference, mask, request.region, pipes)
     picture = frame.picture
     parts, about_kernel = parts_of(picture, request.kernel, pipes, request.settings.volume, request.settings.voxel)
-    part = _only(parts, source)
+    part = _single_part(parts, source)
     if part.field:
         raise InputError(f"--kernel is a field, and the methods of compare take one kernel; {USE_THE_MIDDLE}")
     settings = replace(request.settings, volume=part.volume is not None)
@@ -55,20 +52,21 @@ def compare_file(
     frame = frame.for_depth(request.bits)
     suffix = picture_suffix(source, request.format, written_format)
     paths = ResultPaths(source, folder, result_stem(source), pipes.checksum(source))
-    outputs = {name: paths.file(f".{name}{suffix}") for name in names}
+    pictures = {name: paths.file(f".{name}{suffix}") for name in names}
     kernels = {name: paths.file(f".{name}.kernel.npy") for name in names if name in METHODS and name != "fixed"}
     paths = replace(paths, stem=f"{paths.stem}.compare")  # apart from the files of `deblur` in the same folder
-    sheet, plots = paths.file(".png"), paths.plots if kernels else None
-    wanted = [sheet, *([plots] if plots else []), *outputs.values(), *kernels.values(), paths.metrics]
+    sheet = paths.file(".png")
+    plots = paths.plots if kernels else None
+    wanted = [sheet, *([plots] if plots else []), *pictures.values(), *kernels.values(), paths.metrics]
     check_writable_folder(folder)
-    guard = Guard.for_folder(folder, [source, *request.aids], destination.force)
-    guard.check_results(wanted, paths)
+    outputs = Outputs(paths, OverwritePolicy.for_folder(folder, [source, *request.aids], destination.force))
+    outputs.check(wanted)
     remove_partials(wanted)
 
     import_torch()
     from adpdeblur.compare.comparison import compare
 
-    started, subject = time.perf_counter(), subject_of(frame, part)
+    started, subject = time.perf_counter(), plot_subject(frame, part)
     results = compare(
         subject.pixels,
         part.given,
@@ -82,11 +80,11 @@ def compare_file(
     report(Progress("writing"))
     from adpdeblur.plots.sheets import learning_plots, side_by_side
 
-    writers = {sheet: figure_writer(source, request, [side_by_side(subject, results)])}
+    writers = {sheet: figure_writer(source, request.kernel, [side_by_side(subject, results)])}
     if plots:
-        writers[plots] = figure_writer(source, request, learning_plots(subject, results))
+        writers[plots] = figure_writer(source, request.kernel, learning_plots(subject, results))
     warnings = [*picture.warnings, *about_kernel, *(mask.warnings if mask else [])]
-    for name, path in outputs.items():
+    for name, path in pictures.items():
         restored = in_depth(assembled(frame.picture, parts, [results[name].image]), request.bits)
         writers[path] = picture_writer(restored, written_format, path.name)
         warnings += results[name].metrics["warnings"]
@@ -96,12 +94,12 @@ def compare_file(
         "plots": plots and str(plots),
         "settings": request.recorded_settings() | {"methods": ",".join(names)},
         **({"mask": mask.facts} if mask else {}),
-        "methods": {name: _method_record(name, results[name], source, outputs[name], request) for name in names},
+        "methods": {name: _method_record(name, results[name], source, pictures[name], request) for name in names},
     }
-    return publish(writers, record, paths, guard, started)
+    return outputs.write(writers, record, started)
 
 
-def _only(parts: list[Part], source: Path) -> Part:
+def _single_part(parts: list[Part], source: Path) -> Part:
     if len(parts) > 1:
         noun = "volume" if parts[0].volume else "page"
         raise InputError(f"{source}: has {len(parts)} {noun}s, and compare takes one; save a {noun} on its own")

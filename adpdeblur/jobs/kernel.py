@@ -1,4 +1,4 @@
-"""What the `kernel` command shows and saves."""
+"""`adpdeblur kernel`: measuring a kernel from points, describing it, and saving it."""
 
 import io
 import math
@@ -8,19 +8,60 @@ from typing import BinaryIO
 import numpy as np
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import Picture, write_picture
-from adpdeblur.formats.scenes import Voxel
+from adpdeblur.formats import Picture, read_picture, write_picture
+from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
+from adpdeblur.formats.stack import stated_saturation
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, kernel_files
-from adpdeblur.jobs.results.atomic import StagedFiles
-from adpdeblur.jobs.results.claims import claimed
-from adpdeblur.jobs.results.overwriting import Guard
-from adpdeblur.jobs.results.record import Record, new_record
+from adpdeblur.jobs.inputs.parts import parts_of
+from adpdeblur.jobs.inputs.pipes import Pipes
+from adpdeblur.jobs.outputs import write_file
+from adpdeblur.jobs.process import import_torch
+from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.storage import OverwritePolicy
 from adpdeblur.kernels import describe, kernel_picture
 from adpdeblur.kernels.field_files import write_field
 from adpdeblur.kernels.field_preview import describe_field, field_picture, ruled, thinned_nodes
 from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.support import stacked
 
 KERNEL_SUFFIXES = (".npy", ".csv", ".txt", ".tif", ".tiff", ".png")
+
+
+def measure_kernel(path: Path, voxel: str | None) -> tuple[GivenKernel, int]:
+    """`--from-points`: the PSF of the stars or beads in a file, and how many of them were used.
+
+    A stack gives a 3D kernel for each channel, from its first time.
+    """
+    pipes = Pipes.drain([path])
+    picture = read_picture(path, pipes.content(path))
+    if picture.is_signal:
+        raise InputError(f"{path}: is a 1D signal, and --from-points needs a picture or a stack of stars or beads")
+    parts, _ = parts_of(picture, None, pipes, True, voxel)
+    first = {part.volume.channel if part.volume else 0: part for part in reversed(parts)}
+
+    import_torch()
+    from adpdeblur.blind.stars import find_soft_saturation, measure_psf
+    from adpdeblur.observation.photons import fit_photon_transfer
+    from adpdeblur.observation.saturation import find_saturation
+
+    found = []
+    for _, part in sorted(first.items()):
+        pixels, seen = part.of(picture), part.mask([page.mask for page in picture.pages])
+        pixels = pixels[..., np.newaxis] if part.volume else pixels
+        transfer = fit_photon_transfer(pixels, seen)
+        clipped = find_saturation(pixels, stated_saturation(picture))
+        if transfer and not part.volume:
+            clipped = find_soft_saturation(pixels, seen, transfer.photons, clipped) or clipped
+        points = transfer and measure_psf(pixels, seen, transfer.photons, 1, clipped)
+        if not points:
+            raise InputError(
+                f"{path}: no clear stars or beads were found; they must be bright, separate and not clipped"
+            )
+        found.append(points)
+    volume = parts[0].volume
+    kernel = stacked([points.kernel for points in found]) if volume else found[0].kernel
+    given = GivenKernel(kernel, picture.warnings, volume.voxel if volume else UNKNOWN_VOXEL)
+    return given, sum(points.used for points in found)
 
 
 def save_kernel(given: GivenKernel, spec: str, output: Path, *, force: bool) -> None:
@@ -36,31 +77,35 @@ def save_kernel(given: GivenKernel, spec: str, output: Path, *, force: bool) -> 
         raise InputError(f"-o {output}: text holds one plane, and this kernel has one for each channel; use .npy")
     if suffix in (".csv", ".txt") and kernel.ndim == 4:
         raise InputError(f"-o {output}: text holds one plane, and this kernel is 3D; use .tif or .npy")
-    with claimed([output]), StagedFiles() as staged, staged.open(output) as file:
-        Guard.for_folder(output.parent, kernel_files(spec), force).check([output])
+
+    def write(file: BinaryIO) -> None:
         if given.field and suffix == ".npz":
             write_field(given.field, file)
         elif given.field and suffix == ".png":
             write_picture(Picture.from_array(field_picture(given.field)), file, "png")
         else:
-            _write(kernel, file, suffix, given.voxel)
+            _write_kernel(kernel, file, suffix, given.voxel)
+
+    write_file(output, write, OverwritePolicy.for_folder(output.parent, kernel_files(spec), force))
 
 
 def kernel_record(kernel: GivenKernel, spec: str, output: Path | None) -> Record:
-    saved = None if output is None else str(output)
-    loses_field = kernel.field is not None and output is not None and output.suffix.lower() not in (".npz", ".png")
-    return new_record("kernel", spec) | {
-        "warnings": kernel.warnings + [f"{output} holds only the middle's kernel; .npz keeps the field"] * loses_field,
-        "output": saved,
+    record: Record = new_record("kernel", spec) | {
+        "warnings": list(kernel.warnings),
+        "output": None if output is None else str(output),
         "kernel": describe(kernel.values),
-        **({"field": describe_field(kernel.field)} if kernel.field else {}),
     }
+    if kernel.field:
+        record["field"] = describe_field(kernel.field)
+        if output and output.suffix.lower() not in (".npz", ".png"):
+            record["warnings"].append(f"{output} holds only the middle's kernel; .npz keeps the field")
+    return record
 
 
 def thumbnail(kernel: np.ndarray, side: int, levels: int) -> np.ndarray:
     """The kernel in so many grey levels, enlarged by a whole factor or shrunk to at most `side` cells each way."""
     grey = np.atleast_3d(kernel_picture(kernel, enlarge=False)).max(2)
-    shrink = -(-max(grey.shape) // side)
+    shrink = math.ceil(max(grey.shape) / side)
     for axis in (0, 1):  # the brightest of each block, so that a thin streak stays whole
         grey = np.maximum.reduceat(grey, np.arange(0, grey.shape[axis], shrink), axis)
     zoom = max(1, side // 3 // max(grey.shape))
@@ -76,7 +121,7 @@ def field_thumbnail(field: KernelField, side: int, levels: int) -> np.ndarray:
     return ruled(np.array([[thumbnail(kernel, room, levels) for kernel in row] for row in nodes]), levels // 6)
 
 
-def _write(kernel: np.ndarray, file: BinaryIO, suffix: str, voxel: Voxel) -> None:
+def _write_kernel(kernel: np.ndarray, file: BinaryIO, suffix: str, voxel: Voxel) -> None:
     if suffix == ".npy":
         np.save(file, kernel[..., 0] if kernel.shape[3:] == (1,) else kernel, allow_pickle=False)
     elif suffix in (".csv", ".txt"):
@@ -95,7 +140,8 @@ def _write_hyperstack(kernel: np.ndarray, file: BinaryIO, voxel: Voxel) -> None:
 
     known = not any(map(math.isnan, voxel))
     facts = {"axes": "ZCYX"} | ({"spacing": voxel[0], "unit": "um"} if known else {})
-    planes, resolution = np.moveaxis(kernel, 3, 1).astype(np.float32), (1 / voxel[2], 1 / voxel[1]) if known else None
+    planes = np.moveaxis(kernel, 3, 1).astype(np.float32)
+    resolution = (1 / voxel[2], 1 / voxel[1]) if known else None
     content = io.BytesIO()
     tifffile.imwrite(content, planes, imagej=True, resolution=resolution, metadata=facts)
     file.write(content.getbuffer())

@@ -1,67 +1,86 @@
-"""One input, from its file to its results."""
+"""One input of `deblur` or `semiblind`, from its file through the pipeline to its results."""
 
+from __future__ import annotations
+
+import math
 import time
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from adpdeblur.formats import Picture
-from adpdeblur.jobs.failures import explain
-from adpdeblur.jobs.inputs.parts import assembled
-from adpdeblur.jobs.inputs.pictures import framed, in_depth, read_and_load_engine
+from adpdeblur.formats import Page, Picture
+from adpdeblur.formats.header import Header, read_header
+from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
+from adpdeblur.jobs.inputs.pictures import Framed, framed, in_depth, read_and_load_engine
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
-from adpdeblur.jobs.inspecting import verdict_on
-from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.request import Request
-from adpdeblur.jobs.restoring import metrics_of, parts_for, restore_parts
-from adpdeblur.jobs.results.picture_format import is_for_editing, picture_suffix, result_format
-from adpdeblur.jobs.results.plots import figure_writer, restoration_bands, subject_of
-from adpdeblur.jobs.results.record import (
+from adpdeblur.jobs.inputs.region import Region
+from adpdeblur.jobs.names import is_for_editing, picture_suffix, result_format
+from adpdeblur.jobs.outputs import (
+    Writer,
+    copy_writer,
+    figure_writer,
+    kernel_writers,
+    picture_writer,
+    plot_subject,
+    sidecar_writers,
+)
+from adpdeblur.jobs.plan import Job, Request
+from adpdeblur.jobs.process import trim_heap_between_stages
+from adpdeblur.jobs.record import (
     Record,
     error_record,
+    explain,
     is_same_file,
     located_settings,
     new_record,
     without_history,
 )
-from adpdeblur.jobs.results.writing import (
-    Writer,
-    copy_writer,
-    kernel_writers,
-    picture_writer,
-    publish,
-    publish_to_stdout,
-    sidecar_writers,
-)
+from adpdeblur.jobs.verdict import inspect_picture
 from adpdeblur.kernels.field_files import write_field
+from adpdeblur.kernels.field_fitting import check_map, fitted
+from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.volume_specs import names_optics
 from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.restore.result import Result
 from adpdeblur.settings import Settings
+
+if TYPE_CHECKING:
+    from adpdeblur.restore.areas import Areas
+
+_PARTS_FOR_NOISE = 4  # are looked at, to choose the noise model of a file that does not say what took it
 
 
 def run_job(job: Job, report: Report = silent) -> Record:
     """The record to print. A failure becomes an error record, so that the rest of a batch goes on."""
     try:
         job = _drain_named_pipe(job)
-        record = _skipped(job) or _restore_file(job, report)
-        return record if job.to_stdout else without_history(record)  # no file holds it then
+        record = _skip_existing(job) or _restore_file(job, report)
+        return record if job.outputs.to_stdout else without_history(record)  # with -o -, no file holds the history
     except Exception as error:
         return error_record(job.request.command, job.paths.source, explain(error))
 
 
 def _drain_named_pipe(job: Job) -> Job:
-    """It has waited for its turn, and can be read only once."""
+    """Reads the input if it is a named pipe, which has waited for its turn and can be read only once."""
     source = job.paths.source
     if source in job.pipes.contents or not is_pipe(source):
         return job
     pipes = Pipes(job.pipes.contents | Pipes.drain([source]).contents)
-    return replace(job, pipes=pipes, paths=replace(job.paths, piped=pipes.checksum(source)))
+    paths = replace(job.paths, piped=pipes.checksum(source))
+    return replace(job, pipes=pipes, outputs=replace(job.outputs, paths=paths))
 
 
-def _skipped(job: Job) -> Record | None:
+def _skip_existing(job: Job) -> Record | None:
+    """The record of the earlier result that `--skip-existing` keeps, or None if the job has to run."""
     earlier = job.paths.earlier_record() if job.skip_existing else None
-    if earlier is None or not (output := job.paths.folder / earlier["files"][0]).is_file():
+    if earlier is None:
+        return None
+    output = job.paths.folder / earlier["files"][0]
+    if not output.is_file():
         return None
     asked = job.request.recorded_settings()
     # An option that an earlier release did not have counts as left out.
@@ -90,21 +109,22 @@ def _restore_file(job: Job, report: Report) -> Record:
     report(Progress("loading"))
     source = read_and_load_engine(paths.source, job.pipes, is_for_editing(request.settings.linear, request.format))
     started = time.perf_counter()
-    parts, about_kernels = parts_for(job, source)
+    parts, about_kernels = split_into_parts(job, source)
     if job.only_blurred and not source.is_signal:
-        seen = verdict_on(source, request.settings.threads, volume=parts[0].volume is not None)
+        seen = inspect_picture(source, request.settings.threads, volume=parts[0].volume is not None)
         if seen["verdict"] == "sharp":
             return new_record(request.command, paths.source, status="skipped") | seen
     written_format = result_format(source, request.format, request.bits)
     output = paths.file(picture_suffix(paths.source, request.format, written_format))
-    if not job.to_stdout:  # before the work, and again when it is written
-        may_vary = request.may_find_field or job.earlier is not None or parts[0].field is not None
-        optional = {paths.plots: request.plots, paths.field: may_vary}
-        job.guard.check_results([output, *paths.side_files, *filter(optional.get, optional)], paths)
+    wanted = [output, *paths.side_files]
+    if request.plots:
+        wanted.append(paths.plots)
+    if request.may_find_field or job.earlier or parts[0].field:
+        wanted.append(paths.field)
+    job.outputs.check(wanted)
 
     frame = framed(source, request.reference, job.mask, request.region, job.pipes).for_depth(request.bits)
     results = restore_parts(job, source, frame, parts, report)
-    first = results[0]
     report(Progress("writing", share=1))
     picture = in_depth(assembled(frame.picture, parts, [result.image for result in results]), request.bits)
     writers: dict[Path, Writer] = {output: picture_writer(picture, written_format, output.name)}
@@ -112,7 +132,7 @@ def _restore_file(job: Job, report: Report) -> Record:
         writers[output] = copy_writer(paths.source, job.pipes)
         picture = replace(picture, warnings=[])  # they tell what a new file would lack
 
-    metrics = metrics_of(results, parts)
+    metrics = merge_metrics(results, parts)
     warnings = [*job.warnings, *picture.warnings, *about_kernels, *(job.mask.warnings if job.mask else [])]
     record = new_record(request.command, paths.source) | {
         "settings": request.recorded_settings(),
@@ -120,19 +140,156 @@ def _restore_file(job: Job, report: Report) -> Record:
         **metrics,
         "warnings": [*warnings, *metrics["warnings"]],
     }
-    if job.to_stdout:
-        return publish_to_stdout(writers[output], record, paths, started)
-
-    writers |= sidecar_writers(paths.source, output, picture, written_format)
-    writers |= kernel_writers(first.kernel, parts[0].shown(first.kernel), paths)
-    if request.plots:
-        bands = restoration_bands(subject_of(frame, parts[0]), request, first, parts[0].kernel)
-        writers[paths.plots] = figure_writer(paths.source, request, bands)
-    if first.field:
-        left, top = frame.picture.pages[parts[0].page].corner
-        page = source.pages[parts[0].page]
-        field = first.field.relative_to(-top, -left).laid_on(page.pixels, page.metadata.turn)
-        writers[paths.field] = partial(write_field, field)
-        del page
+    if not job.outputs.to_stdout:
+        writers |= sidecar_writers(paths.source, output, picture, written_format)
+        writers |= _side_file_writers(job, source, frame, parts[0], results[0])
     del source, frame  # encoding a large picture needs the room
-    return publish(writers, record, paths, job.guard, started)
+    return job.outputs.write(writers, record, started)
+
+
+def _side_file_writers(job: Job, whole: Picture, frame: Framed, part: Part, result: Result) -> dict[Path, Writer]:
+    """The kernel, the field and the plots, all of the file's first part."""
+    request, paths = job.request, job.paths
+    writers = kernel_writers(result.kernel, part.shown(result.kernel), paths)
+    if request.plots:
+        subject = plot_subject(frame, part)
+        from adpdeblur.plots.sheets import restoration_sheet
+
+        guess = part.kernel if "found" in result.metrics else None
+        bands = restoration_sheet(subject, request.settings.method, result, guess)
+        writers[paths.plots] = figure_writer(paths.source, request.kernel, bands)
+    if result.field:
+        left, top = frame.picture.pages[part.page].corner
+        page = whole.pages[part.page]
+        field = result.field.relative_to(-top, -left).laid_on(page.pixels, page.metadata.turn)
+        writers[paths.field] = partial(write_field, field)
+    return writers
+
+
+def split_into_parts(job: Job, picture: Picture) -> tuple[list[Part], list[str]]:
+    """The pages or volumes that the pipeline takes one at a time, and the warnings about their kernels."""
+    request = job.request
+    volume = request.settings.volume or bool(job.earlier and job.earlier.is_volume)
+    parts, warnings = parts_of(picture, request.kernel, job.pipes, volume, request.settings.voxel, job.kernel)
+    for part in parts:
+        if part.field:
+            check_map(part.field, part.of(picture), warnings.append)
+    return parts, warnings
+
+
+def _areas(job: Job, page: Page) -> Areas:
+    """`--find-in` and `--only`, for a page that may be cut to a region."""
+    from adpdeblur.observation.box import Box
+    from adpdeblur.restore.areas import Areas
+
+    def box(region: Region) -> Box:
+        return Box.of((region.height, region.width), (region.y, region.x))
+
+    request, size = job.request, page.whole_size or page.size
+    shares = job.only.laid_on(size) if job.only else None
+    only = box(request.only) if isinstance(request.only, Region) else shares
+    return Areas(request.find_in and box(request.find_in), only, page.corner[::-1], size[::-1])
+
+
+def read_shared_header(job: Job, picture: Picture, parts: list[Part]) -> Header:
+    """What the file says of what took it. All its parts share one noise model, so that they can be compared."""
+    from adpdeblur.observation.photons import estimate_photons
+
+    header = read_header(picture)
+    if any(part.volume for part in parts) or names_optics(job.request.kernel):
+        return replace(header, from_instrument=True)
+    if header.from_instrument or len(parts) == 1:
+        return header
+    some = parts[:: math.ceil(len(parts) / _PARTS_FOR_NOISE)]
+    counts_photons = any(
+        estimate_photons(part.of(picture), picture.pages[part.page].mask, header, job.request.settings) for part in some
+    )
+    return replace(header, from_instrument=counts_photons)
+
+
+def restore_part(
+    job: Job, whole: Picture, frame: Framed, part: Part, index: int, header: Header, report: Report
+) -> Result:
+    """One page or volume through the pipeline. No file is touched.
+
+    `frame` is the `whole` picture, cut to any region. `index` is the part's place among those of the file.
+    """
+    from adpdeblur.pipeline import Psf, keep_blur, restore
+    from adpdeblur.restore.stored import Source, load_run
+
+    request, page, settings = job.request, frame.picture.pages[part.page], job.request.settings
+    source = Source.of(part.of(whole), page.metadata.turn)
+    warnings: list[str] = []
+    psf: Psf = part.blur_in(frame.picture)
+    if job.earlier:
+        psf = earlier = load_run(job.earlier.reusable, index).choose(request.candidate)
+        has_its_name = job.earlier.input_name == job.paths.source.name
+        is_own = earlier.source.checksum == source.checksum if earlier.source else has_its_name
+        if not is_own:
+            psf = earlier.carry_over(axes=3 if part.volume else 1 if whole.is_signal else 2)
+            settings = keep_blur(settings)
+        if isinstance(psf, KernelField):
+            field = fitted(psf, part.of(whole), page.metadata.turn, warnings.append)
+            psf = replace(part, field=field).blur_in(frame.picture)
+    pixels = part.of(frame.picture)
+    result = restore(
+        pixels,
+        psf,
+        # Camera raw has no curve to undo.
+        replace(settings, volume=part.volume is not None, linear=settings.linear and not frame.picture.is_linear_light),
+        search=request.searches,
+        mask=part.mask(frame.seen),
+        header=header,
+        areas=_areas(job, page),
+        reference=part.of(frame.reference) if frame.reference else None,
+        source=source,
+        report=trim_heap_between_stages(report, pixels.nbytes),
+    )
+    result.metrics["warnings"][:0] = warnings
+    return result
+
+
+def restore_parts(job: Job, whole: Picture, frame: Framed, parts: list[Part], report: Report) -> list[Result]:
+    """`restore_part` for each part, under one bar of progress."""
+
+    def report_on(index: int) -> Report:
+        def prefixed(progress: Progress) -> None:
+            stage = f"{_noun(parts)} {index + 1}/{len(parts)}: {progress.stage}"
+            report(replace(progress, stage=stage, share=(index + (progress.share or 0)) / len(parts)))
+
+        return prefixed if len(parts) > 1 else report
+
+    header = read_shared_header(job, whole, parts)
+    results = (
+        restore_part(job, whole, frame, part, index, header, report_on(index)) for index, part in enumerate(parts)
+    )
+    # Only the first part's kernel and weights are shown, and a long series would fill the memory with the others.
+    return [next(results), *(Result(result.image, None, result.metrics) for result in results)]
+
+
+def _noun(parts: list[Part]) -> str:
+    return "volume" if parts[0].volume else "page"
+
+
+def merge_warnings(parts: list[list[str]], noun: str) -> list[str]:
+    """Each warning once, with the numbers of the parts that gave it."""
+
+    def named(text: str) -> str:
+        numbers = [str(at) for at, warnings in enumerate(parts, 1) if text in warnings]
+        if len(numbers) == len(parts):
+            return f"every {noun}"
+        return f"{noun}s {', '.join(numbers)}" if len(numbers) > 1 else f"{noun} {numbers[0]}"
+
+    return [f"{named(text)}: {text}" for text in dict.fromkeys(chain(*parts))]
+
+
+def merge_metrics(results: list[Result], parts: list[Part]) -> Record:
+    """The first part speaks for a file of several, and `pages` holds them all."""
+    from adpdeblur.restore.stored import join_runs
+
+    pages = [part.facts | result.metrics for part, result in zip(parts, results, strict=True)]
+    if len(pages) == 1:
+        return pages[0]
+    reusable = [page.pop("reusable") for page in pages]
+    warnings = merge_warnings([page["warnings"] for page in pages], _noun(parts))
+    return pages[0] | {"warnings": warnings, "pages": pages, "reusable": join_runs(reusable)}

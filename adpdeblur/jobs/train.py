@@ -3,11 +3,9 @@
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.results.atomic import check_writable_folder
-from adpdeblur.jobs.results.claims import claimed
-from adpdeblur.jobs.results.overwriting import Guard
-from adpdeblur.jobs.results.record import Record, new_record
-from adpdeblur.jobs.runtime.torch_import import import_torch
+from adpdeblur.jobs.process import import_torch
+from adpdeblur.jobs.record import Record, new_record
+from adpdeblur.jobs.storage import OverwritePolicy, check_writable_folder, claimed
 from adpdeblur.progress import Progress, Report
 from adpdeblur.training.plan import TrainingPlan
 
@@ -28,5 +26,5 @@ def train_weights(folder: Path, output: Path, plan: TrainingPlan, report: Report
         if checkpoint.exists() and not (plan.resume or force):
             raise InputError(f"{checkpoint}: holds an unfinished run; add --resume to go on, or --force to start over")
         unfinished = [output.name] if checkpoint.exists() else []
-        Guard.for_folder(output.parent, [plan.start] if plan.start else [], force).check([output], unfinished)
+        OverwritePolicy.for_folder(output.parent, [plan.start] if plan.start else [], force).check([output], unfinished)
         return new_record("train", folder) | train(folder, output, plan, report)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adpdeblur.jobs.results.record import Record
+from adpdeblur.jobs.record import Record
 from adpdeblur.kernels import describe, kernel_picture
 from adpdeblur.kernels.field_preview import field_picture, width_map
 from adpdeblur.view.showing import data_url

@@ -8,7 +8,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from adpdeblur.jobs.inputs.region import Region
-from adpdeblur.jobs.request import Request
+from adpdeblur.jobs.plan import Request
 
 _Place = Annotated[int, Meta(ge=0, le=10**9)]
 _Side = Annotated[int, Meta(ge=1, le=10**9)]

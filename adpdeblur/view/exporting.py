@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.plan import Job
+from adpdeblur.jobs.record import Record, error_record, explain, outcome_of
 from adpdeblur.jobs.restore import run_job
-from adpdeblur.jobs.results.record import Record, error_record
-from adpdeblur.jobs.results.words import outcome_of
 from adpdeblur.progress import Progress, Report
 from adpdeblur.view.choices import Choices
 from adpdeblur.view.previews import Previews

@@ -12,8 +12,8 @@ from adpdeblur.jobs.inputs.earlier import Earlier
 from adpdeblur.jobs.inputs.pictures import Framed, framed
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.restoring import header_for, metrics_of, parts_for, restore_part, restore_parts
-from adpdeblur.jobs.results.record import Record
+from adpdeblur.jobs.record import Record
+from adpdeblur.jobs.restore import merge_metrics, read_shared_header, restore_part, restore_parts, split_into_parts
 from adpdeblur.progress import Report
 from adpdeblur.view.choices import Choices
 from adpdeblur.view.shoot import Shoot
@@ -45,8 +45,8 @@ class Previews:
             job = replace(self._jobs[number], request=choices.applied(self._jobs[number].request))
             if choices.candidate:
                 job = replace(job, earlier=self._earlier(self.found(number, choices.of_the_search, report)))
-            parts, warnings = parts_for(job, picture := self._shoot.picture(number))
-            record = metrics_of(restore_parts(job, picture, self._framed(job, picture, None), parts, report), parts)
+            parts, warnings = split_into_parts(job, picture := self._shoot.picture(number))
+            record = merge_metrics(restore_parts(job, picture, self._framed(job, picture, None), parts, report), parts)
             record["warnings"] = warnings + record["warnings"]
             _remember(self._found, key, record, _KEPT)
         return record
@@ -66,7 +66,7 @@ class Previews:
         """The box on that page, and the metrics of the part around it."""
         job, picture = self.job(self._jobs[number], number, choices, report), self._shoot.picture(number)
         before = picture.pages[page].cropped(*box).pixels
-        parts = parts_for(job, picture)[0]
+        parts = split_into_parts(job, picture)[0]
         result, metrics = before.astype(np.float32 if job.request.bits == 32 else before.dtype), Record()
         for index, part in enumerate(parts):
             if page in (pages := part.volume.pages if part.volume else (part.page,)):
@@ -79,7 +79,7 @@ class Previews:
                         self._framed(job, picture, region),
                         part,
                         index,
-                        header_for(job, picture, parts),
+                        read_shared_header(job, picture, parts),
                         report,
                     )
                     _remember(self._restored, key, (made.image, made.metrics), _PREVIEWS_KEPT)

@@ -21,10 +21,9 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.results.words import prospect
+from adpdeblur.jobs.record import describe_gain, explain
 from adpdeblur.observation.observation import round_to_type
 from adpdeblur.progress import Report
 from adpdeblur.view.blurs import blurs_of
@@ -181,7 +180,7 @@ class Page:
             job = self._jobs[number]
             return {
                 "image": data_url(self._image(number, asked.shown, pixels)),
-                "prospect": prospect(metrics),
+                "prospect": describe_gain(metrics),
                 "warnings": metrics["warnings"],
                 "command": asked.choices.command(job.paths.source, self._options, job.paths.metrics),
             }

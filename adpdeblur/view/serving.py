@@ -12,9 +12,8 @@ import uvicorn
 
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.inputs.pipes import is_pipe
-from adpdeblur.jobs.plan import Job, plan_jobs
-from adpdeblur.jobs.request import Destination, Request
-from adpdeblur.jobs.runtime.torch_import import import_torch
+from adpdeblur.jobs.plan import Destination, Job, Request, plan_jobs
+from adpdeblur.jobs.process import import_torch
 from adpdeblur.view.guard import Guard
 from adpdeblur.view.routes import Page, application
 
@@ -51,7 +50,7 @@ def served(page: Page, port: int) -> Iterator[str]:
     serving = threading.Thread(target=server.run, args=([listener],), daemon=True)
     try:
         import_torch()
-        import adpdeblur.restore.api  # noqa: F401 (threads that import it together can lock each other out)
+        import adpdeblur.pipeline  # noqa: F401 (threads that import it together can lock each other out)
 
         serving.start()
         threading.Thread(target=page.sort, daemon=True).start()

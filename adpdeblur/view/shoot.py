@@ -7,8 +7,8 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture
-from adpdeblur.jobs.failures import explain
-from adpdeblur.jobs.inspecting import verdict_on
+from adpdeblur.jobs.record import explain
+from adpdeblur.jobs.verdict import inspect_picture
 from adpdeblur.view.showing import thumbnail
 
 
@@ -49,7 +49,7 @@ class Shoot:
     def look(self, number: int) -> Look:
         if number not in self.looks:
             try:
-                seen = verdict_on(picture := _read(self.inputs[number]))
+                seen = inspect_picture(picture := _read(self.inputs[number]))
                 self.looks[number] = Look(seen["verdict"], seen["sharpness"], thumbnail(picture))
             except Exception as error:
                 self.looks[number] = Look("failed", error=explain(error))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from adpdeblur.jobs.runtime.allocator import keep_freed_memory
+from adpdeblur.jobs.process import keep_freed_memory
 from benchmarks.paper import pictures, signals
 
 EXPERIMENTS = {

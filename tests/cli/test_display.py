@@ -4,8 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from adpdeblur.cli.display import open_display
-from adpdeblur.cli.printing import Printing
+from adpdeblur.cli.display import Printing, open_display
 from adpdeblur.progress import Progress
 
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import adpdeblur as package
 from adpdeblur import api, pipeline
-from adpdeblur.jobs.results.claims import hidden_name
+from adpdeblur.jobs.storage import hidden_name
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.restore.result import Result
@@ -165,7 +165,7 @@ def test_kernel_describes_and_saves_it(adpdeblur, streaks, pixels):
 
 
 def test_kernel_draws_it_on_a_terminal(adpdeblur, monkeypatch):
-    monkeypatch.setattr("adpdeblur.cli.printing.is_terminal", lambda _: True)
+    monkeypatch.setattr("adpdeblur.cli.display.is_terminal", lambda _: True)
     shown = adpdeblur("kernel", FIELD).stdout
     assert "▀" in shown
     assert "a lens field for pictures of 64×48 px, with 3×2 kernels" in shown

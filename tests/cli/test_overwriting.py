@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from adpdeblur.jobs.results.claims import claimed
+from adpdeblur.jobs.storage import claimed
 
 
 @pytest.mark.posix
@@ -79,25 +79,18 @@ def test_inputs_that_would_share_a_result_keep_their_own_in_any_order(deblur, pi
     assert again == first
 
 
-@pytest.mark.parametrize(
-    ("words", "module"),
-    [
-        ("deblur --method fixed --regulariser tv", "results.writing"),
-        ("compare --methods wiener", "results.writing"),
-        ("blur", "blur"),
-    ],
-)
-def test_a_result_that_appears_during_the_work_is_kept(adpdeblur, picture, snapshot, monkeypatch, words, module):
+@pytest.mark.parametrize("words", ["deblur --method fixed --regulariser tv", "compare --methods wiener", "blur"])
+def test_a_result_that_appears_during_the_work_is_kept(adpdeblur, picture, snapshot, monkeypatch, words):
     """The rival run starts after this one has found the name free, and ends before it writes."""
     call, rival = [*words.split(), "-k", "motion3", "--out-dir", "out"], {}
 
     def claimed_too_late(paths):
-        monkeypatch.setattr(f"adpdeblur.jobs.{module}.claimed", claimed)
+        monkeypatch.setattr("adpdeblur.jobs.outputs.claimed", claimed)
         assert adpdeblur(*call, picture("tuesday/a.png")).status == 0
         rival.update(snapshot("out"))
         return claimed(paths)
 
-    monkeypatch.setattr(f"adpdeblur.jobs.{module}.claimed", claimed_too_late)
+    monkeypatch.setattr("adpdeblur.jobs.outputs.claimed", claimed_too_late)
     outcome = adpdeblur(*call, picture("monday/a.png"))
     assert outcome.status != 0
     assert "--force" in outcome.stderr

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.results.atomic import StagedFiles, remove_partials
+from adpdeblur.jobs.storage import StagedFiles, remove_partials
 
 
 def write(staged, folder, content, *names):

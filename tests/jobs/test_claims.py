@@ -4,8 +4,7 @@ import threading
 import pytest
 
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.results.atomic import StagedFiles, check_writable_folder, remove_partials
-from adpdeblur.jobs.results.claims import claimed, hidden_name
+from adpdeblur.jobs.storage import StagedFiles, check_writable_folder, claimed, hidden_name, remove_partials
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.json", "A.PNG", "a.kernel.npy"])

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from adpdeblur.jobs.runtime.torch_import import import_torch
+from adpdeblur.jobs.process import import_torch
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="quotas are Linux's")

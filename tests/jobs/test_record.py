@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from adpdeblur.jobs.results.record import read_record, to_json
+from adpdeblur.jobs.record import read_record, to_json
 
 STORED = {"schema_version": 1, "input": "a", "input_from_results": "a", "output": "b", "files": ["b"], "settings": {}}
 

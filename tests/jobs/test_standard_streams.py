@@ -2,8 +2,7 @@ import errno
 
 import pytest
 
-from adpdeblur.jobs.runtime.interrupts import Stopped
-from adpdeblur.jobs.standard_streams import writing_to_stdout
+from adpdeblur.jobs.process import Stopped, writing_to_stdout
 
 
 @pytest.mark.parametrize(

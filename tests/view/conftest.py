@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from adpdeblur.jobs.request import Destination, Request
+from adpdeblur.jobs.plan import Destination, Request
 from adpdeblur.settings import resolve
 from adpdeblur.view.serving import page_of, served
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.inputs.config import METRICS_LIMIT_BYTES, text_in
-from adpdeblur.jobs.results.names import FIELD_ENDING
-from adpdeblur.jobs.results.record import SCHEMA_VERSION, Record, located_settings
+from adpdeblur.jobs.names import FIELD_ENDING
+from adpdeblur.jobs.record import SCHEMA_VERSION, Record, located_settings
 
 _REMEDY = "give the NAME.json that deblur or semiblind wrote beside a result"
 

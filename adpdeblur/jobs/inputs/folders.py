@@ -9,10 +9,10 @@ from pathlib import Path
 from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES, stem_of, suffix_of
 from adpdeblur.formats.sidecar import sidecar_names
-from adpdeblur.jobs.results.names import FIELD_ENDING, SIDE_LABELS
-from adpdeblur.jobs.results.overwriting import InputFiles
-from adpdeblur.jobs.results.record import read_record
-from adpdeblur.jobs.standard_streams import DASH
+from adpdeblur.jobs.names import FIELD_ENDING, SIDE_LABELS
+from adpdeblur.jobs.process import DASH
+from adpdeblur.jobs.record import read_record
+from adpdeblur.jobs.storage import InputFiles
 
 _EARLIER = "from earlier runs"
 

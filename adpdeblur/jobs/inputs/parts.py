@@ -13,7 +13,7 @@ from adpdeblur.formats.scenes import Scene, Voxel
 from adpdeblur.formats.stack import Volume, fill_unrecorded, mark_treated, volumes_in
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel, refuse_field_for_volume
 from adpdeblur.jobs.inputs.pipes import Pipes
-from adpdeblur.jobs.results.record import Record
+from adpdeblur.jobs.record import Record
 from adpdeblur.kernels.field_fitting import fitted
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.load import normalised

@@ -14,7 +14,7 @@ from adpdeblur.formats.depth import as_floats, widened, with_depth
 from adpdeblur.jobs.inputs.mask import Mask
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.inputs.region import Region
-from adpdeblur.jobs.runtime.torch_import import import_torch
+from adpdeblur.jobs.process import import_torch
 
 # A smaller file is decoded first, so that a bad one is refused without the wait for torch.
 _WORTH_A_THREAD_BYTES = 2 << 20

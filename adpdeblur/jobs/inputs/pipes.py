@@ -13,7 +13,7 @@ from adpdeblur.errors import InputError
 from adpdeblur.formats.catalogue import format_of_content, result_stem_of
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, LARGEST_STREAM_BYTES, reading
 from adpdeblur.formats.streams import in_memory
-from adpdeblur.jobs.standard_streams import DASH
+from adpdeblur.jobs.process import DASH
 
 _DESCRIPTOR = re.compile(r"/dev/std(in|out|err)|/(dev|proc/self)/fd/\d+")
 _HEAD_BYTES = 512

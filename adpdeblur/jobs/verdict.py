@@ -1,19 +1,19 @@
-"""Looking at a file, without writing any."""
+"""Whether a file is sharp, for `inspect`, `--only-blurred` and the page. Nothing is written."""
 
+import math
 import time
 from pathlib import Path
 
 from adpdeblur.formats import Picture
 from adpdeblur.formats.stack import is_from_instrument, volumes_of
-from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.inputs.pictures import read_and_load_engine
 from adpdeblur.jobs.inputs.pipes import Pipes
-from adpdeblur.jobs.results.record import Record, error_record, new_record
+from adpdeblur.jobs.record import Record, error_record, explain, new_record
 
-_MOST_PLANES = 5
+_MOST_PLANES = 5  # of a volume are looked at
 
 
-def verdict_on(picture: Picture, threads: int | None = None, volume: bool = False) -> Record:
+def inspect_picture(picture: Picture, threads: int | None = None, volume: bool = False) -> Record:
     """A file is as sharp as its worst page or volume. With `volume`, plain pages run along depth too.
 
     Of a volume a few planes are looked at, and the sharpest speaks, since it is out of focus at both ends.
@@ -27,10 +27,10 @@ def verdict_on(picture: Picture, threads: int | None = None, volume: bool = Fals
         groups = [(index,) for index in range(len(picture.pages))]
     verdicts = []
     for group in groups:
-        step = -(-len(group) // _MOST_PLANES)
+        step = math.ceil(len(group) / _MOST_PLANES)
         planes = [picture.pages[index] for index in group[step // 2 :: step]]
-        readings = [inspect(plane.pixels, plane.mask, threads) for plane in planes]
-        verdicts.append(max(readings, key=lambda each: each["sharpness"]))
+        of_planes = [inspect(plane.pixels, plane.mask, threads) for plane in planes]
+        verdicts.append(max(of_planes, key=lambda each: each["sharpness"]))
         if verdicts[-1]["verdict"] == "blurred":
             return verdicts[-1]
     return min(verdicts, key=lambda each: (each["verdict"] == "sharp", each["sharpness"]))
@@ -41,7 +41,7 @@ def inspect_file(source: Path, threads: int | None = None) -> Record:
     try:
         picture = read_and_load_engine(source, Pipes.drain([source]))
         started = time.perf_counter()
-        facts = {"warnings": picture.warnings, **verdict_on(picture, threads)}
+        facts = {"warnings": picture.warnings, **inspect_picture(picture, threads)}
         return new_record("inspect", source) | facts | {"seconds": round(time.perf_counter() - started, 3)}
     except Exception as error:
         return error_record("inspect", source, explain(error))

@@ -17,10 +17,9 @@ from typing import TYPE_CHECKING
 
 from adpdeblur import __version__
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.failures import explain
 from adpdeblur.jobs.plan import Job
+from adpdeblur.jobs.record import Record, error_record, explain
 from adpdeblur.jobs.restore import run_job
-from adpdeblur.jobs.results.record import Record, error_record
 
 if TYPE_CHECKING:
     from distributed import Client, Future

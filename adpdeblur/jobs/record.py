@@ -1,4 +1,4 @@
-"""The metrics record: what is printed for each input and stored beside each result."""
+"""The metrics record: what is printed for each input and stored beside each result, and what it means in words."""
 
 import json
 import math
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from adpdeblur import __version__
+from adpdeblur.errors import InputError
 
 SCHEMA_VERSION = 1
 
@@ -15,6 +16,12 @@ Record = dict[str, Any]
 FILE_OPTIONS = ("kernel", "weights", "reference", "mask", "only", "reuse")
 
 _STORED_KEYS = {"input": str, "input_from_results": str, "output": str, "files": list, "settings": dict}
+
+DEBUG_VARIABLE = "ADPDEBLUR_DEBUG"
+
+OUTCOMES = ("sharpened", "sharp", "unsure", "skipped", "failed")
+SURE = 0.8  # the confidence from which a result counts as sharpened
+_CERTAIN = 0.99  # and from which no percentage is given
 
 
 def new_record(command: str, source: Path | str, *, status: str = "ok", error: str | None = None) -> Record:
@@ -94,3 +101,42 @@ def _finite(value: object) -> object:
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def explain(error: Exception) -> str:
+    """One line for any error. With ADPDEBLUR_DEBUG set, an unforeseen one is raised again."""
+    if isinstance(error, InputError):
+        return str(error)
+    if os.environ.get(DEBUG_VARIABLE):
+        raise error
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    text = str(error).strip().partition("\n")[0]
+    # torch reports a failed allocation as a RuntimeError.
+    if isinstance(error, MemoryError) or "out of memory" in text or "can't allocate memory" in text:
+        return "out of memory; use fewer --workers, or restore a part with --region"
+    return f"unexpected {type(error).__name__}: {text[:200]}; set {DEBUG_VARIABLE}=1 to see where"
+
+
+def outcome_of(record: Record) -> str:
+    """One of `OUTCOMES`, by which a batch is counted."""
+    if record["status"] == "error":
+        return "failed"
+    if record["status"] == "skipped":
+        return "skipped" if record["output"] else "sharp"
+    is_judged = record["expected_gain"] is not None
+    if is_judged and (record["confidence"] < SURE or record["expected_gain"] <= 0):
+        return "sharp" if record["verdict"] == "sharp" else "unsure"
+    return "sharpened"
+
+
+def describe_gain(record: Record) -> str | None:
+    """What the judge expects of the result, in words. None if it was not judged."""
+    if record["expected_gain"] is None:
+        return None
+    if not record["confidence"]:
+        if record["verdict"] == "sharp":
+            return "it is sharp already, and comes back as it was"
+        return "the picture comes back as it was"
+    chance = "almost certainly" if record["confidence"] > _CERTAIN else f"{record['confidence']:.0%} likely to be"
+    return f"{chance} better than the input; the expected gain is {record['expected_gain']:.1f} dB"

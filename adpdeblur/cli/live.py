@@ -15,9 +15,7 @@ from rich.spinner import Spinner
 from rich.table import Column, Table
 from rich.text import Text
 
-from adpdeblur.cli.display.base import Display, is_counting, solver_figures
-from adpdeblur.cli.printing import Printing
-from adpdeblur.cli.streams import printable
+from adpdeblur.cli.display import Display, Printing, is_counting, printable, solver_figures
 from adpdeblur.progress import Progress
 
 

@@ -1,1 +1,0 @@
-"""What a call writes: under which names, over which files, and how each appears whole."""

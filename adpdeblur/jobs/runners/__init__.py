@@ -1,1 +1,0 @@
-"""Where the jobs of a batch run."""

@@ -1,1 +1,0 @@
-"""Care of a process that belongs to the command. Library calls never use it."""

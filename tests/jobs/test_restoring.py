@@ -1,6 +1,0 @@
-from adpdeblur.jobs.restoring import warnings_of
-
-
-def test_a_warning_of_many_pages_is_given_once():
-    pages = [["flat", "clipped"], ["flat", "noisy"], ["flat", "clipped"]]
-    assert warnings_of(pages, "page") == ["every page: flat", "pages 1, 3: clipped", "page 2: noisy"]
