@@ -8,7 +8,6 @@ from pathlib import Path
 import typer
 
 from adpdeblur.cli.display import is_terminal
-from adpdeblur.jobs.names import FIELD_ENDING
 from adpdeblur.jobs.record import OUTCOMES, Record, describe_gain, outcome_of
 
 GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
@@ -79,6 +78,8 @@ def _side_file(record: Record, ending: str) -> str | None:
 
 
 def _lens_hint(record: Record) -> str | None:
+    from adpdeblur.jobs.names import FIELD_ENDING
+
     # `files` alone does not tell, as it also lists the field of an earlier run.
     is_lens = record.get("field", {}).get("kind") == "lens"
     file = _side_file(record, FIELD_ENDING)

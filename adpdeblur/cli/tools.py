@@ -33,7 +33,6 @@ from adpdeblur.cli.options import (
     with_options,
 )
 from adpdeblur.errors import InputError
-from adpdeblur.jobs.names import DEFAULT_FOLDER
 from adpdeblur.jobs.record import Record
 from adpdeblur.settings import parsed_voxel
 from adpdeblur.training.plan import TrainingPlan
@@ -97,6 +96,7 @@ def inspect(
     INPUT is a picture, a folder of them, or - for stdin. The sharpness ranks the frames of one scene.
     """
     from adpdeblur.jobs.inputs.folders import find_inputs
+    from adpdeblur.jobs.names import DEFAULT_FOLDER
     from adpdeblur.jobs.verdict import inspect_file
 
     printing = Printing(as_json, quiet)
