@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 from scipy import ndimage
 
 import adpdeblur as package
@@ -90,7 +90,8 @@ def test_an_upright_shot_is_blurred_as_its_sensor_was(adpdeblur, photo, pixels):
     Image.fromarray(pixels(photo)).save("upright.png", exif=exif)
     for name in ("photo.png", "upright.png"):
         assert adpdeblur("blur", name, "-k", FIELD).record["warnings"] == []
-    np.testing.assert_allclose(pixels("blurred/upright.png"), np.rot90(pixels("blurred/photo.png")), atol=1)
+    upright = ImageOps.exif_transpose(Image.open("blurred/upright.png"))
+    np.testing.assert_allclose(upright, np.rot90(pixels("blurred/photo.png")), atol=1)
 
 
 def test_a_found_field_is_saved_and_announced(adpdeblur, photo, engine, streaks):
