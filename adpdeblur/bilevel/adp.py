@@ -1,11 +1,15 @@
-"""Whitened coordinates for a dense matrix."""
+"""ADP-β, the analytic deep prior with a penalty on the operator's change (Salehi, Bubba and Korolev).
 
-import math
+Its hypergradient comes from the implicit function theorem. A is the given operator, B the learned one, W the data
+weight, H the Hessian of the lower level h, and e = x − x̂ the error of a lower solve.
+"""
+
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from adpdeblur.bilevel.bounds import bound_blurred_error, bound_kinked_effect, bound_smooth_effect
 from adpdeblur.bilevel.preconditioning import Coordinates, Plain, h1_map, whiten
 from adpdeblur.bilevel.problem import LOOSEST_ADJOINT, BilevelProblem, Hypergradient, Point, Tangent
 from adpdeblur.operators.base import Operator, dot, rms
@@ -15,61 +19,7 @@ from adpdeblur.operators.fourier import laplacian, power, space_of, spectrum_of
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients, nonlinear_cg
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Regulariser, Solution
 
-# --- How much of the lower error e = x − x̂ the upper loss sees: ⟨v, e⟩ with v = AᵀW²(Ax − y), and ‖WAe‖.
-
-_TILT_RATIO = 4
-
-
-def bound_blurred_error(error: float, convexity: float, distance: float) -> float:
-    """A bound on ‖W A e‖, for error ≥ ‖∇h‖ / μ and distance ≥ ‖W(A − B)‖.
-
-    It is the most of ‖WBe‖ + distance ‖e‖ on the ellipse ‖WBe‖² + μ ‖e‖² ≤ ‖∇h‖ ‖e‖.
-    """
-    return error / 2 * (distance + math.sqrt(convexity + distance**2))
-
-
-def smooth_range(lower: LowerProblem, x: Tensor, error: float, adjoint: Solution) -> tuple[float, float]:
-    """Of ⟨v, e⟩, for H q = v − r. On a quadratic it is ⟨q, ∇h⟩ + ⟨r, e⟩."""
-    effect, rest = float(dot(adjoint.x, lower.gradient(x))), x.numel() * adjoint.residual * error
-    if not lower.regulariser.certified:  # H changes between x and x̂, so the effect is itself in doubt
-        rest += abs(effect)
-    return effect - rest, effect + rest
-
-
-def kinked_range(
-    lower: LowerProblem, x: Tensor, error: float, adjoint: Solution, target: Tensor
-) -> tuple[float, float]:
-    """Of ⟨v, e⟩ for v = `target`, where h is a quadratic plus a term R with a prox, and x̂ may have another support.
-
-    For any s ∈ ∂R(x + d) and γ = s + the quadratic's gradient at x, the monotonicity of ∂R gives
-    t ⟨v, e⟩ ≤ ⟨γ, d⟩ + ‖γ − H d + t v‖² / 4μ. That is least where d is near t q and crosses few kinks.
-    """
-    regulariser, step = lower.regulariser, 1 / lower.smoothness
-    gradient, hessian = lower.gradient(x), lower.hessian(regulariser.around(x))
-    descended, moved = x - step * gradient, adjoint.x + step * (hessian(adjoint.x) - target)
-
-    def bound(tilt: float) -> float:
-        ahead = descended.add(moved, alpha=tilt)
-        landed = regulariser.prox(ahead, step)
-        slope, move = gradient + (ahead - landed) / step, landed - x
-        rest = slope - hessian(move) + tilt * target
-        return float(dot(slope, move) + dot(rest, rest) / (4 * regulariser.convexity)) / abs(tilt)
-
-    residual = error * regulariser.convexity
-    # The best t if every move met a kink, and if none did.
-    shortest, longest = (residual / max(size, residual) for size in (rms(target), adjoint.residual))
-
-    def least(tilt: float) -> float:
-        best = bound(tilt)
-        while abs(tilt := tilt * _TILT_RATIO) < 2 * longest and (value := bound(tilt)) < best:
-            best = value
-        return best
-
-    return -least(-shortest), least(shortest)
-
-
-# --- The analytic deep prior with a penalty on the operator's change, ADP-β (Salehi, Bubba and Korolev), and its
-# hypergradient by the implicit function theorem.
+_RIDGE = 0.1  # of a matrix's largest curvature; it stands for the terms that the residual brings in
 
 
 @dataclass(frozen=True)
@@ -89,9 +39,11 @@ class AdpProblem(BilevelProblem):
     max_iterations: int = 2000
 
     def parameter(self, theta: Tensor) -> Tensor:
+        """b."""
         return self.first.operator.parameter + self.coordinates.change(theta)
 
     def lower(self, theta: Tensor) -> LowerProblem:
+        """The lower level at b."""
         return replace(self.first, operator=self.given.with_parameter(self.parameter(theta)))
 
     def _upper(self, lower: LowerProblem) -> LowerProblem:
@@ -125,9 +77,9 @@ class AdpProblem(BilevelProblem):
         return Point(theta, x, iterations, error, loss, loss - linear, loss + linear + square)
 
     def _inverse_hessian(
-        self, lower: LowerProblem, x: Tensor, target: Tensor, start: Tensor | None, share: float, tolerance: float
+        self, lower: LowerProblem, x: Tensor, target: Tensor, start: Tensor | None, relative: float, tolerance: float
     ) -> Solution:
-        """H⁻¹ target where x is free to move, to a residual of `tolerance` or this share of the target's."""
+        """H⁻¹ target where x is free to move, to a residual of `tolerance` or `relative` times the target."""
         around, support = lower.regulariser.around(x), lower.regulariser.support(x)
         hessian, precondition = lower.hessian(around), lower.preconditioner(around)
 
@@ -139,36 +91,37 @@ class AdpProblem(BilevelProblem):
             free(target),
             None if start is None else free(start),
             lambda r: free(precondition(r)),
-            min(tolerance, share * rms(free(target))),
+            min(tolerance, relative * rms(free(target))),
             self.max_iterations,
         )
 
     def hypergradient(
-        self, point: Point, start: Tensor | None, accuracy: float, share: float = LOOSEST_ADJOINT
+        self, point: Point, start: Tensor | None, accuracy: float, relative: float = LOOSEST_ADJOINT
     ) -> Hypergradient:
         """The adjoint is kept as q / (2 weight), which has the units of x, so that δ = ε √μ is its residual."""
         lower, x = self.lower(point.theta), point.x
         operator, upper = lower.operator, self._upper(lower)
         misfit = lower.misfit(x)
         target = upper.pull_back(misfit if self.learned else upper.misfit(x))
-        adjoint = self._inverse_hessian(lower, x, target, start, share, accuracy * lower.regulariser.convexity**0.5)
+        adjoint = self._inverse_hessian(lower, x, target, start, relative, accuracy * lower.regulariser.convexity**0.5)
         # ⟨∇ₓh, q⟩ = ⟨W(Bx − y), WBq⟩ + terms without b. With c = b, ℓ also depends on b directly.
-        through_x = lower.weights * (misfit * self.learned - lower.weighted_blur(adjoint.x))
+        direct = misfit if self.learned else 0
+        through_x = lower.weights * (direct - lower.weighted_blur(adjoint.x))
         through_q = lower.weights * misfit
         data_term = operator.parameter_gradient(x, through_x) - operator.parameter_gradient(adjoint.x, through_q)
         total = 2 * self.weight * data_term + 2 * self.beta * h1_map(operator.parameter - self.given.parameter)
         return Hypergradient(self.coordinates.pull_back(total), adjoint)
 
-    def narrowed(self, point: Point, adjoint: Solution) -> Point:
+    def narrow(self, point: Point, adjoint: Solution) -> Point:
         lower, x, error = self.lower(point.theta), point.x, point.error
         if not error > 0:
             return point
         upper = self._upper(lower)
         misfit = upper.misfit(x)
         if lower.regulariser.support(x) is None:
-            low, high = smooth_range(lower, x, error, adjoint)
+            low, high = bound_smooth_effect(lower, x, error, adjoint)
         else:
-            low, high = kinked_range(lower, x, error, adjoint, upper.pull_back(misfit))
+            low, high = bound_kinked_effect(lower, x, error, adjoint, upper.pull_back(misfit))
         distance = 0.0
         if not self.learned:
             difference = self.given.with_parameter(self.given.parameter - lower.operator.parameter)
@@ -190,7 +143,9 @@ class AdpProblem(BilevelProblem):
         velocity = self._inverse_hessian(
             lower, x, target, None, LOOSEST_ADJOINT, accuracy * lower.regulariser.convexity
         )
-        seen = self._upper(lower).weighted_blur(velocity.x) - lost * self.learned
+        seen = self._upper(lower).weighted_blur(velocity.x)
+        if self.learned:
+            seen = seen - lost
         return Tangent(velocity, 2 * float(self.weight * dot(seen, seen) + self.beta * dot(change, h1_map(change))))
 
     def whitening(self, x: Tensor, support: Tensor | None = None) -> Coordinates:
@@ -221,13 +176,8 @@ def adp_problem(operator: Operator, regulariser: Regulariser, data: Tensor, beta
     return AdpProblem(LowerProblem(operator, data, torch.ones_like(data), regulariser), operator, 1.0, beta)
 
 
-# --- Whitened coordinates for a dense matrix.
-
-_RIDGE = 0.1  # of the largest curvature; it stands for the terms that the residual brings in
-
-
 class MatrixWhitening:
-    """S = G^(−1/2), acting on the columns of θ.
+    """Whitened coordinates for a dense matrix: S = G^(−1/2), acting on the columns of θ.
 
     A change Δ of B moves the upper misfit by about −W Δ x, with W = A H⁻¹ Bᵀ and H the lower Hessian. So
     G = 2 weight ‖x‖² WᵀW bounds the Gauss-Newton matrix, and is exact for the Δ = u xᵀ that dominate the gradient.

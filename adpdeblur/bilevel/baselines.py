@@ -1,4 +1,8 @@
-"""ADP LISTA: a few lower iterations, unrolled, and the gradient of their result by autograd."""
+"""The paper's two rivals of MAID (Arndt 2022): gradient descent with a fixed step and a fixed lower effort.
+
+ADP IFT runs many lower iterations, and takes the hypergradient of the implicit function theorem as if they were exact.
+ADP LISTA unrolls a few, and differentiates their result by autograd.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,8 +16,10 @@ from adpdeblur.bilevel.adp import AdpProblem
 from adpdeblur.bilevel.problem import History, Outcome, Stop
 from adpdeblur.operators.base import dot
 
-# --- Gradient descent with a fixed step and a fixed number of lower iterations: the driver of IFT and LISTA.
-
+LISTA_ITERATIONS = 50
+IFT_ITERATIONS = 500
+_ROUNDING = 1e-14  # a gradient this small is float64's own error, and iterating on would only waste time
+_ADJOINT_SHARE = 1e-4  # the residual of the linear system, relative to its right-hand side
 _MOST_HALVINGS = 40
 
 
@@ -67,13 +73,6 @@ def descend(evaluate: Evaluate, theta: Tensor, x: Tensor, settings: DescentSetti
     return Outcome(here.theta, here.x, Stop.MAX_STEPS)
 
 
-# --- ADP IFT: many lower iterations, then the hypergradient of the implicit function theorem as if they were exact.
-
-IFT_ITERATIONS = 500
-_ROUNDING = 1e-14  # a gradient this small is float64's own error, and iterating on would only waste time
-_ADJOINT_SHARE = 1e-4  # the residual of the linear system, relative to its right-hand side
-
-
 def ift(problem: AdpProblem, iterations: int = IFT_ITERATIONS) -> Evaluate:
     counted = replace(problem, max_iterations=iterations)
     finest = _ROUNDING / problem.first.regulariser.convexity
@@ -86,11 +85,6 @@ def ift(problem: AdpProblem, iterations: int = IFT_ITERATIONS) -> Evaluate:
         return Evaluation(theta, point.x, point.error, point.loss, gradient, solution.x)
 
     return evaluate
-
-
-# --- ADP LISTA: a few lower iterations, unrolled, and the gradient of their result by autograd.
-
-LISTA_ITERATIONS = 50
 
 
 def lista(problem: AdpProblem, iterations: int = LISTA_ITERATIONS) -> Evaluate:

@@ -62,18 +62,20 @@ class _Descent:
     def outcome(self, stop: Stop) -> Outcome:
         return Outcome(self.here.theta, self.here.x, stop, self.tested and not self.ran_out, self.history.entries)
 
-    def examined(self, point: Point) -> tuple[Point, Tensor]:
+    def examine(self, point: Point) -> tuple[Point, Tensor]:
         """The point with its range narrowed, and its z. One adjoint gives both."""
         direction, adjoint = self.problem.hypergradient(point, self.adjoint, self.accuracy)
         self.adjoint = adjoint.x
         self.history.cg_iterations += adjoint.iterations
-        return self.problem.narrowed(point, adjoint), direction
+        return self.problem.narrow(point, adjoint), direction
 
     def update_gradient(self, known: Tensor | None = None) -> None:
         """Algorithm 1, with both solves warm-started, unless z is known already."""
         if self.here.error > self.accuracy:
             self.here, known = self.solve(self.here.theta, self.here.x), None
-        self.here, self.direction = self.examined(self.here) if known is None else (self.here, known)
+        if known is None:
+            self.here, known = self.examine(self.here)
+        self.direction = known
         self.squared_norm = float(self.direction.square().sum())
 
     @property
@@ -105,11 +107,11 @@ class _Descent:
             there, direction = self.solve(here.theta - self.step * self.direction, start), None
             self.tested, required = True, self.settings.sufficient * self.step * self.squared_norm
             if psi(here, there, required) > 0 and there.least < here.most:
-                there, direction = self.examined(there)
+                there, direction = self.examine(there)
             if psi(here, there, required) <= 0:
                 return _Accepted(there, direction)
-            doubt = (here.width + there.width) / 2
-            if there.error <= self.accuracy and doubt > max(self.expected_decrease / 2, there.loss - here.loss):
+            uncertainty = (here.width + there.width) / 2
+            if there.error <= self.accuracy and uncertainty > max(self.expected_decrease / 2, there.loss - here.loss):
                 break  # at this ε a good step cannot be told from a bad one
             self.step *= self.settings.step_down
         return None
@@ -125,7 +127,10 @@ class _Descent:
     def next_point(self) -> _Accepted | Stop:
         """A point that passes the ψ test, or the reason that there is none."""
         tries = self.settings.backtracks
-        while (accepted := self.backtrack(tries)) is None:
+        while True:
+            accepted = self.backtrack(tries)
+            if accepted is not None:
+                return accepted
             if self.here.error > self.accuracy:
                 return Stop.LOWER_LIMIT
             negligible = self.settings.tolerance * self.here.loss / 300
@@ -136,7 +141,6 @@ class _Descent:
                 return Stop.ACCURACY
             self.update_gradient()
             tries += 1
-        return accepted
 
 
 def maid(

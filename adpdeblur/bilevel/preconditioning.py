@@ -17,22 +17,20 @@ from adpdeblur.operators.fourier import (
     transfer,
 )
 
-# --- The H¹ norm of a kernel or a matrix: ‖d‖² + ‖∇d‖², with forward differences inside its support.
+_MOST_DENSE = 900  # kernel entries up to which a Cholesky factor is quick
+_NEIGHBOURHOOD = 0.3  # of the picture's side: the reach over which a field's nodes change together
 
 
 def h1_map(change: Tensor) -> Tensor:
-    """(I + DᵀD) d over every axis but the planes', so that ‖d‖²_H¹ = ⟨d, h1_map(d)⟩."""
+    """(I + DᵀD) d, so that ‖d‖²_H¹ = ‖d‖² + ‖∇d‖² = ⟨d, h1_map(d)⟩.
+
+    d is (planes, ...), and D takes forward differences inside its support, along every axis but the first.
+    """
     total = change
     for axis in range(1, change.dim()):
         end = torch.zeros_like(change.narrow(axis, 0, 1))
         total = total - change.diff(dim=axis).diff(dim=axis, prepend=end, append=end)
     return total
-
-
-# --- Coordinates θ for the upper level: b = b₀ + S θ. MAID is the same in all of them, but its speed is not.
-
-_MOST_DENSE = 900  # kernel entries up to which a Cholesky factor is quick
-_NEIGHBOURHOOD = 0.3  # of the picture's side
 
 
 class Coordinates(Protocol):
@@ -46,6 +44,8 @@ class Coordinates(Protocol):
 
 
 class Plain:
+    """S = I."""
+
     def change(self, theta: Tensor) -> Tensor:
         return theta
 
@@ -61,14 +61,14 @@ class Restricted:
         basis, sizes, _ = torch.linalg.svd(functional.normalize(normals, dim=1, eps=1e-300), full_matrices=False)
         self.basis = basis * (sizes > 1e-12)[:, None]
 
-    def _projected(self, theta: Tensor) -> Tensor:
+    def _project(self, theta: Tensor) -> Tensor:
         return theta - (self.basis @ (self.basis.mT @ theta.flatten(1)[..., None])).view(theta.shape)
 
     def change(self, theta: Tensor) -> Tensor:
-        return self.inner.change(self._projected(theta))
+        return self.inner.change(self._project(theta))
 
     def pull_back(self, gradient: Tensor) -> Tensor:
-        return self._projected(self.inner.pull_back(gradient))
+        return self._project(self.inner.pull_back(gradient))
 
 
 class NodeWise:
@@ -82,7 +82,7 @@ class NodeWise:
         self.held = Restricted(Plain(), [supports * direction for direction in directions])
 
     @staticmethod
-    def _smoothed(field: Tensor) -> Tensor:
+    def _smooth(field: Tensor) -> Tensor:
         """Symmetric. It scales an even change by √nodes, since each node holds only its share of the loss."""
         maps = []
         for count in field.shape[1:3]:
@@ -92,12 +92,12 @@ class NodeWise:
         return torch.einsum("ai,bj,pijhw->pabhw", *maps, field)
 
     def change(self, theta: Tensor) -> Tensor:
-        change = self._smoothed(self.inner.change(theta.flatten(0, 2)).reshape(theta.shape))
+        change = self._smooth(self.inner.change(theta.flatten(0, 2)).reshape(theta.shape))
         return self.held.change(self.supports * change.flatten(0, 2)).view(theta.shape)
 
     def pull_back(self, gradient: Tensor) -> Tensor:
         free = (self.supports * self.held.pull_back(gradient.flatten(0, 2))).view(gradient.shape)
-        return self.inner.pull_back(self._smoothed(free).flatten(0, 2)).reshape(gradient.shape)
+        return self.inner.pull_back(self._smooth(free).flatten(0, 2)).reshape(gradient.shape)
 
 
 class _DenseWhitening:
@@ -113,21 +113,20 @@ class _DenseWhitening:
         # H¹ = I + DᵀD has −1 between neighbours, and on its diagonal 1 more than an entry has of them.
         places, last = support.nonzero(), torch.tensor(support.shape, device=support.device) - 1
         neighbours = (places[:, None] - places).abs().sum(2) == 1
-        matrix = matrix + beta * (
-            identity * (1 + (places > 0).sum(1) + (places < last).sum(1)) - neighbours.to(identity)
-        )
+        diagonal = 1 + (places > 0).sum(1) + (places < last).sum(1)
+        matrix = matrix + beta * (identity * diagonal - neighbours.to(identity))
         self.factor = torch.linalg.cholesky(matrix + 1e-9 * (matrix[:, :1, :1] + 1e-9) * identity)
 
-    def _solved(self, factor: Tensor, values: Tensor, upper: bool) -> Tensor:
+    def _solve(self, factor: Tensor, values: Tensor, upper: bool) -> Tensor:
         flat = values.flatten(1)
         solved = torch.linalg.solve_triangular(factor, flat[:, self.free, None], upper=upper)[..., 0]
         return torch.zeros_like(flat).index_copy(1, self.free, solved).view(values.shape)
 
     def change(self, theta: Tensor) -> Tensor:
-        return self._solved(self.factor.mT, theta, upper=True)
+        return self._solve(self.factor.mT, theta, upper=True)
 
     def pull_back(self, gradient: Tensor) -> Tensor:
-        return self._solved(self.factor, gradient, upper=False)
+        return self._solve(self.factor, gradient, upper=False)
 
 
 class _FourierWhitening:
@@ -142,15 +141,15 @@ class _FourierWhitening:
         response = transfer(lags, self.grid).real.clamp(min=0) + beta * (1 + laplacian(self.grid, lags))
         self.response = (response + 1e-9 * (response.max() + 1e-9)).rsqrt()
 
-    def _filtered(self, values: Tensor) -> Tensor:
+    def _filter(self, values: Tensor) -> Tensor:
         padded = from_spectrum(spectrum_of(values, self.grid), self.grid, self.response)
         return padded[tuple(map(slice, values.shape))]
 
     def change(self, theta: Tensor) -> Tensor:
-        return self.support * self._filtered(theta)
+        return self.support * self._filter(theta)
 
     def pull_back(self, gradient: Tensor) -> Tensor:
-        return self._filtered(self.support * gradient)
+        return self._filter(self.support * gradient)
 
 
 def sharpening_directions(kernel: Tensor, sigma: float) -> list[Tensor]:

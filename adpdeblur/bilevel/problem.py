@@ -15,10 +15,12 @@ from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients, derivatives, newton_cg
 from adpdeblur.solvers.lower import Solution
 
-# --- What an upper-level method records and returns.
+LOOSEST_ADJOINT = 0.05  # residual, relative to the right-hand side: above that, 0 could pass for a solution
 
 
 class Stop(StrEnum):
+    """Why the upper level ended."""
+
     SETTLED = "settled"  # further steps would gain less than the tolerance
     ACCURACY = "min_accuracy"
     MAX_STEPS = "max_steps"
@@ -26,9 +28,7 @@ class Stop(StrEnum):
     NO_DESCENT = "no_descent"  # IFT or LISTA overshoots with every step size
     FIXED = "fixed"
     NO_DETAIL = "no_detail"  # the picture is too small or too flat to learn from
-    TOO_LARGE = (
-        "too_large"  # learning this 3D kernel, or this field under Poisson noise, would take longer than restoring
-    )
+    TOO_LARGE = "too_large"  # refining this 3D kernel, or this field under Poisson noise, would outlast restoring
 
 
 @dataclass
@@ -66,11 +66,6 @@ class Outcome(NamedTuple):
     stop: Stop
     proved: bool = False  # ψ was tested, and no lower solve ran out of iterations
     history: Sequence[dict[str, Any]] = ()
-
-
-# --- A bilevel problem as the methods see it: min over θ of ℓ(x̂(θ), θ), with x̂(θ) = argmin h(·, θ).
-
-LOOSEST_ADJOINT = 0.05  # residual, of the right-hand side: above that, 0 could pass for a solution
 
 
 class Point(NamedTuple):
@@ -138,7 +133,7 @@ class BilevelProblem(ABC):
         )
         return Hypergradient(direct - second_derivatives(adjoint.x)[1], adjoint)
 
-    def narrowed(self, point: Point, adjoint: Solution) -> Point:
+    def narrow(self, point: Point, adjoint: Solution) -> Point:
         """With the range that its own adjoint proves. By default, the paper's."""
         return point
 

@@ -29,6 +29,7 @@ from adpdeblur.operators.fourier import (
     spectrum_of,
     transfer,
 )
+from adpdeblur.solvers.proximal import Stride, accelerate
 
 _ZOOM = math.sqrt(2)
 _ROUNDS, _MORE_ROUNDS = 3, 4  # at each scale; the further ones only while the kernel moves
@@ -176,8 +177,8 @@ def short_equations(edge_power: Tensor, cross: Tensor, size: int) -> tuple[Tenso
 
 def solve_non_negative(apply: Callable[[Tensor], Tensor], target: Tensor, start: Tensor, steps: int = 15) -> Tensor:
     """argmin ½ kᵀAk − bᵀk over k ≥ 0 by FISTA, for ‖A‖ ≤ 1."""
-    ahead = point = start
-    for step in range(steps):
-        new = (ahead + target).sub_(apply(ahead)).clamp_(min=0)
-        ahead, point = torch.lerp(new, point, -step / (step + 3)), new
-    return point
+
+    def descend(k: Tensor) -> Tensor:
+        return (k + target).sub_(apply(k)).clamp_(min=0)
+
+    return accelerate(descend, Stride(start, start), steps).x

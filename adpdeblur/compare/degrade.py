@@ -37,10 +37,10 @@ def blur(
         sharp = Observation(picture[..., channel, None], scale)
         values = fill_holes(*sharp.crops([sharp.box]))[0, 0].numpy()
         if isinstance(kernel, KernelField):
-            noisy = _under_field(values, kernel, channel, picture.shape[-1])
+            noisy = _apply_field(values, kernel, channel, picture.shape[-1])
         else:
             planes = kernel_planes(kernel, picture).float()
-            noisy = _convolved(values, planes[channel % len(planes)])
+            noisy = _convolve(values, planes[channel % len(planes)])
         if gain:
             photons = (scale.from_unit(noisy).astype(float) - offset).clip(0) / gain
             counted = rng.poisson(photons.clip(max=_MOST_PHOTONS)) + (photons - _MOST_PHOTONS).clip(0)
@@ -51,28 +51,30 @@ def blur(
     return result.reshape(pixels.shape)
 
 
-def _mirrored(values: np.ndarray, reaches: list[int]) -> Tensor:
+def _mirror(values: np.ndarray, reaches: list[int]) -> Tensor:
     return torch.from_numpy(np.pad(values, [(reach, reach) for reach in reaches], "symmetric"))
 
 
-def _convolved(values: np.ndarray, kernel: Tensor) -> np.ndarray:
+def _convolve(values: np.ndarray, kernel: Tensor) -> np.ndarray:
     reaches = [size // 2 for size in kernel.shape]
-    wide = _mirrored(values, reaches)
+    wide = _mirror(values, reaches)
     grid = tuple(map(fast_length, wide.shape))
     blurred = from_spectrum(spectrum_of(wide, grid) * transfer(kernel, grid), grid)
     return blurred[Box.of(values.shape, reaches).slices].numpy()
 
 
-def _under_field(values: np.ndarray, given: KernelField, channel: int, channels: int) -> np.ndarray:
-    """x, plus what the nodes' kernels and the layers each change of it within their shares. For one channel."""
+def _apply_field(values: np.ndarray, given: KernelField, channel: int, channels: int) -> np.ndarray:
+    """x, plus what the nodes' kernels and the layers each change of it by their blend weights. For one channel."""
     field = blur_of(given, channels)
     field = field.with_parameter(field.parameter[channel % len(field.parameter), None])
-    blurs = [each.to(torch.float32) for each in (field, *([] if given.layers is None else [layers_of(given)]))]
+    blurs = [field.to(torch.float32)]
+    if given.layers is not None:
+        blurs.append(layers_of(given).to(torch.float32))
     reaches = [max(each.kernel.shape[axis] for each in blurs) // 2 for axis in (1, 2)]
-    whole, wide, result = Box.of(values.shape), _mirrored(values, reaches), torch.tensor(values)
+    whole, wide, result = Box.of(values.shape), _mirror(values, reaches), torch.tensor(values)
     for tile in whole.tiles(_TILE):
         read = tile.grow(reaches)
         sharp, frame = wide[read.inside(whole.grow(reaches))][None, None], Frame.whole(read.shape)
-        for blur, share in zip(blurs, (map_of_nodes(given, tile.start, tile.shape), torch.ones(())), strict=False):
-            result[tile.slices] += share * (blur.operator(frame, [read.start])(sharp) - sharp)[0, 0][tile.inside(read)]
+        for blur, weight in zip(blurs, (map_of_nodes(given, tile.start, tile.shape), torch.ones(())), strict=False):
+            result[tile.slices] += weight * (blur.operator(frame, [read.start])(sharp) - sharp)[0, 0][tile.inside(read)]
     return result.numpy()

@@ -30,7 +30,9 @@ def default_contenders(settings: Settings, signal: bool) -> list[str]:
         return [*METHODS, *CLASSICAL]
     if settings.volume:
         return ["maid", *CLASSICAL]
-    return ["maid", "fixed", *(["tv"] if settings.regulariser != "tv" else []), *CLASSICAL]
+    if settings.regulariser == "tv":  # `fixed` is that already
+        return ["maid", "fixed", *CLASSICAL]
+    return ["maid", "fixed", "tv", *CLASSICAL]
 
 
 def contender_settings(name: str, settings: Settings) -> Settings:

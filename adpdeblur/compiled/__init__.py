@@ -1,1 +1,23 @@
-"""Convolutions and Fourier transforms in C. Where they cannot serve, torch does the same work."""
+"""The one door to the optional C library: the networks' convolutions, 2D Fourier transforms and differences.
+
+Each routine has a question that says whether it takes these tensors. Where it does not, the caller uses torch.
+Nothing outside this package imports its modules.
+"""
+
+from adpdeblur.compiled.convolutions import add_products, can_add_products, can_convolve, convolve
+from adpdeblur.compiled.differences import can_differentiate, gradient, gradient_adjoint
+from adpdeblur.compiled.fourier import can_transform, transform
+from adpdeblur.compiled.library import is_loaded
+
+__all__ = [
+    "add_products",
+    "can_add_products",
+    "can_convolve",
+    "can_differentiate",
+    "can_transform",
+    "convolve",
+    "gradient",
+    "gradient_adjoint",
+    "is_loaded",
+    "transform",
+]

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.compiled.library import call, is_tracked
+from adpdeblur.compiled.library import call, is_tracked, takes, takes_constants
 
-FEWEST_CHANNELS = 8
+_FEWEST_CHANNELS = 8
 _PANEL = 16  # output channels that are multiplied at once
 
 
@@ -22,7 +22,12 @@ def _pixels(x: Tensor) -> Tensor:
     return x.permute(0, 2, 3, 1).contiguous()
 
 
-def convolved(x: Tensor, taps: Tensor, bias: Tensor, rectify: bool = False, onto: Tensor | None = None) -> Tensor:
+def can_convolve(x: Tensor, taps: Tensor) -> bool:
+    outputs, height, width, inputs = taps.shape
+    return height == width == 3 and min(inputs, outputs) >= _FEWEST_CHANNELS and takes(x)
+
+
+def convolve(x: Tensor, taps: Tensor, bias: Tensor, rectify: bool = False, onto: Tensor | None = None) -> Tensor:
     """`conv2d` with `taps` (8 or more outputs, 3, 3, C), zero padding and `bias` (1 or B, outputs).
 
     The result is rectified if asked, and then added to `onto`, which may be overwritten and must not be `x`.
@@ -32,11 +37,8 @@ def convolved(x: Tensor, taps: Tensor, bias: Tensor, rectify: bool = False, onto
         return result if onto is None else onto + result
     (batch, inputs, height, width), outputs = x.shape, len(taps)
     result = x.new_empty(batch, height, width, outputs) if onto is None else _pixels(onto)
-    assert (
-        outputs >= FEWEST_CHANNELS
-        and taps.shape[1:] == (3, 3, inputs)
-        and result.shape == (batch, height, width, outputs)
-    )
+    assert outputs >= _FEWEST_CHANNELS and taps.shape[1:] == (3, 3, inputs)
+    assert result.shape == (batch, height, width, outputs)
     panels, biases = _in_panels(taps), functional.pad(bias, (0, -outputs % _PANEL)).contiguous()
     for pixels, own_bias, out in zip(_pixels(x).chunk(len(bias)), biases, result.chunk(len(bias)), strict=True):
         sizes = len(pixels), height, width, inputs, outputs, rectify, torch.get_num_threads()
@@ -49,9 +51,9 @@ class _Differentiable(torch.autograd.Function):
     def forward(context: Any, x: Tensor, taps: Tensor, bias: Tensor, rectify: bool) -> Tensor:
         x = x.contiguous(memory_format=torch.channels_last)
         if len(bias) == 1 or rectify:
-            result = convolved(x, taps, bias, rectify)
+            result = convolve(x, taps, bias, rectify)
         else:  # one pass over the whole batch is faster
-            result = convolved(x, taps, bias.new_zeros(1, len(taps))).add_(bias[..., None, None])
+            result = convolve(x, taps, bias.new_zeros(1, len(taps))).add_(bias[..., None, None])
         context.save_for_backward(x, taps, bias, result if rectify else None)
         return result
 
@@ -66,9 +68,13 @@ class _Differentiable(torch.autograd.Function):
         call("correlate", _pixels(x), _pixels(error), of_taps, *sizes)
         of_x = None
         if context.needs_input_grad[0]:
-            of_x = convolved(error, taps.flip(1, 2).transpose(0, 3), bias.new_zeros(1, inputs))
+            of_x = convolve(error, taps.flip(1, 2).transpose(0, 3), bias.new_zeros(1, inputs))
         of_bias = _pixels(error).view(len(bias), -1, outputs).sum(1)
         return of_x, of_taps[..., :outputs].permute(3, 0, 1, 2), of_bias, None
+
+
+def can_add_products(x: Tensor, weight: Tensor) -> bool:
+    return takes_constants(x, weight)
 
 
 def add_products(total: Tensor, x: Tensor, weight: Tensor, bias: Tensor) -> None:

@@ -5,8 +5,8 @@ from torch import Tensor
 from adpdeblur.compiled import library
 
 
-def serves(x: Tensor, axes: int) -> bool:
-    return axes == 2 and not x.is_complex() and library.serves(x)
+def can_differentiate(x: Tensor, axes: int) -> bool:
+    return axes == 2 and not x.is_complex() and library.takes_constants(x)
 
 
 def gradient(x: Tensor) -> Tensor:

@@ -13,14 +13,16 @@ _SMOOTH = (2 * 3 * 5 * 7) ** 32  # a multiple of every length that it can transf
 _LEAST_PLANE = 1024  # pixels; a smaller plane leaves most lanes empty
 
 
-def serves(x: Tensor, grid: tuple[int, ...], response: Tensor | None = None) -> bool:
-    """Whether `transformed` takes this picture or spectrum."""
+def can_transform(x: Tensor, grid: tuple[int, ...], response: Tensor | None = None) -> bool:
+    """Whether `transform` takes this picture or spectrum."""
     if len(grid) != 2 or math.prod(grid) < _LEAST_PLANE or _SMOOTH % grid[0] or _SMOOTH % grid[1]:
         return False
     half = (grid[0], grid[1] // 2 + 1)
     if x.shape[-2:] != (half if x.is_complex() else tuple(grid)):
         return False
-    return library.takes(x) and (response is None or (library.serves(response) and response.shape[-2:] == half))
+    if response is not None and not (library.takes_constants(response) and response.shape[-2:] == half):
+        return False
+    return library.takes(x)
 
 
 @lru_cache(maxsize=256)
@@ -40,28 +42,32 @@ def _plain(x: Tensor) -> Tensor:
     return x.resolve_conj().resolve_neg().contiguous()
 
 
-def transformed(x: Tensor, grid: tuple[int, ...], response: Tensor | None = None, to_spectrum: bool = False) -> Tensor:
+def transform(x: Tensor, grid: tuple[int, ...], response: Tensor | None = None, to_spectrum: bool = False) -> Tensor:
     """A picture or a spectrum, times a real or complex response, as a picture or a spectrum."""
-    return (_Differentiable.apply if library.is_tracked(x) else _transformed)(x, grid, response, to_spectrum)
+    if library.is_tracked(x):
+        return _Differentiable.apply(x, grid, response, to_spectrum)
+    return _transform(x, grid, response, to_spectrum)
 
 
 class _Differentiable(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: Tensor, grid: tuple[int, ...], response: Tensor | None, to_spectrum: bool) -> Tensor:
         context.facts = grid, response, x.is_complex(), x.shape
-        return _transformed(x, grid, response, to_spectrum)
+        return _transform(x, grid, response, to_spectrum)
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        [gradient], (grid, response, from_spectrum, shape) = gradients, context.facts
+        [gradient] = gradients
+        grid, response, from_spectrum, shape = context.facts
         # Most columns of a spectrum stand for their mirror images too.
-        shares = torch.ones(grid[0], grid[1] // 2 + 1, dtype=torch.float32, device="cpu") / math.prod(grid)
-        shares[:, 1 : (grid[1] + 1) // 2] *= 2
-        factor = shares ** (from_spectrum - gradient.is_complex()) * (1 if response is None else response.conj())
-        return transformed(gradient, grid, factor, from_spectrum).sum_to_size(shape), None, None, None
+        weights = torch.ones(grid[0], grid[1] // 2 + 1, dtype=torch.float32, device="cpu") / math.prod(grid)
+        weights[:, 1 : (grid[1] + 1) // 2] *= 2
+        exponent = int(from_spectrum) - int(gradient.is_complex())
+        factor = weights**exponent * (1 if response is None else response.conj())
+        return transform(gradient, grid, factor, from_spectrum).sum_to_size(shape), None, None, None
 
 
-def _transformed(x: Tensor, grid: tuple[int, ...], response: Tensor | None, to_spectrum: bool) -> Tensor:
+def _transform(x: Tensor, grid: tuple[int, ...], response: Tensor | None, to_spectrum: bool) -> Tensor:
     (height, width), batch, which = grid, x.shape[:-2], None
     if response is not None:
         response, which = _plain(response), _pairing(batch, response.shape[:-2])

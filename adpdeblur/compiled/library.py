@@ -9,7 +9,7 @@ from torch import Tensor
 _FOR_A_THREAD = 30_000  # values
 
 
-def _loaded() -> ctypes.CDLL | None:
+def _load() -> ctypes.CDLL | None:
     spec = find_spec("adpdeblur.compiled._library")
     if spec is None or torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         return None
@@ -19,10 +19,15 @@ def _loaded() -> ctypes.CDLL | None:
         return None
 
 
-LIBRARY = _loaded()
+LIBRARY = _load()
+
+
+def is_loaded() -> bool:
+    return LIBRARY is not None
 
 
 def is_tracked(x: Tensor) -> bool:
+    """Whether autograd follows it."""
     return x.requires_grad and torch.is_grad_enabled()
 
 
@@ -31,7 +36,8 @@ def takes(x: Tensor) -> bool:
     return LIBRARY is not None and x.is_cpu and x.dtype in (torch.float32, torch.complex64) and x.numel() > 0
 
 
-def serves(*constants: Tensor) -> bool:
+def takes_constants(*constants: Tensor) -> bool:
+    """For arguments whose gradient the library cannot give."""
     return all(takes(x) and not is_tracked(x) for x in constants)
 
 

@@ -12,6 +12,7 @@ from adpdeblur.formats.metadata.renewal import renewed, stating_orientation
 from adpdeblur.formats.no_data import with_no_data_values
 from adpdeblur.formats.picture import Metadata, Page
 from adpdeblur.formats.samples import Levels, by_strips, full_scale, on_white, rounded
+from adpdeblur.formats.srgb import encode_srgb
 
 _FINEST_DPI = {"jpg": 65_535, "png": 54e6, "bmp": 54e6}  # what their header fields hold
 _METADATA_NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
@@ -63,17 +64,12 @@ def fit_light(page: Page, target: Format) -> Page:
     if "light" in target.holds:
         return replace(page, metadata=replace(page.metadata, icc=None))
     if dtype.kind == "f":  # white is 1 under a profile, and nothing is clipped
-        shown = (lambda light: light) if page.metadata.stays_linear else (lambda light: srgb_encoded(exposure * light))
+        shown = (lambda light: light) if page.metadata.stays_linear else (lambda light: encode_srgb(exposure * light))
         return replace(page, pixels=by_strips(lambda counts: shown(counts / 65535), dtype, page.pixels))
     if page.metadata.stays_linear:
         return page
-    levels = rounded(65535 * srgb_encoded(np.linspace(0, exposure, 65536)), dtype)
+    levels = rounded(65535 * encode_srgb(np.linspace(0, exposure, 65536)), dtype)
     return replace(page, pixels=by_strips(levels.take, dtype, page.pixels))
-
-
-def srgb_encoded(light: np.ndarray) -> np.ndarray:
-    """By sRGB's curve."""
-    return np.where(light <= 0.0031308, 12.92 * light, 1.055 * np.abs(light) ** (1 / 2.4) - 0.055)
 
 
 def _fit_gaps(page: Page, target: Format, warn: Warn) -> Page:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from adpdeblur.compiled.convolutions import FEWEST_CHANNELS, add_products, convolved
-from adpdeblur.compiled.library import serves, takes
+from adpdeblur.compiled import add_products, can_add_products, can_convolve, convolve
 
 PLANES = 12  # of a packed picture: three opponent channels, 2×2 pixels each
 
@@ -71,8 +70,8 @@ class Convolution(nn.Module):
         taps, bias = self.taps().to(x.dtype), self.bias.to(x.dtype)
         if beside is not None:
             taps, bias = torch.cat([taps, beside.taps().to(x.dtype)], 3), bias + beside.bias.to(x.dtype)
-        if self.size == 3 and min(taps.shape[::3]) >= FEWEST_CHANNELS and takes(x):
-            return convolved(x, taps, bias[None] if shift is None else bias + shift, rectify, onto)
+        if can_convolve(x, taps):
+            return convolve(x, taps, bias[None] if shift is None else bias + shift, rectify, onto)
         if shift is not None and len(shift) == 1:  # spares a pass over the result
             bias, shift = bias + shift[0], None
         result = functional.conv2d(x, taps.permute(0, 3, 1, 2), bias, self.stride, (self.size - 1) // 2)
@@ -108,7 +107,7 @@ def _in_pairs(fine: Tensor) -> Tensor:
 
 def descend(down: Convolution, fine: Tensor, shift: Tensor | None, coarse: Tensor | None) -> Tensor:
     """`coarse`, which may be overwritten, plus a 2×2 convolution of stride 2."""
-    if not serves(fine, down.weight):
+    if not can_add_products(fine, down.weight):
         return down(fine, shift, onto=coarse)
     pairs, biases = _in_pairs(fine), (down.bias if shift is None else down.bias + shift).expand(len(fine), -1)
     total = fine.new_zeros(*pairs[:, :, 0].shape[:3], len(down.bias)) if coarse is None else coarse.permute(0, 2, 3, 1)
@@ -122,7 +121,7 @@ def ascend(up: Convolution, coarse: Tensor, fine: Tensor) -> Tensor:
     if fine.requires_grad:  # the gradient of the descent needs it unchanged
         fine = fine.clone()
     pairs = _in_pairs(fine)
-    if not serves(coarse, up.weight):
+    if not can_add_products(coarse, up.weight):
         pairs.add_(up(coarse).permute(0, 2, 3, 1).unflatten(3, (2, -1)).transpose(2, 3))
         return fine
     for item, row in product(range(len(fine)), range(2)):

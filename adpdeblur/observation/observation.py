@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.formats.header import NO_HEADER, Header
+from adpdeblur.formats.srgb import decode_srgb, encode_srgb
 from adpdeblur.observation.box import Box
 from adpdeblur.operators.colour import ToneCurve
 from adpdeblur.operators.filters import binomial_filter
@@ -62,14 +63,6 @@ def cross_fade(before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np
     return result
 
 
-def _light(values: np.ndarray) -> np.ndarray:
-    return np.where(values <= 0.04045, values / 12.92, ((np.maximum(values, 0) + 0.055) / 1.055) ** 2.4)
-
-
-def _srgb(light: np.ndarray) -> np.ndarray:
-    return np.where(light <= 0.0031308, light * 12.92, 1.055 * np.maximum(light, 0) ** (1 / 2.4) - 0.055)
-
-
 @dataclass(frozen=True)
 class Scale:
     """working value = (v − offset) / span. v is the file's number over full scale, in linear light if asked."""
@@ -96,7 +89,7 @@ class Scale:
         ]
         if levels[0] == levels[1]:
             levels = np.array([sample.min(), sample.max()])
-        low, high = (_light if linear else np.asarray)(levels.astype(float) / full_scale(pixels.dtype)).tolist()
+        low, high = (decode_srgb if linear else np.asarray)(levels.astype(float) / full_scale(pixels.dtype)).tolist()
         if not stretch or (0.4 <= high - low <= 1.5 and abs(low) < 1):
             return cls(pixels.dtype, linear=linear, white=white, step=step)
         return cls(pixels.dtype, low, (high - low) / 0.7 or abs(high) or 1.0, linear, white, step)
@@ -114,7 +107,7 @@ class Scale:
         values: np.ndarray = crop.astype(self._exact_type, order="C")
         values /= full_scale(self.dtype)
         if self.linear:
-            values = _light(values)
+            values = decode_srgb(values)
         if (self.offset, self.span) != (0, 1):
             values = (values - self.offset) / self.span
         return values.astype(np.float32, copy=False)
@@ -124,7 +117,7 @@ class Scale:
         values: np.ndarray = working.astype(self._exact_type, copy=False)
         if (self.offset, self.span) != (0, 1):
             values = values * self.span + self.offset
-        return (_srgb(values) if self.linear else values) * full_scale(self.dtype)
+        return (encode_srgb(values) if self.linear else values) * full_scale(self.dtype)
 
 
 def white_of(pixels: np.ndarray, counts: bool = False) -> float | None:

@@ -18,7 +18,7 @@ Place = Sequence[float]
 
 @dataclass(frozen=True, eq=False)
 class Blur(ABC):
-    """It is independent of any grid, and gives the `Operator` for each batch of crops. A kernel is (1 or C, ...)."""
+    """A blur apart from any grid, which gives the `Operator` for each batch of crops. A kernel is (1 or C, ...)."""
 
     parameter: Tensor  # b: one plane, or one for each channel
 
@@ -34,6 +34,7 @@ class Blur(ABC):
         """The one kernel that stands for it."""
 
     def kernel_at(self, place: Place) -> Tensor:
+        """The kernel that acts at this place in the picture."""
         return self.kernel
 
     @property
@@ -70,6 +71,7 @@ class Blur(ABC):
         return self.with_parameter(self.parameter.to(*like))
 
     def grey(self) -> Self:
+        """With one plane for all channels."""
         return self.with_parameter(self.parameter.mean(0, keepdim=True))
 
     def downsample(self, factor: int) -> Self:
@@ -78,6 +80,7 @@ class Blur(ABC):
 
 
 def downsample_kernel(kernel: Tensor, factor: int) -> Tensor:
+    """Kernels (..., h, w) as they act on a picture that is `factor` times smaller."""
     maps = (
         resampling_matrix(size, 2 * (size // 2 // factor) + 5, 1 / factor, cubic=True) for size in kernel.shape[-2:]
     )

@@ -1,12 +1,15 @@
-"""The tone curve between the light that was blurred and the values that a file holds."""
+"""Opponent colours, and the tone curve between the light that was blurred and the values that a file holds."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-# --- Opponent colours: luminance, red against blue, green against magenta. The map is orthonormal.
+SRGB = 2.4  # the γ at which the curve is sRGB's
+_FLARE = 0.055
+_TOE = 0.09  # where sRGB's power gives way to a straight line
 
+# Luminance, red against blue, green against magenta. The map is orthonormal.
 _OPPONENT = (
     (3**-0.5, 3**-0.5, 3**-0.5),
     (2**-0.5, 0.0, -(2**-0.5)),
@@ -14,24 +17,18 @@ _OPPONENT = (
 )
 
 
-def _mixed(matrix: Tensor, x: Tensor, axes: int) -> Tensor:
+def _mix(matrix: Tensor, x: Tensor, axes: int) -> Tensor:
     return (matrix @ x.flatten(-axes)).view(x.shape)
 
 
 def to_opponent(rgb: Tensor, axes: int = 2) -> Tensor:
     """The three channels stand before so many axes of space."""
-    return _mixed(torch.tensor(_OPPONENT, dtype=rgb.dtype, device=rgb.device), rgb, axes)
+    return _mix(torch.tensor(_OPPONENT, dtype=rgb.dtype, device=rgb.device), rgb, axes)
 
 
 def from_opponent(opponent: Tensor, axes: int = 2) -> Tensor:
-    return _mixed(torch.tensor(_OPPONENT, dtype=opponent.dtype, device=opponent.device).T, opponent, axes)
-
-
-# --- The tone curve between the light that was blurred and the values that a file holds.
-
-SRGB = 2.4  # the γ at which the curve is sRGB's
-_FLARE = 0.055
-_TOE = 0.09  # where sRGB's power gives way to a straight line
+    """The inverse of `to_opponent`."""
+    return _mix(torch.tensor(_OPPONENT, dtype=opponent.dtype, device=opponent.device).T, opponent, axes)
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,7 @@ class ToneCurve:
     """light = bᵞ, with b = (v + 0.055) / 1.055. It goes on straight in the deep shadows and above white.
 
     The file's value is v = `span` · working value + `offset`. With γ = 1 the blur acts on the values themselves.
+    Unlike sRGB's own curve in `formats.srgb`, it has any γ, which autograd can fit, and a slope that stays bounded.
     """
 
     gamma: float | Tensor = 1.0

@@ -1,4 +1,4 @@
-"""One scene seen several times, each time under its own kernel."""
+"""Convolution by Fourier transforms, and the larger periodic grid on which a picture's borders are unknown."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.operators.base import Operator, planewise_gradient
+from adpdeblur.operators.base import Operator
 from adpdeblur.operators.fourier import (
     Grid,
     along,
@@ -22,9 +22,8 @@ from adpdeblur.operators.fourier import (
     transfer,
 )
 
-# --- True convolution, and the larger grid on which a picture's borders are unknown.
-
 _WIDEST_BORDER = 32  # samples, in a volume
+_CACHED_SAMPLES = 50_000  # so many stay in the cache while they are transformed
 
 
 class Convolution(Operator):
@@ -51,7 +50,31 @@ class Convolution(Operator):
         if len(self.grid) < 3:
             return super().misfit_gradient(weights, data)
         precision, seen = weights.square(), weights.amax((0, 1, 3, 4)).bool().tolist()
-        return lambda x: planewise_gradient(self.response, self.conjugate, x, precision, data, seen)
+        return lambda x: self._planewise_gradient(x, precision, data, seen)
+
+    def _planewise_gradient(self, x: Tensor, precision: Tensor, data: Tensor, seen: list[bool]) -> Tensor:
+        """Bᵀ P (B x − y) for a volume, with its transforms in slabs that stay in the cache: a third faster.
+
+        `seen` is false for the planes whose precision P is 0 throughout.
+        """
+        plane = tuple(x.shape[-2:])
+        thickness = max(_CACHED_SAMPLES // x[..., 0, :, :].numel(), 1)
+        slabs = [slice(first, first + thickness) for first in range(0, len(seen), thickness)]
+        spectrum = self.response.new_empty(*x.shape[:-1], self.response.shape[-1])
+        for slab in slabs:
+            spectrum[:, :, slab] = spectrum_of(x[:, :, slab])
+        _filter_along_depth(spectrum, self.response)
+        for slab in slabs:
+            if any(seen[slab]):
+                misfit = from_spectrum(spectrum[:, :, slab], plane).sub_(data[:, :, slab])
+                spectrum[:, :, slab] = spectrum_of(misfit.mul_(precision[:, :, slab]))
+            else:
+                spectrum[:, :, slab] = 0
+        _filter_along_depth(spectrum, self.conjugate)
+        gradient = torch.empty_like(x)
+        for slab in slabs:
+            gradient[:, :, slab] = from_spectrum(spectrum[:, :, slab], plane)
+        return gradient
 
     def correlation(self, cross: Tensor) -> Tensor:
         """From a batch's cross spectrum, summed over all that share a plane of the kernel."""
@@ -71,6 +94,24 @@ class Convolution(Operator):
         return float(self.gain.detach().max())
 
 
+def _filter_along_depth(spectrum: Tensor, response: Tensor) -> None:
+    """In place, for a volume whose planes are transformed already."""
+    rows = max(_CACHED_SAMPLES // spectrum[..., 0, :].numel(), 1)
+    for part, factors in zip(spectrum.split(rows, -2), response.split(rows, -2), strict=True):
+        part.copy_(torch.fft.ifft(torch.fft.fft(part, dim=-3).mul_(factors), dim=-3))
+
+
+class Frames(Convolution):
+    """One scene under several kernels: x ↦ (b₁ ∗ x, …, bₙ ∗ x), from (B, 1, H, W) to (B, n, H, W)."""
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return from_spectrum(spectrum_of(y, response=self.conjugate).sum(1, keepdim=True), self.grid)
+
+    @cached_property
+    def gain(self) -> Tensor:
+        return power(self.response).sum(0, keepdim=True)
+
+
 def ramp(picture: Tensor, dim: int, count: int) -> Tensor:
     """So many slices along a negative `dim`, which lead from the picture's last one to its first."""
     share = torch.linspace(0, 1, count + 2, dtype=picture.dtype, device=picture.device)[1:-1]
@@ -86,13 +127,13 @@ def unknown_border(kernel_shape: Grid) -> Grid:
 class Frame:
     """A picture's place in a periodic grid that is so much larger that no blur wraps from one side to the other."""
 
-    shape: Grid
+    shape: Grid  # of the picture
     grid: Grid
-    origin: Grid
+    origin: Grid  # where the picture starts in the grid
 
     @classmethod
     def around(cls, shape: Grid, kernel_shape: Grid, multiple: int = 1) -> "Frame":
-        """Sides and origin are multiples of `multiple`."""
+        """For a picture and a kernel of these shapes. The grid's sides and the origin are multiples of `multiple`."""
         grid, origin = [], []
         for size, reach in zip(shape, unknown_border(kernel_shape), strict=True):
             # A few pixels beyond the kernel's reach let the two sides meet without a step.
@@ -123,20 +164,7 @@ class Frame:
         return picture
 
     def crop(self, x: Tensor) -> Tensor:
+        """The picture's part of something on the grid."""
         for axis, (first, size) in enumerate(zip(self.origin, self.shape, strict=True), -len(self.shape)):
             x = x.narrow(axis, first, size)
         return x
-
-
-# --- One scene seen several times, each time under its own kernel.
-
-
-class Frames(Convolution):
-    """x ↦ (b₁ ∗ x, …, bₙ ∗ x), from (B, 1, H, W) to (B, n, H, W)."""
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return from_spectrum(spectrum_of(y, response=self.conjugate).sum(1, keepdim=True), self.grid)
-
-    @cached_property
-    def gain(self) -> Tensor:
-        return power(self.response).sum(0, keepdim=True)

@@ -17,7 +17,8 @@ def iterate_in_threads(
 ) -> Iterator[Iterator[Outcome]]:
     """The outcomes in order. Jobs that have not begun when the context ends are dropped."""
     threads = torch.get_num_threads()
-    if (at_once := min(threads, len(jobs), most)) <= 1:
+    at_once = min(threads, len(jobs), most)
+    if at_once <= 1:
         yield map(work, jobs)
         return
     pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))

@@ -1,4 +1,8 @@
-"""A spatially varying blur of a few kernels, each with its share of each place."""
+"""Spatially varying blur, Σₖ wₖ (bₖ ∗ x).
+
+In a `Field` the kernels stand at the nodes of a grid, and are blended bilinearly between them (Nagy and O'Leary 1998).
+In `Layers` each of a few kernels has a map of its blend weight. A `KernelField` is either, as users hold it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,8 +34,6 @@ from adpdeblur.operators.fourier import (
     spectrum_of,
     transfer,
 )
-
-# --- A spatially varying blur: kernels at the nodes of a grid, blended bilinearly between them (Nagy and O'Leary 1998).
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,7 @@ class Field(VaryingBlur):
         grids = (np.subtract(origin, frame.origin).tolist() for origin in origins or [(0, 0)])
         return FieldBlur([self.relative_to(start) for start in grids], frame.grid, opponent)
 
-    def shares(self, axis: int, places: Tensor) -> Tensor:
+    def blend_weights(self, axis: int, places: Tensor) -> Tensor:
         """(nodes, places) along one axis. Each column sums to 1."""
         nodes = self.parameter.shape[1 + axis]
         steps = ((places.to(self.parameter) - self.corner[axis]) / self.size[axis]).clamp(0, 1) * (nodes - 1)
@@ -75,7 +77,8 @@ class Field(VaryingBlur):
 
     def sample(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The kernels (1 or C, rows, columns, h, w) at these places."""
-        return torch.einsum("ir,jc,pijhw->prchw", self.shares(0, rows), self.shares(1, columns), self.parameter)
+        down, across = self.blend_weights(0, rows), self.blend_weights(1, columns)
+        return torch.einsum("ir,jc,pijhw->prchw", down, across, self.parameter)
 
     def kernel_at(self, place: Place) -> Tensor:
         return self.sample(*torch.tensor(place)[:, None])[:, 0, 0]
@@ -103,18 +106,6 @@ class Field(VaryingBlur):
         return self._by_spread[-1]
 
 
-def blur_of(field: KernelField, channels: int) -> Blur:
-    """For a picture with so many channels. One node is one kernel."""
-    planes = torch.tensor(field.kernels).movedim(-1, 0)
-    if channels == 1 or bool((planes == planes[:1]).all()):
-        planes = planes.mean(0, keepdim=True)
-    if len(planes) not in (1, channels):
-        raise InputError(f"--kernel has {len(planes)} planes and the picture {channels} channels: give a grey kernel.")
-    if planes.shape[1:3] == (1, 1):
-        return Uniform(planes[:, 0, 0].contiguous())
-    return Field(planes.contiguous(), field.size, corner=field.corner)
-
-
 class _Piece(NamedTuple):
     """Where one node acts in one item of the batch."""
 
@@ -122,28 +113,40 @@ class _Piece(NamedTuple):
     node: tuple[int, int]
     written: tuple[slice, ...]
     read: tuple[slice, ...]  # in the padded picture
-    share: Tensor
-    grid: Grid
+    weight: Tensor  # its blend weight, where it writes
+    grid: Grid  # of its transforms
 
 
-def _pieces(field: Field, item: int, grid: Grid) -> list[_Piece]:
-    lines = []
-    for axis, length in enumerate(grid):
-        shares = field.shares(axis, torch.arange(length) + 0.5)
-        used = [(node, share.nonzero()) for node, share in enumerate(shares) if share.any()]
-        lines.append([(node, slice(int(at[0]), int(at[-1]) + 1), shares[node, at[:, 0]]) for node, at in used])
+class _Span(NamedTuple):
+    """Where one row or column of nodes acts, along its axis."""
+
+    node: int
+    places: slice
+    weight: Tensor
+
+
+def _find_spans(field: Field, axis: int, length: int) -> list[_Span]:
+    spans = []
+    for node, weight in enumerate(field.blend_weights(axis, torch.arange(length) + 0.5)):
+        places = weight.nonzero()[:, 0]
+        if len(places):
+            spans.append(_Span(node, slice(int(places[0]), int(places[-1]) + 1), weight[places]))
+    return spans
+
+
+def _find_pieces(field: Field, item: int, grid: Grid) -> list[_Piece]:
     pieces = []
-    for row, column in product(*lines):
-        node, written = (row[0], column[0]), (row[1], column[1])
+    for row, column in product(_find_spans(field, 0, grid[0]), _find_spans(field, 1, grid[1])):
+        written = row.places, column.places
         sides = zip(written, field.parameter.shape[-2:], strict=True)
         read = tuple(slice(part.start, part.stop + size - 1) for part, size in sides)
         fast = tuple(fast_length(part.stop - part.start, 8) for part in read)
-        pieces.append(_Piece(item, node, written, read, row[2][:, None] * column[2], fast))
+        pieces.append(_Piece(item, (row.node, column.node), written, read, row.weight[:, None] * column.weight, fast))
     return pieces
 
 
 class FieldBlur(Operator):
-    """x ↦ Σⱼ wⱼ (bⱼ ∗ x) on a periodic grid, where the shares wⱼ sum to 1. Even light stays even.
+    """x ↦ Σⱼ wⱼ (bⱼ ∗ x) on a periodic grid, where the blend weights wⱼ sum to 1. Even light stays even.
 
     A batch (B, C, *grid) holds crops of one picture, and each has the field as it is seen from there.
     """
@@ -152,7 +155,7 @@ class FieldBlur(Operator):
         """With `opponent`, x is in opponent colours while the planes are red, green and blue."""
         self.fields, self.grid, self.parameter = fields, grid, fields[0].parameter
         self.opponent = opponent and len(self.parameter) > 1
-        self._pieces = [piece for item, field in enumerate(fields) for piece in _pieces(field, item, grid)]
+        self._pieces = [piece for item, field in enumerate(fields) for piece in _find_pieces(field, item, grid)]
         self._reach = [size // 2 for size in self.parameter.shape[-2:]]
 
     def with_parameter(self, parameter: Tensor) -> Self:
@@ -164,46 +167,48 @@ class FieldBlur(Operator):
         turned = self.parameter.flip(-2, -1)
         return [spectrum_of(turned[:, *piece.node], piece.grid).conj_physical() for piece in self._pieces]
 
-    def _wrapped(self, axis: int) -> Tensor:
+    def _wrapped_places(self, axis: int) -> Tensor:
         reach, length = self._reach[axis], self.grid[axis]
         return torch.arange(-reach, length + reach, device=self.parameter.device) % length
 
-    def _padded(self, x: Tensor) -> Tensor:
-        x = self._colours(x)
+    def _pad(self, x: Tensor) -> Tensor:
+        x = self._to_rgb(x)
         for axis, reach in enumerate(self._reach):
-            before, _, after = self._wrapped(axis).split([reach, self.grid[axis], reach])
+            before, _, after = self._wrapped_places(axis).split([reach, self.grid[axis], reach])
             x = torch.cat([x.index_select(2 + axis, before), x, x.index_select(2 + axis, after)], 2 + axis)
         return x
 
-    def _colours(self, x: Tensor) -> Tensor:
+    def _to_rgb(self, x: Tensor) -> Tensor:
         return from_opponent(x) if self.opponent else x
 
     def __call__(self, x: Tensor) -> Tensor:
-        padded, total = self._padded(x), torch.zeros_like(x)
+        padded, total = self._pad(x), torch.zeros_like(x)
         for piece, response in zip(self._pieces, self._responses, strict=True):
             part = pad_with_zeros(padded[piece.item][:, *piece.read], piece.grid)
-            blurred = apply_filter(part, response)[:, *map(slice, piece.share.shape)]
-            total[piece.item][:, *piece.written].addcmul_(blurred, piece.share)
+            blurred = apply_filter(part, response)[:, *map(slice, piece.weight.shape)]
+            total[piece.item][:, *piece.written].addcmul_(blurred, piece.weight)
         return to_opponent(total) if self.opponent else total
 
-    def _shared(self, y: Tensor, piece: _Piece) -> Tensor:
-        return spectrum_of(y[piece.item][:, *piece.written] * piece.share, piece.grid)
+    def _weighted_spectrum(self, y: Tensor, piece: _Piece) -> Tensor:
+        return spectrum_of(y[piece.item][:, *piece.written] * piece.weight, piece.grid)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        y, (down, across) = self._colours(y), self._reach
+        y, (down, across) = self._to_rgb(y), self._reach
         total = functional.pad(torch.zeros_like(y), (across, across, down, down))
         for piece, response in zip(self._pieces, self._responses, strict=True):
-            spread = from_spectrum(self._shared(y, piece), piece.grid, response.conj())
+            spread = from_spectrum(self._weighted_spectrum(y, piece), piece.grid, response.conj())
             total[piece.item][:, *piece.read] += spread[:, *(slice(part.stop - part.start) for part in piece.read)]
         for axis, length in enumerate(self.grid):
             shape = [length if dim == 2 + axis else size for dim, size in enumerate(total.shape)]
-            total = total.new_zeros(shape).index_add_(2 + axis, self._wrapped(axis), total)
+            total = total.new_zeros(shape).index_add_(2 + axis, self._wrapped_places(axis), total)
         return to_opponent(total) if self.opponent else total
 
     def parameter_gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        padded, y, total = self._padded(x), self._colours(y), torch.zeros_like(self.parameter)
+        padded, y, total = self._pad(x), self._to_rgb(y), torch.zeros_like(self.parameter)
         for piece in self._pieces:
-            cross = spectrum_of(padded[piece.item][:, *piece.read], piece.grid) * self._shared(y, piece).conj()
+            cross = (
+                spectrum_of(padded[piece.item][:, *piece.read], piece.grid) * self._weighted_spectrum(y, piece).conj()
+            )
             lags = from_spectrum(cross.unflatten(0, (-1, len(total))).sum(0), piece.grid)
             total[:, piece.node[0], piece.node[1]] += lags[:, *map(slice, total.shape[-2:])].flip(-2, -1)
         return total
@@ -214,7 +219,7 @@ class FieldBlur(Operator):
         gains = self.parameter.new_zeros(len(self.fields), 1, self.grid[0], self.grid[1] // 2 + 1)
         for piece in self._pieces:
             gain = power(transfer(self.parameter[:, piece.node[0], piece.node[1]], self.grid)).mean(0)
-            gains[piece.item] += gain * piece.share.sum() / math.prod(self.grid)
+            gains[piece.item] += gain * piece.weight.sum() / math.prod(self.grid)
         return gains
 
     @cached_property
@@ -224,9 +229,6 @@ class FieldBlur(Operator):
         sizes.opponent = False
         columns = sizes.adjoint(sizes.parameter.new_ones(len(self.fields), len(self.parameter), *self.grid))
         return float(sizes.parameter.sum((-2, -1)).max() * columns.max())
-
-
-# --- A spatially varying blur of a few kernels, each with its share of each place.
 
 
 def sample_maps(maps: Tensor, size: Place, corner: Place, shape: Sequence[int]) -> Tensor:
@@ -242,9 +244,9 @@ def sample_maps(maps: Tensor, size: Place, corner: Place, shape: Sequence[int]) 
 
 @dataclass(frozen=True, eq=False)
 class Layers(VaryingBlur):
-    """The parameter is (1 + K, h, w), for all channels. The first is a point, with the rest of the shares."""
+    """The parameter is (1 + K, h, w), for all channels. The first is a point, which acts where no other does."""
 
-    shares: Tensor  # (K, rows, columns) from 0 to 255, on the CPU
+    shares: Tensor  # the blend weights (K, rows, columns), from 0 to 255, on the CPU
 
     is_layered: ClassVar[bool] = True
 
@@ -274,14 +276,8 @@ class Layers(VaryingBlur):
         return self
 
 
-def layers_of(field: KernelField) -> Layers:
-    kernels = functional.pad(torch.tensor(field.layers), (0, 0, 0, 0, 1, 0))
-    kernels[0, kernels.shape[1] // 2, kernels.shape[2] // 2] = 1
-    return Layers(kernels, field.size, torch.tensor(field.shares), corner=field.corner)
-
-
 class LayeredBlur(Operator):
-    """x ↦ Σₖ sₖ (bₖ ∗ x) on a periodic grid, for shares (K, B, 1, H, W) that sum to 1."""
+    """x ↦ Σₖ sₖ (bₖ ∗ x) on a periodic grid, for blend weights (K, B, 1, H, W) that sum to 1."""
 
     def __init__(self, kernels: Tensor, shares: Tensor) -> None:
         self.parameter, self.shares, self.grid = kernels, shares, grid_of(shares)
@@ -321,10 +317,30 @@ class LayeredBlur(Operator):
         return float(sizes.parameter.sum((1, 2)).max() * sizes.adjoint(torch.ones_like(self.shares[0])).max())
 
 
-# --- Between the field that users hold and the blur.
+# --- Between a `KernelField` and a `Blur`.
+
+
+def blur_of(field: KernelField, channels: int) -> Blur:
+    """The nodes' blur, for a picture with so many channels. A single node gives a `Uniform` one."""
+    planes = torch.tensor(field.kernels).movedim(-1, 0)
+    if channels == 1 or bool((planes == planes[:1]).all()):
+        planes = planes.mean(0, keepdim=True)
+    if len(planes) not in (1, channels):
+        raise InputError(f"--kernel has {len(planes)} planes and the picture {channels} channels: give a grey kernel.")
+    if planes.shape[1:3] == (1, 1):
+        return Uniform(planes[:, 0, 0].contiguous())
+    return Field(planes.contiguous(), field.size, corner=field.corner)
+
+
+def layers_of(field: KernelField) -> Layers:
+    """The field's layers, after a first one that leaves the picture sharp."""
+    kernels = functional.pad(torch.tensor(field.layers), (0, 0, 0, 0, 1, 0))
+    kernels[0, kernels.shape[1] // 2, kernels.shape[2] // 2] = 1
+    return Layers(kernels, field.size, torch.tensor(field.shares), corner=field.corner)
 
 
 def with_learned(field: KernelField, learned: Blur) -> KernelField:
+    """The field with the kernels of a blur that was made from it and then refined."""
     parameter = learned.parameter.double().cpu()
     if field.layers is not None:
         middle = learned.kernel.double().cpu().movedim(0, -1)[None, None]
@@ -334,7 +350,7 @@ def with_learned(field: KernelField, learned: Blur) -> KernelField:
 
 
 def field_kernel_at(field: KernelField, place: Place) -> Tensor:
-    """(1 or C, h, w): the nodes' kernel there, or the layer that has a larger share."""
+    """(1 or C, h, w): the nodes' kernel there, or the layer that has a larger blend weight."""
     pixel = [int(at) for at in place]
     if field.layers is not None:
         layers = layers_of(field)

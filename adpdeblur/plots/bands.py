@@ -1,4 +1,4 @@
-"""The upper loss against time and work, and how ε and the step size moved."""
+"""The bands that figures are stacked from: pictures, sections, signals, kernels, fields and convergence."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -18,10 +18,31 @@ from adpdeblur.observation.windows import choose_textured_windows
 from adpdeblur.operators.varying import field_kernel_at
 from adpdeblur.plots.canvas import WIDTH, Band, Panel, colour, columns_for, label
 
-# --- Pictures side by side, each above an enlarged crop of the same place.
-
 _OVERVIEW_SIDE = 1000  # pixels; a larger picture is averaged down
 _MARK = "#f0c000"
+_KNEE = 0.05  # of the range: the stretch of faint light is linear below it, and logarithmic above
+_LONGEST = 600  # samples along a section; a larger volume is shown around its brightest place
+_ZOOM = 300  # samples in a signal's enlarged stretch
+_MOST_POINTS = 2000  # in a signal's line
+_MOST_CELLS = 7  # of a field, along its longer side
+_FILLED = 0.7  # of a cell, by its kernel
+_TALLEST = 6.5  # inches
+
+History = Sequence[Mapping[str, Any]]
+
+# Each plot's keys in a history entry, across and up. None counts the steps.
+_PLOTS = (("seconds", "loss"), ("lower_iterations", "loss"), (None, "accuracy"), (None, "step"))
+_NAMES = {
+    "seconds": "seconds",
+    "lower_iterations": "lower iterations",
+    None: "upper step",
+    "loss": "upper loss",
+    "accuracy": "accuracy ε (root mean square)",
+    "step": "step size",
+}
+
+
+# --- Pictures.
 
 
 def _visible(pixels: np.ndarray, scale: Scale) -> np.ndarray:
@@ -47,7 +68,10 @@ def _zoomed_box(observation: Observation) -> Box:
 
 
 def pictures_band(panels: Sequence[Panel], blurred: np.ndarray, weights: np.ndarray | None = None) -> Band:
-    """The crop is where `blurred` has most detail. `weights` run from 0 to 255."""
+    """Pictures side by side, each above an enlarged crop of the same place.
+
+    The crop is where `blurred` has most detail. `weights` run from 0 to 255.
+    """
     planes = np.atleast_3d(blurred)
     scale = Scale.of(planes, stretch=planes.dtype != np.uint8)
     box = _zoomed_box(Observation(planes, scale))
@@ -75,10 +99,7 @@ def pictures_band(panels: Sequence[Panel], blurred: np.ndarray, weights: np.ndar
     return Band(rows * (sum(heights) + 0.6), draw)
 
 
-# --- Photon-limited data, stretched so that their faint parts show, and volumes as their sections.
-
-_KNEE = 0.05  # of the range: the stretch is linear below it, and logarithmic above
-_LONGEST = 600  # samples along a section; a larger volume is shown around its brightest place
+# --- Photon-limited data and volumes.
 
 
 def stretch_for(panels: Sequence[Panel]) -> Callable[[np.ndarray], np.ndarray]:
@@ -133,10 +154,7 @@ def sections_band(panels: Sequence[Panel], blurred: np.ndarray) -> Band:
     return Band(rows * (min(WIDTH / columns * (height + depth) / (width + depth), 7) + 0.6) + 0.3, draw)
 
 
-# --- Signals side by side, each over the input and the truth. A long one also gets an enlarged stretch.
-
-_ZOOM = 300  # samples
-_MOST_POINTS = 2000
+# --- Signals.
 
 
 def _trace(axes: Axes, signal: np.ndarray, part: slice, **look: object) -> None:
@@ -152,6 +170,7 @@ def _trace(axes: Axes, signal: np.ndarray, part: slice, **look: object) -> None:
 
 
 def signals_band(panels: Sequence[Panel], blurred: Panel, reference: np.ndarray | None) -> Band:
+    """Signals side by side, each over the input and the truth. A long one also gets an enlarged stretch."""
     parts = [slice(None)]
     if len(blurred.pixels) > 2 * _ZOOM:
         planes = blurred.pixels[:, None]
@@ -178,10 +197,10 @@ def signals_band(panels: Sequence[Panel], blurred: Panel, reference: np.ndarray 
     return Band(2.4 * rows + 0.3, draw)
 
 
-# --- The kernel before and after: b₀, b* and |b* − b₀|.
+# --- Kernels.
 
 
-def _aligned(*kernels: np.ndarray) -> list[np.ndarray]:
+def _align(*kernels: np.ndarray) -> list[np.ndarray]:
     """Their first planes on one support, with the origins (index `size // 2`) on top of each other."""
     planes = [kernel[..., 0] if kernel.ndim == 3 else kernel for kernel in kernels]
     shape = np.max([plane.shape for plane in planes], 0)
@@ -193,7 +212,7 @@ def _aligned(*kernels: np.ndarray) -> list[np.ndarray]:
 
 def _draw(axes: Axes, values: np.ndarray, limits: tuple[float, float], colours: str, line: str) -> None:
     if values.ndim == 1:
-        axes.plot(np.arange(len(values)) - len(values) // 2, values, color=line, marker="." * (len(values) < 60))
+        axes.plot(np.arange(len(values)) - len(values) // 2, values, color=line, marker="." if len(values) < 60 else "")
         axes.set_xlabel("offset")
     else:
         image = axes.imshow(values, cmap=colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
@@ -205,8 +224,9 @@ def _draw(axes: Axes, values: np.ndarray, limits: tuple[float, float], colours: 
 def kernels_band(
     name: str, first: np.ndarray, learned: np.ndarray, line: str, guess: np.ndarray | None = None, symbol: str = "b"
 ) -> Band:
-    """`guess` is what the user gave, where a search moved on from it before b₀."""
-    start, end, *guesses = _aligned(first, learned, *([] if guess is None else [guess]))
+    """b₀, b* and |b* − b₀|. `guess` is what the user gave, where a search moved on from it before b₀."""
+    kernels = [first, learned] if guess is None else [first, learned, guess]
+    start, end, *guesses = _align(*kernels)
     channel = ", first channel" if learned.ndim == 3 else ""
     shown = {"the guess": guesses[0]} if guesses else {}
     shown |= {f"{symbol}₀": start, f"{symbol}*, {name}{channel}": end}
@@ -224,15 +244,11 @@ def kernels_band(
     return Band(2.0 if learned.ndim == 1 else 2.6, draw)
 
 
-# --- A blur that varies: its kernels over the picture, and the map of where it acts.
-
-_MOST_CELLS = 7  # along the longer side
-_FILLED = 0.7  # of a cell, by its kernel
-_TALLEST = 6.5  # inches
-
-
 def field_band(field: KernelField, pixels: np.ndarray) -> Band:
-    """`field` lies on `pixels`, which may be a region of the picture that it covers."""
+    """A varying blur's kernels over the picture, and the map of where it acts.
+
+    `field` lies on `pixels`, which may be a region of the picture that it covers.
+    """
     planes = np.atleast_3d(pixels)
     scale, shape = Scale.of(planes, stretch=planes.dtype != np.uint8), planes.shape[:2]
     columns = 1 if field.blurred is None else 2
@@ -273,20 +289,7 @@ def _draw_kernels(axes: Axes, field: KernelField, shape: tuple[int, ...]) -> Non
     axes.set_title(f"the blur over the picture ({field.kind}), drawn at {zoom:.2g} times its size")
 
 
-# --- The upper loss against time and work, and how ε and the step size moved.
-
-History = Sequence[Mapping[str, Any]]
-
-# Each plot's keys in a history entry, across and up. None counts the steps.
-_PLOTS = (("seconds", "loss"), ("lower_iterations", "loss"), (None, "accuracy"), (None, "step"))
-_NAMES = {
-    "seconds": "seconds",
-    "lower_iterations": "lower iterations",
-    None: "upper step",
-    "loss": "upper loss",
-    "accuracy": "accuracy ε (root mean square)",
-    "step": "step size",
-}
+# --- Convergence.
 
 
 def _fit_scale(axes: Axes, direction: str, values: Sequence[float], least_ratio: float) -> None:
@@ -309,7 +312,8 @@ def _plot(axes: Axes, histories: Mapping[str, History], across: str | None, up: 
         points = [(entry[across] if across else index, entry[up]) for index, entry in enumerate(history) if entry[up]]
         if points and (len(history) > 1 or up == "loss"):
             x, y = zip(*points, strict=True)
-            axes.plot(x, y, color=colour(name), label=label(name), marker="o" * (len(points) < 25), markersize=3.5)
+            marker = "o" if len(points) < 25 else ""
+            axes.plot(x, y, color=colour(name), label=label(name), marker=marker, markersize=3.5)
             xs, ys = [*xs, *x], [*ys, *y]
     if across:
         _fit_scale(axes, "x", xs, 30)
@@ -321,7 +325,7 @@ def _plot(axes: Axes, histories: Mapping[str, History], across: str | None, up: 
 
 
 def convergence_band(histories: Mapping[str, History]) -> Band:
-    """The histories must be of one problem, or their losses cannot share an axis."""
+    """The upper loss against time and work, and how ε and the step size moved, for methods on one problem."""
 
     def draw(figure: SubFigure) -> None:
         cells = figure.subplots(1, len(_PLOTS))

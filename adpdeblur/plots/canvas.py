@@ -1,4 +1,4 @@
-"""One picture or signal on a sheet."""
+"""The look that all figures share, their parts, and how one becomes a file. Nothing here needs a display."""
 
 import threading
 import warnings
@@ -8,8 +8,6 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from matplotlib import style
 from matplotlib.figure import Figure, SubFigure
-
-# --- The look that all figures share, and how one becomes a file. Nothing here needs a display.
 
 WIDTH = 12.0  # inches
 _TITLE_HEIGHT = 0.35
@@ -76,10 +74,9 @@ def write_figure(file: BinaryIO, title: str, bands: Sequence[Band], dpi: int = 1
         figure.savefig(file, format="png")
 
 
-# --- One picture or signal on a sheet.
-
-
 class Panel(NamedTuple):
+    """One picture or signal on a sheet."""
+
     title: str
     pixels: np.ndarray
     colour: str = "0.45"  # of a signal's line

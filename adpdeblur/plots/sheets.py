@@ -59,7 +59,9 @@ def learning_plots(subject: Subject, results: Mapping[str, Result]) -> list[Band
     histories = {name: result.metrics["history"] for name, result in results.items() if name in METHODS}
     kernels = [kernel_change(subject, name, results[name]) for name in histories if name != "fixed"]
     histories = {name: history for name, history in histories.items() if history}
-    return [*([convergence_band(histories)] if histories else []), *kernels] if kernels else []
+    if kernels and histories:
+        return [convergence_band(histories), *kernels]
+    return kernels
 
 
 def restoration_sheet(subject: Subject, method: str, result: Result, guess: np.ndarray | None) -> list[Band]:

@@ -1,4 +1,4 @@
-"""The elastic net, with its automatic choices: the level that it shrinks towards, and its two weights."""
+"""The elastic net (Zou and Hastie 2005), for things that are mostly zero: spikes, spectral lines, stars."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -14,7 +14,8 @@ from adpdeblur.operators.blur import Blur
 from adpdeblur.regularisers.prior import LowerLevel, Prior, start_from_data
 from adpdeblur.solvers.lower import Expansion, Regulariser
 
-# --- The elastic net (Zou and Hastie 2005), for things that are mostly zero: spikes, spectral lines, stars.
+_NEAR_ZERO = 0.03  # in working values
+_DENSE = 0.55  # the density from which a picture counts as not sparse at all; Gaussian noise has 2/π
 
 
 class ElasticNet(Regulariser):
@@ -48,13 +49,8 @@ class ElasticNet(Regulariser):
         return (x != 0).to(x.dtype)
 
 
-# --- The elastic net, with its automatic choices: the level that it shrinks towards, and its two weights.
-
-_NEAR_ZERO = 0.03  # in working values
-_DENSE = 0.55  # the density from which a picture counts as not sparse at all; Gaussian noise has 2/π
-
-
 def _sample(pixels: np.ndarray, scale: Scale) -> np.ndarray:
+    """Some of the finite pixels, in working values."""
     values = scale.to_unit(subsample(pixels))
     values = values[np.isfinite(values)].astype(float)
     return values if values.size else np.zeros(1)
@@ -62,6 +58,8 @@ def _sample(pixels: np.ndarray, scale: Scale) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ElasticNetPrior(Prior):
+    """It chooses the level to shrink towards, and the two weights."""
+
     is_smooth = False
 
     def choose_scale(self, scale: Scale, pixels: np.ndarray) -> Scale:

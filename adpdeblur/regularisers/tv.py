@@ -1,4 +1,4 @@
-"""Total variation, of each channel or of all three at once."""
+"""Smoothed total variation (Rudin, Osher and Fatemi 1992), of each channel or of all three at once."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -18,7 +18,18 @@ from adpdeblur.regularisers.prior import LowerLevel, Prior, start_from_data
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients, nonlinear_cg
 from adpdeblur.solvers.lower import Expansion, Regulariser
 
-# --- Smoothed total variation (Rudin, Osher and Fatemi 1992), of each channel or of all at once.
+# Tuned together on photographs: α is a factor times `_unit_alpha`, and ν is the step below which TV is a quadratic.
+_GREY, _COLOUR, _NU = 7, 12, 0.01
+_AT_EDGES = 1 / 20  # a picture's detail lies at its edges, where TV is far softer than on average
+# Luminance, red against blue, green against magenta: photographs vary far less in colour than in brightness.
+_COLOUR_WEIGHTS = (0.6, 2.0, 2.5)
+
+# For signals, whose α and ν come from generalised cross-validation.
+_SMOOTHINGS = (0.3, 0.02, 0.002)  # ν: from a quadratic, which suits smooth signals, to nearly true TV, for steps
+_RATIO = 2.5  # between two α that are tried
+_MOST_MOVES = 8
+_SAMPLES = 8192  # looked at, at the most; shorter signals are probed several times
+_CAUTION = 1.3  # on the degrees of freedom: plain cross-validation now and then smooths far too little
 
 
 class TotalVariation(Regulariser):
@@ -37,11 +48,11 @@ class TotalVariation(Regulariser):
     def smoothness(self, x: Tensor) -> float:
         return 4 * (x.dim() - 2) * self._steepest
 
-    def _weighted(self, field: Tensor) -> Tensor:
+    def _weigh(self, field: Tensor) -> Tensor:
         return field
 
     def _root(self, field: Tensor) -> Tensor:
-        return ((self._weighted(field) * field).sum(self._under_root, keepdim=True) + self.nu**2).sqrt()
+        return ((self._weigh(field) * field).sum(self._under_root, keepdim=True) + self.nu**2).sqrt()
 
     def value(self, x: Tensor) -> Tensor:
         return (self.alpha * (self._root(gradient(x)) - self.nu)).sum()
@@ -49,12 +60,12 @@ class TotalVariation(Regulariser):
     def around(self, x: Tensor) -> Expansion:
         field = gradient(x)
         root = self._root(field)
-        stiffness = self._weighted(self.alpha / root)
+        stiffness = self._weigh(self.alpha / root)
         flux = stiffness * field
 
         @cache
         def normal() -> Tensor:
-            return self._weighted(field) / root.square()
+            return self._weigh(field) / root.square()
 
         def hessian(direction: Tensor) -> Tensor:
             change = gradient(direction)
@@ -70,31 +81,16 @@ class TotalVariation(Regulariser):
         return Expansion(gradient_adjoint(flux), hessian, curvature, response)
 
 
-# --- Total variation that lets the three channels share their edges.
-
-# Luminance, red against blue, green against magenta: photographs vary far less in colour than in brightness.
-_WEIGHTS = (0.6, 2.0, 2.5)
-
-
 class ColourTotalVariation(TotalVariation):
     """α Σ (√(Σ_c w_c² ‖∇x_c‖² + ν²) − ν), for pictures in opponent colours."""
 
     _under_root = (0, 2)
 
     def smoothness(self, x: Tensor) -> float:
-        return super().smoothness(x) * max(_WEIGHTS) ** 2
+        return super().smoothness(x) * max(_COLOUR_WEIGHTS) ** 2
 
-    def _weighted(self, field: Tensor) -> Tensor:
-        return field * along(field.new_tensor(_WEIGHTS).square(), 2 - field.dim())
-
-
-# --- TV's weights for a 1D signal, by generalised cross-validation.
-
-_SMOOTHINGS = (0.3, 0.02, 0.002)  # ν: from a quadratic, which suits smooth signals, to nearly true TV, for steps
-_RATIO = 2.5  # between two α that are tried
-_MOST_MOVES = 8
-_SAMPLES = 8192  # looked at, at the most; shorter signals are probed several times
-_CAUTION = 1.3  # on the degrees of freedom: plain cross-validation now and then smooths far too little
+    def _weigh(self, field: Tensor) -> Tensor:
+        return field * along(field.new_tensor(_COLOUR_WEIGHTS).square(), 2 - field.dim())
 
 
 class _Trial(NamedTuple):
@@ -104,7 +100,7 @@ class _Trial(NamedTuple):
     x: Tensor
 
 
-def _trial(level: LowerLevel, sigma: float, alpha: float, nu: float, start: Tensor) -> _Trial:
+def _try_weights(level: LowerLevel, sigma: float, alpha: float, nu: float, start: Tensor) -> _Trial:
     """The score is ‖r‖² / (1 − dof / n)², with dof = tr(B H⁻¹ Bᵀ) from random signs."""
     problem = replace(level.problem, regulariser=TotalVariation(alpha, nu))
     x = nonlinear_cg(problem, start, 3e-3 * min(alpha, sigma), 300).x
@@ -119,12 +115,12 @@ def _trial(level: LowerLevel, sigma: float, alpha: float, nu: float, start: Tens
     return _Trial((rms(problem.misfit(x)) / max(1 - _CAUTION * freedom, 1e-3)) ** 2, alpha, nu, x)
 
 
-def _best_alpha(level: LowerLevel, sigma: float, nu: float) -> _Trial:
+def _search_alpha(level: LowerLevel, sigma: float, nu: float) -> _Trial:
     """Walks from a typical α for as long as the score falls."""
-    first = best = _trial(level, sigma, sigma * max(1, 30 * nu), nu, level.x)
+    first = best = _try_weights(level, sigma, sigma * max(1, 30 * nu), nu, level.x)
     for ratio in (_RATIO, 1 / _RATIO):
         for _ in range(_MOST_MOVES):
-            trial = _trial(level, sigma, best.alpha * ratio, nu, best.x)
+            trial = _try_weights(level, sigma, best.alpha * ratio, nu, best.x)
             if not trial.score < best.score:
                 break
             best = trial
@@ -133,38 +129,33 @@ def _best_alpha(level: LowerLevel, sigma: float, nu: float) -> _Trial:
     return best
 
 
-def cross_validate(observation: Observation, blur: Blur, prior: Prior, nu: float | None) -> tuple[float, float]:
-    """α and ν."""
+def _cross_validate(observation: Observation, blur: Blur, prior: Prior, nu: float | None) -> tuple[float, float]:
+    """α and ν for a signal, by generalised cross-validation. A given ν is kept."""
     whole, width = observation.box, max(_SAMPLES // 4, 8 * blur.kernel.shape[-1])
     boxes = [whole] if whole.size <= _SAMPLES else spread_windows(whole, (width,), 4)
     values, weights = (part.to(blur.parameter) for part in observation.crops(boxes))
     level = prior.lower_level(prior.prepare(values, weights, blur, observation.noise))
-    trials = [_best_alpha(level, observation.noise.sigma, each) for each in ([nu] if nu else _SMOOTHINGS)]
+    trials = [_search_alpha(level, observation.noise.sigma, each) for each in ([nu] if nu else _SMOOTHINGS)]
     best = min(trials, key=lambda trial: trial.score)
     return best.alpha, best.nu
 
 
-# --- Total variation, of each channel or of all three at once.
-
-# Tuned together on photographs: α is a factor times `_unit`, and ν is the step below which TV is a quadratic.
-_GREY, _COLOUR, _NU = 7, 12, 0.01
-_AT_EDGES = 1 / 20  # a picture's detail lies at its edges, where TV is far softer than on average
-
-
-def _unit(sigma: float) -> float:
+def _unit_alpha(sigma: float) -> float:
     """The best α grows a little more slowly than σ²."""
     return sigma**2 * (0.015 / sigma) ** 0.25
 
 
 @dataclass(frozen=True)
 class TvPrior(Prior):
+    """TV of each channel, with α from the noise."""
+
     validated: bool = False  # α and ν come from cross-validation
 
     def fit(self, observation: Observation, blur: Blur) -> Self:
         """Signals differ far more than photographs do, so no rule in σ alone serves them."""
         if observation.axes > 1 or self.settings.alpha is not None:
             return self
-        alpha, nu = cross_validate(observation, blur, self, self.settings.nu)
+        alpha, nu = _cross_validate(observation, blur, self, self.settings.nu)
         return replace(self.with_settings(alpha=alpha, nu=nu), validated=True)
 
     def beta(self, learned: bool) -> float:
@@ -172,7 +163,7 @@ class TvPrior(Prior):
         return super().beta(learned or self.validated)
 
     def lower_level(self, crops: Crops) -> LowerLevel:
-        alpha = self.alpha(_GREY * _unit(crops.sigma))
+        alpha = self.alpha(_GREY * _unit_alpha(crops.sigma))
         nu = self.settings.nu or _NU
         if crops.kernel.dim() > 2:
             return start_from_data(crops, TotalVariation(alpha, nu, _AT_EDGES))
@@ -183,10 +174,12 @@ class TvPrior(Prior):
 
 
 class ColourTvPrior(TvPrior):
+    """TV that lets the three channels share their edges."""
+
     mixes_colours = True
 
     def lower_level(self, crops: Crops) -> LowerLevel:
         if not crops.opponent:
             return super().lower_level(crops)
-        alpha = self.alpha(_COLOUR * _unit(crops.sigma))
+        alpha = self.alpha(_COLOUR * _unit_alpha(crops.sigma))
         return start_from_data(crops, ColourTotalVariation(alpha, self.settings.nu or _NU, _AT_EDGES))

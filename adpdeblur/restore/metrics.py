@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
+from adpdeblur import compiled
 from adpdeblur.blind.candidates import Candidate, Estimate
-from adpdeblur.compiled import library
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.observation.observation import Observation
 from adpdeblur.restore.judging import Judgement
@@ -22,7 +22,7 @@ _LEAST_BELIEF = 128  # of 255; a pixel under it counts as doubted
 
 
 def build_facts() -> dict[str, Any]:
-    return {"compiled": library.LIBRARY is not None}
+    return {"compiled": compiled.is_loaded()}
 
 
 def noise_facts(observation: Observation) -> dict[str, Any]:

@@ -1,5 +1,4 @@
-"""Inexact Newton's method (Nocedal and Wright 2006, Algorithm 7.1), for any strongly convex function that torch can
-differentiate twice."""
+"""Conjugate gradients: for linear systems, for a smooth lower level, and inside Newton's method."""
 
 from collections.abc import Callable
 
@@ -9,7 +8,12 @@ from torch import Tensor
 from adpdeblur.operators.base import dot, rms
 from adpdeblur.solvers.lower import LinearMap, LowerProblem, Solution
 
-# --- Preconditioned conjugate gradients (Hestenes and Stiefel 1952) for A x = b, with A symmetric and positive.
+Gradients = list[Tensor]  # one for each argument of a function
+
+_REFRESH = 10  # iterations of `nonlinear_cg` between updates of its preconditioner
+_FORCING = 0.1  # the residual of each Newton step's linear solve, relative to the gradient
+_MOST_NEWTON_STEPS = 200
+_MOST_HALVINGS = 40
 
 
 def conjugate_gradients(
@@ -21,7 +25,12 @@ def conjugate_gradients(
     max_iterations: int,
     confirm: bool = True,
 ) -> Solution:
-    """Rounding lets the recurrence claim a success that is none, so `confirm` checks the true residual and goes on."""
+    """Solves A x = `target` for a symmetric, positive A (Hestenes and Stiefel 1952).
+
+    `apply` is A, and `precondition` is near its inverse. A `start` of None is zero. `tolerance` is the root mean square
+    of the residual. Rounding lets the recurrence claim a success that is none, so `confirm` checks the true residual
+    and goes on.
+    """
     x = torch.zeros_like(target) if start is None else start
     residual = target if start is None else target - apply(x)
     iterations, size = 0, rms(residual)
@@ -47,13 +56,12 @@ def conjugate_gradients(
     return Solution(x, iterations, size)
 
 
-# --- Fourier-preconditioned nonlinear conjugate gradients, for smooth regularisers.
-
-_REFRESH = 10  # iterations between updates of the preconditioner
-
-
 def nonlinear_cg(problem: LowerProblem, start: Tensor, tolerance: float, max_iterations: int) -> Solution:
-    """Polak-Ribière directions with a majorise-minimise step, which never raises h. On a quadratic it is plain CG."""
+    """Minimises a smooth lower level, until the root mean square of its gradient is at most `tolerance`.
+
+    It takes preconditioned Polak-Ribière directions with a majorise-minimise step, which never raises h. On a quadratic
+    it is plain CG.
+    """
     x, misfit, fresh = start, problem.misfit(start), True
     last: tuple[Tensor, Tensor, Tensor] | None = None
     iterations = 0
@@ -84,15 +92,6 @@ def nonlinear_cg(problem: LowerProblem, start: Tensor, tolerance: float, max_ite
         last, fresh, iterations = (direction, gradient, alignment), False, iterations + 1
 
 
-# --- Inexact Newton's method (Nocedal and Wright 2006, Algorithm 7.1), for any strongly convex function that torch can
-# differentiate twice.
-
-Gradients = list[Tensor]
-
-_FORCING = 0.1  # the residual of each linear solve, as a share of the gradient
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
-
-
 def derivatives(loss: Callable[..., Tensor], *point: Tensor) -> tuple[Gradients, Callable[[Tensor], Gradients]]:
     """The gradient by each argument, and q ↦ the gradients of ⟨∇loss by the first argument, q⟩."""
     with torch.enable_grad():
@@ -106,11 +105,15 @@ def derivatives(loss: Callable[..., Tensor], *point: Tensor) -> tuple[Gradients,
 
 
 def newton_cg(loss: Callable[[Tensor], Tensor], start: Tensor, tolerance: float) -> Solution:
-    """A step is halved until the gradient shrinks. Unlike a fall in the loss, that shows down to the last digit."""
+    """Inexact Newton's method (Nocedal and Wright 2006, Algorithm 7.1), for a strongly convex `loss`, by autograd.
+
+    A step is halved until the gradient shrinks. Unlike a fall in the loss, that shows down to the last digit.
+    """
     x, iterations = start, 0
     [gradient], second = derivatives(loss, x)
-    for _ in range(_MOST_STEPS):
-        if not (size := rms(gradient)) > tolerance:
+    for _ in range(_MOST_NEWTON_STEPS):
+        size = rms(gradient)
+        if not size > tolerance:
             break
 
         def hessian(direction: Tensor, second: Callable[[Tensor], Gradients] = second) -> Tensor:
@@ -118,7 +121,8 @@ def newton_cg(loss: Callable[[Tensor], Tensor], start: Tensor, tolerance: float)
 
         step = conjugate_gradients(hessian, -gradient, None, lambda r: r, _FORCING * size, 10 * x.numel())
         iterations += step.iterations
-        for trial in (x + step.x / 2**halvings for halvings in range(_MOST_HALVINGS)):
+        for halvings in range(_MOST_HALVINGS):
+            trial = x + step.x / 2**halvings
             [slope], bend = derivatives(loss, trial)
             if rms(slope) < size:
                 x, gradient, second = trial, slope, bend

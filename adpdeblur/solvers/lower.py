@@ -1,4 +1,4 @@
-"""The lower level, and what its solvers return."""
+"""The lower level, h(x) = ½ ‖W(B x − y)‖² + α J(x): its regulariser, its data term, and what its solvers return."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,8 +11,6 @@ from torch import Tensor
 
 from adpdeblur.operators.base import Operator, dot
 from adpdeblur.operators.fourier import apply_filter
-
-# --- What the solvers need of a regulariser.
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -44,10 +42,11 @@ class Regulariser(ABC):
         """The Lipschitz constant of the smooth part's gradient, for arguments with the axes of x."""
 
     @abstractmethod
-    def value(self, x: Tensor) -> Tensor: ...
+    def value(self, x: Tensor) -> Tensor:
+        """α J(x), as a tensor of one number."""
 
     def around(self, x: Tensor) -> Expansion:
-        """By autograd."""
+        """The derivatives of the smooth part at x. By default they come from autograd."""
         with torch.enable_grad():
             at = x.detach().requires_grad_()
             [gradient] = torch.autograd.grad(self.value(at), at, create_graph=True)
@@ -59,14 +58,12 @@ class Regulariser(ABC):
         )
 
     def prox(self, x: Tensor, step: float) -> Tensor:
+        """The proximal map of `step` times the non-smooth part."""
         return x
 
     def support(self, x: Tensor) -> Tensor | None:
         """Where x is free to move with the kernel; None for everywhere."""
         return None
-
-
-# --- The lower level, and what its solvers return.
 
 
 class Solution(NamedTuple):
@@ -84,6 +81,7 @@ class Misfit:
     weights: Tensor
 
     def misfit(self, x: Tensor) -> Tensor:
+        """W(B x − y)."""
         return self.weights * (self.operator(x) - self.data)
 
     def weighted_blur(self, x: Tensor) -> Tensor:
@@ -122,6 +120,7 @@ class LowerProblem(Misfit):
         return self.data_gradient(x) + self.regulariser.around(x).gradient
 
     def hessian(self, around: Expansion) -> LinearMap:
+        """d ↦ BᵀW²B d + α ∇²J d, with the regulariser's derivatives `around` some point."""
         squares = self.weights.square()
         return lambda d: self.operator.adjoint(squares * self.operator(d)) + around.hessian(d)
 
@@ -148,6 +147,7 @@ class LowerProblem(Misfit):
 
     @property
     def smoothness(self) -> float:
+        """L, the Lipschitz constant of the smooth part's gradient."""
         return self.data_smoothness + self.regulariser.smoothness(self.data)
 
 

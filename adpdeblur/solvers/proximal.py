@@ -1,4 +1,4 @@
-"""Accelerated projected gradients with a step for each place, for a lower bound and weights that vary widely."""
+"""Proximal gradient descent, plain and accelerated. Autograd can differentiate through both."""
 
 import math
 from collections.abc import Callable
@@ -10,14 +10,12 @@ from torch import Tensor
 from adpdeblur.operators.base import dot, rms
 from adpdeblur.solvers.lower import LowerProblem, Solution
 
-# --- Proximal gradient descent, plain and accelerated. Autograd can differentiate through both.
-
 
 def _step_size(problem: LowerProblem, wanted: float | None) -> float:
     return min(wanted or math.inf, 1 / problem.smoothness)
 
 
-def _advance(problem: LowerProblem, y: Tensor, step: float) -> tuple[Tensor, float]:
+def _proximal_step(problem: LowerProblem, y: Tensor, step: float) -> tuple[Tensor, float]:
     """x = prox(y − t ∇f(y)), and the size of the gradient mapping G = (y − x) / t.
 
     G + ∇f(x) − ∇f(y) is a subgradient of h at x, and for t ≤ 1/L it is no longer than G. So ‖x − x̂‖ ≤ ‖G‖ / μ,
@@ -27,7 +25,8 @@ def _advance(problem: LowerProblem, y: Tensor, step: float) -> tuple[Tensor, flo
     descended = y.add(gradient, alpha=-step)
     x = problem.regulariser.prox(descended, step)
     # Written from the gradient, so that a step too short to change y in floating point does not pass for G = 0.
-    return x, rms(gradient if x is descended else gradient.detach().add((descended - x).detach(), alpha=1 / step))
+    mapping = gradient if x is descended else gradient.detach().add((descended - x).detach(), alpha=1 / step)
+    return x, rms(mapping)
 
 
 def proximal_gradient(
@@ -37,7 +36,7 @@ def proximal_gradient(
     step = _step_size(problem, step)
     x, iterations, residual = start, 0, math.inf
     while residual > tolerance and iterations < max_iterations:
-        x, residual = _advance(problem, x, step)
+        x, residual = _proximal_step(problem, x, step)
         iterations += 1
     return Solution(x, iterations, residual)
 
@@ -47,6 +46,7 @@ def fista(
 ) -> Solution:
     """FISTA for strongly convex problems (Chambolle and Pock 2016, Algorithm 5), with adaptive restarts.
 
+    This is the paper's lower solver, whose momentum follows from μ and whose residual bounds the error.
     TV's working μ is left out: it would damp the momentum, and take four times the iterations.
     """
     step = _step_size(problem, step)
@@ -55,7 +55,7 @@ def fista(
     t, iterations, residual = 1.0, 0, math.inf
     while residual > tolerance and iterations < max_iterations:
         last_x = x
-        x, residual = _advance(problem, y, step)
+        x, residual = _proximal_step(problem, y, step)
         move = x - last_x
         last_t = 1.0 if dot((y - x).detach(), move.detach()) > 0 else t  # the momentum has led uphill
         t = (1 - q * last_t**2 + math.sqrt((1 - q * last_t**2) ** 2 + 4 * last_t**2)) / 2
@@ -64,23 +64,32 @@ def fista(
     return Solution(x, iterations, residual)
 
 
-# --- Accelerated projected gradients with a step for each place, for a lower bound and weights that vary widely.
-
-
 class Stride(NamedTuple):
-    """An iterate, with the momentum that it has gathered."""
+    """An iterate of `accelerate`, with the momentum that it has gathered."""
 
     x: Tensor
-    ahead: Tensor  # where the next gradient is taken
-    taken: int = 0
+    ahead: Tensor  # where the next step starts
+    taken: int = 0  # steps so far
+
+
+def accelerate(descend: Callable[[Tensor], Tensor], stride: Stride, times: int, most: float = 1.0) -> Stride:
+    """Takes a projected gradient step so many times, with Nesterov's momentum k / (k + 3), up to `most`.
+
+    It tests nothing on the way, so it serves where the effort is fixed in advance.
+    """
+    x, ahead, count = stride
+    for taken in range(count, count + times):
+        last, x = x, descend(ahead)
+        ahead = x.lerp(last, -min(taken / (taken + 3), most))
+    return Stride(x, ahead, count + times)
 
 
 def advance(
     stride: Stride, gradient: Callable[[Tensor], Tensor], steps: Tensor, floor: Tensor, times: int, most: float
 ) -> Stride:
-    """`steps` is the inverse of a diagonal matrix above the Hessian, and `most` limits the momentum."""
-    x, ahead, count = stride
-    for taken in range(count, count + times):
-        last, x = x, torch.addcmul(ahead, steps, gradient(ahead), value=-1).clamp_(min=floor)
-        ahead = x.lerp(last, -min(taken / (taken + 3), most))
-    return Stride(x, ahead, count + times)
+    """`accelerate` for x ≥ `floor`. `steps` has a step size for each place: 1 / a diagonal above the Hessian."""
+
+    def descend(x: Tensor) -> Tensor:
+        return torch.addcmul(x, steps, gradient(x), value=-1).clamp_(min=floor)
+
+    return accelerate(descend, stride, times, most)

@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image
 
 from adpdeblur.formats import Page, Picture
-from adpdeblur.formats.convert import srgb_encoded
 from adpdeblur.formats.samples import by_strips, full_scale
+from adpdeblur.formats.srgb import encode_srgb
 from adpdeblur.observation.observation import subsample
 
 _KNEE = 0.05  # of the range: a stretch is linear below it, and logarithmic above
@@ -49,7 +49,7 @@ def image_of(pixels: np.ndarray, page: Page, stretch: Levels | None) -> Image.Im
             light = np.nan_to_num((strip.astype(np.float32) - stretch.black) / (stretch.white - stretch.black))
             return 255 * np.arcsinh(light.clip(0, 1) / _KNEE) / np.arcsinh(1 / _KNEE)
         values = np.nan_to_num(strip.astype(np.float32) / top).clip(0, 1)
-        return 255 * (values if exposure is None else srgb_encoded(exposure * values)).clip(0, 1)
+        return 255 * (values if exposure is None else encode_srgb(exposure * values)).clip(0, 1)
 
     planes = pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., :1]
     planes = planes if pixels.dtype == np.uint8 and not stretch else by_strips(shown, np.dtype(np.uint8), planes)

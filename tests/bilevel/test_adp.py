@@ -50,7 +50,7 @@ def test_guided_accuracy_and_loss_bounds_hold(photograph, accuracy):
     exact = problem.solve_lower(theta, start, 1e-12)
     rough = problem.solve_lower(theta, torch.zeros_like(start), accuracy)
     assert rms(rough.x - exact.x) <= rough.error <= accuracy
-    narrow = problem.narrowed(rough, problem.hypergradient(rough, None, rough.error).adjoint)
+    narrow = problem.narrow(rough, problem.hypergradient(rough, None, rough.error).adjoint)
     assert rough.least <= narrow.least <= exact.loss + 1e-12
     assert exact.loss - 1e-12 <= narrow.most <= rough.most
 

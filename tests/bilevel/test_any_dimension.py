@@ -83,6 +83,6 @@ def test_the_bounds_in_psi_hold(shape, size):
     problem = AdpProblem(first, first.operator, 1.5, 0.3, solver=fista)
     exact, rough = (problem.solve_lower(torch.zeros(1, *size).double(), first.data, e) for e in (1e-11, 0.05))
     assert rms(rough.x - exact.x) <= rough.error
-    narrow = problem.narrowed(rough, problem.hypergradient(rough, None, rough.error).adjoint)
+    narrow = problem.narrow(rough, problem.hypergradient(rough, None, rough.error).adjoint)
     assert rough.least <= narrow.least <= exact.loss + 1e-12
     assert exact.loss - 1e-12 <= narrow.most <= rough.most

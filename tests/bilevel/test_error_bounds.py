@@ -9,7 +9,8 @@ import pytest
 import torch
 from scipy.optimize import nnls
 
-from adpdeblur.bilevel.adp import AdpProblem, bound_blurred_error
+from adpdeblur.bilevel.adp import AdpProblem
+from adpdeblur.bilevel.bounds import bound_blurred_error
 from adpdeblur.bilevel.maid import MaidSettings, maid
 from adpdeblur.bilevel.problem import History
 from adpdeblur.operators.matrix import Matrix, convolution_matrix
@@ -73,7 +74,7 @@ def test_the_range_holds_the_exact_loss_with_any_adjoint(kind, learned, seed):
         unbounded = point._replace(least=-np.inf, most=np.inf)
         unsolved = replace(problem, max_iterations=1).hypergradient(point, random(seed, 1, 1, SIZE), accuracy)
         for _, adjoint in (problem.hypergradient(point, None, accuracy), unsolved):
-            narrow = problem.narrowed(unbounded, adjoint)
+            narrow = problem.narrow(unbounded, adjoint)
             assert -np.inf < narrow.least <= exact <= narrow.most < np.inf
         assert point.least <= exact <= point.most
 
@@ -83,14 +84,14 @@ def test_the_range_holds_the_exact_loss_with_any_adjoint(kind, learned, seed):
 def test_the_range_is_of_second_order(kind, learned):
     problem, theta = make_problem(kind, learned), SHIFT * random(3, 1, SIZE, SIZE)
     point = problem.solve_lower(theta, problem.first.data, 1e-5)
-    assert problem.narrowed(point, problem.hypergradient(point, None, 1e-5).adjoint).width < point.width / 50
+    assert problem.narrow(point, problem.hypergradient(point, None, 1e-5).adjoint).width < point.width / 50
 
 
 def test_an_exact_point_needs_no_narrowing():
     problem = make_problem("sparse", False)
     problem = replace(problem, first=replace(problem.first, data=0 * problem.first.data))
     point = problem.solve_lower(0 * problem.given.parameter, problem.first.data, 1e-3)
-    assert problem.narrowed(point, Solution(point.x, 0, 0.0)).width == 0
+    assert problem.narrow(point, Solution(point.x, 0, 0.0)).width == 0
 
 
 @pytest.mark.parametrize("distance", [0, 0.05, 1])

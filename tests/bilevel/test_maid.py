@@ -46,7 +46,7 @@ class Quadratic:
         self.exact[loss] = self.loss(self.exact_x(theta), theta)
         return Point(theta, x, count, residual, loss, loss - linear, loss + linear + residual**2 / 2)
 
-    def narrowed(self, point, adjoint):
+    def narrow(self, point, adjoint):
         return point
 
     def tangent(self, point, direction, accuracy):

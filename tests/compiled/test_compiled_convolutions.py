@@ -5,7 +5,7 @@ from scipy.signal import correlate
 
 import adpdeblur
 from adpdeblur.compiled import library
-from adpdeblur.compiled.convolutions import add_products, convolved
+from adpdeblur.compiled.convolutions import add_products, convolve
 
 
 def noise(*shape, seed):
@@ -23,7 +23,7 @@ def test_it_is_scipys_correlation(threads, height, width, inputs, outputs, recti
     sums += bias.numpy()[..., None, None]
     expected = (sums.clip(0) if rectify else sums) + adds * before.numpy()
 
-    result = convolved(x, taps, bias, rectify, before if adds else None)
+    result = convolve(x, taps, bias, rectify, before if adds else None)
     np.testing.assert_allclose(result, expected, atol=1e-3)
 
 
@@ -63,5 +63,5 @@ def test_its_gradients_are_those_of_torch_in_float64(threads, height, width, inp
     expected = torch.autograd.grad(sums.relu() if rectify else sums, exact, error)
 
     ours = [part.requires_grad_() for part in parts]
-    for gradient, truth in zip(torch.autograd.grad(convolved(*ours, rectify), ours, error), expected, strict=True):
+    for gradient, truth in zip(torch.autograd.grad(convolve(*ours, rectify), ours, error), expected, strict=True):
         np.testing.assert_allclose(gradient, truth, atol=1e-4 * float(truth.abs().max()))

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adpdeblur.formats.srgb import decode_srgb
+
 # x and y of white, red, green and blue. The codes are those of ITU-T H.273, which PNG, HEIC and AVIF share.
 _D65 = (0.3127, 0.3290)
 _P3 = (0.680, 0.320, 0.265, 0.690, 0.150, 0.060)
@@ -62,7 +64,7 @@ class ColourTag:
         if self.gamma:
             return signal**self.gamma
         if not (self.codes and self.is_hdr):
-            return np.where(signal <= 0.04045, signal / 12.92, ((signal + 0.055) / 1.055) ** 2.4)
+            return decode_srgb(signal)
         # The curves of ITU-R BT.2100, on a display of 1000 cd/m² for HLG. Paper white is 203 cd/m² (BT.2408).
         if self.codes[1] == _PQ:
             power = signal ** (32 / 2523)
