@@ -26,7 +26,7 @@ def decibels(difference: np.ndarray) -> str:
 
 def compare(spec: str, noise: float) -> None:
     kernel = load_kernel(spec)
-    tiles = plan_tiles(Box.of(SHAPE), torch.tensor(kernel).float()[None], noise, None, restores=True)
+    tiles = plan_tiles(Box.of(SHAPE), torch.tensor(kernel).float()[None], noise, None, is_unrolled=True)
     scene = mosaic(SHAPE[0] + kernel.shape[0] - 1, SHAPE[1] + kernel.shape[1] - 1)
     rows, columns = np.ogrid[: scene.shape[0], : scene.shape[1]]
     seams = np.zeros(SHAPE, bool)
