@@ -16,10 +16,9 @@ from adpdeblur.burst.stacking import Frame, stack_frames
 from adpdeblur.errors import InputError
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.field_files import field_of, needs_a_picture, piped_content, write_field
-from adpdeblur.kernels.field_fitting import check_map, fitted
-from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.fields import KernelField, check_map, fitted
+from adpdeblur.kernels.load import load_volume_kernel, voxel_of
 from adpdeblur.kernels.support import HasDepth
-from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.layout import with_channels
 from adpdeblur.observation.observation import full_scale

@@ -11,7 +11,7 @@ from skimage.restoration import richardson_lucy
 
 import adpdeblur
 from adpdeblur.kernels import load_kernel
-from adpdeblur.kernels.volumes import load_volume_kernel
+from adpdeblur.kernels.load import load_volume_kernel
 from benchmarks.pictures import print_header, print_row
 from benchmarks.specimens import GAIN, OFFSET, READ_NOISE, exposed, galaxy, tissue
 from benchmarks.speed import measure

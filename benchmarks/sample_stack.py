@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 from matplotlib.figure import Figure
 
-from adpdeblur.kernels.volumes import load_volume_kernel
+from adpdeblur.kernels.load import load_volume_kernel
 from benchmarks.photons import OPTICS, VOXEL, psnr
 from benchmarks.pictures import SAMPLES
 from benchmarks.specimens import OFFSET, exposed, tissue

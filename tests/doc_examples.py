@@ -19,7 +19,7 @@ from astropy.io import fits
 from PIL import Image
 
 from adpdeblur.kernels import load_kernel
-from adpdeblur.kernels.volumes import load_volume_kernel
+from adpdeblur.kernels.load import load_volume_kernel
 from adpdeblur.models.judge import SHIPPED as JUDGE
 from adpdeblur.models.unrolled import SHIPPED
 from benchmarks.photons import OPTICS, VOXEL

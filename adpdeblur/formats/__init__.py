@@ -1,9 +1,8 @@
 """Pictures and 1D signals, read and written back whole. Each codec is imported when a file needs it."""
 
 from adpdeblur.formats.catalogue import PICTURE_SUFFIXES, SIGNAL_SUFFIXES, format_of_suffix, stem_of, suffix_of
+from adpdeblur.formats.files import check_writable_format, output_format, read_picture, write_picture
 from adpdeblur.formats.picture import Metadata, Page, Picture
-from adpdeblur.formats.read import read_picture
-from adpdeblur.formats.write import check_writable_format, output_format, write_picture
 
 __all__ = [
     "PICTURE_SUFFIXES",

@@ -6,9 +6,11 @@ If its own metadata speaks of the samples' values, it has `with_levels(page, lev
 
 import importlib
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import PurePath
 from types import ModuleType
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Format:
     dtypes: tuple[str, ...] = ()  # none listed: any
     longest_side: int = 2**31 - 1
     is_deep: bool = False  # it holds the top 10 or 12 bits of uint16 too
+    packing: str = ""  # as in `read_gzipped`: how the names of its module's functions end
 
     @property
     def name(self) -> str:
@@ -42,6 +45,14 @@ class Format:
     def module(self) -> ModuleType:
         return importlib.import_module(f"adpdeblur.formats.codecs.{self.module_name}")
 
+    @property
+    def read(self) -> Callable[..., Any]:
+        return getattr(self.module, f"read{self.packing}")
+
+    @property
+    def write(self) -> Callable[..., list[str]]:
+        return getattr(self.module, f"write{self.packing}")
+
 
 _PHOTO = ("grey-or-rgb", "icc", "exif", "xmp")
 _PNG = (*_PHOTO, "alpha", "dpi", "colour", "photoshop", "comment", "frames")
@@ -50,7 +61,6 @@ _HEIF = (*_PHOTO, "alpha", "colour", "attachments", "pages", "sizes")
 _ANY_PICTURE = ("grey-or-rgb", "channels", "alpha", "pages")
 _TIFF = (*_PHOTO, *_ANY_PICTURE, "sizes", "dpi", "no-data", "photoshop", "orientation")
 _FITS = ("grey-or-rgb", "channels", "pages", "light", "whole-no-data")
-_FITS_SUFFIXES = ("fits", "fit", "fts")
 _RAW_SUFFIXES: tuple[str, ...] = ("dng", "3fr", "arw", "cr2", "cr3", "crw", "dcr", "erf", "fff", "iiq", "kdc", "mef")
 _RAW_SUFFIXES += ("mos", "mrw", "nef", "nrw", "orf", "pef", "raf", "rw2", "rwl", "sr2", "srf", "srw", "x3f")
 _RAW_SIGNATURE = rb"FUJIFILM|IIR[OS]|MMOR|IIU\0|....ftypcrx |II....HEAPCCDR|\0MRM|FOVb"
@@ -65,9 +75,9 @@ FORMATS = {
         Format("WebP", "webp", ("webp",), rb"RIFF....WEBP", (*_PHOTO, "alpha", "frames"), ("uint8",), 16_383),
         Format("BMP", "bmp", ("bmp",), rb"BM.{12}.\0\0\0", ("grey-or-rgb", "dpi", "icc"), ("uint8",)),
         Format(".npy", "npy", ("npy",), rb"\x93NUMPY", (*_ANY_PICTURE, "signal", "light")),
-        Format("FITS", "fits", _FITS_SUFFIXES, rb"SIMPLE  =", _FITS),
-        Format("FITS", "fits.gzipped", tuple(f"{one}.gz" for one in _FITS_SUFFIXES), rb"\x1f\x8b", _FITS),
-        Format("FITS", "fits.tiled", (*(f"{one}.fz" for one in _FITS_SUFFIXES), "fz"), rb"SIMPLE  =", _FITS),
+        Format("FITS", "fits", ("fits", "fit", "fts"), rb"SIMPLE  =", _FITS),
+        Format("FITS", "fits", ("fits.gz", "fit.gz", "fts.gz"), rb"\x1f\x8b", _FITS, packing="_gzipped"),
+        Format("FITS", "fits", ("fits.fz", "fit.fz", "fts.fz", "fz"), rb"SIMPLE  =", _FITS, packing="_tiled"),
         Format("EXR", "exr", ("exr",), rb"v/1\x01", ("grey-or-rgb", "alpha", "light"), ("float16", "float32")),
         Format("camera raw", "raw", _RAW_SUFFIXES, _RAW_SIGNATURE),
         Format("CZI", "microscopes.czi", ("czi",), rb"ZISRAWFILE"),
@@ -98,7 +108,7 @@ def stem_of(path: PurePath) -> str:
 def result_stem_of(path: PurePath) -> str:
     """A microscope's own file becomes an OME-TIFF, which viewers know by its name."""
     named = FORMATS.get(format_of_suffix(path.suffix) or "")
-    return stem_of(path) + ".ome" * bool(named and named.family == "microscopes")
+    return stem_of(path) + (".ome" if named and named.family == "microscopes" else "")
 
 
 def format_of_suffix(suffix: str) -> str | None:

@@ -8,10 +8,9 @@ import numpy as np
 from adpdeblur.formats.catalogue import Format
 from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata.orientation import as_stored
-from adpdeblur.formats.metadata.renewal import renewed, stating_orientation
-from adpdeblur.formats.no_data import with_no_data_values
-from adpdeblur.formats.picture import Metadata, Page
-from adpdeblur.formats.samples import Levels, by_strips, full_scale, on_white, rounded
+from adpdeblur.formats.metadata.renewal import renew_metadata, state_orientation
+from adpdeblur.formats.picture import Metadata, Page, with_no_data_values
+from adpdeblur.formats.samples import Levels, by_strips, full_scale, on_white, round_to
 from adpdeblur.formats.srgb import encode_srgb
 
 _FINEST_DPI = {"jpg": 65_535, "png": 54e6, "bmp": 54e6}  # what their header fields hold
@@ -42,7 +41,7 @@ def _fit_orientation(page: Page, source: Format, target: Format, warn: Warn) -> 
         page = as_stored(page)
     else:
         turn = 1
-    return replace(page, metadata=stating_orientation(page.metadata, turn, warn))
+    return replace(page, metadata=state_orientation(page.metadata, turn, warn))
 
 
 def _fit_colour(page: Page, target: Format) -> Page:
@@ -68,7 +67,7 @@ def fit_light(page: Page, target: Format) -> Page:
         return replace(page, pixels=by_strips(lambda counts: shown(counts / 65535), dtype, page.pixels))
     if page.metadata.stays_linear:
         return page
-    levels = rounded(65535 * encode_srgb(np.linspace(0, exposure, 65536)), dtype)
+    levels = round_to(65535 * encode_srgb(np.linspace(0, exposure, 65536)), dtype)
     return replace(page, pixels=by_strips(levels.take, dtype, page.pixels))
 
 
@@ -90,7 +89,7 @@ def _fit_pixels(page: Page, target: Format, warn: Warn) -> Page:
     if not _holds_dtype(target, pixels.dtype):
         pixels = _to_float(pixels, warn) if "float32" in target.dtypes else _to_integers(pixels, target, warn)
     if alpha is not None and alpha.dtype != pixels.dtype:
-        alpha = rounded(alpha * (full_scale(pixels.dtype) / full_scale(alpha.dtype)), pixels.dtype)
+        alpha = round_to(alpha * (full_scale(pixels.dtype) / full_scale(alpha.dtype)), pixels.dtype)
     if alpha is not None and "alpha" not in target.holds:
         if alpha.min() < full_scale(alpha.dtype):
             warn(f"{target.title} cannot hold transparency, so the picture was laid on white")
@@ -113,7 +112,7 @@ def _fit_metadata(page: Page, target: Format, keep_native: bool, warn: Warn) -> 
         warn(f"{', '.join(lost)} could not be kept in {target.title}")
     if "exif" not in target.holds:
         return metadata
-    return renewed(replace(page, metadata=metadata), keep_native and "attachments" in target.holds, warn)
+    return renew_metadata(replace(page, metadata=metadata), keep_native and "attachments" in target.holds, warn)
 
 
 def _holds_dtype(target: Format, dtype: np.dtype) -> bool:

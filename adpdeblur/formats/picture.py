@@ -1,7 +1,9 @@
-"""A picture in memory, with all that is needed to write it back."""
+"""A picture in memory, with all that is needed to write it back: its pages, frames and gaps."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats.metadata.colour import ColourTag
+from adpdeblur.formats.samples import full_scale
 from adpdeblur.formats.scenes import Scene, Voxel, hold_each_page_once
 
 
@@ -135,3 +138,63 @@ class Picture:
         page = Page.from_samples(array, Metadata(), has_alpha=array.shape[2:] == (4,))
         fits_png = page.pixels.dtype in (np.uint8, np.uint16) and page.pixels.shape[2] in (1, 3)
         return cls([page], "png" if fits_png else "tif")
+
+
+# Animations
+
+
+def as_animation(frames: Sequence[tuple[Page, float]], plays: int) -> list[Page]:
+    """From each whole frame and the seconds for which it is shown. `plays` is 0 for an endless loop."""
+    pages = [page for page, _ in frames]
+    if all(page.alpha is None or page.alpha.min() == full_scale(page.alpha.dtype) for page in pages):
+        pages = [replace(page, alpha=None) for page in pages]
+    if len(pages) == 1:
+        return pages
+    scenes = (Scene.of(np.arange(len(pages)), "T"),)
+    return [
+        replace(page, metadata=replace(page.metadata, duration=seconds, plays=plays, scenes=scenes))
+        for page, (_, seconds) in zip(pages, frames, strict=True)
+    ]
+
+
+# A value that stands for "no data" is set aside on reading, and put back on writing
+
+
+def with_gaps(page: Page, value: float) -> Page:
+    """The gaps get a stand-in, or a value such as -9999 would decide the picture's range."""
+    pixels = page.pixels
+    stored = _in_dtype(value, pixels.dtype)
+    if stored is None:
+        return page
+    gaps = pixels == stored
+    if gaps.any() and pixels.dtype.kind == "f":
+        pixels = np.where(gaps, np.nan, pixels)
+    elif gaps.any() and not gaps.all():
+        seen = pixels[~gaps]
+        pixels = np.where(gaps, np.quantile(seen[:: 1 + seen.size // 100_000], 0.5, method="lower"), pixels)
+    return replace(page, pixels=pixels, gaps=gaps, metadata=replace(page.metadata, no_data=stored.item()))
+
+
+def with_no_data_values(page: Page) -> Page:
+    """The value is back in the gaps, and nowhere else."""
+    value, dtype = page.metadata.no_data, page.pixels.dtype
+    if value is None or page.gaps is None:
+        return page
+    if dtype.kind == "f":
+        neighbour = np.nextafter(dtype.type(value), dtype.type(0 if value else 1))
+    else:
+        neighbour = value + (1 if value < np.iinfo(dtype).max else -1)
+    pixels = page.pixels.copy()
+    pixels[pixels == value] = neighbour
+    pixels[page.gaps] = value
+    return replace(page, pixels=pixels)
+
+
+def _in_dtype(value: float, dtype: np.dtype) -> np.generic | None:
+    """None for NaN, which is a gap anyway, and for a value that no sample can have."""
+    if math.isnan(value):
+        return None
+    if dtype.kind == "f":
+        largest = float(np.finfo(dtype).max)  # often written with too few digits
+        return dtype.type(math.copysign(largest, value) if math.isclose(abs(value), largest, rel_tol=1e-5) else value)
+    return dtype.type(value) if np.iinfo(dtype).min <= value <= np.iinfo(dtype).max and value == int(value) else None

@@ -12,7 +12,7 @@ def full_scale(dtype: np.dtype) -> float:
     return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
 
 
-def rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def round_to(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind != "f":
         values = np.rint(np.clip(values, np.iinfo(dtype).min, np.iinfo(dtype).max))
     return values.astype(dtype)
@@ -34,7 +34,7 @@ class Levels:
         moved = (values.astype(np.float64) - self.black) * self.gain
         if self.dtype.kind == "f":
             return moved.clip(np.finfo(self.dtype).min, np.finfo(self.dtype).max).astype(self.dtype)
-        return rounded(np.nan_to_num(moved), self.dtype)
+        return round_to(np.nan_to_num(moved), self.dtype)
 
 
 def strips(array: np.ndarray) -> Iterator[slice]:
@@ -45,7 +45,7 @@ def strips(array: np.ndarray) -> Iterator[slice]:
 def by_strips(function: Callable[..., np.ndarray], dtype: np.dtype, *arrays: np.ndarray) -> np.ndarray:
     result = np.empty(arrays[0].shape, dtype)
     for rows in strips(result):
-        result[rows] = rounded(function(*(array[rows] for array in arrays)), dtype)
+        result[rows] = round_to(function(*(array[rows] for array in arrays)), dtype)
     return result
 
 
@@ -56,12 +56,12 @@ def spread(samples: np.ndarray, bits: int) -> np.ndarray:
     return by_strips(Levels(samples.dtype, gain=full_scale(samples.dtype) / (2**bits - 1)).of, samples.dtype, samples)
 
 
-def premultiplied(pixels: np.ndarray, alpha: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def premultiply(pixels: np.ndarray, alpha: np.ndarray, dtype: np.dtype) -> np.ndarray:
     opaque = full_scale(alpha.dtype)
     return by_strips(lambda colour, cover: colour * (cover.astype(float) / opaque), dtype, pixels, alpha[..., None])
 
 
-def straightened(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def unpremultiply(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """The colours before they were multiplied by alpha."""
     opaque = full_scale(alpha.dtype)
 

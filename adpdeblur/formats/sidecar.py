@@ -9,7 +9,7 @@ from adpdeblur.formats.convert import keeps_orientation
 from adpdeblur.formats.errors import Warn, reading
 from adpdeblur.formats.metadata import xmp
 from adpdeblur.formats.metadata.orientation import as_stored, remaining_turn
-from adpdeblur.formats.metadata.renewal import renewed_xmp
+from adpdeblur.formats.metadata.renewal import renew_xmp
 from adpdeblur.formats.picture import Picture
 
 _OWNER = re.compile(rb"""SidecarForExtension(?:\s*=\s*["']|>)(\w+)""")
@@ -56,4 +56,4 @@ def fit_sidecar(packet: bytes, picture: Picture, written_format: str, warn: Warn
         page = as_stored(page)
     elif stated := xmp.number(packet, "tiff:Orientation"):
         packet = xmp.with_numbers(packet, {"tiff:Orientation": remaining_turn(page.metadata.turn, stated)})
-    return renewed_xmp(packet, page, warn)
+    return renew_xmp(packet, page, warn)

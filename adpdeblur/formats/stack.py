@@ -1,4 +1,4 @@
-"""Which pages of a file form a volume, what a result says of them, and what the file says of its camera."""
+"""Which pages of a file form a volume, and what a result says of them."""
 
 from dataclasses import replace
 from itertools import groupby
@@ -8,8 +8,6 @@ import numpy as np
 
 from adpdeblur.formats.picture import Picture
 from adpdeblur.formats.scenes import ABSENT, UNKNOWN_VOXEL, Channel, Scene, Voxel
-
-_COARSEST = 5.0  # µm of a microscope's pixel. A flatbed scanner's is larger
 
 
 class Volume(NamedTuple):
@@ -71,42 +69,3 @@ def fill_unrecorded(picture: Picture) -> Picture:
     if len(pages) == len(picture.pages):
         return picture
     return replace(picture, pages=pages).with_metadata(scenes=tuple(scenes))
-
-
-def stated_gain(picture: Picture) -> float | None:
-    """Counts for one photon, from a FITS header's electrons for one count."""
-    return next((1 / value for value in _cards(picture, "EGAIN", "GAIN", "CCDGAIN") if 1e-6 < value < 1e6), None)
-
-
-def stated_offset(picture: Picture) -> float | None:
-    """Counts in the dark. Programs differ in the sign of PEDESTAL, which replaces the bias in a calibrated frame."""
-    return next((abs(value) for value in _cards(picture, "PEDESTAL", "BLKLEVEL", "BIASLVL", "BIAS") if value), None)
-
-
-def stated_saturation(picture: Picture) -> float | None:
-    return next((value for value in _cards(picture, "SATURATE", "SATLEVEL", "SATURLEV", "MAXLIN") if value > 0), None)
-
-
-def is_from_instrument(picture: Picture) -> bool:
-    """By its format, or by a microscope's axes or optics. A stained section in 8-bit colour is a photograph."""
-    pixels = picture.pages[0].pixels
-    if picture.is_signal or (pixels.shape[2] == 3 and pixels.itemsize == 1):
-        return False
-    is_described = any(scene.pages.shape[1] > 1 or scene.voxel[2] < _COARSEST for scene in picture.scenes)
-    return (
-        picture.format.startswith("fits")
-        or is_described
-        or any(each.aperture > 0 for scene in picture.scenes for each in scene.channels)
-    )
-
-
-def stated_oversampling(picture: Picture) -> float | None:
-    """A PSF's samples along one pixel. STPSF's OVERSAMP is that of its Fourier transforms, so DET_SAMP comes first."""
-    factor = next(iter(_cards(picture, "DET_SAMP", "OVERSAMP", "OVERSMPL", "OVERSAMPLING")), 1)
-    return factor if 1 < factor < 1000 else None
-
-
-def _cards(picture: Picture, *keys: str) -> list[float]:
-    """The numbers that a FITS header has under these keys."""
-    header = picture.pages[0].metadata.native.header if picture.format.startswith("fits") else {}
-    return [float(header[key]) for key in keys if type(header.get(key)) in (int, float)]

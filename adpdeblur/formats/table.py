@@ -79,7 +79,8 @@ class Table:
             if len(row) != width:
                 raise Refusal(f"{self._line(index)} has {len(row)} values and the first row has {width}; even them out")
             for column, cell in enumerate(row[first_column:]):
-                if (value := to_number(cell, self.decimal)) is None:
+                value = to_number(cell, self.decimal)
+                if value is None:
                     if not (allow_gaps and _MISSING.fullmatch(cell)):
                         fault = f"{cell[:20]!r} is not a number" if cell else "a value is missing"
                         raise Refusal(f"{self._line(index)}: {fault}; correct it, or start the line with #")

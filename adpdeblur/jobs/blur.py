@@ -16,7 +16,7 @@ from adpdeblur.jobs.process import import_torch
 from adpdeblur.jobs.record import Record, new_record
 from adpdeblur.jobs.storage import OverwritePolicy, check_writable_folder
 from adpdeblur.kernels import describe
-from adpdeblur.kernels.field_preview import describe_field
+from adpdeblur.kernels.preview import describe_field
 
 DEFAULT_FOLDER = Path("blurred")
 

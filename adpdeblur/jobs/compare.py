@@ -20,7 +20,7 @@ from adpdeblur.jobs.plan import Destination, Request
 from adpdeblur.jobs.process import import_torch
 from adpdeblur.jobs.record import Record, new_record
 from adpdeblur.jobs.storage import OverwritePolicy, check_writable_folder, remove_partials
-from adpdeblur.kernels.field_files import USE_THE_MIDDLE
+from adpdeblur.kernels.fields import USE_THE_MIDDLE
 from adpdeblur.progress import Progress, Report
 from adpdeblur.settings import METHODS
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture, write_picture
+from adpdeblur.formats.header import stated_saturation
 from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
-from adpdeblur.formats.stack import stated_saturation
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, kernel_files
 from adpdeblur.jobs.inputs.parts import parts_of
 from adpdeblur.jobs.inputs.pipes import Pipes
@@ -20,8 +20,8 @@ from adpdeblur.jobs.record import Record, new_record
 from adpdeblur.jobs.storage import OverwritePolicy
 from adpdeblur.kernels import describe, kernel_picture
 from adpdeblur.kernels.field_files import write_field
-from adpdeblur.kernels.field_preview import describe_field, field_picture, ruled, thinned_nodes
 from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.preview import describe_field, field_picture, ruled, thinned_nodes
 from adpdeblur.kernels.support import stacked
 
 KERNEL_SUFFIXES = (".npy", ".csv", ".txt", ".tif", ".tiff", ".png")

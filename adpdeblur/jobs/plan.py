@@ -20,7 +20,7 @@ from adpdeblur.jobs.outputs import Outputs
 from adpdeblur.jobs.process import is_stdout
 from adpdeblur.jobs.record import Record, is_same_file
 from adpdeblur.jobs.storage import InputFiles, OverwritePolicy, check_writable_folder
-from adpdeblur.kernels.volume_specs import NeedsVoxel
+from adpdeblur.kernels.specs import NeedsVoxel
 from adpdeblur.settings import Settings
 
 _ONLY_NUMBERS = re.compile(r"[-\d\s,;()\[\]]*")  # a box, however badly typed, and so no file's name

@@ -41,9 +41,8 @@ from adpdeblur.jobs.record import (
 )
 from adpdeblur.jobs.verdict import inspect_picture
 from adpdeblur.kernels.field_files import write_field
-from adpdeblur.kernels.field_fitting import check_map, fitted
-from adpdeblur.kernels.fields import KernelField
-from adpdeblur.kernels.volume_specs import names_optics
+from adpdeblur.kernels.fields import KernelField, check_map, fitted
+from adpdeblur.kernels.specs import names_optics
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.result import Result
 from adpdeblur.settings import Settings

@@ -5,7 +5,8 @@ import time
 from pathlib import Path
 
 from adpdeblur.formats import Picture
-from adpdeblur.formats.stack import is_from_instrument, volumes_of
+from adpdeblur.formats.header import is_from_instrument
+from adpdeblur.formats.stack import volumes_of
 from adpdeblur.jobs.inputs.pictures import read_and_load_engine
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.record import Record, error_record, explain, new_record

@@ -13,13 +13,12 @@ from adpdeblur.errors import InputError
 from adpdeblur.formats.catalogue import format_of_content
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, MOST_PIXELS, Refusal, reading
 from adpdeblur.formats.streams import in_memory
-from adpdeblur.kernels import specs, volume_specs
-from adpdeblur.kernels.fields import KINDS, MOST_ENTRIES, MOST_LAYERS, MOST_NODES, KernelField
+from adpdeblur.kernels import specs
+from adpdeblur.kernels.fields import KINDS, MOST_ENTRIES, MOST_LAYERS, MOST_NODES, USE_THE_MIDDLE, KernelField
 from adpdeblur.kernels.load import ContentOf, file_of, terms_of
 from adpdeblur.kernels.support import LARGEST_SIDE
 
 FORMAT_VERSION = 2  # adds the layers. A field without them is still written as version 1
-USE_THE_MIDDLE = "give the kernel of its middle, NAME.kernel.npy, which `adpdeblur kernel FIELD -o FILE.npy` also saves"
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _BOUNDED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # the other methods are unpacked without a limit
@@ -81,7 +80,7 @@ def needs_a_picture(instead: str) -> InputError:
 
 
 def _is_named(term: str) -> bool:
-    return specs.is_named(term) or volume_specs.is_named(term)
+    return specs.is_named(term) or specs.is_named_volume(term)
 
 
 def _is_meant_as_field(path: Path, content: bytes | None) -> bool:
@@ -101,7 +100,8 @@ def read_field(path: Path, content: bytes | None) -> KernelField:
     with reading(path, "field"), zipfile.ZipFile(path if content is None else io.BytesIO(content)) as archive:
         if "format_version.npy" not in archive.namelist():
             raise Refusal("this archive is no field from adpdeblur; give a NAME.field.npz, or a kernel as .npy or CSV")
-        if (version := _array(archive, "format_version", "iu", 1).item()) not in (1, FORMAT_VERSION):
+        version = _array(archive, "format_version", "iu", 1).item()
+        if version not in (1, FORMAT_VERSION):
             raise Refusal(
                 f"it has format_version {version}, and this release reads up to {FORMAT_VERSION}; upgrade adpdeblur"
             )
@@ -132,7 +132,8 @@ def _array(archive: zipfile.ZipFile, name: str, kinds: str, most_entries: int) -
         _check(
             dtype.kind in kinds and dtype.itemsize <= (64 if kinds == "U" else 8) and min(shape, default=1) > 0, name
         )
-        if (count := math.prod(shape)) > most_entries:
+        count = math.prod(shape)
+        if count > most_entries:
             raise Refusal(f"the field's `{name}` has {count:,} entries and the limit is {most_entries:,}; {_REMEDY}")
         if head.tell() + count * dtype.itemsize != archive.getinfo(member).file_size:
             raise EOFError
@@ -154,7 +155,7 @@ def _kernels(archive: zipfile.ZipFile) -> np.ndarray:
     _check(kernels.ndim == 5 and all(side % 2 for side in kernels.shape[2:4]), "kernels")
     if max(kernels.shape[:2]) > MOST_NODES or max(kernels.shape[2:4]) > LARGEST_SIDE[2]:
         raise Refusal(f"a field may have {MOST_NODES} nodes and {LARGEST_SIDE[2]:,} px to a side; use a smaller one")
-    return _normalised(kernels, (2, 3))
+    return _normalise(kernels, (2, 3))
 
 
 def _with_layers(field: KernelField, archive: zipfile.ZipFile) -> KernelField:
@@ -165,10 +166,10 @@ def _with_layers(field: KernelField, archive: zipfile.ZipFile) -> KernelField:
     _check(shares.ndim == 3 and len(shares) == len(layers) and shares.dtype == np.uint8, "shares")
     _check(field.blurred is not None and field.blurred.shape == shares.shape[1:], "blurred")
     _check(1 <= factor <= LARGEST_SIDE[2], "layers_factor")
-    return replace(field, layers=_normalised(layers.astype(np.float64), (1, 2)), shares=shares, layers_factor=factor)
+    return replace(field, layers=_normalise(layers.astype(np.float64), (1, 2)), shares=shares, layers_factor=factor)
 
 
-def _normalised(kernels: np.ndarray, axes: tuple[int, int]) -> np.ndarray:
+def _normalise(kernels: np.ndarray, axes: tuple[int, int]) -> np.ndarray:
     sums = kernels.sum(axes, keepdims=True)
     if not (np.abs(sums - 1) < 0.01).all():
         raise Refusal(f"the field has a kernel that does not sum to 1; {_REMEDY}")

@@ -1,23 +1,22 @@
 """The numbers in a kernel file, before any correction."""
 
 import io
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats.catalogue import PICTURE_SUFFIXES, format_of_content, suffix_of
-from adpdeblur.formats.errors import reading
-from adpdeblur.formats.npy import read_array
+from adpdeblur.formats.codecs.npy import read_array
+from adpdeblur.formats.errors import Warn, reading
+from adpdeblur.formats.files import read_picture
+from adpdeblur.formats.header import stated_oversampling
 from adpdeblur.formats.picture import Page, Picture
-from adpdeblur.formats.read import read_picture
 from adpdeblur.formats.samples import full_scale
 from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
-from adpdeblur.formats.stack import stated_oversampling, volumes_of
-from adpdeblur.formats.streams import in_memory, is_regular, read_at
+from adpdeblur.formats.stack import volumes_of
+from adpdeblur.formats.streams import in_memory, is_regular, looks_like_text, read_at, text_of
 from adpdeblur.formats.table import parse_table, split
-from adpdeblur.formats.text import looks_like_text, text_of
 from adpdeblur.kernels.preview import undo_enlargement
 from adpdeblur.kernels.support import HasDepth, binned
 
@@ -25,8 +24,6 @@ from adpdeblur.kernels.support import HasDepth, binned
 MOST_PIXELS = 4096 * 4096
 LARGEST_TEXT_BYTES = 64_000_000
 _LARGEST_PIPED_BYTES = 32 * MOST_PIXELS  # four channels of float64
-
-Warn = Callable[[str], None]
 
 
 def read_kernel_file(path: Path, dimensions: int, warn: Warn, content: bytes | None = None) -> np.ndarray:
@@ -51,10 +48,11 @@ def read_volume_file(path: Path, warn: Warn, content: bytes | None = None) -> tu
         raise InputError(f"{path}: it holds several times or positions; save the one stack to use")
     if len({len(volume.pages) for volume in volumes}) > 1:
         raise InputError(f"{path}: its channels differ in depth; save the one stack to use")
-    if guess := held.scenes[0].guess:
+    guess = held.scenes[0].guess
+    if guess:
         warn(f"{path}: {guess}")
     values = np.stack([volume.of(held) for volume in volumes], -1)
-    return _centred(values, held, lambda remark: warn(f"{path}: {remark}")), volumes[0].voxel
+    return _centre(values, held, lambda remark: warn(f"{path}: {remark}")), volumes[0].voxel
 
 
 def _read(path: Path, dimensions: int, warn: Warn, content: bytes | None) -> np.ndarray | Picture:
@@ -96,15 +94,17 @@ def _from_picture(picture: Picture, warn: Warn) -> np.ndarray:
     page = picture.pages[0]
     if page.alpha is not None and page.alpha.min() < page.alpha.max():
         return _from_transparent(page, page.alpha)
-    if (small := undo_enlargement(page.pixels)) is not None:
+    small = undo_enlargement(page.pixels)
+    if small is not None:
         warn("this is a kernel's 8-bit preview; its .npy file is exact")
         return small
-    return _centred(page.pixels, picture, warn)
+    return _centre(page.pixels, picture, warn)
 
 
-def _centred(values: np.ndarray, picture: Picture, warn: Warn) -> np.ndarray:
+def _centre(values: np.ndarray, picture: Picture, warn: Warn) -> np.ndarray:
     """…×H×W×C on the input's pixels, with the origin at size // 2."""
-    if factor := stated_oversampling(picture):
+    factor = stated_oversampling(picture)
+    if factor:
         warn(f"its header says that it is oversampled {factor:g} times, so it was binned to the detector's pixels")
         return binned(values, factor)
     # The origin is row size // 2 as stored, which is one row off once an even number of rows is turned over.

@@ -1,20 +1,25 @@
-"""From what a user gives as a kernel to an array that sums to 1."""
+"""From what a user gives as a kernel to an array that sums to 1, for a signal, a picture or a volume."""
 
+import math
 import warnings
 from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from adpdeblur.errors import InputError
-from adpdeblur.kernels import specs, volume_specs
-from adpdeblur.kernels.files import read_kernel_file
-from adpdeblur.kernels.repair import repair, warn_if_off_centre
+from adpdeblur.formats.errors import Warn
+from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
+from adpdeblur.kernels import specs
+from adpdeblur.kernels.files import read_kernel_file, read_volume_file
+from adpdeblur.kernels.repair import repair, repair_volume, warn_if_off_centre
 from adpdeblur.kernels.support import HasDepth, check_side, compose, trim
 
-Warn = Callable[[str], None]
 ContentOf = Callable[[Path], bytes | None]
+
+_SAME_VOXEL = 0.01
 
 
 def load_kernel(
@@ -65,7 +70,7 @@ def _from_text(spec: str, dimensions: int, warn: Warn, content_of: ContentOf) ->
 
 
 def _from_term(term: str, dimensions: int, warn: Warn, content_of: ContentOf) -> np.ndarray:
-    if volume_specs.is_named(term):
+    if specs.is_named_volume(term):
         raise HasDepth(f"kernel {term!r}")
     if specs.is_named(term):
         return trim(np.atleast_2d(specs.named_kernel(term, dimensions))[..., None])
@@ -98,12 +103,12 @@ def _from_values(values: ArrayLike, name: str, dimensions: int, warn: Warn) -> n
         warn(f"{name}: {message}")
 
     kernel = _as_planes(values, name)
-    check_values(kernel, name)
+    _check_values(kernel, name)
     if not 1e-100 < np.abs(kernel).max() < 1e100:
         kernel /= np.abs(kernel).max()  # so that sums stay finite
     if (kernel == kernel[..., :1]).all():
         kernel = kernel[..., :1]
-    kernel = normalised(trim(repair(kernel, warn_by_name)), name)
+    kernel = normalise(trim(repair(kernel, warn_by_name)), name)
     if dimensions == 1:
         if kernel.size != max(kernel.shape[:2]):
             raise InputError(f"{name}: a 1D signal needs a kernel of one row or one column, and this one is 2D")
@@ -113,15 +118,16 @@ def _from_values(values: ArrayLike, name: str, dimensions: int, warn: Warn) -> n
     return kernel
 
 
-def check_values(kernel: np.ndarray, name: str) -> None:
-    if not (finite := np.isfinite(kernel)).all():
+def _check_values(kernel: np.ndarray, name: str) -> None:
+    finite = np.isfinite(kernel)
+    if not finite.all():
         remedy = "replace them with 0" if finite.any() else "it has no others, so make it again"
         raise InputError(f"{name}: the kernel holds NaN or infinite values; {remedy}")
     if not kernel.any():
         raise InputError(f"{name}: the kernel is all zeros; it should be the picture of a point, bright on dark")
 
 
-def real_array(values: ArrayLike, name: str) -> np.ndarray:
+def _real_array(values: ArrayLike, name: str) -> np.ndarray:
     try:
         array = np.asarray(values)
     except (ValueError, TypeError) as error:
@@ -133,7 +139,7 @@ def real_array(values: ArrayLike, name: str) -> np.ndarray:
 
 def _as_planes(values: ArrayLike, name: str) -> np.ndarray:
     """A float64 copy, of shape h×w×C."""
-    array = real_array(values, name)
+    array = _real_array(values, name)
     while array.ndim > 3 and len(array) == 1:
         array = array[0]
     if array.ndim == 3 and array.shape[0] <= 4 < array.shape[2]:
@@ -145,7 +151,7 @@ def _as_planes(values: ArrayLike, name: str) -> np.ndarray:
     return np.atleast_3d(array).astype(np.float64)
 
 
-def normalised(kernel: np.ndarray, name: str) -> np.ndarray:
+def normalise(kernel: np.ndarray, name: str) -> np.ndarray:
     space = tuple(range(kernel.ndim - 1))
     sums = kernel.sum(space)
     if (sums <= 1e-6 * np.abs(kernel).sum(space)).any():
@@ -153,3 +159,76 @@ def normalised(kernel: np.ndarray, name: str) -> np.ndarray:
         raise InputError(f"{name}: {part} sums to zero or less, so it is no blur; give the picture of a point")
     # Dividing by 1 ± rounding would change the last bits of a kernel that was saved earlier.
     return kernel if np.abs(sums - 1).max() < 1e-12 else kernel / sums
+
+
+# 3D kernels, on the input's voxels
+
+
+def load_volume_kernel(
+    spec: str | Path | ArrayLike, voxel: Voxel, warn: Warn, content_of: ContentOf = lambda _: None
+) -> np.ndarray:
+    """Z×H×W×C in float64, where C is 1 or the number of channels that have their own. Otherwise as `load_kernel`.
+
+    A voxel of infinite depth stands for an input of one plane, and gives the kernel's sharpest.
+    """
+    if isinstance(spec, Path):
+        kernel = _volume_from_file(spec, voxel, warn, content_of)
+    elif isinstance(spec, str):
+        kernels = [_volume_from_term(term, voxel, warn, content_of) for term in terms_of(spec)]
+        if len({kernel.shape[3] for kernel in kernels} - {1}) > 1:
+            raise InputError(f"kernel {spec!r}: the parts differ in their number of channels; make one of them grey")
+        check_side(1 + np.sum([np.array(each.shape[:3]) - 1 for each in kernels], 0).max(), 3, f"kernel {spec!r}")
+        kernel = trim(reduce(compose, kernels))
+    else:
+        kernel = _volume_from_values(_real_array(spec, "kernel"), UNKNOWN_VOXEL, voxel, "kernel", warn)
+    if math.isinf(voxel[0]) and len(kernel) > 1:
+        kernel = np.stack([one[one.max((1, 2)).argmax()] for one in np.moveaxis(kernel, -1, 0)], -1)[None]
+        kernel = normalise(trim(kernel), "kernel")
+    return np.ascontiguousarray(kernel)
+
+
+def voxel_of(text: str | None) -> Voxel:
+    """From the setting, which has been checked."""
+    z, y, x = map(float, text.split(",")) if text else UNKNOWN_VOXEL
+    return z, y, x
+
+
+def _volume_from_term(term: str, voxel: Voxel, warn: Warn, content_of: ContentOf) -> np.ndarray:
+    if specs.is_named_volume(term):
+        return specs.named_volume_kernel(term, voxel)
+    if specs.is_named(term):
+        return load_kernel(term)[None, ..., None]
+    return _volume_from_file(file_of(term, content_of), voxel, warn, content_of)
+
+
+def _volume_from_file(path: Path, voxel: Voxel, warn: Warn, content_of: ContentOf) -> np.ndarray:
+    values, own = read_volume_file(path, warn, content_of(path))
+    return _volume_from_values(values, own, voxel, str(path), warn)
+
+
+def _volume_from_values(values: np.ndarray, own: Voxel, wanted: Voxel, name: str, warn: Warn) -> np.ndarray:
+    def warn_by_name(message: str) -> None:
+        warn(f"{name}: {message}")
+
+    if values.ndim not in (2, 3, 4) or not values.size or math.prod(values.shape[3:]) > 16:
+        raise InputError(f"{name}: shape {values.shape} is not a 3D kernel's; give Z×H×W, or Z×H×W×C")
+    kernel = values.astype(np.float64).reshape(-1, *values.shape[-2:], 1) if values.ndim < 4 else values.astype(float)
+    _check_values(kernel, name)
+    kernel = np.stack([repair_volume(one, warn_by_name) for one in np.moveaxis(trim(kernel), -1, 0)], -1)
+    ratios = [new / old if math.isfinite(new / old) else 1.0 for new, old in zip(wanted, own, strict=True)]
+    check_side(max(side / ratio for side, ratio in zip(trim(kernel).shape, ratios, strict=False)), 3, name)
+    if max(abs(ratio - 1) for ratio in ratios) > _SAME_VOXEL:
+        old, new = (" × ".join(f"{side:.3g}" for side in sides if math.isfinite(side)) for sides in (own, wanted))
+        warn_by_name(f"the kernel was resampled from voxels of {old} µm to the input's {new} µm")
+        kernel = _resampled(trim(kernel), ratios)
+    return normalise(trim(kernel), name)
+
+
+def _resampled(kernel: np.ndarray, ratios: list[float]) -> np.ndarray:
+    """Onto voxels that are so many times as large. Keys' cubic, as wide as the larger voxel, keeps the variance."""
+    for axis, (side, ratio) in enumerate(zip(kernel.shape, ratios, strict=False)):
+        reach = math.ceil(side // 2 / ratio)
+        t = np.abs(np.arange(-reach, reach + 1)[:, None] * ratio - (np.arange(side) - side // 2)) / max(ratio, 1)
+        weights = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2))
+        kernel = np.moveaxis(np.tensordot(weights, kernel, (1, axis)), 0, axis)
+    return kernel.clip(0)

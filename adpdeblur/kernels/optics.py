@@ -44,7 +44,7 @@ def widefield(lens: Lens, voxel: Voxel) -> np.ndarray:
     Cut shorter, it would leave haze above and below a thick object.
     """
     samples = _Samples.of(lens, voxel, _MOST_DEPTHS, _MOST_RADII)
-    return _faded(samples.pooled(_light(lens, samples.depths, samples.radii)))
+    return _fade_out(samples.pooled(_light(lens, samples.depths, samples.radii)))
 
 
 def confocal(lens: Lens, voxel: Voxel, pinhole: float = 1.0, excitation: float | None = None) -> np.ndarray:
@@ -58,9 +58,11 @@ def confocal(lens: Lens, voxel: Voxel, pinhole: float = 1.0, excitation: float |
     farthest = samples.radii.max()
     distances = np.linspace(0, farthest, 256 + int(32 * farthest / lens.airy_radius))
     laser = replace(lens, wavelength=excitation or lens.wavelength)
-    profiles = _light(laser, samples.depths, distances) * _passed(lens, samples.depths, distances, pinhole)
+    profiles = _light(laser, samples.depths, distances) * _light_through_pinhole(
+        lens, samples.depths, distances, pinhole
+    )
     kernel = samples.pooled(np.stack([np.interp(samples.radii, distances, profile) for profile in profiles]))
-    return _faded(kernel) if pinhole > _OPEN_PINHOLE else kernel / kernel.sum()
+    return _fade_out(kernel) if pinhole > _OPEN_PINHOLE else kernel / kernel.sum()
 
 
 def two_photon(lens: Lens, voxel: Voxel) -> np.ndarray:
@@ -70,7 +72,7 @@ def two_photon(lens: Lens, voxel: Voxel) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def _passed(lens: Lens, depths: np.ndarray, distances: np.ndarray, pinhole: float) -> np.ndarray:
+def _light_through_pinhole(lens: Lens, depths: np.ndarray, distances: np.ndarray, pinhole: float) -> np.ndarray:
     """depths×distances: the light that passes a pinhole of radius R, from a point at distance d from its axis.
 
     It is ∫ I(ρ) ρ φ dρ, where the ring of radius ρ about the point lies within the pinhole over the angle 2φ.
@@ -93,7 +95,7 @@ def _passed(lens: Lens, depths: np.ndarray, distances: np.ndarray, pinhole: floa
     return passed
 
 
-def _faded(kernel: np.ndarray) -> np.ndarray:
+def _fade_out(kernel: np.ndarray) -> np.ndarray:
     """With a sum of 1, and no step at its faces."""
     depths, rows, columns = (np.linspace(-1, 1, side + 2)[1:-1] for side in kernel.shape)
     kernel = kernel * _fading(np.abs(depths))[:, None, None] * _fading(np.hypot(rows[:, None], columns))

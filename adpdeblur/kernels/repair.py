@@ -50,7 +50,8 @@ def repair_volume(kernel: np.ndarray, warn: Callable[[str], None]) -> np.ndarray
         warn(f"a background of {background.level / focus.max():.1%} of the peak was removed from the kernel")
         kernel = np.stack([_above_noise(plane[..., None] - background.level, background.noise) for plane in kernel])
         kernel = kernel[..., 0]
-    if any(offset := offset_of(kernel)):
+    offset = offset_of(kernel)
+    if any(offset):
         shift = ", ".join(f"{0 - by:.1f}" for by in offset)
         warn(f"the kernel is off centre, so the result will shift by {shift} voxels along Z, Y, X")
     return kernel

@@ -1,4 +1,4 @@
-"""Kernels by name: `motion5`, `motion:12@30`, `moffat:3,2.5`."""
+"""Kernels by name: `motion5`, `moffat:3,2.5`, and in 3D `gaussian:2,1,1` or `widefield:1.4,1.515,520`."""
 
 import difflib
 import math
@@ -10,8 +10,29 @@ from functools import partial
 import numpy as np
 
 from adpdeblur.errors import InputError
-from adpdeblur.kernels import shapes
-from adpdeblur.kernels.support import check_side
+from adpdeblur.formats.scenes import Voxel
+from adpdeblur.kernels import optics, shapes
+from adpdeblur.kernels.support import check_side, stacked
+
+POLYGONS = {"pentagon": 5, "hexagon": 6, "heptagon": 7, "octagon": 8}
+_OTHER_USAGES = {
+    "identity": "identity",
+    "optics": "optics",
+    "widefield": "widefield:NA,INDEX,NM",
+    "confocal": "confocal:NA,INDEX,NM",
+}
+_OTHER_NAMES = {"gauss": "gaussian", "disc": "disk", "defocus": "disk"}
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)(?:px|deg|°)?")
+# A plus joins two kernels unless it is the sign of a number or of its exponent.
+_JOIN = re.compile(r"\+(?!\s*[\d.]+(?:e[+-]?\d+)?\s*(?:$|[+@,°]|deg|px))", re.IGNORECASE)
+
+_MICROSCOPES: dict[str, Callable[..., np.ndarray]] = {
+    "widefield": optics.widefield,
+    "confocal": optics.confocal,
+    "twophoton": optics.two_photon,
+}
+NARROWEST_PINHOLE, WIDEST_PINHOLE = 0.01, 50  # in Airy units
+COARSEST_PIXEL = 30  # in Airy radii
 
 
 @dataclass(frozen=True)
@@ -30,21 +51,20 @@ def _gaussian_square(size: int) -> np.ndarray:
     return np.outer(bell, bell)
 
 
-def _summed(plane: np.ndarray) -> np.ndarray:
+def _sum_columns(plane: np.ndarray) -> np.ndarray:
     return plane.sum(0)
 
 
-def _bladed(name: str, sides: int) -> Family:
+def _polygon_family(name: str, sides: int) -> Family:
     return Family(
         f"{name}:RADIUS@ANGLE, such as {name}:8@15",
         reach=lambda radius, _: radius - 0.5,
         plane=partial(shapes.polygon, sides),
-        line=lambda radius, degrees: _summed(shapes.polygon(sides, radius, degrees)),
+        line=lambda radius, degrees: _sum_columns(shapes.polygon(sides, radius, degrees)),
         separator="@",
     )
 
 
-POLYGONS = {"pentagon": 5, "hexagon": 6, "heptagon": 7, "octagon": 8}
 FAMILIES = {
     "motion": Family(
         "motion:LENGTH@ANGLE, such as motion:12@30",
@@ -72,11 +92,11 @@ FAMILIES = {
         "ring:RADIUS,HOLE, such as ring:8,0.4",
         reach=lambda radius, _: radius - 0.5,
         plane=shapes.ring,
-        line=lambda radius, hole: _summed(shapes.ring(radius, hole)),
+        line=lambda radius, hole: _sum_columns(shapes.ring(radius, hole)),
         separator=",",
         default=0.4,
     ),
-    **{name: _bladed(name, sides) for name, sides in POLYGONS.items()},
+    **{name: _polygon_family(name, sides) for name, sides in POLYGONS.items()},
     "moffat": Family(
         "moffat:FWHM,BETA, such as moffat:3,2.5",
         reach=shapes.moffat_reach,
@@ -92,16 +112,6 @@ FAMILIES = {
         line=shapes.airy_line,
     ),
 }
-_OTHER_USAGES = {
-    "identity": "identity",
-    "optics": "optics",
-    "widefield": "widefield:NA,INDEX,NM",
-    "confocal": "confocal:NA,INDEX,NM",
-}
-_OTHER_NAMES = {"gauss": "gaussian", "disc": "disk", "defocus": "disk"}
-NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)(?:px|deg|°)?")
-# A plus joins two kernels unless it is the sign of a number or of its exponent.
-_JOIN = re.compile(r"\+(?!\s*[\d.]+(?:e[+-]?\d+)?\s*(?:$|[+@,°]|deg|px))", re.IGNORECASE)
 
 
 def split_terms(spec: str) -> list[str]:
@@ -111,7 +121,7 @@ def split_terms(spec: str) -> list[str]:
 
 def is_named(term: str) -> bool:
     """Whether this is meant as a named kernel, rightly written or not, rather than as a file."""
-    word, rest = word_and_rest(term)
+    word, rest = _word_and_rest(term)
     if word == "identity":
         return not rest
     return word in FAMILIES and (rest.startswith(":") or re.fullmatch(r"[-+=@,.\d]*", rest) is not None)
@@ -119,7 +129,7 @@ def is_named(term: str) -> bool:
 
 def named_kernel(term: str, dimensions: int) -> np.ndarray:
     """The kernel for a term that `is_named`."""
-    word, rest = word_and_rest(term)
+    word, rest = _word_and_rest(term)
     if word == "identity":
         return np.ones((1,) * dimensions)
     family, name = FAMILIES[word], f"kernel {term!r}"
@@ -144,8 +154,9 @@ def unknown_kernel(term: str) -> InputError:
     """The error for a term that is neither a named kernel nor a file that exists."""
     if re.search(r"[/\\]|\.[A-Za-z]\w*$", term):
         return InputError(f"{term}: no such kernel file; check the path")
-    word, rest = word_and_rest(term)
-    if close := difflib.get_close_matches(word, [*FAMILIES, *_OTHER_USAGES], 1):
+    word, rest = _word_and_rest(term)
+    close = difflib.get_close_matches(word, [*FAMILIES, *_OTHER_USAGES], 1)
+    if close:
         if close[0] != word:
             return InputError(f"kernel {term!r} is unknown; did you mean {close[0] + rest!r}?")
         return InputError(f"kernel {term!r}: write {FAMILIES[word].usage if word in FAMILIES else _OTHER_USAGES[word]}")
@@ -154,7 +165,7 @@ def unknown_kernel(term: str) -> InputError:
     )
 
 
-def word_and_rest(term: str) -> tuple[str, str]:
+def _word_and_rest(term: str) -> tuple[str, str]:
     plain = "".join(term.lower().replace("−", "-").split())
     rest = re.sub(r"^[a-z]*", "", plain)
     word = plain.removesuffix(rest)
@@ -163,7 +174,7 @@ def word_and_rest(term: str) -> tuple[str, str]:
 
 def _numbers(rest: str, family: Family, name: str) -> list[float]:
     parts = rest[1:].split(family.separator, 1) if family.separator else [rest[1:]]
-    matches = [NUMBER.fullmatch(part) for part in parts]
+    matches = [_NUMBER.fullmatch(part) for part in parts]
     if not rest.startswith(":") or not all(matches):
         cause = "decimals take a point; " if any(re.fullmatch(r"\d+,\d+", part) for part in parts) else ""
         raise InputError(f"{name}: {cause}write {family.usage}")
@@ -171,3 +182,87 @@ def _numbers(rest: str, family: Family, name: str) -> list[float]:
     if numbers[0] <= 0 or not all(map(math.isfinite, numbers)):
         raise InputError(f"{name}: the size must be above 0 and numbers finite; write {family.usage}")
     return [*numbers, family.default][:2] if family.separator else numbers
+
+
+# 3D kernels
+
+
+class NeedsVoxel(InputError):
+    """The spec is sound, and the input's own voxel or optics may still complete it."""
+
+
+def is_optics(term: str) -> bool:
+    return _word_and_rest(term) == ("optics", "")
+
+
+def is_named_volume(term: str) -> bool:
+    word, rest = _word_and_rest(term)
+    if word in _MICROSCOPES:
+        return rest.startswith(":") or not rest
+    return is_optics(term) or (word == "gaussian" and rest.startswith(":") and rest.count(",") >= 2)
+
+
+def named_volume_kernel(term: str, voxel: Voxel) -> np.ndarray:
+    """Z×H×W×C for a term that `is_named`, with a channel for each wavelength."""
+    (word, rest), name = _word_and_rest(term), f"kernel {term!r}"
+    if is_optics(term):
+        raise NeedsVoxel(f"{name} takes the PSF from an input file; here, write widefield:NA,INDEX,NM or confocal:…")
+    parts = rest[1:].split(",")
+    named = [part for part in parts if "=" in part and word == "confocal"]
+    numbers = [_number(part) for part in parts if part not in named]
+    if word == "gaussian":
+        return _gaussian(numbers, name)[..., None]
+    lenses, options = _lenses(numbers, word, name), _confocal_options(named, name)
+    if any(map(math.isnan, voxel)):
+        raise NeedsVoxel(f"{name}: the voxel's size is not known; give it in µm, as in --voxel 0.3,0.1,0.1")
+    if max(voxel[1:]) > COARSEST_PIXEL * lenses[0].airy_radius:
+        raise InputError(f"{name}: a pixel of {max(voxel[1:]):g} µm is far wider than this PSF; give --voxel in µm")
+    return stacked([_MICROSCOPES[word](lens, voxel, **options) for lens in lenses])
+
+
+def _number(text: str) -> float:
+    match = _NUMBER.fullmatch(text.removesuffix("nm").removesuffix("au"))
+    return float(match[1]) if match else math.nan
+
+
+def _confocal_options(parts: list[str], name: str) -> dict[str, float]:
+    """From texts such as `pinhole=2`, the arguments of `optics.confocal`."""
+    options = {}
+    for key, _, text in (part.partition("=") for part in parts):
+        value = _number(text)
+        if key == "pinhole" and NARROWEST_PINHOLE <= value <= WIDEST_PINHOLE:
+            options[key] = value
+        elif key == "excitation" and 100 <= value <= 20_000:
+            options[key] = value / 1000
+        else:
+            raise InputError(
+                f"{name}: write pinhole= in Airy units, up to {WIDEST_PINHOLE}, and excitation= in nanometres, "
+                "as in confocal:1.4,1.515,520,pinhole=2.5,excitation=488"
+            )
+    return options
+
+
+def _gaussian(sigmas: list[float], name: str) -> np.ndarray:
+    if len(sigmas) != 3 or not all(0 < sigma < math.inf for sigma in sigmas):
+        raise InputError(f"{name}: write gaussian:Z,Y,X with three σ above 0, in voxels, such as gaussian:2,1.2,1.2")
+    check_side(2 * float(np.ceil(shapes.GAUSSIAN_REACH * max(sigmas))) + 1, 3, name)
+    return np.einsum("z,y,x->zyx", *map(shapes.gaussian_line, sigmas))
+
+
+def _lenses(numbers: list[float], word: str, name: str) -> list[optics.Lens]:
+    usage = f"write {word}:NA,INDEX,NM, such as {word}:1.4,1.515,{920 if word == 'twophoton' else 520}"
+    if len(numbers) < 3 or not all(map(math.isfinite, numbers)):
+        raise InputError(f"{name}: {usage}")
+    aperture, index, *wavelengths = numbers
+    if not 1 <= index <= 3:
+        raise InputError(f"{name}: INDEX must be from 1 (air) to 3, and decimals take a point; {usage}")
+    if not 0.01 <= aperture < index:
+        raise InputError(f"{name}: NA must be from 0.01 to below INDEX; {usage}")
+    if not all(100 <= wavelength <= 20_000 for wavelength in wavelengths):
+        raise InputError(f"{name}: NM is in nanometres, from 100 to 20000, and decimals take a point; {usage}")
+    return [optics.Lens(aperture, index, wavelength / 1000) for wavelength in wavelengths]
+
+
+def names_optics(spec: str | None) -> bool:
+    """Whether it is a microscope's PSF."""
+    return re.match(r"\s*((widefield|confocal|twophoton)\s*:|optics\s*$)", spec or "", re.IGNORECASE) is not None

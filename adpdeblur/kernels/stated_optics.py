@@ -8,11 +8,12 @@ import re
 from collections.abc import Sequence
 
 from adpdeblur.errors import InputError
+from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.scenes import Channel, Scene, airy_units
 from adpdeblur.formats.stack import Volume
-from adpdeblur.kernels.load import Warn, terms_of
+from adpdeblur.kernels.load import terms_of
 from adpdeblur.kernels.optics import Lens
-from adpdeblur.kernels.volume_specs import COARSEST_PIXEL, NARROWEST_PINHOLE, WIDEST_PINHOLE, is_optics
+from adpdeblur.kernels.specs import COARSEST_PIXEL, NARROWEST_PINHOLE, WIDEST_PINHOLE, is_optics
 
 _MODELS = {
     "WideField": "widefield",

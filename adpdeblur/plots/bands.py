@@ -10,8 +10,8 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from adpdeblur.blind.kernels import frame_square
-from adpdeblur.kernels.field_preview import kernel_pictures, width_map, without_faint_rim
 from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.preview import kernel_pictures, width_map, without_faint_rim
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Observation, Scale, subsample
 from adpdeblur.observation.windows import choose_textured_windows

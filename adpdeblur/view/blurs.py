@@ -4,7 +4,7 @@ import numpy as np
 
 from adpdeblur.jobs.record import Record
 from adpdeblur.kernels import describe, kernel_picture
-from adpdeblur.kernels.field_preview import field_picture, width_map
+from adpdeblur.kernels.preview import field_picture, width_map
 from adpdeblur.view.showing import data_url
 
 _RUNNERS_UP = 3

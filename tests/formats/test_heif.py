@@ -13,7 +13,7 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 from adpdeblur.formats import output_format, read_picture
-from adpdeblur.formats.codecs.heif.container import Box, Container, Reference
+from adpdeblur.formats.codecs.heif_container import Box, Container, Reference
 from adpdeblur.formats.depth import widened
 
 RAMP = np.indices((64, 80)).transpose(1, 2, 0) @ [[3, 0, 1], [0, 2, 1]] / 255

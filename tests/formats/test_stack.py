@@ -7,7 +7,8 @@ import tifffile
 from astropy.io import fits
 
 from adpdeblur.formats import read_picture, write_picture
-from adpdeblur.formats.stack import stated_gain, stated_offset, volumes_of
+from adpdeblur.formats.header import stated_gain, stated_offset
+from adpdeblur.formats.stack import volumes_of
 from tests.formats import makers
 
 SERIES = np.random.default_rng(0).integers(0, 4000, (2, 3, 5, 6, 7), np.uint16)  # T, C, Z, Y, X

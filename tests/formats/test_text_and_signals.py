@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture, write_picture
-from adpdeblur.formats.text import read_text
+from adpdeblur.formats.streams import read_text
 
 seeded = settings(derandomize=True, database=None, deadline=None)
 

@@ -8,10 +8,10 @@ import pytest
 from PIL import Image, ImageOps
 
 from adpdeblur.errors import InputError
-from adpdeblur.kernels import field_fitting
+from adpdeblur.kernels import fields
 from adpdeblur.kernels.field_files import field_of, write_field
-from adpdeblur.kernels.field_preview import field_picture
 from adpdeblur.kernels.fields import KernelField, checksum
+from adpdeblur.kernels.preview import field_picture
 
 
 def npy(code, shape, content):
@@ -101,7 +101,7 @@ def test_a_bad_file_gets_its_cause_and_a_remedy(content, words):
 
 
 def fitted(field, shape, *others):
-    return field_fitting.fitted(replace(field, source=checksum(np.zeros(shape))), np.zeros(shape), *others)
+    return fields.fitted(replace(field, source=checksum(np.zeros(shape))), np.zeros(shape), *others)
 
 
 def displayed(values, orientation):
@@ -169,8 +169,8 @@ def test_other_proportions_are_refused(field):
 
 def test_a_local_field_and_one_from_a_region_warn():
     warnings = []
-    field = field_fitting.fitted(read(archive()), np.zeros((40, 60)), 6, warnings.append)
-    field_fitting.check_map(field, np.zeros((40, 60)), warnings.append)
+    field = fields.fitted(read(archive()), np.zeros((40, 60)), 6, warnings.append)
+    fields.check_map(field, np.zeros((40, 60)), warnings.append)
     assert ["one picture" in warnings[1], "region" in warnings[0]] == [True, True]
 
 

@@ -7,7 +7,7 @@ from scipy import ndimage, signal, special
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats.scenes import UNKNOWN_VOXEL
-from adpdeblur.kernels.volumes import load_volume_kernel
+from adpdeblur.kernels.load import load_volume_kernel
 
 # At a low aperture, light is a scalar wave and the paraxial forms hold.
 NA, MICRONS, VOXEL = 0.1, 0.5, (5.0, 0.25, 0.25)

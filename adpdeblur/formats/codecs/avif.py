@@ -8,13 +8,11 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from adpdeblur.formats.animation import as_animation
 from adpdeblur.formats.codecs import heif, pillow
-from adpdeblur.formats.codecs.heif import transforms
-from adpdeblur.formats.codecs.heif.container import Container, boxes
+from adpdeblur.formats.codecs.heif_container import Container, boxes
 from adpdeblur.formats.metadata.colour import ColourTag
-from adpdeblur.formats.metadata.orientation import turned
-from adpdeblur.formats.picture import Page, Picture
+from adpdeblur.formats.metadata.orientation import turn_pixels
+from adpdeblur.formats.picture import Page, Picture, as_animation
 from adpdeblur.formats.samples import spread
 
 _QUALITY, _LOSSLESS, _SPEED = 95, 100, 9
@@ -36,7 +34,7 @@ def _decode(data: bytes, container: Container) -> tuple[np.ndarray, heif.Coding]
     configurations = (container.items[one].find(b"av1C") for one in container.with_inputs([container.primary]))
     samples = np.atleast_3d(imagecodecs.avif_decode(data, index=0))
     coding = heif.Coding(_bits(next(filter(None, configurations))))
-    return transforms.shown(samples, container.items[container.primary].properties), coding
+    return heif.apply_transforms(samples, container.items[container.primary].properties), coding
 
 
 def _encode(samples: np.ndarray, coding: heif.Coding) -> bytes:
@@ -62,13 +60,13 @@ def _bits(configuration: bytes) -> int:
 
 def _read_animation(data: bytes, tracks: bytes, limit: int) -> Picture:
     """Pillow knows the timing and the metadata."""
-    with pillow.opened(io.BytesIO(data), limit) as image:
+    with pillow.open_image(io.BytesIO(data), limit) as image:
         frames = pillow.to_frames(image, limit)
     bits = _bits(tracks.partition(b"av1C")[2])
     if bits > 8:
         deep = imagecodecs.avif_decode(data).reshape(len(frames), image.height, image.width, -1)
         for index, (page, seconds) in enumerate(frames):
-            samples = turned(spread(deep[index], bits), page.metadata.turn)
+            samples = turn_pixels(spread(deep[index], bits), page.metadata.turn)
             frames[index] = Page.from_samples(samples, replace(page.metadata, bits=bits)), seconds
     codes = re.search(rb"colrnclx\0(.)\0(.)", tracks, re.DOTALL)
     colour = ColourTag.of_codes(codes[1][0], codes[2][0]) if codes and not frames[0][0].metadata.icc else None

@@ -23,7 +23,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
             icc = data[_FILE_HEADER + offset :][:length] or None
         elif space == _LINKED:
             warnings.append("the link to an ICC profile in another file could not be kept")
-    with pillow.opened(file, limit) as image:
+    with pillow.open_image(file, limit) as image:
         if image.mode in ("P", "1"):
             warnings.append("the palette cannot hold a restored picture, so it was widened")
         page = pillow.to_page(image, warnings)

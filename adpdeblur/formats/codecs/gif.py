@@ -3,9 +3,8 @@
 import re
 from typing import BinaryIO
 
-from adpdeblur.formats.animation import as_animation
 from adpdeblur.formats.codecs import pillow
-from adpdeblur.formats.picture import Picture
+from adpdeblur.formats.picture import Picture, as_animation
 
 # Application extensions, which Pillow passes over.
 _XMP = re.compile(rb"!\xff\x0bXMP DataXMP([^\x01]*)\x01\xff\xfe")
@@ -14,7 +13,7 @@ _ICC = b"!\xff\x0bICCRGBG1012"
 
 def read(file: BinaryIO, limit: int) -> Picture:
     data = file.read()
-    with pillow.opened(file, limit) as image:
+    with pillow.open_image(file, limit) as image:
         repeats = image.info.get("loop")  # after the first time; 0 is for ever
         plays = 1 if repeats is None else repeats and repeats + 1
         comment = image.info.get("comment") or None

@@ -6,10 +6,10 @@ from typing import BinaryIO
 import numpy as np
 
 from adpdeblur.formats.codecs import heif
-from adpdeblur.formats.codecs.heif.container import Container
+from adpdeblur.formats.codecs.heif_container import Container
 from adpdeblur.formats.errors import import_extra
 from adpdeblur.formats.picture import Page, Picture
-from adpdeblur.formats.samples import rounded
+from adpdeblur.formats.samples import round_to
 
 # At these qualities, slower presets come no closer to the pixels for their size.
 _PRESET, _LOSSLESS = "ultrafast", -1
@@ -36,7 +36,7 @@ def _decode(data: bytes, container: Container) -> tuple[np.ndarray, heif.Coding]
     samples, bits = np.atleast_3d(np.array(image)), image.info["bit_depth"]
     if image.premultiplied_alpha and image.has_alpha:
         white, cover = 2**bits - 1, samples[..., -1:].clip(1).astype(np.float32)
-        samples[..., :-1] = rounded(np.minimum(samples[..., :-1] * (white / cover), white), samples.dtype)
+        samples[..., :-1] = round_to(np.minimum(samples[..., :-1] * (white / cover), white), samples.dtype)
     return samples, heif.Coding(bits, image.info.get("chroma") or 420)
 
 

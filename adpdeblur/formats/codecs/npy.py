@@ -1,4 +1,4 @@
-"""NumPy's .npy: pictures, stacks and signals."""
+"""NumPy's .npy: pictures, stacks and signals. Nothing is unpickled, and the size is checked from the header."""
 
 import math
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from adpdeblur.formats.errors import check_page_count
-from adpdeblur.formats.npy import read_array
+from adpdeblur.formats.errors import Refusal, check_page_count, check_pixel_count
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import is_monotonic
 from adpdeblur.formats.scenes import Scene
+from adpdeblur.formats.streams import size_of
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ def read(file: BinaryIO, limit: int) -> Picture:
     array = read_array(file, limit)
     if array.dtype == bool:
         array = array.astype(np.float32)
-    if signal := _as_signal(array):
+    signal = _as_signal(array)
+    if signal:
         return Picture([signal], "npy")
     channel_axis = None
     if array.ndim > 2 and array.shape[-1] <= 4:
@@ -78,3 +79,21 @@ def _signal_array(page: Page, layout: Layout) -> np.ndarray:
         return page.pixels
     lines = [] if layout.positions is None else [layout.positions[page.corner[0] :][: len(page.pixels)]]
     return np.stack([*lines, page.pixels], 1 - layout.signal_axis)
+
+
+def read_array(file: BinaryIO, limit: int) -> np.ndarray:
+    major, _ = np.lib.format.read_magic(file)
+    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if dtype.kind not in "biuf":
+        held = "pickled objects" if dtype.hasobject else f"{dtype.name} values"
+        raise Refusal(f"it holds {held}; save a plain array of real numbers")
+    count = math.prod(shape)
+    if count == 0 or not shape:
+        raise Refusal(f"its array has shape {shape}, too little to work on; check how it was saved")
+    check_pixel_count(count // (shape[-1] if len(shape) > 2 and shape[-1] <= 4 else 1), limit)
+    if file.tell() + count * dtype.itemsize > size_of(file):
+        raise EOFError
+    file.seek(0)
+    array = np.lib.format.read_array(file, allow_pickle=False)
+    return array.astype(np.float64 if dtype.itemsize > 8 else dtype.newbyteorder("="), copy=False)

@@ -17,7 +17,7 @@ from adpdeblur.formats.samples import strips
 
 
 @contextmanager
-def opened(file: BinaryIO, limit: int) -> Iterator[Image.Image]:
+def open_image(file: BinaryIO, limit: int) -> Iterator[Image.Image]:
     # Pillow's own limit is a global, and lower than the largest cameras need.
     own_limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:

@@ -19,7 +19,7 @@ _HEADER = re.compile(rb"\s*+P([2356])" + 3 * _NUMBER + rb"(?:#[^\r\n]*+)?\s")  #
 def read(file: BinaryIO, limit: int) -> Picture:
     data = file.read()
     if data.startswith((b"P1", b"P4")):  # black and white
-        with pillow.opened(io.BytesIO(data), limit) as image:
+        with pillow.open_image(io.BytesIO(data), limit) as image:
             page = pillow.to_page(image, [])
         header = re.match(b"P." + 2 * _NUMBER, data)
         return Picture([page], "pgm").with_metadata(comment=_comment(header[0] if header else b""))

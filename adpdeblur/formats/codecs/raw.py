@@ -2,13 +2,15 @@
 
 import io
 import re
+import struct
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
+import tifffile
 
-from adpdeblur.formats.codecs import dng
 from adpdeblur.formats.errors import Refusal, Warn, check_size, import_extra, nothing_printed
 from adpdeblur.formats.metadata import exif, xmp
 from adpdeblur.formats.metadata.directories import EXIF_DIRECTORY, GPS_DIRECTORY, LONG, Entry, find
@@ -24,6 +26,18 @@ _ORIENTATIONS = {0: 1, 1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}  # EXIF's, by L
 _HIGHLIGHT_QUANTILE, _HIGHLIGHT_LEVEL, _LARGEST_GAIN = 0.999, 0.9, 4.0
 _CR3_BOXES = {b"CMT2": EXIF_DIRECTORY, b"CMT4": GPS_DIRECTORY}
 
+Tags = dict[int, Any]  # numbers as arrays, and other values as bytes
+
+_DNG_VERSION, _ANALOG_BALANCE, _NEUTRAL, _WHITE_XY = 50706, 50727, 50728, 50729
+_ACTIVE_AREA, _OPCODES_AFTER_LINEARISING, _USER_CROP = 50829, 51009, 51125
+_CALIBRATIONS = ((50778, 50721, 50723), (50779, 50722, 50724))  # illuminant, colour matrix, camera calibration
+# By EXIF's LightSource. All the others are daylight.
+_KELVINS = {2: 4150, 3: 2850, 10: 6500, 11: 7500, 12: 6400, 13: 5050, 14: 4150, 15: 3525, 16: 2925, 17: 2850}
+_KELVINS |= {18: 4870, 19: 6770, 21: 6500, 22: 7500, 23: 5000, 24: 3200}
+_DAYLIGHT = 5500
+_GAIN_MAP = 9
+_GAIN_MAP_HEADER = struct.Struct(">10I4dI")
+
 
 def read(file: BinaryIO, limit: int, for_editing: bool = False) -> Picture:
     """In sRGB's colours, or for editing in ProPhoto's."""
@@ -35,12 +49,12 @@ def read(file: BinaryIO, limit: int, for_editing: bool = False) -> Picture:
         except (rawpy.LibRawFileUnsupportedError, rawpy.LibRawIOError) as error:
             raise Refusal("it is cut short, or a raw file that LibRaw does not know; develop it to TIFF") from error
         try:
-            sizes = _checked_sizes(raw, limit)
+            sizes = _unpack(raw, limit)
         except rawpy.LibRawFileUnsupportedError as error:
             raise Refusal(_UNKNOWN_CODEC) from error
         metadata = _metadata(data, raw, _UNCALIBRATED if for_editing else _SRGB, warnings.append)
-        tags = dng.read_tags(data)
-        dng.apply_gain_maps(raw, tags)
+        tags = _read_dng_tags(data)
+        _apply_gain_maps(raw, tags)
         pixels = raw.postprocess(
             output_color=rawpy.ColorSpace.ProPhoto if for_editing else rawpy.ColorSpace.sRGB,
             output_bps=16,
@@ -50,7 +64,7 @@ def read(file: BinaryIO, limit: int, for_editing: bool = False) -> Picture:
             adjust_maximum_thr=0,  # or the frame's brightest pixel would be taken for white
             **_white_balance(raw, tags, warnings.append),
         )
-    pixels = np.ascontiguousarray(dng.user_crop(_default_crop(pixels, sizes), tags))
+    pixels = np.ascontiguousarray(_user_crop(_default_crop(pixels, sizes), tags))
     if for_editing:
         metadata = replace(metadata, icc=_linear_prophoto_profile(), exposure=1.0, stays_linear=True)
     else:
@@ -59,7 +73,7 @@ def read(file: BinaryIO, limit: int, for_editing: bool = False) -> Picture:
     return Picture([upright(Page(colour, None, metadata), _ORIENTATIONS.get(sizes.flip, 1))], "dng", warnings)
 
 
-def _checked_sizes(raw: Any, limit: int) -> Any:
+def _unpack(raw: Any, limit: int) -> Any:
     sizes = raw.sizes
     stretch = max(sizes.pixel_aspect, 1 / sizes.pixel_aspect)  # to square pixels
     check_size(sizes.raw_width, sizes.raw_height, limit)
@@ -68,9 +82,10 @@ def _checked_sizes(raw: Any, limit: int) -> Any:
     return sizes
 
 
-def _white_balance(raw: Any, tags: dng.Tags, warn: Warn) -> dict[str, Any]:
+def _white_balance(raw: Any, tags: Tags, warn: Warn) -> dict[str, Any]:
     """LibRaw's options. If it finds no multipliers, it takes the scene to be grey on average, even a sunset."""
-    if multipliers := dng.white_balance(tags):
+    multipliers = _dng_white_balance(tags)
+    if multipliers:
         return {"user_wb": multipliers}
     if raw.camera_whitebalance[0] == 0 and raw.num_colors > 1:
         warn("it states no white balance, so it was developed for daylight")
@@ -115,7 +130,8 @@ def _metadata(data: bytes, raw: Any, colour_space: int, warn: Warn) -> Metadata:
     if not find(entries, EXIF_DIRECTORY) and find((other := _preview_tags(raw)).first.entries, EXIF_DIRECTORY):
         block, entries = other, other.first.entries
     packet = xmp.without(found.value, xmp.DEVELOP_SETTINGS) if (found := find(entries, _XMP)) else None
-    if not (entries := [entry for entry in entries if entry.code in exif.SHARED_WITH_TIFF]):
+    entries = [entry for entry in entries if entry.code in exif.SHARED_WITH_TIFF]
+    if not entries:
         warn("its EXIF data could not be read")
         return Metadata(xmp=packet)
     built = exif.Exif(exif.build(entries, block.dialect, warn))
@@ -147,3 +163,106 @@ def _preview_tags(raw: Any) -> exif.Exif:
     with suppress(Exception), Image.open(io.BytesIO(raw.extract_thumb().data)) as image:
         return exif.Exif(exif.without_prefix(image.info.get("exif")) or b"")
     return exif.Exif(b"")
+
+
+# What a DNG says of its development, and LibRaw does not apply. The chapters are those of Adobe's specification
+
+
+def _read_dng_tags(data: bytes) -> Tags:
+    """Those of the first directory and of the sensor's. Empty for a file that is no DNG."""
+    with suppress(Exception), tifffile.TiffFile(io.BytesIO(data)) as file:  # most raw files are no sound TIFF
+        first = file.pages.first
+        if _DNG_VERSION in first.tags:
+            sensor = next(page for page in [first, *(first.pages or ())] if page.aspage().subfiletype == 0).aspage()
+            return {
+                tag.code: _tag_value(tag) for page in (first, sensor) for tag in page.tags if tag.code > _DNG_VERSION
+            }
+    return {}
+
+
+def _tag_value(tag: tifffile.TiffTag) -> Any:
+    if isinstance(tag.value, bytes | str | dict):
+        return tag.value
+    numbers = np.ravel(tag.value).astype(float)
+    is_rational = tag.dtype in (tifffile.DATATYPE.RATIONAL, tifffile.DATATYPE.SRATIONAL)
+    return numbers[::2] / numbers[1::2] if is_rational else numbers
+
+
+def _dng_white_balance(tags: Tags) -> list[float] | None:
+    """LibRaw's four multipliers, if the white is stated as a chromaticity.
+
+    The camera sees it as AnalogBalance · CameraCalibration · ColorMatrix · XYZ. Two calibrations are interpolated
+    in the inverse of the colour temperature ("Mapping Camera Color Space to CIE XYZ Space").
+    """
+    calibrations = [codes for codes in _CALIBRATIONS if codes[1] in tags]
+    if _NEUTRAL in tags or _WHITE_XY not in tags or not calibrations:
+        return None
+    x, y = tags[_WHITE_XY]
+    slope = (x - 0.3320) / (0.1858 - y)
+    kelvins = max(float(np.polyval([449, 3525, 6823.3, 5520.33], slope)), 1000)  # McCamy 1992
+    inverses = [1 / _KELVINS.get(int(tags.get(light, [0])[0]), _DAYLIGHT) for light, _, _ in calibrations]
+    span = inverses[-1] - inverses[0]
+    share = np.clip((1 / kelvins - inverses[0]) / span, 0, 1) if span else 0.0
+    matrices = [tags[code].reshape(-1, 3) for _, code, _ in calibrations]
+    colours = len(matrices[0])
+    corrections = [tags.get(code, np.eye(colours)).reshape(colours, colours) for _, _, code in calibrations]
+    matrix, correction = ((1 - share) * pair[0] + share * pair[-1] for pair in (matrices, corrections))
+    neutral = tags.get(_ANALOG_BALANCE, 1) * (correction @ matrix @ [x / y, 1, (1 - x - y) / y])
+    if not (np.isfinite(neutral) & (neutral > 0)).all():
+        return None
+    multipliers = (neutral.max() / neutral).tolist()
+    return [*multipliers, multipliers[1]][:4]  # the second green of three colours is the fourth
+
+
+def _user_crop(pixels: np.ndarray, tags: Tags) -> np.ndarray:
+    """The aspect or digital zoom that was chosen. `pixels` are H×W×C, cut to the default crop and not yet turned."""
+    if len(tags.get(_USER_CROP, ())) != 4:
+        return pixels
+    top, left, bottom, right = tags[_USER_CROP]
+    if not (0 <= top < bottom <= 1 and 0 <= left < right <= 1):
+        return pixels
+    height, width = pixels.shape[:2]
+    crop = pixels[round(top * height) : round(bottom * height), round(left * width) : round(right * width)]
+    return crop if crop.size else pixels
+
+
+def _apply_gain_maps(raw: Any, tags: Tags) -> None:
+    """To the counts of rawpy's unpacked `raw`, in place. Without them, a phone's corners are dark and tinted."""
+    for parameters in _gain_maps(tags.get(_OPCODES_AFTER_LINEARISING, b"")):
+        top, left, bottom, right, plane, planes, row_pitch, column_pitch, *grid = _GAIN_MAP_HEADER.unpack_from(
+            parameters
+        )
+        down, across, row_spacing, column_spacing, row_origin, column_origin, map_planes = grid
+        gains = np.frombuffer(parameters, ">f4", down * across * map_planes, _GAIN_MAP_HEADER.size)
+        gains = gains.reshape(down, across, map_planes)
+        sensor = np.atleast_3d(raw.raw_image)
+        first_row, first_column, last_row, last_column = map(int, tags.get(_ACTIVE_AREA, (0, 0, *sensor.shape[:2])))
+        active = np.s_[first_row:last_row, first_column:last_column]
+        height, width = sensor[active].shape[:2]
+        window = np.s_[top : bottom or height : row_pitch, left : right or width : column_pitch]
+        by_row = _interpolation(((np.arange(height)[window[0]] + 0.5) / height - row_origin) / row_spacing, down)
+        by_column = _interpolation(
+            ((np.arange(width)[window[1]] + 0.5) / width - column_origin) / column_spacing, across
+        )
+        blacks = np.array(raw.black_level_per_channel, np.float32)
+        for index in range(plane, min(plane + planes, sensor.shape[2])):
+            counts = sensor[active][window][..., index]
+            black = blacks[raw.raw_colors[active][window]] if raw.raw_image.ndim == 2 else blacks[index]
+            gain = by_row @ gains[..., min(index - plane, map_planes - 1)] @ by_column.T
+            counts[:] = np.rint(black + (counts - black) * gain).clip(0, raw.white_level)
+
+
+def _gain_maps(opcodes: bytes) -> Iterator[bytes]:
+    """The parameters of each, from a list of opcodes ("Opcode List Processing")."""
+    at = 4
+    while at + 16 <= len(opcodes):
+        kind, _, _, size = struct.unpack_from(">4I", opcodes, at)
+        if kind == _GAIN_MAP:
+            yield opcodes[at + 16 : at + 16 + size]
+        at += 16 + size
+
+
+def _interpolation(places: np.ndarray, count: int) -> np.ndarray:
+    """len(places)×count: the weights that interpolate linearly between so many points, and repeat the outer ones."""
+    distances = np.abs(np.nan_to_num(places).clip(0, count - 1)[:, None] - np.arange(count))
+    return (1 - distances).clip(0).astype(np.float32)

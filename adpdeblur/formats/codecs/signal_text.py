@@ -9,8 +9,8 @@ import numpy as np
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, Refusal
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.samples import is_monotonic
+from adpdeblur.formats.streams import text_of
 from adpdeblur.formats.table import Table, parse_table, split, to_number
-from adpdeblur.formats.text import text_of
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,8 @@ def _prefixes(table: Table, width: int) -> list[str]:
         return [row[: -len(row.rsplit(None, 1)[-1])] for row in table.rows]
     if all('"' not in row for row in table.rows):
         return [row[: len(row) - len(row.split(delimiter, width)[-1])] for row in table.rows]
-    return ["".join(_quoted(cell, delimiter) + delimiter for cell in row[:width]) for row in table.cells]
+    return ["".join(_quote(cell, delimiter) + delimiter for cell in row[:width]) for row in table.cells]
 
 
-def _quoted(cell: str, delimiter: str) -> str:
+def _quote(cell: str, delimiter: str) -> str:
     return '"' + cell.replace('"', '""') + '"' if delimiter in cell or '"' in cell else cell

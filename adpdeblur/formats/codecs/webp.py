@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-from adpdeblur.formats.animation import as_animation
 from adpdeblur.formats.codecs import pillow
-from adpdeblur.formats.picture import Page, Picture
+from adpdeblur.formats.picture import Page, Picture, as_animation
 
 _KNOWN_CHUNKS = {b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b"EXIF", b"XMP "}
 _CREDENTIALS = b"C2PA"
@@ -29,7 +28,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
     others = tuple((kind, bytes(body)) for kind, body in chunks if kind not in {*_KNOWN_CHUNKS, _CREDENTIALS})
     names = ", ".join(kind.decode("ascii", "replace") for kind, _ in others)
     warnings = ["the content credentials sign the old pixels, and were left out"] if _CREDENTIALS in kinds else []
-    with pillow.opened(file, limit) as image:
+    with pillow.open_image(file, limit) as image:
         if b"ANIM" in kinds:
             pages = as_animation(pillow.to_frames(image, limit), image.info["loop"])
         else:

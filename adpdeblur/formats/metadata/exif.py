@@ -2,19 +2,20 @@
 
 import io
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from adpdeblur.formats.errors import Warn
-from adpdeblur.formats.metadata import maker_note
 from adpdeblur.formats.metadata.directories import (
     EXIF_DIRECTORY,
     GPS_DIRECTORY,
+    ITEM_SIZES,
     LONG,
     SHORT,
     Dialect,
     Entry,
+    File,
     append_aligned,
     find,
 )
@@ -32,6 +33,11 @@ SHARED_WITH_TIFF = {
 _EXPOSURE_TIME = 33434
 _COMPRESSION, _JPEG_OFFSET, _JPEG_LENGTH, _STRIP_OFFSETS, _STRIP_LENGTHS = 259, 513, 514, 273, 279
 
+MAKER_NOTE = 37500
+_SELF_CONTAINED = (b"Nikon\0\2", b"Apple iOS", b"FUJIFILM", b"OLYMPUS\0", b"OM SYSTEM", b"PENTAX ", b"HDRP")
+_MOST_PADDING = 1 << 15
+_LONGEST_LABEL = 20  # the maker's name, before the directory
+
 
 def without_prefix(exif: bytes | None) -> bytes | None:
     return exif.removeprefix(b"Exif\0\0") if exif else None
@@ -46,7 +52,7 @@ def build(entries: Sequence[Entry], dialect: Dialect, warn: Warn) -> bytes:
     """A block of these tags, whose values are in the byte order of `dialect`."""
     file = io.BytesIO()
     file.write((b"II*\0" if dialect.order == "<" else b"MM\0*") + bytes(4))
-    first = Dialect(dialect.order).append(file, entries, maker_note.place(file, entries, dialect.order, warn))
+    first = Dialect(dialect.order).append(file, entries, place_maker_note(file, entries, dialect.order, warn))
     file.seek(4)
     file.write(struct.pack(dialect.order + "I", first))
     return file.getvalue()
@@ -82,7 +88,8 @@ class Exif:
 
     def set(self, code: int, numbers: Sequence[int]) -> None:
         """Only a tag that is there, and has room for them."""
-        if (entry := self.entry(code)) and len(self._whole_numbers(entry)) == len(numbers):
+        entry = self.entry(code)
+        if entry and len(self._whole_numbers(entry)) == len(numbers):
             with suppress(OverflowError):
                 self.overwrite(entry, self.dialect.entry(code, entry.kind, numbers).value)
 
@@ -94,7 +101,7 @@ class Exif:
         def kept(entry: Entry) -> Entry:
             if entry.children is None:
                 return entry
-            return replace(entry, children=tuple(one for one in entry.children if one.code != maker_note.MAKER_NOTE))
+            return replace(entry, children=tuple(one for one in entry.children if one.code != MAKER_NOTE))
 
         return build([kept(entry) for entry in self.first.entries], self.dialect, lambda _: None)
 
@@ -137,3 +144,45 @@ class Exif:
 
     def _whole_numbers(self, entry: Entry | None) -> list[int]:
         return self.dialect.numbers(entry) if entry and entry.kind in (SHORT, LONG) else []
+
+
+# The maker note. Many cameras count its offsets from the start of the file, so it cannot simply be moved
+
+
+def place_maker_note(file: File, entries: Iterable[Entry], order: str, warn: Warn) -> Entry | None:
+    """Write the note among `entries` at its old offset if that is near and free, or else with corrected offsets."""
+    exif = find(entries, EXIF_DIRECTORY)
+    note = find(exif.children or (), MAKER_NOTE) if exif else None
+    if note is None or len(note.value) <= 8 or note.value.startswith(_SELF_CONTAINED):
+        return None
+    file.seek(0, io.SEEK_END)
+    if 0 <= (padding := note.offset - file.tell()) <= _MOST_PADDING:
+        file.write(bytes(padding) + note.value)
+        return note
+    offset = append_aligned(file, b"")
+    moved = _move_maker_note(note, offset - note.offset, order)
+    if moved is None:
+        warn("the EXIF maker note had to be moved, and its layout is unknown, so it may no longer be readable")
+    file.write(moved or note.value)
+    return replace(note, offset=offset)
+
+
+def _move_maker_note(note: Entry, shift: int, order: str) -> bytes | None:
+    data = bytearray(note.value)
+    for start in range(0, min(_LONGEST_LABEL, len(data) - 2) + 1, 2):
+        (count,) = struct.unpack_from(order + "H", data, start)
+        rows = range(start + 2, start + 2 + 12 * count, 12)
+        if not rows or rows.stop > len(data):
+            continue
+        fields = {row + 8: struct.unpack_from(order + "2xHII", data, row) for row in rows}
+        if any(kind not in ITEM_SIZES for kind, _, _ in fields.values()):
+            continue
+        pointers = {at: offset for at, (kind, items, offset) in fields.items() if items * ITEM_SIZES[kind] > 4}
+        if not all(rows.stop <= offset - note.offset < len(data) for offset in pointers.values()):
+            return None
+        if data[-8:-4] in (b"II*\0", b"MM\0*"):  # Canon closes the note with its own offset
+            pointers[len(data) - 4] = note.offset
+        for at, offset in pointers.items():
+            struct.pack_into(order + "I", data, at, offset + shift)
+        return bytes(data)
+    return None

@@ -17,7 +17,7 @@ def upright(page: Page, orientation: int | None = None) -> Page:
     orientation = orientation or (Exif(page.metadata.exif or b"").get(ORIENTATION) or [1])[0]
     if not 2 <= orientation <= 8:
         return page
-    page = _turned_page(page, orientation)
+    page = _turn_page(page, orientation)
     return replace(page, metadata=replace(page.metadata, turn=orientation))
 
 
@@ -26,27 +26,27 @@ def as_stored(page: Page) -> Page:
     turn = page.metadata.turn
     if turn == 1:
         return page
-    page = _turned_page(page, _INVERSE.get(turn, turn))
-    metadata = replace(page.metadata, turn=1, scenes=turned_scenes(page.metadata.scenes, turn))
+    page = _turn_page(page, _INVERSE.get(turn, turn))
+    metadata = replace(page.metadata, turn=1, scenes=turn_scenes(page.metadata.scenes, turn))
     if metadata.given_voxel and turn >= 5:
-        metadata = replace(metadata, given_voxel=_transposed(metadata.given_voxel))
+        metadata = replace(metadata, given_voxel=_transpose(metadata.given_voxel))
     return replace(page, metadata=metadata)
 
 
 def remaining_turn(applied: int, wanted: int) -> int:
     """The orientation that shows pixels as `wanted` would, after `applied` has turned them."""
     probe = np.arange(6, dtype=np.uint8).reshape(2, 3, 1)
-    start, goal = turned(probe, applied), turned(probe, wanted)
-    return next(number for number in range(1, 9) if np.array_equal(turned(start, number), goal))
+    start, goal = turn_pixels(probe, applied), turn_pixels(probe, wanted)
+    return next(number for number in range(1, 9) if np.array_equal(turn_pixels(start, number), goal))
 
 
-def turned_scenes(scenes: tuple[Scene, ...], orientation: int) -> tuple[Scene, ...]:
+def turn_scenes(scenes: tuple[Scene, ...], orientation: int) -> tuple[Scene, ...]:
     if orientation < 5:
         return scenes
-    return tuple(replace(scene, voxel=_transposed(scene.voxel)) for scene in scenes)
+    return tuple(replace(scene, voxel=_transpose(scene.voxel)) for scene in scenes)
 
 
-def turned(pixels: np.ndarray, orientation: int) -> np.ndarray:
+def turn_pixels(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """H×W×C, from stored to shown."""
     # Moving a pixel as one item is twice as fast as moving its channels.
     items = np.ascontiguousarray(pixels).view(f"V{pixels.shape[2] * pixels.itemsize}")
@@ -56,14 +56,14 @@ def turned(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return items[::down, ::across].copy().view(pixels.dtype)
 
 
-def turned_point(x: float, y: float, size: tuple[float, float], orientation: int) -> tuple[float, float]:
+def turn_point(x: float, y: float, size: tuple[float, float], orientation: int) -> tuple[float, float]:
     """From stored to shown. It counts from the corner of the first pixel, and `size` is the shown width and height."""
     if orientation >= 5:
         x, y = y, x
     return size[0] - x if orientation in _MIRRORED else x, size[1] - y if orientation in _UPSIDE_DOWN else y
 
 
-def _turned_page(page: Page, orientation: int) -> Page:
+def _turn_page(page: Page, orientation: int) -> Page:
     size, corner, whole_size, dpi = page.size, page.corner, page.whole_size, page.metadata.dpi
     if orientation >= 5:
         size, corner, whole_size, dpi = size[::-1], corner[::-1], whole_size and whole_size[::-1], dpi and dpi[::-1]
@@ -72,14 +72,14 @@ def _turned_page(page: Page, orientation: int) -> Page:
     top = height - size[1] - corner[1] if orientation in _UPSIDE_DOWN else corner[1]
     return replace(
         page,
-        pixels=turned(page.pixels, orientation),
-        alpha=None if page.alpha is None else turned(page.alpha[..., None], orientation)[..., 0],
-        gaps=None if page.gaps is None else turned(page.gaps, orientation),
+        pixels=turn_pixels(page.pixels, orientation),
+        alpha=None if page.alpha is None else turn_pixels(page.alpha[..., None], orientation)[..., 0],
+        gaps=None if page.gaps is None else turn_pixels(page.gaps, orientation),
         corner=(left, top),
         whole_size=whole_size,
         metadata=replace(page.metadata, dpi=dpi),
     )
 
 
-def _transposed(voxel: Voxel) -> Voxel:
+def _transpose(voxel: Voxel) -> Voxel:
     return voxel[0], voxel[2], voxel[1]

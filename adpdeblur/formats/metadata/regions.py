@@ -9,7 +9,7 @@ from xml.dom import minidom
 import numpy as np
 
 from adpdeblur.formats.metadata import xmp
-from adpdeblur.formats.metadata.orientation import turned_point
+from adpdeblur.formats.metadata.orientation import turn_point
 from adpdeblur.formats.picture import Page
 
 _MWG = "http://www.metadataworkinggroup.com/schemas/regions/"
@@ -26,7 +26,7 @@ class Placement:
         self.old_size = np.array(self._whole[::-1] if self._turn >= 5 else self._whole)
 
     def point(self, place: np.ndarray) -> np.ndarray:
-        return np.subtract(turned_point(place[0], place[1], self._whole, self._turn), self._corner)
+        return np.subtract(turn_point(place[0], place[1], self._whole, self._turn), self._corner)
 
     def box(self, corner: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The corner and size of what is left of it, if anything."""
@@ -36,7 +36,7 @@ class Placement:
         return (first, last - first) if is_left else None
 
 
-def moved(packet: bytes, placement: Placement) -> bytes:
+def move_all(packet: bytes, placement: Placement) -> bytes:
     """A region that the crop cuts is cut too, and one that lies outside it is removed, with its name."""
     notations = [(_MWG, "RegionList", _move_mwg), (_MICROSOFT, "Regions", _move_microsoft)]
     notations.append((_IPTC, "ImageRegion", _move_iptc))
@@ -56,7 +56,7 @@ def moved(packet: bytes, placement: Placement) -> bytes:
             _put(xmp.fields_of(dimensions), "w h", placement.new_size)
         return is_changed
 
-    return xmp.edited(packet, move_all)
+    return xmp.apply_edit(packet, move_all)
 
 
 def _move_mwg(region: Any, placement: Placement) -> bool:

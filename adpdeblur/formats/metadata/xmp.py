@@ -41,7 +41,7 @@ def without(packet: bytes, pattern: str) -> bytes:
             element.removeAttributeNode(attribute)
         return _remove([element for element in elements if is_named(element)]) or bool(attributes)
 
-    return edited(packet, remove)
+    return apply_edit(packet, remove)
 
 
 def with_item_lengths(packet: bytes, lengths: Mapping[int, int | None], keep_others: bool) -> bytes:
@@ -53,14 +53,15 @@ def with_item_lengths(packet: bytes, lengths: Mapping[int, int | None], keep_oth
             fields = fields_of(item)
             if not (fields.get("Mime") and fields.get("Length") and (old := int(fields["Length"].nodeValue))):
                 continue
-            if new := lengths.get(old, old if keep_others else None):
+            new = lengths.get(old, old if keep_others else None)
+            if new:
                 fields["Length"].nodeValue = str(new)
             else:
                 gone.append(item)
         _remove(gone)
         return True
 
-    return edited(packet, update) if re.search(DIRECTORY.encode(), packet) else packet
+    return apply_edit(packet, update) if re.search(DIRECTORY.encode(), packet) else packet
 
 
 def items_of(node: Any, namespace: str, name: str) -> list[Any]:
@@ -95,7 +96,7 @@ def _remove(elements: list[Any]) -> bool:
     return bool(elements)
 
 
-def edited(packet: bytes, edit: Callable[[minidom.Document], bool]) -> bytes:
+def apply_edit(packet: bytes, edit: Callable[[minidom.Document], bool]) -> bytes:
     """`edit` says whether it changed anything."""
     try:
         document = minidom.parseString(packet.strip(b"\0 \t\r\n"))

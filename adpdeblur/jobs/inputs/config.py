@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats.errors import reading
-from adpdeblur.formats.text import read_text, text_of
+from adpdeblur.formats.streams import read_text, text_of
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
 from adpdeblur.jobs.record import SCHEMA_VERSION, locate_files, located_settings
 from adpdeblur.settings import normal_key

@@ -63,7 +63,8 @@ class _Sieve:
             if path in sidecars:  # it goes along with its picture
                 continue
             if not os.path.isdir(path):
-                if reason := self._reason_to_pass_over(path):
+                reason = self._reason_to_pass_over(path)
+                if reason:
                     self.files[reason].append(path.name)
                 else:
                     yield path

@@ -12,8 +12,8 @@ from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.field_files import field_of, needs_a_picture
 from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.load import load_volume_kernel, voxel_of
 from adpdeblur.kernels.support import HasDepth
-from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,8 @@ class GivenKernel:
 
 
 def read_kernel(spec: str, pipes: Pipes, *, for_signal: bool = False) -> GivenKernel:
-    if field := field_of(spec, pipes.content):
+    field = field_of(spec, pipes.content)
+    if field:
         if for_signal:
             raise needs_a_picture("a 1D signal")
         return GivenKernel(field.middle, [], field=field)

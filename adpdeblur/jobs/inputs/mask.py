@@ -86,7 +86,8 @@ def read_only_file(path: Path, pipes: Pipes) -> OnlyFile:
     except InputError as error:
         raise InputError(f"--only {error}") from error
     levels, white = _brightness(page), full_scale(page.pixels.dtype)
-    if (brightest := float(levels.max())) <= 0:
+    brightest = float(levels.max())
+    if brightest <= 0:
         raise InputError(f"--only {path}: is black everywhere, which leaves nothing to restore; make that part white")
     # Labels, and floats on another scale, are taken by their largest.
     shares = levels / np.float32(white if _BLACK * white < brightest <= white else brightest)

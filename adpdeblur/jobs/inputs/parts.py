@@ -14,12 +14,10 @@ from adpdeblur.formats.stack import Volume, fill_unrecorded, mark_treated, volum
 from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel, refuse_field_for_volume
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.record import Record
-from adpdeblur.kernels.field_fitting import fitted
-from adpdeblur.kernels.fields import KernelField
-from adpdeblur.kernels.load import normalised
+from adpdeblur.kernels.fields import KernelField, fitted
+from adpdeblur.kernels.load import load_volume_kernel, normalise, voxel_of
 from adpdeblur.kernels.stated_optics import UnknownOptics, asks_for_optics, remedy_for, with_optics
 from adpdeblur.kernels.support import HasDepth
-from adpdeblur.kernels.volumes import load_volume_kernel, voxel_of
 
 Load = Callable[[str, Voxel], np.ndarray]
 
@@ -177,7 +175,7 @@ def _flat_kernel(spec: str, scene: Scene, load: Load) -> np.ndarray:
     if not scene.is_section:
         return load(spec, (math.inf, down, across))
     kernel = load(spec, (down, across, across))
-    return normalised(kernel[None, :, kernel.shape[1] // 2], "kernel")
+    return normalise(kernel[None, :, kernel.shape[1] // 2], "kernel")
 
 
 def assembled(

@@ -29,7 +29,8 @@ class Pipes:
     def drain(cls, paths: Iterable[Path]) -> "Pipes":
         """Reads the pipes among the paths to their ends, and leaves the other files alone."""
         pipes = [path for path in paths if is_pipe(path)]
-        if twice := [path for path in pipes if pipes.count(path) > 1]:
+        twice = [path for path in pipes if pipes.count(path) > 1]
+        if twice:
             raise InputError(f"{twice[0]}: is named twice, and a pipe brings one file; save the other to disk")
         return cls({path: _read_to_end(path) for path in pipes})
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adpdeblur.formats.errors import Refusal, Warn
-from adpdeblur.formats.samples import rounded
+from adpdeblur.formats.samples import round_to
 
 KEYS = ("BAYERPAT", "COLORTYP")
 _PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
@@ -54,7 +54,7 @@ class Mosaic:
             height, width = site.shape[:2]
             for channel, offsets in sources.items():
                 total = sum(padded[1 + row + y :: 2, 1 + column + x :: 2][:height, :width] for y, x in offsets)
-                site[..., channel] = rounded(np.divide(total, len(offsets)), frame.dtype)
+                site[..., channel] = round_to(np.divide(total, len(offsets)), frame.dtype)
         return colour
 
     def sampled(self, colour: np.ndarray, first_row: int, first_column: int) -> np.ndarray:
@@ -82,7 +82,8 @@ def _text(header: Any, key: str) -> str:
 
 def _pattern(header: Any) -> str | None:
     stated = _text(header, KEYS[0])
-    if named := [_text(header, key) for key in KEYS if _text(header, key) in _PATTERNS]:
+    named = [_text(header, key) for key in KEYS if _text(header, key) in _PATTERNS]
+    if named:
         return named[0]
     if stated in _NO_PATTERN:
         return None

@@ -1,22 +1,34 @@
-"""Zeiss's CZI. czifile decodes the subblocks. They are joined here, since its releases differ in how they do that."""
+"""Zeiss's CZI, in the layouts of libCZI's documentation.
+
+czifile decodes the subblocks. They are joined here, since its releases differ in how they do that.
+"""
 
 import math
 import re
+import struct
+import uuid
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, BinaryIO
+from datetime import datetime
+from typing import Any, BinaryIO, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+import imagecodecs
 import numpy as np
 
-from adpdeblur.formats.codecs.microscopes.czi_blocks import EXPORT, Block, block_of, segment_of, stamp_of, valid_pixels
 from adpdeblur.formats.codecs.microscopes.series import Place, Series, picture_of
-from adpdeblur.formats.errors import Refusal, import_extra
+from adpdeblur.formats.errors import Damaged, Refusal, import_extra
 from adpdeblur.formats.picture import Picture
 from adpdeblur.formats.scenes import Channel, Stamp, finite, immersion_index, microns, mode_of, positive
-from adpdeblur.formats.streams import Metered, read_at
+from adpdeblur.formats.streams import Metered, read_at, size_of
+
+_EXPORT = "export it from ZEN as OME-TIFF"
+
+_NONE, _JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 0, 1, 2, 4, 5, 6
+_VALID_PIXELS = uuid.UUID("CBE3EA67-5BFC-492B-A16A-ECE378031448").bytes_le
+_TAG = re.compile(rb"<(AcquisitionTime|Stage[XY]Position|FocusPosition)>([^<]*)")
 
 _IMAGE = ".//Information/Image"
 # A ChannelType that begins so was computed from several exposures or detectors, whatever its AcquisitionMode.
@@ -24,6 +36,116 @@ _MODES_BY_TYPE = {"AiryScan": "Airyscan", "Sim": "StructuredIllumination", "Pal"
 _ATTACHED_PICTURES = ("Label", "SlidePreview", "Prescan")
 _ATTACHMENT_HEADER = 32 + 256
 _PYRAMID_STEP = 1.5  # levels are at least twice as coarse, less the rounding of a small tile
+
+
+# Subblocks. This is all that differs between czifile's releases
+
+
+class Block(NamedTuple):
+    scene: int
+    tile: int  # later ones lie on top
+    pixel_type: str
+    spans: dict[str, range]  # as shown, by axis, with the samples of a colour last
+    stored: tuple[int, int]  # the height and width of its pixels, which a level of a pyramid has fewer of
+    segment: Callable[[], Any]  # czifile's view of it in the file
+    decode: Callable[[Any], np.ndarray]  # from the segment
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The height and width of a stored pixel, in shown ones."""
+        return len(self.spans["Y"]) / self.stored[0], len(self.spans["X"]) / self.stored[1]
+
+
+def _block_of(entry: Any, czi: Any) -> Block:
+    """From an entry of czifile's directory."""
+    if not hasattr(entry, "dims"):
+        return _block_of_2019(entry)
+    spans = dict(zip(entry.dims, map(range, entry.start, entry.stop), strict=True))
+    stored = dict(zip(entry.dims, entry.stored_shape, strict=True))
+    return Block(
+        scene=max(entry.scene_index, 0),
+        tile=entry.mosaic_index,
+        pixel_type=str(entry.pixel_type),
+        spans=spans,
+        stored=(stored["Y"], stored["X"]),
+        segment=lambda: entry.read_segment_data(czi),
+        decode=lambda segment: segment.data(),
+    )
+
+
+def _block_of_2019(entry: Any) -> Block:
+    """The last release for Python 3.11. Its S is the scene, and its 0 the samples."""
+    spans = {axis: range(at, at + side) for axis, at, side in zip(entry.axes, entry.start, entry.shape, strict=True)}
+    stored = dict(zip(entry.axes, entry.stored_shape, strict=True))
+    scene = spans.pop("S", range(1)).start
+    spans["S"] = spans.pop("0")
+    return Block(
+        scene=scene,
+        tile=entry.mosaic_index or 0,
+        pixel_type=str(entry.pixel_type),
+        spans=spans,
+        stored=(stored["Y"], stored["X"]),
+        segment=entry.data_segment,
+        decode=_decode_in_2019,
+    )
+
+
+def _decode_in_2019(segment: Any) -> np.ndarray:
+    """That release lacks zstd, which is ZEN's usual compression, and its LZW fails under NumPy 2."""
+    if segment.compression in (_NONE, _JPEG, _JPEG_XR):
+        samples = segment.data(resize=False)
+        return samples[..., ::-1] if segment.compression == _JPEG else samples  # it takes JPEG's colours for BGR
+    if segment.compression not in (_LZW, _ZSTD, _ZSTD_WITH_HEADER):
+        raise Refusal(f"its compression is not read; {_EXPORT}")
+    data, dtype = segment.data(raw=True), np.dtype(segment.dtype).base
+    size = int(np.prod(segment.stored_shape)) * dtype.itemsize
+    header = data[: data[0]] if segment.compression == _ZSTD_WITH_HEADER else b""
+    decode = imagecodecs.lzw_decode if segment.compression == _LZW else imagecodecs.zstd_decode
+    plain = np.frombuffer(decode(data[len(header) :], out=size), np.uint8)
+    if header == b"\3\1\1" and dtype.itemsize == 2:  # all the low bytes come before all the high ones
+        plain = plain.reshape(2, -1).T.ravel()
+    samples = plain.view(dtype).reshape(segment.stored_shape)
+    return samples[..., [2, 1, 0, 3][: samples.shape[-1]]] if samples.shape[-1] >= 3 else samples  # from BGR
+
+
+def _segment_of(block: Block, file: BinaryIO) -> Any:
+    """czifile makes room for whatever sizes a segment claims, so they are checked first."""
+    segment = block.segment()
+    sizes = segment.metadata_size, segment.data_size, segment.attachment_size
+    if min(sizes) < 0 or segment.data_offset + segment.data_size + segment.attachment_size > size_of(file):
+        raise Damaged("a block of pixels reaches past its end")
+    return segment
+
+
+def _valid_pixels(block: Block, segment: Any, file: BinaryIO) -> np.ndarray | None:
+    """H×W as stored, if the block has a mask. What a mask does not cover is not valid."""
+    chunks = read_at(file, segment.data_offset + segment.data_size, segment.attachment_size)
+    start = chunks.find(_VALID_PIXELS) + 20  # past the chunk's name and size
+    if start < 20:
+        return None
+    width, height, layout, stride = struct.unpack_from("<4I", chunks, start)
+    if layout != 0:
+        return None
+    rows = np.frombuffer(chunks, np.uint8, height * stride, start + 16).reshape(height, stride)
+    bits = np.unpackbits(rows, axis=1)[: block.stored[0], : min(width, block.stored[1])]
+    valid = np.zeros(block.stored, bool)
+    valid[: len(bits), : bits.shape[1]] = bits
+    return valid
+
+
+def _stamp_of(segment: Any, file: BinaryIO) -> Stamp:
+    """Its time counts from 1970."""
+    notes = read_at(file, segment.data_offset - segment.metadata_size, segment.metadata_size)
+    tags = {key.decode(): value.decode(errors="replace") for key, value in _TAG.findall(notes)}
+    try:
+        time = datetime.fromisoformat(tags.get("AcquisitionTime", "")).timestamp()
+    except (ValueError, OverflowError, OSError):
+        time = np.nan
+    x, y, z = (finite(tags.get(key)) for key in ("StageXPosition", "StageYPosition", "FocusPosition"))
+    return Stamp(time, x, y, z)
+
+
+# Scenes
 
 
 @dataclass(frozen=True)
@@ -40,17 +162,18 @@ class _Document:
 def read(file: BinaryIO, limit: int) -> Picture:
     with import_extra("czifile", "microscopy", "CZI").CziFile(Metered(file)) as czi:
         if czi.header.file_part or any(entry.file_part for entry in czi.subblock_directory):
-            raise Refusal(f"it is one of several files that hold one experiment; {EXPORT}")
-        blocks = _without_pyramids([block_of(entry, czi) for entry in czi.subblock_directory])
+            raise Refusal(f"it is one of several files that hold one experiment; {_EXPORT}")
+        blocks = _without_pyramids([_block_of(entry, czi) for entry in czi.subblock_directory])
         xml = czi.metadata().rstrip("\0") if czi.header.metadata_position else ""
         attached = (
             {one.name: one for one in czi.attachment_directory} if czi.header.attachment_directory_position else {}
         )
-        began = np.fmin.reduce([stamp_of(segment_of(block, file), file).time for block in blocks], initial=np.nan)
+        began = np.fmin.reduce([_stamp_of(_segment_of(block, file), file).time for block in blocks], initial=np.nan)
         root = ElementTree.fromstring(xml or "<none/>")
         document = _Document(file, xml, root, _clock(attached.get("TimeStamps"), file), float(began))
         picture = picture_of([_Mosaic(group, document).series() for group in _groups(blocks)], limit, "czi")
-    if names := [name for name in _ATTACHED_PICTURES if name in attached]:
+    names = [name for name in _ATTACHED_PICTURES if name in attached]
+    if names:
         picture.warnings.append(f"its overview pictures ({', '.join(names)}) were left out")
     return picture
 
@@ -135,16 +258,16 @@ class _Mosaic:
         shape = [len(span) for span in self.whole.values()]
         joined, is_missing = None, np.ones(shape, bool)
         for block in self.blocks:
-            segment, spans = segment_of(block, self.document.file), self._spans(block)
+            segment, spans = _segment_of(block, self.document.file), self._spans(block)
             samples = block.decode(segment)
             joined = np.zeros(shape, samples.dtype) if joined is None else joined
             starts = {axis: spans[axis].start - span.start for axis, span in self.whole.items()}
             window = tuple(slice(start, start + len(spans[axis])) for axis, start in starts.items())
-            mask = valid_pixels(block, segment, self.document.file)
+            mask = _valid_pixels(block, segment, self.document.file)
             valid = True if mask is None else mask.reshape([len(spans[axis]) if axis in "YX" else 1 for axis in starts])
             np.copyto(joined[window], samples.reshape(joined[window].shape), where=valid)
             np.copyto(is_missing[window], False, where=valid)
-            self.stamps[tuple(starts[axis] for axis in self.axes)].append(stamp_of(segment, self.document.file))
+            self.stamps[tuple(starts[axis] for axis in self.axes)].append(_stamp_of(segment, self.document.file))
         return np.ma.masked_array(joined, is_missing if is_missing.any() else np.ma.nomask)
 
     def _stamp(self, place: Place) -> Stamp:

@@ -2,19 +2,20 @@
 
 import copy
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, BinaryIO, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from adpdeblur.formats.codecs.microscopes.lif_channels import channels_of, main_settings
 from adpdeblur.formats.codecs.microscopes.series import Place, Series, picture_of
 from adpdeblur.formats.errors import Damaged, check_page_count, import_extra
 from adpdeblur.formats.picture import Picture
-from adpdeblur.formats.scenes import Stamp, finite, microns, positive
+from adpdeblur.formats.scenes import Channel, Stamp, finite, immersion_index, microns, positive
 from adpdeblur.formats.streams import Metered
 
 _EMISSION, _EXCITATION, _TILE = "5", "9", "10"  # by DimID, which also names the axes that have no letter here
@@ -22,6 +23,19 @@ _LETTERS = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
 _RED_GREEN_BLUE = ["1", "2", "3"]  # by ChannelTag
 _DESCRIPTION = "Data/Image/ImageDescription"
 _MOST_PADDING = 4  # times the bytes of a series' samples that it may span
+
+_SETTINGS = "Data/Image/Attachment[@Name='HardwareSetting']"
+_COLOURS = {
+    "red": (255, 0, 0),
+    "green": (0, 255, 0),
+    "blue": (0, 0, 255),
+    "cyan": (0, 255, 255),
+    "magenta": (255, 0, 255),
+    "yellow": (255, 255, 0),
+    "gray": (255, 255, 255),
+}
+_DECONVOLVED = re.compile(r"_(Lng|SVCC|LVCC)(?![a-z])")  # what LIGHTNING and THUNDER append to a series' name
+_LONGEST_VISIBLE_LINE = 800  # nm; a white light laser ends at 790
 
 
 class _Axis(NamedTuple):
@@ -82,7 +96,7 @@ class _Image:
         self.times = np.empty(0)
         with suppress(Exception):  # the pixels are sound without them
             self.times = (image.timestamps - image.timestamps[0]) / np.timedelta64(1, "s")
-        self.settings = main_settings(self.element)
+        self.settings = _main_settings(self.element)
         self.tile_scan = next(self.element.iterfind("Data/Image/Attachment[@Name='TileScanInfo']"), Element(""))
         self.tiles = self.tile_scan.findall("Tile")
 
@@ -95,7 +109,7 @@ class _Image:
         """The steps of a spectral scan become channels."""
         check_page_count(math.prod(self.axes[name].side for name in (_EMISSION, _EXCITATION) if name in self.axes))
         emissions, excitations = (self._wavelengths(name) for name in (_EMISSION, _EXCITATION))
-        channels = channels_of(self.element, self.described[:: self.samples], emissions, excitations)
+        channels = _channels_of(self.element, self.described[:: self.samples], emissions, excitations)
         sides = {
             self._name(name): axis.side for name, axis in self.axes.items() if name not in (_EMISSION, _EXCITATION)
         }
@@ -192,3 +206,112 @@ def _offset(description: Element) -> int:
 def _dtype(channel: Element) -> np.dtype:
     size = next(size for size in (1, 2, 4, 8) if int(channel.attrib["Resolution"]) <= 8 * size)
     return np.dtype(f"<{'f' if channel.get('DataType') == '1' else 'u'}{size}")
+
+
+# The optics of a series' channels, from its hardware settings
+
+
+def _main_settings(image: Element) -> Element:
+    return next(image.iterfind(f"{_SETTINGS}/*[@NumericalAperture]"), Element(""))
+
+
+def _channels_of(
+    image: Element, described: list[Element], emissions: list[float], excitations: list[float]
+) -> tuple[Channel, ...]:
+    """One for each of the `described` channels, at each step of a scan of the excitation and of the emission.
+
+    The scans' steps are in nm, and [NaN] where there is no scan.
+    """
+    channels = []
+    for excitation in excitations:
+        for emission in emissions:
+            for channel, description in zip(_listed_channels(image, len(described), emission), described, strict=True):
+                channel = replace(channel, colour=_COLOURS.get(description.get("LUTName", "").lower()))
+                if excitation > 0:
+                    channel = replace(channel, excitation=excitation)
+                if _DECONVOLVED.search(image.get("Name", "")):
+                    channel = replace(channel, mode="deconvolved data")
+                channels.append(channel)
+    return tuple(channels)
+
+
+def _listed_channels(image: Element, count: int, band_start: float) -> list[Channel]:
+    """The settings list the active detectors, for each step of a sequence if there is one."""
+    main = _main_settings(image)
+    lens = Channel(
+        aperture=positive(main.get("NumericalAperture")),
+        index=immersion_index(main.get("RefractionIndex"), main.get("Immersion")),
+        magnification=positive(main.get("Magnification")),
+    )
+    for steps in (image.findall(f"{_SETTINGS}//LDM_Block_Sequential_List/*"), [main]):
+        channels = []
+        for step in steps:
+            detectors = step.iterfind("DetectorList/Detector[@IsActive='1']")
+            channels += [_of_detector(detector, step, main, lens, band_start) for detector in detectors]
+            cameras = step.iterfind("WideFieldChannelConfigurator/WideFieldChannelInfo")
+            channels += [_of_camera(info, lens) for info in cameras]
+        if len(channels) == count:
+            return channels
+    return [lens] * count
+
+
+def _of_detector(detector: Element, step: Element, main: Element, lens: Channel, band_start: float) -> Channel:
+    """Its wavelength is the middle of its band. In an emission scan, the settings hold only the last step's band."""
+    stated = main.attrib | step.attrib
+    bands = {band.get("Channel"): band for setting in (main, step) for band in setting.iterfind("Spectro/MultiBand")}
+    band = bands.get(detector.get("Channel"), Element(""))
+    low, high = positive(band.get("LeftWorld")), positive(band.get("RightWorld"))
+    if band_start > 0:
+        low, high = band_start, band_start + high - low
+    emission = (low + high) / 2
+    name = band.get("DyeName", "").removeprefix("Leica/") or detector.get("Name", "")
+    if detector.get("ScanType") == "TLD":
+        return replace(lens, name=name, mode="BrightField")
+    mode, excitation = _excitation(step if step.find("AotfList") is not None else main, low, high)
+    # LAS X counts Airy units at one wavelength for all channels.
+    pinhole, reference = (
+        positive(stated.get(key)) for key in ("PinholeAiry", "EmissionWavelengthForPinholeAiryCalculation")
+    )
+    if reference > 0:
+        pinhole *= reference / emission
+    return replace(
+        lens,
+        name=name,
+        mode="STED" if stated.get("IsSTEDActive") == "1" else mode,
+        emission=emission,
+        excitation=excitation,
+        pinhole=pinhole if detector.get("ScanType", "Internal") == "Internal" else math.nan,  # others lie before it
+    )
+
+
+def _excitation(settings: Element, low: float, high: float) -> tuple[str, float]:
+    """The mode and the wavelength that the lit lasers give to a detector of the band from `low` to `high` nm."""
+    shut = {one.get("LightSourceName") for one in settings.iterfind("ShutterList/Shutter[@IsActive='0']")} - {None}
+    visible, infrared = list[float](), list[float]()
+    for source in settings.iterfind("AotfList/Aotf"):
+        name = source.get("LightSourceName", "")
+        for line in source.iterfind("LaserLineSetting"):
+            wavelength = positive(line.get("LaserLine"))
+            if name not in shut and wavelength > 0 and positive(line.get("IntensityDev")) > 0:
+                is_pulsed_infrared = name.startswith("MP") or wavelength > _LONGEST_VISIBLE_LINE
+                (infrared if is_pulsed_infrared else visible).append(wavelength)
+    shorter = [wavelength for wavelength in visible if wavelength < low]
+    if infrared and shorter:
+        return "a mix of one- and two-photon light", math.nan
+    if infrared:
+        return "MultiPhotonMicroscopy", min(infrared)
+    if not shorter and any(low <= wavelength <= high for wavelength in visible):
+        return "reflected light", math.nan
+    return "LaserScanningConfocalMicroscopy", max(shorter, default=math.nan)
+
+
+def _of_camera(info: Element, lens: Channel) -> Channel:
+    """TL is transmitted light, and IL incident light that is reflected."""
+    method = info.get("ContrastingMethodName", "")
+    modes = {"TL": "BrightField", "IL": "reflected light", "TIRF": "TIRF"}
+    return replace(
+        lens,
+        name=info.get("UserDefName") or info.get("FluoCubeName", ""),
+        mode=next((mode for start, mode in modes.items() if method.startswith(start)), "WideField"),
+        emission=positive(info.get("EmissionWavelength")),
+    )

@@ -7,9 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
-from adpdeblur.formats.codecs.tiff import descriptions, imagej
-from adpdeblur.formats.codecs.tiff.ome import reading as ome
-from adpdeblur.formats.codecs.tiff.source import Source
+from adpdeblur.formats.codecs.tiff import descriptions, ome
+from adpdeblur.formats.codecs.tiff.samples import Source
 from adpdeblur.formats.errors import MOST_PAGES
 from adpdeblur.formats.scenes import (
     ABSENT,
@@ -112,7 +111,7 @@ def _voxel(first: tifffile.TiffPage, texts: list[bytes], source: Source) -> Voxe
     if first.is_lsm and isinstance(lsm := first.tags.valueof("CZ_LSMINFO"), dict):
         z, y, x = (microns(lsm.get(f"VoxelSize{axis}"), "m") for axis in "ZYX")
         return z, y, x
-    facts = imagej.facts(next(filter(imagej.describes, texts), b""))
+    facts = descriptions.imagej_facts(next(filter(descriptions.is_imagej, texts), b""))
     unit = facts.get("unit", "")
     depth = microns(facts.get("spacing", 1 if "slices" in facts else 0), facts.get("zunit", unit))  # 1 is left out
     if source.resolution is None:

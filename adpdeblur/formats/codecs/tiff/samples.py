@@ -1,22 +1,103 @@
-"""Between a page's stored samples and the picture that they show."""
+"""Between a TIFF page's stored samples and the picture that they show: palettes, alpha and colour spaces."""
 
-from dataclasses import replace
+import io
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from adpdeblur.formats.codecs.tiff.palette import Palette
-from adpdeblur.formats.codecs.tiff.source import Source
 from adpdeblur.formats.errors import Refusal, Warn
+from adpdeblur.formats.metadata.directories import Dialect, Entry
 from adpdeblur.formats.picture import Metadata, Page
-from adpdeblur.formats.samples import premultiplied, straightened
+from adpdeblur.formats.samples import premultiply, unpremultiply
+
+_LARGEST_RAMP_STEP = 8
 
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
 _FOREIGN: dict[int, str] = {PHOTOMETRIC.SEPARATED: "CMYK", PHOTOMETRIC.CIELAB: "Lab"}
 _JPEG = (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+
+
+@dataclass(frozen=True)
+class Palette:
+    colours: np.ndarray  # uint8 for each stored value: N×1 for greys, or N×3
+    kind: int
+    colour_map: np.ndarray | None  # as stored
+
+    @classmethod
+    def of(cls, page: tifffile.TiffPage, kind: int) -> "Palette":
+        if kind != PHOTOMETRIC.PALETTE or page.colormap is None:
+            ramp = np.linspace(0, 255, 2**page.bitspersample).round().astype(np.uint8)[:, None]
+            return cls(ramp[::-1] if kind == PHOTOMETRIC.MINISWHITE else ramp, kind, None)
+        # Some writers store 8-bit colours in the 16-bit table.
+        colours = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
+        return cls(colours[:, :1] if (colours == colours[:, :1]).all() else colours, kind, page.colormap)
+
+    def is_a_lookup_table(self, is_imagej: bool) -> bool:
+        """Whether the stored values are intensities: by ImageJ's convention, or since the colours form a ramp."""
+        if self.colour_map is None or len(self.colours) != 256:
+            return False
+        steps = np.diff(self.colours.astype(int), axis=0)
+        is_ramp = abs(steps).max() <= _LARGEST_RAMP_STEP and steps.min() >= 0 and steps.any(axis=1).mean() > 0.9
+        return is_imagej or bool(is_ramp)
+
+    @property
+    def is_plain_grey(self) -> bool:
+        return np.array_equal(self.colours.ravel(), np.arange(256))
+
+    def widened(self, indices: np.ndarray) -> np.ndarray:
+        return self.colours[indices.astype(np.uint8) if indices.dtype == bool else indices]
+
+    def narrowed(self, pixels: np.ndarray) -> tuple[np.ndarray, dict[str, Any]] | None:
+        """The indices and the options to write them with, if the palette has every colour of the picture."""
+        colours = self.colours
+        if pixels.dtype != np.uint8 or pixels.shape[2] != colours.shape[1] or len(colours) not in (2, 256):
+            return None
+        weights = 256 ** np.arange(colours.shape[1], dtype=np.uint32)
+        known, first = np.unique(colours @ weights, return_index=True)
+        indices = first.astype(np.uint8)[np.searchsorted(known, pixels @ weights).clip(max=len(known) - 1)]
+        if not np.array_equal(colours[indices], pixels):
+            return None
+        if len(colours) == 256:
+            return indices, {"photometric": self.kind, "colormap": self.colour_map}
+        if self.colour_map is None:
+            return indices.astype(bool), {"photometric": self.kind}
+        table = (320, "H", 6, self.colour_map.ravel().tolist(), True)
+        return indices.astype(bool), {"photometric": PHOTOMETRIC.MINISBLACK, "extratags": [table]}
+
+    @property
+    def has_two_colours(self) -> bool:
+        return self.colour_map is not None and len(self.colours) == 2
+
+
+def declare_palettes(written: io.BytesIO) -> None:
+    """tifffile writes two-colour pages only as black and white, so their kind is corrected afterwards."""
+    written.seek(0)
+    with tifffile.TiffFile(written) as file:
+        for page in file.pages:
+            if "ColorMap" in (tags := page.aspage().tags):
+                tags["PhotometricInterpretation"].overwrite(int(PHOTOMETRIC.PALETTE))
+
+
+@dataclass(frozen=True)
+class Source:
+    """The defaults serve a picture that came from another format."""
+
+    dialect: Dialect | None = None
+    entries: tuple[Entry, ...] = ()  # all tags but those of the layout, and those that `Metadata` holds
+    resolution: tuple[Any, Any, int] | None = None
+    shape: tuple[int, ...] = ()  # as stored
+    is_compressed: bool = True
+    is_planar: bool = False
+    is_grey: bool = False
+    is_inverted: bool = False
+    extra_samples: tuple[int, ...] = ()  # the kind of each sample after the colours
+    has_mask_page: bool = False  # its alpha was a page of its own
+    palette: Palette | None = None
+    lookup_table: np.ndarray | None = field(default=None, repr=False)  # only says how intensities are shown
 
 
 def to_page(stored: tifffile.TiffPage, plane: np.ndarray, metadata: Metadata, is_imagej: bool, warn: Warn) -> Page:
@@ -45,8 +126,8 @@ def to_page(stored: tifffile.TiffPage, plane: np.ndarray, metadata: Metadata, is
     if index is not None:
         alpha, samples = samples[..., colours + index].copy(), np.delete(samples, colours + index, 2)
         if extras[index] == EXTRASAMPLE.ASSOCALPHA:
-            samples[..., :colours] = straightened(samples[..., :colours], alpha)
-    pixels = np.ascontiguousarray(_inverted(samples) if source.is_inverted else samples)
+            samples[..., :colours] = unpremultiply(samples[..., :colours], alpha)
+    pixels = np.ascontiguousarray(_invert(samples) if source.is_inverted else samples)
     return Page(pixels, alpha, replace(metadata, native=source))
 
 
@@ -55,20 +136,22 @@ def to_stored(page: Page, source: Source, warn: Warn) -> tuple[np.ndarray, dict[
     if source.lookup_table is not None:
         return page.pixels[..., 0], {"photometric": "palette", "colormap": source.lookup_table}
     if source.palette is not None:
-        if narrowed := source.palette.narrowed(page.pixels):
+        narrowed = source.palette.narrowed(page.pixels)
+        if narrowed:
             return narrowed
         if page.pixels.dtype == np.uint8:  # more were asked for
             warn("the palette or bit depth cannot hold the restored picture, so it has 8 bits a channel")
-    samples = _inverted(page.pixels) if source.is_inverted else page.pixels
+    samples = _invert(page.pixels) if source.is_inverted else page.pixels
     is_rgb = samples.shape[2] >= 3 and not source.is_grey
     colours = 3 if is_rgb else 1
     extras = list(source.extra_samples) or [EXTRASAMPLE.UNSPECIFIED] * (samples.shape[2] - colours)
     if page.alpha is not None and not source.has_mask_page:
-        if (index := _alpha_index(source.extra_samples)) is None:
+        index = _alpha_index(source.extra_samples)
+        if index is None:
             index, extras = len(extras), [*extras, EXTRASAMPLE.UNASSALPHA]
         samples = np.insert(samples, colours + index, page.alpha, 2)
         if extras[index] == EXTRASAMPLE.ASSOCALPHA:
-            samples[..., :colours] = premultiplied(samples[..., :colours], page.alpha, samples.dtype)
+            samples[..., :colours] = premultiply(samples[..., :colours], page.alpha, samples.dtype)
     options: dict[str, Any] = {"photometric": "rgb" if is_rgb else "miniswhite" if source.is_inverted else "minisblack"}
     if samples.shape[2] == 1:
         return samples[..., 0], options
@@ -105,6 +188,6 @@ def _in_srgb(stored: tifffile.TiffPage, samples: np.ndarray, space: str, warn: W
     return pillow.to_array(converted), icc
 
 
-def _inverted(pixels: np.ndarray) -> np.ndarray:
+def _invert(pixels: np.ndarray) -> np.ndarray:
     """Floats and signed values have no white to count down from, so they stay as stored."""
     return ~pixels if pixels.dtype.kind == "u" else pixels

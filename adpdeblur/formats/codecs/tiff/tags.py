@@ -1,23 +1,26 @@
-"""A page's tags. All are kept, but for those that describe the old file's layout or point into it."""
+"""A TIFF page's tags. All are kept true, but for those that describe the old file's layout or point into it."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import tifffile
 
-from adpdeblur.formats.codecs.tiff import descriptions, geo, imagej
-from adpdeblur.formats.codecs.tiff.source import Source
+from adpdeblur.formats.codecs.tiff import descriptions, ome
+from adpdeblur.formats.codecs.tiff.ome import as_floats
+from adpdeblur.formats.codecs.tiff.samples import Source
 from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata import exif
-from adpdeblur.formats.metadata.directories import BYTE, LONG, TEXT, Dialect, Directory, Entry, find
+from adpdeblur.formats.metadata.directories import BYTE, DOUBLE, LONG, SHORT, TEXT, Dialect, Directory, Entry, find
 from adpdeblur.formats.metadata.photoshop import iptc_of, with_iptc
-from adpdeblur.formats.metadata.previews import with_photoshop_thumbnail
+from adpdeblur.formats.metadata.renewal import with_photoshop_thumbnail
 from adpdeblur.formats.picture import Metadata, Page
+from adpdeblur.formats.samples import Levels
 
-_SOFTWARE, COLOUR_MAP, _SUB_PAGES, _XMP, _ICC = 305, 320, 330, 700, 34675
+_SOFTWARE, _COLOUR_MAP, _SUB_PAGES, _XMP, _ICC = 305, 320, 330, 700, 34675
 _IPTC, _PHOTOSHOP = 33723, 34377
-LEAST, GREATEST = (280, 340), (281, 341)
+_LEAST, _GREATEST = (280, 340), (281, 341)
 # The encoder writes its own, or they belong to the old encoding.
 _LAYOUT = {254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317, *range(322, 329)}
 _LAYOUT |= {_SUB_PAGES, 338, 339, 347, *range(512, 522), *range(529, 533), *range(32995, 32999), 50674}
@@ -31,10 +34,19 @@ _NOT_COPIED = {
     "Photoshop's layers": {37724},  # Photoshop would show them, blurred, in place of the picture
     "the content credentials": {52545},  # they sign the old pixels
 }
-_UNREMARKABLE = {exif.ORIENTATION, 297, *LEAST, *GREATEST}  # with the page number, these say nothing in other formats
+_UNREMARKABLE = {exif.ORIENTATION, 297, *_LEAST, *_GREATEST}  # with the page number, these say nothing in other formats
 _FIRST_PRIVATE_TAG = 32768
 _UNITS = range(1, 6)  # none, inch, centimetre, millimetre, micrometre
 _PER_INCH = {2: 1.0, 3: 2.54}  # by resolution unit
+
+_SCALE, _TIE_POINTS, _MATRIX, _RPC, _GDAL_METADATA, NO_DATA = 33550, 33922, 34264, 50844, 42112, 42113
+_GEO_TAGS = {_SCALE, _TIE_POINTS, _MATRIX, _RPC, 34735, 34736, 34737, _GDAL_METADATA, NO_DATA}
+_STATISTIC = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
+
+_CURVES = (291, 301)  # grey response and transfer function, with a value for each level
+_IMAGEJ_EXTRAS = 50839
+_IMAGEJ_RANGES = int.from_bytes(b"rang")
+_NUMBER = rb"(-?\d+(?:\.\d*)?(?:[Ee][-+]?\d+)?)"
 
 
 def read_metadata(page: tifffile.TiffPage, directory: Directory, dialect: Dialect, warn: Warn) -> Metadata:
@@ -49,7 +61,7 @@ def read_metadata(page: tifffile.TiffPage, directory: Directory, dialect: Dialec
     icc, packet = (entry.value if (entry := find(directory.entries, code)) else None for code in (_ICC, _XMP))
     entries = [entry for entry in _copyable(directory, warn) if entry.code not in (_ICC, _XMP, *exif.RESOLUTION_TAGS)]
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-        entries = [entry for entry in entries if entry.code != COLOUR_MAP]
+        entries = [entry for entry in entries if entry.code != _COLOUR_MAP]
     shared = _shared_with_exif(entries)
     own = tuple(entry for entry in entries if not any(entry is other for other in shared))
     source = Source(dialect, own, resolution, page.shape, page.compression != 1, page.axes == "SYX")
@@ -62,25 +74,26 @@ def read_metadata(page: tifffile.TiffPage, directory: Directory, dialect: Dialec
 def entries_to_write(page: Page, source: Source, dialect: Dialect, warn: Warn) -> list[Entry]:
     metadata = page.metadata
     entries = _exif_entries(exif.Exif(metadata.exif or b""), warn)
-    entries += [_renewed(entry, page, source, dialect, warn) for entry in source.entries]
-    entries = imagej.renewed_extras(geo.renewed(entries, page, dialect, warn), page, dialect, warn)
-    understood = {_PHOTOSHOP, _IPTC, *geo.TAGS, *imagej.TAGS}
+    entries += [_renew_entry(entry, page, source, dialect, warn) for entry in source.entries]
+    entries = descriptions.renew_imagej_extras(_renew_geo_tags(entries, page, dialect, warn), page, dialect, warn)
+    understood = {_PHOTOSHOP, _IPTC, *_GEO_TAGS, *descriptions.IMAGEJ_TAGS}
     unknown = [one.code for one in source.entries if one.code >= _FIRST_PRIVATE_TAG and one.code not in understood]
     if unknown and page.is_cropped:
-        warn(f"{_named(unknown)} still describe the input, before it was cropped")
+        warn(f"{_tag_names(unknown)} still describe the input, before it was cropped")
     if metadata.photoshop and metadata.native is None:  # a TIFF's own are among its entries
         record = iptc_of(metadata.photoshop) or b""
         entries += [Entry(_PHOTOSHOP, BYTE, metadata.photoshop), Entry(_IPTC, LONG, record + bytes(-len(record) % 4))]
     if metadata.xmp:
         entries.append(Entry(_XMP, BYTE, metadata.xmp))
-    if metadata.no_data is not None and not find(entries, geo.NO_DATA):
-        entries.append(Entry(geo.NO_DATA, TEXT, f"{metadata.no_data!r}\0".encode()))
+    if metadata.no_data is not None and not find(entries, NO_DATA):
+        entries.append(Entry(NO_DATA, TEXT, f"{metadata.no_data!r}\0".encode()))
     return [entry for entry in entries if entry.value or entry.children is not None]
 
 
 def _copyable(directory: Directory, warn: Warn) -> list[Entry]:
-    if unreadable := [code for code in directory.unreadable if code not in _LAYOUT]:
-        warn(f"{_named(unreadable)} could not be kept: damaged, or of an unknown type")
+    unreadable = [code for code in directory.unreadable if code not in _LAYOUT]
+    if unreadable:
+        warn(f"{_tag_names(unreadable)} could not be kept: damaged, or of an unknown type")
     entries = [entry for entry in directory.entries if entry.code not in _LAYOUT | _INKS]
     for name, codes in _NOT_COPIED.items():
         if any(entry.code in codes for entry in entries):
@@ -112,19 +125,19 @@ def _exif_entries(block: exif.Exif, warn: Warn) -> list[Entry]:
     return [entry for entry in _copyable(block.first, warn) if entry.code not in (_ICC, _XMP)]
 
 
-def _renewed(entry: Entry, page: Page, source: Source, dialect: Dialect, warn: Warn) -> Entry:
+def _renew_entry(entry: Entry, page: Page, source: Source, dialect: Dialect, warn: Warn) -> Entry:
     if entry.code == descriptions.DESCRIPTION:
-        return replace(entry, value=descriptions.renewed(entry.value, page, source, warn))
+        return replace(entry, value=descriptions.renew(entry.value, page, source, warn))
     if entry.code == _PHOTOSHOP:
         return Entry(entry.code, BYTE, with_photoshop_thumbnail(entry.value, page))
-    if entry.code in (*LEAST, *GREATEST):
-        return _widened_bound(entry, page, dialect)
+    if entry.code in (*_LEAST, *_GREATEST):
+        return _widen_bound(entry, page, dialect)
     return entry
 
 
-def _widened_bound(entry: Entry, page: Page, dialect: Dialect) -> Entry:
+def _widen_bound(entry: Entry, page: Page, dialect: Dialect) -> Entry:
     """Sharpening overshoots the old least and greatest sample."""
-    choose = np.fmin if entry.code in LEAST else np.fmax
+    choose = np.fmin if entry.code in _LEAST else np.fmax
     extreme = choose.reduce(page.pixels, axis=None).item()
     try:
         return dialect.entry(entry.code, entry.kind, [choose(old, extreme).item() for old in dialect.numbers(entry)])
@@ -134,8 +147,123 @@ def _widened_bound(entry: Entry, page: Page, dialect: Dialect) -> Entry:
 
 def _in_words(entries: Iterable[Entry]) -> str | None:
     codes = [entry.code for entry in entries if not (_is_boilerplate(entry) or entry.code in (_IPTC, _PHOTOSHOP))]
-    return _named(codes) if codes else None
+    return _tag_names(codes) if codes else None
 
 
-def _named(codes: Iterable[int]) -> str:
+def _tag_names(codes: Iterable[int]) -> str:
     return f"TIFF tags ({', '.join(tifffile.TIFF.TAGS.get(code, str(code)) for code in dict.fromkeys(codes))})"
+
+
+# GeoTIFF's and GDAL's tags
+
+
+def no_data_value(entries: tuple[Entry, ...]) -> float | None:
+    entry = find(entries, NO_DATA)
+    text = entry.value.strip(b"\0 ").replace(b",", b".") if entry else b""
+    try:
+        return int(text) if text.lstrip(b"-").isdigit() else float(text)  # a float cannot hold every 64-bit integer
+    except ValueError:
+        return None
+
+
+def _renew_geo_tags(entries: list[Entry], page: Page, dialect: Dialect, warn: Warn) -> list[Entry]:
+    scale = dialect.numbers(found) if (found := find(entries, _SCALE)) else []
+    result = []
+    for entry in entries:
+        if entry.code == _GDAL_METADATA and _STATISTIC.search(entry.value):
+            warn("GDAL's statistics were those of the input, and were left out")
+            entry = replace(entry, value=_STATISTIC.sub(b"", entry.value))
+        elif entry.code in (_TIE_POINTS, _MATRIX, _RPC) and any(page.corner):
+            values = np.array(dialect.numbers(entry), float)
+            _move_georeference(entry.code, values, scale, *page.corner)
+            entry = dialect.entry(entry.code, DOUBLE, values.tolist())
+        result.append(entry)
+    return result
+
+
+def _move_georeference(code: int, values: np.ndarray, scale: list[float], left: int, top: int) -> None:
+    if code == _TIE_POINTS and len(values) == 6 and len(scale) >= 2:  # many readers take it to lie at the corner
+        values[3:5] += left * scale[0], -top * scale[1]
+    elif code == _TIE_POINTS:
+        values[0::6] -= left
+        values[1::6] -= top
+    elif code == _MATRIX and len(values) == 16:
+        values[3::4] += left * values[0::4] + top * values[1::4]
+    elif code == _RPC and len(values) >= 4:
+        values[2:4] -= top, left
+
+
+# The tags that speak of a page's numbers, once those have another type or scale
+
+
+def with_levels(page: Page, levels: Levels, old: np.dtype) -> Page:
+    """`page` has its new numbers, which `levels` made from those of type `old`."""
+    source, pixels, no_data = page.metadata.native, page.pixels, page.metadata.no_data
+    is_inverted = source.is_inverted and levels.dtype.kind == "u"
+    if is_inverted and old.kind != "u":  # these were held as stored, and unsigned ones are held as shown
+        pixels, no_data = ~pixels, None if no_data is None else np.iinfo(levels.dtype).max - no_data
+    entries = [_follow_levels(entry, source.entries, levels, old, source.dialect) for entry in source.entries]
+    if no_data is not None:
+        stored = np.iinfo(levels.dtype).max - no_data if is_inverted else no_data
+        entries = [replace(one, value=f"{stored!r}\0".encode()) if one.code == NO_DATA else one for one in entries]
+    if source.lookup_table is not None:  # ImageJ's way for more than 8 bits: grey, with the table beside it
+        entries.append(source.dialect.entry(_COLOUR_MAP, SHORT, source.lookup_table.ravel().tolist()))
+    source = replace(source, entries=tuple(entries), lookup_table=None)
+    return replace(page, pixels=pixels, metadata=replace(page.metadata, native=source, no_data=no_data))
+
+
+def _follow_levels(entry: Entry, entries: tuple[Entry, ...], levels: Levels, old: np.dtype, dialect: Dialect) -> Entry:
+    if entry.code == descriptions.DESCRIPTION and ome.describes(entry.value):
+        name = b"float" if levels.dtype.kind == "f" else levels.dtype.name.encode()
+        return replace(entry, value=re.sub(rb"""(Type\s*=\s*["'])float""", rb"\1" + name, as_floats(entry.value)))
+    if levels.dtype.kind == "f":  # the numbers are the same
+        return entry
+    if entry.code == descriptions.DESCRIPTION and descriptions.is_structured(entry.value):
+        return replace(entry, value=_imagej_description(entry.value, levels))
+    if entry.code == _IMAGEJ_EXTRAS:
+        return _imagej_ranges(entry, entries, levels, dialect)
+    if entry.code == _GDAL_METADATA:
+        return replace(entry, value=_gdal_scales(entry.value, levels))
+    if entry.code in (*_LEAST, *_GREATEST):
+        return dialect.entry(entry.code, SHORT, levels.of(np.array(dialect.numbers(entry))).clip(0).tolist())
+    if entry.code in _CURVES and entry.count % 256**old.itemsize == 0 and entry.count:
+        curves = np.reshape(dialect.numbers(entry), (-1, 256**old.itemsize))
+        places = np.linspace(0, curves.shape[1] - 1, 256**levels.dtype.itemsize)
+        resampled = [np.interp(places, np.arange(len(curve)), curve).round() for curve in curves]
+        return dialect.entry(entry.code, SHORT, np.concatenate(resampled).tolist())
+    return entry
+
+
+def _imagej_description(text: bytes, levels: Levels) -> bytes:
+    """Its display range, and its calibration if that is a straight line: c0 + c1·value."""
+    text = re.sub(rb"(?m)^(min=|max=)" + _NUMBER, lambda at: b"%s%r" % (at[1], levels.exact(float(at[2]))), text)
+    line = re.search(rb"(?m)^cf=0\nc0=%s\nc1=%s" % (_NUMBER, _NUMBER), text)
+    if line is None:
+        return text
+    start, slope = float(line[1]), float(line[2])
+    return text.replace(line[0], b"cf=0\nc0=%r\nc1=%r" % (start + slope * levels.black, slope / levels.gain))
+
+
+def _imagej_ranges(extras: Entry, entries: tuple[Entry, ...], levels: Levels, dialect: Dialect) -> Entry:
+    """Each channel's display range. A header lists the kinds of item and their counts, and another tag their sizes."""
+    sizes = [size for one in entries if one.code == _IMAGEJ_EXTRAS - 1 for size in dialect.numbers(one)] or [0]
+    header = extras.value[4 : sizes[0]]
+    item = 1
+    for kind, count in np.frombuffer(header, dialect.order + "u4", len(header) // 8 * 2).reshape(-1, 2).tolist():
+        start, stop = sum(sizes[:item]), sum(sizes[: item + count])
+        if kind == _IMAGEJ_RANGES and stop <= len(extras.value) and (stop - start) % 8 == 0:
+            ranges = np.frombuffer(extras.value[start:stop], dialect.order + "f8").tolist()
+            moved = dialect.entry(0, DOUBLE, [levels.exact(value) for value in ranges]).value
+            return replace(extras, value=extras.value[:start] + moved + extras.value[stop:])
+        item += count
+    return extras
+
+
+def _gdal_scales(xml: bytes, levels: Levels) -> bytes:
+    """A band's quantity is offset + scale·value."""
+
+    def moved(band: re.Match[bytes]) -> bytes:
+        offset, scale = float(band[2]), float(band[4])
+        return b"%s%r%s%r" % (band[1], offset + scale * levels.black, band[3], scale / levels.gain)
+
+    return re.sub(rb'(role="offset">)%s(</Item>\s*<Item[^>]*role="scale">)%s' % (_NUMBER, _NUMBER), moved, xml)

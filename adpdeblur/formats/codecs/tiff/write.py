@@ -1,28 +1,31 @@
 """Writing a TIFF that ImageJ can open too."""
 
 import io
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import tifffile
 
-from adpdeblur.formats.codecs.tiff import descriptions, geo
-from adpdeblur.formats.codecs.tiff.calibration import calibrated, described
-from adpdeblur.formats.codecs.tiff.palette import declare_palettes
-from adpdeblur.formats.codecs.tiff.samples import to_stored
-from adpdeblur.formats.codecs.tiff.source import Source
-from adpdeblur.formats.codecs.tiff.tags import entries_to_write
+from adpdeblur.formats.codecs.tiff import descriptions, ome
+from adpdeblur.formats.codecs.tiff.samples import Source, declare_palettes, to_stored
+from adpdeblur.formats.codecs.tiff.tags import NO_DATA, entries_to_write
 from adpdeblur.formats.errors import Warn
-from adpdeblur.formats.metadata import maker_note
+from adpdeblur.formats.metadata import exif
 from adpdeblur.formats.metadata.directories import LONG8, RATIONALS, TEXT, UTF8, Dialect, Entry
 from adpdeblur.formats.metadata.exif import RESOLUTION_TAGS, Exif
-from adpdeblur.formats.picture import Page
+from adpdeblur.formats.picture import Page, Picture
+from adpdeblur.formats.scenes import Scene, Voxel
 
 _CLASSIC_BYTES = 2**32 - 2**26  # past this, offsets need BigTIFF
 # Without a predictor: ImageJ cannot undo that of floats, nor before 1.53v that of integers under Deflate.
 _DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 1}}
+
+_NO_UNIT, _CENTIMETRE = 1, 3
+_LARGEST_RATIONAL = 2**32 - 1
 
 
 class _Plane(NamedTuple):
@@ -47,8 +50,8 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
 def _write_pages(pages: list[Page], sources: list[Source], file: BinaryIO, warn: Warn) -> None:
     dialect = _dialect(pages, sources)
     entries = [entries_to_write(page, source, dialect, warn) for page, source in zip(pages, sources, strict=True)]
-    entries[0] = described(entries[0], pages, warn)
-    planes = list(map(_Plane, pages, calibrated(sources, pages, entries[0]), entries))
+    entries[0] = _with_description(entries[0], pages, warn)
+    planes = list(map(_Plane, pages, _calibrate(sources, pages, entries[0]), entries))
     # A handle with a name, since tifffile cannot take the number that a temporary file has for one.
     handle = tifffile.FileHandle(file, "wb", name="result.tif")
     with tifffile.TiffWriter(handle, bigtiff=dialect.is_big, byteorder=dialect.order, ome=False) as writer:
@@ -122,7 +125,7 @@ def _dialect(pages: list[Page], sources: list[Source]) -> Dialect:
 
 
 def _without_palette_facts(entries: list[Entry], warn: Warn) -> list[Entry]:
-    kept = [one for one in entries if one.code != geo.NO_DATA and not descriptions.is_structured(one.value)]
+    kept = [one for one in entries if one.code != NO_DATA and not descriptions.is_structured(one.value)]
     if any(not descriptions.is_only_a_shape(entry.value) for entry in entries if entry not in kept):
         warn("the stack's description or the no-data value referred to the palette, and was left out")
     return kept
@@ -132,7 +135,7 @@ def _extra_tags(
     entries: list[Entry], repeated: Sequence[Entry], handle: tifffile.FileHandle, dialect: Dialect, warn: Warn
 ) -> list[Any]:
     """As tifffile takes them. It cannot write the directories that some point at, so that is done here."""
-    note = maker_note.place(handle, entries, dialect.order, warn)
+    note = exif.place_maker_note(handle, entries, dialect.order, warn)
     tags = []
     for entry in entries:
         if entry.code in RESOLUTION_TAGS:
@@ -157,3 +160,70 @@ def _resolution(page: Page, source: Source, entries: list[Entry], dialect: Diale
     if all(len(ratio) == 2 and min(ratio) > 0 for ratio in ratios):
         return {"resolution": ratios, "resolutionunit": {(1,): 1, (3,): 3}.get(in_exif.get(296, ()), 2)}
     return {}
+
+
+# The axes and the voxel, where the input's own tags do not state them
+
+
+def _with_description(entries: list[Entry], pages: list[Page], warn: Warn) -> list[Entry]:
+    """The first page's tags, with a description that a viewer takes the scenes from."""
+    metadata = pages[0].metadata
+    voxel, scenes = metadata.given_voxel, _scenes(pages)
+    if voxel:
+        entries = [_with_voxel(entry, voxel) for entry in entries]
+    texts = [entry.value for entry in entries if entry.code == descriptions.DESCRIPTION]
+    has_imagej = any(map(descriptions.is_imagej, texts))
+    is_named_ome = metadata.file_name.lower().endswith((".ome.tif", ".ome.tiff"))
+    needs_ome = scenes[0].needs_ome or (is_named_ome and not scenes[0].guess)
+    if any(map(ome.describes, texts)) or not (needs_ome or (voxel and not has_imagej)):
+        return entries
+    if not all(_fits_ome(scene, pages) for scene in scenes):
+        warn("OME-XML cannot describe these pages, so their axes and depth were not written")
+        return entries
+    if pages[0].is_cropped and any(math.isfinite(stamp.x) for scene in scenes for stamp in scene.stamps.values()):
+        warn("the stage positions in the OME metadata still refer to the whole input")
+    others = [entry for entry in entries if not descriptions.is_only_a_shape(entry.value)]
+    # OME's readers take the first description, and ImageJ takes the last.
+    if voxel and not needs_ome and (text := descriptions.imagej_description(scenes, pages[0])):
+        return [*others, Entry(descriptions.DESCRIPTION, TEXT, descriptions.imagej_with_voxel(text, voxel))]
+    return [Entry(descriptions.DESCRIPTION, TEXT, ome.new_description(scenes, pages)), *others]
+
+
+def _calibrate(sources: list[Source], pages: list[Page], first_entries: list[Entry]) -> list[Source]:
+    """With the pixel of each page's scene for its resolution, if that was given or came from another format."""
+    if pages[0].metadata.native and not pages[0].metadata.given_voxel:
+        return sources
+    # ImageJ reads the resolution in the unit that its description names.
+    is_imagej = any(descriptions.is_imagej(entry.value) for entry in first_entries)
+    per_unit, unit = (1, _NO_UNIT) if is_imagej else (10_000, _CENTIMETRE)
+    resolutions = {
+        page: (_rational(per_unit / scene.voxel[2]), _rational(per_unit / scene.voxel[1]), unit)
+        for scene in _scenes(pages)
+        if all(1 / _LARGEST_RATIONAL < per_unit / side < _LARGEST_RATIONAL for side in scene.voxel[1:])
+        for page in scene.pages.ravel().tolist()
+    }
+    return [replace(source, resolution=resolutions.get(at, source.resolution)) for at, source in enumerate(sources)]
+
+
+def _scenes(pages: list[Page]) -> list[Scene]:
+    given = pages[0].metadata.given_voxel
+    return [scene.with_voxel(given) for scene in Picture(pages, "tif").scenes]
+
+
+def _with_voxel(entry: Entry, voxel: Voxel) -> Entry:
+    if entry.code == descriptions.DESCRIPTION and descriptions.is_imagej(entry.value):
+        return replace(entry, value=descriptions.imagej_with_voxel(entry.value, voxel))
+    if entry.code == descriptions.DESCRIPTION and ome.describes(entry.value):
+        return replace(entry, value=ome.with_voxel(entry.value, voxel))
+    return entry
+
+
+def _fits_ome(scene: Scene, pages: list[Page]) -> bool:
+    own = [pages[at] for at in scene.pages[scene.pages >= 0].tolist()]
+    is_uniform = len({(page.pixels.shape, page.pixels.dtype, page.alpha is None) for page in own}) == 1
+    source = own[0].metadata.native or Source()
+    return is_uniform and own[0].pixels.dtype.name in ome.TYPES and not (source.palette or source.has_mask_page)
+
+
+def _rational(value: float) -> tuple[int, int]:
+    return Fraction(value).limit_denominator(_LARGEST_RATIONAL // math.ceil(value)).as_integer_ratio()

@@ -1,12 +1,14 @@
-"""Reading a file of any format. Its content decides which, not its suffix."""
+"""Reading and writing a file of any format. On reading, its content decides which, and not its suffix."""
 
 import io
 import re
 import zlib
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
+from adpdeblur.errors import InputError
 from adpdeblur.formats.catalogue import (
     FORMATS,
     PICTURE_SUFFIXES,
@@ -15,17 +17,19 @@ from adpdeblur.formats.catalogue import (
     format_of_suffix,
     suffix_of,
 )
+from adpdeblur.formats.convert import fit_page, holds_pixels
 from adpdeblur.formats.errors import (
     LARGEST_SIGNAL_BYTES,
     LARGEST_STREAM_BYTES,
     MOST_PIXELS,
     IsCameraRaw,
     Refusal,
+    import_extra,
+    quiet_libraries,
     reading,
 )
 from adpdeblur.formats.picture import Picture
-from adpdeblur.formats.streams import in_memory, is_regular
-from adpdeblur.formats.text import looks_like_text
+from adpdeblur.formats.streams import in_memory, is_regular, looks_like_text
 
 _BY_BIO_FORMATS = "is not read; save it as OME-TIFF, as Fiji's Bio-Formats can"
 # These have no mark of their own, or that of a general container.
@@ -47,6 +51,11 @@ _NOT_READ = {
 }
 _HEAD_BYTES = 512
 
+_OPTIONAL = {"fits": "astropy.io.fits", "exr": "OpenEXR", "heic": "pillow_heif"}
+
+
+# Reading
+
 
 def read_picture(
     path: Path | str, data: bytes | None = None, *, limit: int = MOST_PIXELS, for_editing: bool = False
@@ -64,21 +73,16 @@ def read_picture(
         file = stream if is_regular(stream) else in_memory(stream, largest, head)
         with reading(path, f"{found.title} file"):
             try:
-                return _decoded(file, found, limit, for_editing)
+                return _decode(file, found, limit, for_editing)
             except IsCameraRaw:
-                return _decoded(file, FORMATS["dng"], limit, for_editing)
+                return _decode(file, FORMATS["dng"], limit, for_editing)
 
 
-def _decoded(file: BinaryIO, found: Format, limit: int, for_editing: bool) -> Picture:
+def _decode(file: BinaryIO, found: Format, limit: int, for_editing: bool) -> Picture:
     file.seek(0)
     options = {"for_editing": for_editing} if found.family == "raw" else {}
-    picture: Picture = found.module.read(file, limit, **options)
+    picture: Picture = found.read(file, limit, **options)
     return replace(picture, format=found.name)
-
-
-def identify(path: Path) -> Format:
-    with reading(path), path.open("rb") as file:
-        return _format_of(file.read(_HEAD_BYTES), path)
 
 
 def _format_of(head: bytes, path: Path) -> Format:
@@ -111,3 +115,74 @@ def _unpacks_to_fits(head: bytes) -> bool:
         return b"SIMPLE".startswith(zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(head, 6))
     except zlib.error:
         return True
+
+
+# Writing
+
+
+def check_writable_format(name: str) -> str:
+    """The canonical name for a format or suffix that can be written."""
+    canonical = format_of_suffix(name)
+    if canonical is None or not FORMATS[canonical].is_writable:
+        choices = ", ".join(entry.name for entry in FORMATS.values() if entry.is_writable)
+        raise InputError(f"format {name!r} cannot be written; choose from {choices}")
+    family = FORMATS[canonical].family
+    if family in _OPTIONAL:
+        import_extra(_OPTIONAL[family], family)
+    return canonical
+
+
+def output_format(picture: Picture, requested: str | None = None) -> str:
+    """The requested format if the picture can go into it. By default its own, or else PNG or TIFF."""
+    if requested is not None:
+        target = FORMATS[check_writable_format(requested)]
+        obstacle = _obstacle(picture, target)
+        if obstacle:
+            raise InputError(f"format {requested!r} {obstacle}")
+        return target.name
+    own = FORMATS[picture.format]
+    for target in (own, FORMATS["tif" if own.family in ("raw", "microscopes") else "png"]):
+        keeps_moving = "frames" in target.holds or not picture.is_animation
+        if (
+            keeps_moving
+            and not _obstacle(picture, target)
+            and all(holds_pixels(target, page) for page in picture.pages)
+        ):
+            return target.name
+    return "npy" if picture.is_signal else "tif"
+
+
+def write_picture(picture: Picture, file: BinaryIO | Path | str, format: str, name: str = "") -> list[str]:
+    """Write to a path, whatever its suffix, or to an empty file that can seek. Returns what could not be kept.
+
+    `name` is what an open file will be called, for metadata that refers to files by name.
+    """
+    name = Path(file).name if isinstance(file, Path | str) else name
+    target = FORMATS[output_format(picture, format)]
+    warnings: list[str] = []
+    source = FORMATS[picture.format]
+    pages = [fit_page(page, source, target, warnings.append) for page in picture.with_metadata(file_name=name).pages]
+    if picture.is_animation and "frames" not in target.holds:
+        warnings.append(f"{target.title} cannot hold an animation, so its frames became pages")
+    with Path(file).open("wb") if isinstance(file, Path | str) else nullcontext(file) as stream, quiet_libraries():
+        warnings += target.write(pages, stream)
+    return list(dict.fromkeys(warnings))
+
+
+def _obstacle(picture: Picture, target: Format) -> str | None:
+    if picture.is_signal:
+        return None if "signal" in target.holds else "cannot hold a 1D signal; choose npy, csv or txt"
+    if "grey-or-rgb" not in target.holds:
+        return "cannot hold a picture; choose png, tif or npy"
+    shapes = {(page.pixels.shape, page.alpha is None) for page in picture.pages}
+    holds_pages = "pages" in target.holds or (picture.is_animation and "frames" in target.holds)
+    if len(picture.pages) > 1 and not holds_pages:
+        return f"cannot hold {len(picture.pages)} pages; choose tif"
+    if len(shapes) > 1 and "sizes" not in target.holds:
+        return "cannot hold pages of different sizes; choose tif"
+    for (height, width, channels), _ in shapes:
+        if channels not in (1, 3) and "channels" not in target.holds:
+            return f"cannot hold {channels} channels; choose tif"
+        if max(height, width) > target.longest_side:
+            return f"cannot hold a side over {target.longest_side:,} px; choose tif"
+    return None

@@ -1,18 +1,126 @@
 """OpenEXR, through the `exr` extra. The colour of the first part is restored, and all else is copied."""
 
 import io
+import itertools
+import struct
 from dataclasses import dataclass, field, replace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from adpdeblur.formats.codecs.exr.header import Attribute, in_utf8, read_headers, with_further_parts, with_headers
 from adpdeblur.formats.errors import Refusal, check_pixel_count, check_size, import_extra, nothing_printed
 from adpdeblur.formats.picture import Metadata, Page, Picture
-from adpdeblur.formats.samples import Levels, premultiplied, straightened
+from adpdeblur.formats.samples import Levels, premultiply, unpremultiply
+
+_MULTI_PART, _LONG_NAMES = 0x1000, 0x400
+_LONGEST_SHORT_NAME = 31
 
 _LAYOUT = {b"channels", b"chunkCount", b"compression", b"dataWindow", b"lineOrder", b"tiles", b"type", b"version"}
 _REQUIRED = {b"displayWindow", b"name", b"pixelAspectRatio", b"screenWindowCenter", b"screenWindowWidth"}
+
+
+# Attributes as bytes. The OpenEXR module fails on some that are legal, so it is shown only those that it needs
+
+
+class Attribute(NamedTuple):
+    name: bytes
+    kind: bytes
+    value: bytes
+
+    def __bytes__(self) -> bytes:
+        return b"%s\0%s\0%s%s" % (self.name, self.kind, struct.pack("<i", len(self.value)), self.value)
+
+
+def read_headers(data: bytes) -> tuple[list[list[Attribute]], int]:
+    """Each part's attributes, and the offset at which they end."""
+    headers: list[list[Attribute]] = []
+    at, is_multi_part = 8, bool(_flags(data) & _MULTI_PART)
+    while not headers or (is_multi_part and data[at]):
+        headers.append([])
+        while data[at]:
+            name_end = data.index(0, at)
+            kind_end = data.index(0, name_end + 1)
+            (size,) = struct.unpack_from("<I", data, kind_end + 1)
+            value = data[kind_end + 5 : kind_end + 5 + size]
+            headers[-1].append(Attribute(data[at:name_end], data[name_end + 1 : kind_end], value))
+            at = kind_end + 5 + size
+        at += 1
+    return headers, at + is_multi_part
+
+
+def _with_headers(data: bytes, headers: list[list[Attribute]]) -> bytes:
+    """The file with other attributes. The chunks move, so the table of their offsets is corrected."""
+    head, end, offsets = _head(data, headers), read_headers(data)[1], _offsets(data)
+    return b"".join(
+        [head, (offsets + len(head) - end).astype("<i8").tobytes(), memoryview(data)[end + offsets.nbytes :]]
+    )
+
+
+def _with_further_parts(single: bytes, original: bytes) -> bytes:
+    """The one part of `single`, and then all but the first of `original`, byte for byte."""
+    (own,), (replaced, *others) = read_headers(single)[0], read_headers(original)[0]
+    chunks = [bytes(4) + chunk for chunk in _chunks(single)]  # among several parts, each begins with its part's number
+    count = Attribute(b"chunkCount", b"int", struct.pack("<i", len(chunks)))
+    first = {one.name: one for one in [*own, count, Attribute(b"type", b"string", b"scanlineimage")]}
+    skipped = next(int.from_bytes(one.value, "little") for one in replaced if one.name == b"chunkCount")
+    chunks += _chunks(original)[skipped:]
+    head = _head(original, [list(first.values()), *others])
+    offsets = np.cumsum([len(head) + 8 * len(chunks), *map(len, chunks[:-1])], dtype="<i8")
+    return b"".join([head, offsets.tobytes(), *chunks])
+
+
+def _head(data: bytes, headers: list[list[Attribute]]) -> bytes:
+    flags = _flags(data)
+    if any(max(len(one.name), len(one.kind)) > _LONGEST_SHORT_NAME for header in headers for one in header):
+        flags |= _LONG_NAMES
+    head = data[:4] + struct.pack("<I", flags) + b"".join(b"".join(map(bytes, header)) + b"\0" for header in headers)
+    return head + b"\0" if flags & _MULTI_PART else head
+
+
+def _offsets(data: bytes) -> np.ndarray:
+    """Their table follows the headers, and ends where the first chunk begins."""
+    start = read_headers(data)[1]
+    end, first_chunk = start, len(data)
+    while end < first_chunk:
+        first_chunk = min(first_chunk, struct.unpack_from("<Q", data, end)[0])
+        end += 8
+    if end != first_chunk:
+        raise EOFError
+    return np.frombuffer(data[start:end], "<i8")
+
+
+def _chunks(data: bytes) -> list[bytes]:
+    """In the order of the table. Each reaches to the next one in the file."""
+    offsets = _offsets(data).tolist()
+    ends = dict(itertools.pairwise([*sorted(offsets), len(data)]))
+    return [data[start : ends[start]] for start in offsets]
+
+
+def _in_utf8(attribute: Attribute) -> Attribute:
+    """With the names of channels and parts in UTF-8, which older programs did not use."""
+    if attribute.kind == b"string":
+        return attribute._replace(value=_utf8(attribute.value))
+    if attribute.kind != b"chlist":
+        return attribute
+    rest, channels = attribute.value, b""
+    while rest[0]:
+        name, rest = rest.split(b"\0", 1)
+        channels, rest = channels + _utf8(name) + b"\0" + rest[:16], rest[16:]
+    return attribute._replace(value=channels + b"\0")
+
+
+def _utf8(text: bytes) -> bytes:
+    try:
+        return text.decode().encode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1").encode()
+
+
+def _flags(data: bytes) -> int:
+    return int.from_bytes(data[4:8], "little")
+
+
+# Reading and writing
 
 
 @dataclass(frozen=True)
@@ -29,7 +137,7 @@ class Source:
 
 def read(file: BinaryIO, limit: int) -> Picture:
     data = file.read()
-    parts, attributes = _decoded(data, limit)
+    parts, attributes = _decode(data, limit)
     warnings = _losses(attributes, len(parts))
     planes = {name: channel.pixels for name, channel in parts[0].channels.items()}
     names = list("RGB") if set("RGB") <= set(planes) else [name for name in planes if name != "A"]
@@ -54,7 +162,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
     if alpha is not None:
         # Dividing by a small alpha would overflow half floats.
         alpha = alpha.astype(np.float32)
-        page = replace(page, pixels=straightened(pixels.astype(np.float32), alpha), alpha=alpha)
+        page = replace(page, pixels=unpremultiply(pixels.astype(np.float32), alpha), alpha=alpha)
     return Picture([page], "exr", warnings)
 
 
@@ -66,7 +174,7 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
         source = Source(
             list("RGB" if channels == 3 else "Y"), page.pixels.dtype, page.pixels.dtype, -np.array(page.corner)
         )
-    pixels = page.pixels if page.alpha is None else premultiplied(page.pixels, page.alpha, source.dtype)
+    pixels = page.pixels if page.alpha is None else premultiply(page.pixels, page.alpha, source.dtype)
     cut = np.s_[top : top + height, left : left + width]
     if source.glow is not None:
         pixels += source.glow[cut]
@@ -82,11 +190,11 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     exr.File(header, {name: np.ascontiguousarray(plane) for name, plane in planes.items()}).write(encoded)
     data = encoded.getvalue()
     attributes = {one.name: one for one in [*read_headers(data)[0][0], *source.attributes]}
-    data = with_headers(data, [sorted(attributes.values())])
+    data = _with_headers(data, [sorted(attributes.values())])
     if source.whole_file and page.is_cropped:
         file.write(data)
         return ["its further parts do not fit the crop, and were left out"]
-    file.write(with_further_parts(data, source.whole_file) if source.whole_file else data)
+    file.write(_with_further_parts(data, source.whole_file) if source.whole_file else data)
     return []
 
 
@@ -97,11 +205,11 @@ def with_levels(page: Page, levels: Levels, old: np.dtype) -> Page:
     return replace(page, metadata=replace(page.metadata, native=source))
 
 
-def _decoded(data: bytes, limit: int) -> tuple[list[Any], list[Attribute]]:
+def _decode(data: bytes, limit: int) -> tuple[list[Any], list[Attribute]]:
     """The parts, and the attributes of the first."""
     exr, headers = import_extra("OpenEXR", "exr"), read_headers(data)[0]
-    needed = [[in_utf8(one) for one in header if one.name in _LAYOUT | _REQUIRED] for header in headers]
-    data = with_headers(data, needed)
+    needed = [[_in_utf8(one) for one in header if one.name in _LAYOUT | _REQUIRED] for header in headers]
+    data = _with_headers(data, needed)
     with nothing_printed():
         pixels = 0
         for part in exr.File(io.BytesIO(data), header_only=True).parts:

@@ -1,24 +1,27 @@
-"""PNG. libpng decodes the pixels; the chunks are handled here, since no binding gives both 16-bit colour and them."""
+"""PNG, still or animated.
 
+libpng decodes the pixels. The chunks are handled here, since no binding gives both them and 16-bit colour.
+"""
+
+import io
+import itertools
 import struct
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 
-from adpdeblur.formats.animation import as_animation
-from adpdeblur.formats.codecs.png.animation import frame_chunks, read_frames
-from adpdeblur.formats.codecs.png.chunks import SIGNATURE, Chunk, packed, read_chunks, write_chunk
-from adpdeblur.formats.errors import Warn, check_size
+from adpdeblur.formats.errors import Damaged, Warn, check_size
 from adpdeblur.formats.metadata.colour import SRGB_CHROMATICITIES, ColourTag
 from adpdeblur.formats.metadata.exif import without_prefix
 from adpdeblur.formats.metadata.orientation import upright
 from adpdeblur.formats.metadata.photoshop import with_iptc
-from adpdeblur.formats.picture import Metadata, Page, Picture
-from adpdeblur.formats.samples import Levels
+from adpdeblur.formats.picture import Metadata, Page, Picture, as_animation
+from adpdeblur.formats.samples import Levels, full_scale, round_to, strips
 from adpdeblur.formats.streams import read_at
 
 _PALETTE = 3
@@ -33,6 +36,17 @@ _PIXEL_CHUNKS = {b"IHDR", b"PLTE", b"IDAT", b"tRNS", b"acTL", b"fcTL", b"fdAT", 
 _LARGEST_CHUNK = 1 << 26
 _REST = "the data after the picture"
 
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_SUB_FILTER = 1
+_CHUNK_BYTES = 1 << 20
+
+Chunk = tuple[bytes, bytes | memoryview]  # its kind and its body
+
+# Its number, width, height, left, top, duration as a fraction, what becomes of it, and whether it is laid over.
+_CONTROL = struct.Struct(">5I2H2B")
+_CLEARED, _UNDONE = 1, 2
+_LARGEST_TERM = 65535
+
 
 @dataclass(frozen=True)
 class Source:
@@ -46,14 +60,15 @@ def read(file: BinaryIO, limit: int) -> Picture:
     data = read_at(file, 0)
     chunks = list(read_chunks(memoryview(data)))
     warnings = []
-    if is_widened := colour_type == _PALETTE or depth < 8:
+    is_widened = colour_type == _PALETTE or depth < 8
+    if is_widened:
         source = "palette" if colour_type == _PALETTE else f"{depth}-bit depth"
         warnings.append(f"the {source} cannot hold a restored picture, so it was widened")
     kept = [(kind, bytes(body)) for kind, body in chunks if _stays_true(kind, is_widened)]
     lost = [kind for kind, _ in chunks if not _stays_true(kind, is_widened) and kind not in _PIXEL_CHUNKS]
     if lost:
-        warnings.append(f"{_named(lost)} described the old pixels, and could not be kept")
-    rest = data[len(SIGNATURE) + sum(len(body) + 12 for _, body in chunks) + 12 :]
+        warnings.append(f"{_chunk_names(lost)} described the old pixels, and could not be kept")
+    rest = data[len(_SIGNATURE) + sum(len(body) + 12 for _, body in chunks) + 12 :]
     metadata = _metadata(kept, rest if rest.strip(b"\0") else b"", warnings.append)
     kinds = [kind for kind, _ in chunks]
     if b"acTL" not in kinds or b"fcTL" not in kinds:
@@ -76,10 +91,10 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
         source = kept
     channels = page.pixels.shape[2] + (page.alpha is not None)
     header = struct.pack(">IIBB3x", *page.size, 8 * page.pixels.itemsize, _COLOUR_TYPES[channels])
-    file.write(SIGNATURE)
+    file.write(_SIGNATURE)
     for kind, body in [(b"IHDR", header), *_metadata_chunks(page.metadata), *source.chunks]:
         write_chunk(file, kind, body)
-    for kind, body in frame_chunks(pages) if len(pages) > 1 else ((b"IDAT", part) for part in packed(page.samples)):
+    for kind, body in _frame_chunks(pages) if len(pages) > 1 else ((b"IDAT", part) for part in _pack(page.samples)):
         write_chunk(file, kind, body)
     write_chunk(file, b"IEND", b"")
     file.write(source.rest)
@@ -123,7 +138,7 @@ def _stays_true(kind: bytes, is_widened: bool) -> bool:
     )
 
 
-def _named(kinds: Iterable[bytes]) -> str:
+def _chunk_names(kinds: Iterable[bytes]) -> str:
     return f"PNG's chunks ({', '.join(kind.decode('ascii', 'replace') for kind in dict.fromkeys(kinds))})"
 
 
@@ -132,7 +147,7 @@ def _metadata(chunks: list[tuple[bytes, bytes]], rest: bytes, warn: Warn) -> Met
     for kind, body in chunks:
         name, profile = _profile_in_text(kind, body)
         if kind == b"iCCP":
-            metadata = replace(metadata, icc=_inflated(body.partition(b"\0")[2][1:]))
+            metadata = replace(metadata, icc=_inflate(body.partition(b"\0")[2][1:]))
         elif kind == b"eXIf":
             metadata = replace(metadata, exif=without_prefix(body))
         elif kind == b"pHYs" and body[8:] == b"\1":
@@ -140,19 +155,19 @@ def _metadata(chunks: list[tuple[bytes, bytes]], rest: bytes, warn: Warn) -> Met
             metadata = replace(metadata, dpi=(across * _INCH, down * _INCH) if across and down else None)
         elif kind == b"iTXt" and body.startswith(_XMP_KEY):
             text = body[len(_XMP_KEY) + 2 :].split(b"\0", 2)[-1]
-            metadata = replace(metadata, xmp=_inflated(text) if body[len(_XMP_KEY)] else text)
+            metadata = replace(metadata, xmp=_inflate(text) if body[len(_XMP_KEY)] else text)
         elif name in (b"exif", b"APP1") and profile.startswith((b"II", b"MM", b"Exif")):
             metadata = replace(metadata, exif=metadata.exif or without_prefix(profile))
         elif name == b"xmp" and profile:
             metadata = replace(metadata, xmp=metadata.xmp or profile)
         elif name in (b"iptc", b"8bim") and profile.startswith((b"8BIM", b"\x1c")):  # resources, or a bare record
-            metadata = replace(metadata, photoshop=_joined(metadata.photoshop or b"", profile))
+            metadata = replace(metadata, photoshop=_join_iptc(metadata.photoshop or b"", profile))
         else:
             others.append((kind, body))
     if not metadata.icc and any(kind == b"iCCP" for kind, _ in chunks):
         warn("the ICC profile is damaged and could not be kept")
     kinds = [kind for kind, _ in others if kind not in _COLOUR_CHUNKS]
-    names = [_named(kinds) if kinds else "", _REST if rest else ""]
+    names = [_chunk_names(kinds) if kinds else "", _REST if rest else ""]
     return replace(
         metadata,
         colour=_colour_tag(dict(others), has_profile=bool(metadata.icc)),
@@ -161,7 +176,7 @@ def _metadata(chunks: list[tuple[bytes, bytes]], rest: bytes, warn: Warn) -> Met
     )
 
 
-def _joined(resources: bytes, profile: bytes) -> bytes:
+def _join_iptc(resources: bytes, profile: bytes) -> bytes:
     """ImageMagick stores the IPTC record twice: bare, and among the resources."""
     return profile if profile.startswith(b"8BIM") else with_iptc(resources, profile)
 
@@ -185,15 +200,115 @@ def _profile_in_text(kind: bytes, body: bytes) -> tuple[bytes, bytes]:
     if kind not in (b"tEXt", b"zTXt") or not body.startswith(_PROFILE_KEY):
         return b"", b""
     name, _, text = body.removeprefix(_PROFILE_KEY).partition(b"\0")
-    lines = ((_inflated(text[1:]) or b"") if kind == b"zTXt" else text).split(b"\n", 3)
+    lines = ((_inflate(text[1:]) or b"") if kind == b"zTXt" else text).split(b"\n", 3)
     try:
         return name, bytes.fromhex(lines[-1].decode())
     except ValueError:
         return b"", b""
 
 
-def _inflated(stream: bytes) -> bytes | None:
+def _inflate(stream: bytes) -> bytes | None:
     try:
         return zlib.decompressobj().decompress(stream, _LARGEST_CHUNK)
     except zlib.error:
         return None  # viewers show such a picture too
+
+
+# Chunks
+
+
+def read_chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
+    at = len(_SIGNATURE)
+    while at + 12 <= len(data):
+        length, kind = struct.unpack_from(">I4s", data, at)
+        if kind == b"IEND":
+            return
+        yield kind, data[at + 8 : at + 8 + length]
+        at += length + 12
+
+
+def write_chunk(file: BinaryIO, kind: bytes, body: bytes | memoryview) -> None:
+    file.write(struct.pack(">I4s", len(body), kind))
+    file.write(body)
+    file.write(struct.pack(">I", zlib.crc32(body, zlib.crc32(kind))))
+
+
+def _pack(samples: np.ndarray) -> list[memoryview]:
+    """The bodies of the chunks that hold H×W×C samples."""
+    stream = memoryview(imagecodecs.deflate_encode(_filter_rows(samples), level=1))
+    return [stream[start : start + _CHUNK_BYTES] for start in range(0, len(stream), _CHUNK_BYTES)]
+
+
+def _filter_rows(samples: np.ndarray) -> bytearray:
+    """Every pixel less its left neighbour. Trying all five filters takes most of an encoder's time and gains little."""
+    step = samples.shape[2] * samples.itemsize
+    buffer = bytearray(len(samples) + samples.nbytes)
+    lines = np.frombuffer(buffer, np.uint8).reshape(len(samples), -1)
+    lines[:, 0] = _SUB_FILTER
+    for rows in strips(samples):
+        raw = samples[rows].astype(samples.dtype.newbyteorder(">"), copy=False)
+        raw = raw.reshape(len(raw), -1).view(np.uint8)
+        lines[rows, 1 : 1 + step] = raw[:, :step]
+        np.subtract(raw[:, step:], raw[:, :-step], out=lines[rows, 1 + step :])
+    return buffer
+
+
+# Animations. Each frame is read as it is shown, and written whole
+
+
+def read_frames(chunks: Sequence[Chunk]) -> Iterator[tuple[np.ndarray, float]]:
+    """Each frame's samples, H×W×C with alpha last, and the seconds for which it is shown."""
+    header = bytes(chunks[0][1])
+    palette = [chunk for chunk in chunks if chunk[0] in (b"PLTE", b"tRNS")]
+    starts = [at for at, (kind, _) in enumerate(chunks) if kind == b"fcTL"]
+    canvas = None
+    for start, stop in itertools.pairwise([*starts, len(chunks)]):
+        _, width, height, left, top, ticks, per_second, disposal, is_over = _CONTROL.unpack(chunks[start][1])
+        columns, rows = struct.unpack_from(">II", header)
+        if left + width > columns or top + height > rows:
+            raise Damaged("a frame reaches past the picture")
+        data = [
+            (b"IDAT", body[4:] if kind == b"fdAT" else body)
+            for kind, body in chunks[start:stop]
+            if kind in (b"IDAT", b"fdAT")
+        ]
+        patch = _decode_frame([(b"IHDR", struct.pack(">II", width, height) + header[8:]), *palette, *data])
+        if canvas is None:
+            canvas = np.zeros((rows, columns, patch.shape[2]), patch.dtype)
+        window, shown = np.s_[top : top + height, left : left + width], canvas.copy()
+        shown[window] = _over(patch, shown[window]) if is_over else patch
+        yield shown, ticks / (per_second or 100)
+        if disposal != _UNDONE:
+            canvas[window] = 0 if disposal == _CLEARED else shown[window]
+
+
+def _frame_chunks(pages: list[Page]) -> Iterator[Chunk]:
+    yield b"acTL", struct.pack(">II", len(pages), pages[0].metadata.plays)
+    numbers = itertools.count()
+    for index, page in enumerate(pages):
+        seconds = min(page.metadata.duration or 0, _LARGEST_TERM)
+        duration = Fraction(seconds).limit_denominator(int(_LARGEST_TERM / max(seconds, 1)))
+        yield b"fcTL", _CONTROL.pack(next(numbers), *page.size, 0, 0, *duration.as_integer_ratio(), 0, 0)
+        for body in _pack(page.samples):
+            yield (b"IDAT", body) if index == 0 else (b"fdAT", next(numbers).to_bytes(4) + body)
+
+
+def _decode_frame(chunks: list[Chunk]) -> np.ndarray:
+    """With alpha, since a frame may leave the picture bare."""
+    file = io.BytesIO()
+    file.write(_SIGNATURE)
+    for kind, body in [*chunks, (b"IEND", b"")]:
+        write_chunk(file, kind, body)
+    samples = np.atleast_3d(imagecodecs.png_decode(file.getvalue()))
+    if samples.shape[2] in (2, 4):
+        return samples
+    return np.dstack([samples, np.full(samples.shape[:2], full_scale(samples.dtype), samples.dtype)])
+
+
+def _over(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    opaque = full_scale(upper.dtype)
+    above = upper[..., -1:] / opaque
+    below = lower[..., -1:] / opaque * (1 - above)
+    cover = above + below
+    colour = (above * upper[..., :-1] + below * lower[..., :-1]) / np.where(cover > 0, cover, 1)
+    return round_to(np.dstack([colour, cover * opaque]), upper.dtype)

@@ -1,1 +1,0 @@
-"""OME-XML: the description of a microscope's TIFF."""
