@@ -10,15 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.kernels.description import length_of
-from adpdeblur.models.blur_map import (
-    CELL,
-    KIND,
-    SHAKES,
-    WITH_KERNELS,
-    BlurMapNetwork,
-    atom_amplitudes,
-    scene_amplitudes,
-)
+from adpdeblur.models.blur_map import CELL, KIND, BlurMapNetwork
+from adpdeblur.models.dictionary import SHAKES, WITH_KERNELS, atom_amplitudes, scene_amplitudes
 from adpdeblur.models.layers import randomise
 from adpdeblur.models.weights import read_tensors
 from adpdeblur.operators.colour import to_opponent

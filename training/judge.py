@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.errors import InputError
-from adpdeblur.models.judge import ALIGNMENT, CELL, FLOOR, KIND, Judge, Seen, after_check, context_of
+from adpdeblur.models.judge import ALIGNMENT, CELL, FLOOR, KIND, Assessment, Judge, after_check, encode_context
 from adpdeblur.models.layers import randomise
 from adpdeblur.models.weights import read_tensors
 from adpdeblur.training.optimisers import Task, in_mixed_precision
@@ -75,12 +75,12 @@ def _crop(example: dict[str, Tensor], side: int, rng: Generator | None) -> _Crop
     return _Crop(before, trials, results, contrast**2 * torch.einsum("ai,ijhw,bj->abhw", mixing, gram, mixing))
 
 
-def _dense_loss(seen: Seen, errors: Tensor) -> Tensor:
+def _dense_loss(seen: Assessment, errors: Tensor) -> Tensor:
     logs = (errors + FLOOR).log()
     of_input = functional.smooth_l1_loss(seen.before, logs[:1].expand_as(seen.before), beta=0.5)
     # The places with the largest errors decide the PSNR.
     say = (logs[:1].maximum(logs[1:]) / 3).exp()
-    misses = functional.smooth_l1_loss(seen.fall, logs[:1] - logs[1:], beta=0.5, reduction="none")
+    misses = functional.smooth_l1_loss(seen.log_ratio, logs[:1] - logs[1:], beta=0.5, reduction="none")
     return of_input / 2 + (misses * say / say.mean((1, 2), keepdim=True)).mean()
 
 
@@ -95,12 +95,12 @@ def _restored_with(expected: Tensor, are_rough: list[bool], rng: Generator | Non
     return order[:1] + (rivals[:1] if rng and rng.random() < 0.7 else [])
 
 
-def _seen_together(network: Judge, crops: list[_Crop], afters: list[Tensor], are_trials: bool) -> list[Seen]:
+def _seen_together(network: Judge, crops: list[_Crop], afters: list[Tensor], are_trials: bool) -> list[Assessment]:
     """One pass for all, since small ones spend most of their time on the weights."""
     befores = torch.cat([crop.before.expand_as(each) for crop, each in zip(crops, afters, strict=True)])
     seen = in_mixed_precision(network, befores, torch.cat(afters), are_trials)
     parts = (part.split([len(each) for each in afters]) for part in seen)
-    return [Seen(*each) for each in zip(*parts, strict=True)]
+    return [Assessment(*each) for each in zip(*parts, strict=True)]
 
 
 class _Selection(NamedTuple):
@@ -111,7 +111,7 @@ class _Selection(NamedTuple):
 
 
 def _selected(
-    network: Judge, example: dict[str, Tensor], crop: _Crop, trials: Seen, rng: Generator | None
+    network: Judge, example: dict[str, Tensor], crop: _Crop, trials: Assessment, rng: Generator | None
 ) -> _Selection:
     """A quick example has no facts, so it teaches no ranking."""
     loss, regret, weights = _dense_loss(trials, _errors(crop.gram)), 0.0, torch.ones_like(crop.gram[0, 0])
@@ -131,15 +131,15 @@ def _selected(
     used = _restored_with(expected, example["are_rough"].tolist(), rng)
     if rng and rng.random() < _ELSEWHERE:
         expected = expected.maximum(torch.from_numpy(rng.uniform(0, 2, len(expected))).float())
-    context = context_of(expected[used], *(example[name][used].tolist() for name in ("holds", "are_rough")))
+    context = encode_context(expected[used], *(example[name][used].tolist() for name in ("holds", "are_rough")))
     return _Selection(loss, regret, used, context)
 
 
-def _checked(network: Judge, crop: _Crop, selection: _Selection, results: Seen) -> _Scores:
+def _checked(network: Judge, crop: _Crop, selection: _Selection, results: Assessment) -> _Scores:
     loss, regret, used, context = selection
     rows, weights = [0, *(1 + each for each in used)], torch.ones_like(crop.gram[0, 0])
     gram = crop.gram[rows][:, rows]
-    shares = network.logits(results, context).softmax(0)
+    shares = network.blend_logits(results, context).softmax(0)
     error = torch.einsum("ihw,jhw,ijhw->hw", shares, shares, gram).clamp(min=0)
     # Ripples in a calm place add little to the whole error, but they are what the eye sees.
     whole, local = ((each + FLOOR).log().mean() for each in (error.mean(), functional.avg_pool2d(error[None], 2)))
@@ -148,8 +148,8 @@ def _checked(network: Judge, crop: _Crop, selection: _Selection, results: Seen) 
     loss = loss + 2 * _OF_HARM * (whole - (gram[0, 0].mean() + FLOOR).log()).relu()
 
     gain = _decibels(gram[0, 0], error.detach())
-    guess, logit = network.outcome(
-        network.sums(Seen(*(part.detach() for part in results)), context, shares.detach(), weights)
+    guess, logit = network.predict_outcome(
+        network.sum_blend(Assessment(*(part.detach() for part in results)), context, shares.detach(), weights)
     )
     loss = loss + 0.2 * (
         functional.mse_loss(guess, gain.asinh())

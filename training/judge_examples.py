@@ -19,7 +19,7 @@ from adpdeblur.blind.selection import Trials, Window
 from adpdeblur.blind.spectrum import choose_patches
 from adpdeblur.formats.header import NO_HEADER
 from adpdeblur.models.blur_map import restore_blindly
-from adpdeblur.models.data_step import Borders, Crops
+from adpdeblur.models.crops import Borders, Crops
 from adpdeblur.models.judge import CELL
 from adpdeblur.models.weights import write_tensors
 from adpdeblur.observation.noise import calibrate_noise

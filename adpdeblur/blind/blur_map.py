@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.errors import InputError
-from adpdeblur.models.blur_map import ATOMS, CELL, MARGIN, infer_blur_map
+from adpdeblur.models.blur_map import CELL, MARGIN, infer_blur_map
+from adpdeblur.models.dictionary import ATOMS
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.layout import with_channels
 from adpdeblur.observation.observation import Observation, Scale, fill_holes

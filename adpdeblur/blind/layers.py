@@ -14,7 +14,8 @@ from adpdeblur.blind.kernels import frame_square
 from adpdeblur.blind.parametric import Spectra, candidate_of, fit_near, fit_no_blur
 from adpdeblur.blind.spectrum import choose_patches
 from adpdeblur.kernels.fields import KernelField
-from adpdeblur.models.blur_map import ATOMS, CELL, SHAKES, WITH_KERNELS, Atom, atom_distances, kernel_of
+from adpdeblur.models.blur_map import CELL
+from adpdeblur.models.dictionary import ATOMS, SHAKES, WITH_KERNELS, Atom, atom_distances, kernel_of
 from adpdeblur.observation.observation import Observation
 from adpdeblur.observation.pyramid import downsample, downsample_box, upsample_kernel
 from adpdeblur.operators.filters import dilate, erode

@@ -13,8 +13,9 @@ from adpdeblur.blind.candidates import Candidate
 from adpdeblur.blind.rules import find_rivals, is_worth_restoring, prefer_softened_guess
 from adpdeblur.kernels import describe
 from adpdeblur.models.blur_map import restore_blindly
-from adpdeblur.models.data_step import Crops, build_data_step, local_kernels
-from adpdeblur.models.judge import CELL, FACTS, Seen, load_judge, register, run_judge
+from adpdeblur.models.crops import Crops
+from adpdeblur.models.data_step import build_data_step, local_kernels
+from adpdeblur.models.judge import CELL, FACTS, Assessment, load_judge, register, run_judge
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Observation, fill_holes
 from adpdeblur.observation.pyramid import block_means, downsample, upsample
@@ -140,14 +141,14 @@ class Trials:
         """With their expected gains."""
         windows = self.windows(candidates)
 
-        def looked_at(each: Candidate) -> Seen:
+        def looked_at(each: Candidate) -> Assessment:
             trials = {window: register(window.trial(each), each.blur.kernel, self.factor) for window in windows}
             parts = [
                 run_judge(load_judge(), window.grey, trial[None], are_trials=True) for window, trial in trials.items()
             ]
-            return Seen(*(torch.cat(same, -1) for same in zip(*parts, strict=True)))
+            return Assessment(*(torch.cat(same, -1) for same in zip(*parts, strict=True)))
 
-        seen = Seen(*map(torch.cat, zip(*map_in_threads(looked_at, candidates), strict=True)))
+        seen = Assessment(*map(torch.cat, zip(*map_in_threads(looked_at, candidates), strict=True)))
         weights = torch.cat([functional.avg_pool2d(each.observed[0], CELL, ceil_mode=True)[0] for each in windows], -1)
         gains = load_judge().rate(seen, weights, self.facts(candidates)).nan_to_num().sinh().tolist()
         return [replace(each, expected_gain=gain) for each, gain in zip(candidates, gains, strict=True)]

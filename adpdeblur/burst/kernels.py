@@ -11,7 +11,7 @@ from torch.nn import functional
 from adpdeblur.bilevel.preconditioning import Coordinates, Plain, Restricted
 from adpdeblur.blind.kernels import prune_kernel, support_width
 from adpdeblur.burst.registration import Registered
-from adpdeblur.models.data_step import Borders, Crops
+from adpdeblur.models.crops import Borders, Crops
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Noise
 from adpdeblur.observation.pyramid import downsample_box

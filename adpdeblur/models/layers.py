@@ -30,12 +30,15 @@ def asinh(x: Tensor) -> Tensor:
 def pad_to_multiple(x: Tensor, multiple: int) -> Tensor:
     """With its last two axes mirrored out to multiples of this."""
     for axis in (-2, -1):
-        if extra := -(length := x.shape[axis]) % multiple:
+        length = x.shape[axis]
+        extra = -length % multiple
+        if extra:
             x = torch.cat([x, x.index_select(axis, (length - 1 - torch.arange(extra)).abs() % length)], axis)
     return x
 
 
 def randomise(network: nn.Module) -> None:
+    """Gives every convolution its first weights."""
     for module in network.modules():
         if isinstance(module, Convolution):
             module.weight.detach().normal_(0, module.spread)
@@ -53,6 +56,7 @@ class Convolution(nn.Module):
         self.spread = gain / math.sqrt(fan_in)
 
     def taps(self) -> Tensor:
+        """(outputs, size, size, inputs), as a view of the weight."""
         return self.weight.view(len(self.bias), self.size, self.size, -1)
 
     def forward(
@@ -81,6 +85,8 @@ class Convolution(nn.Module):
 
 
 class Block(nn.Module):
+    """A residual block of two convolutions."""
+
     def __init__(self, channels: int) -> None:
         super().__init__()
         self.first = Convolution(channels, channels, gain=1.2)
@@ -109,10 +115,11 @@ def descend(down: Convolution, fine: Tensor, shift: Tensor | None, coarse: Tenso
     """`coarse`, which may be overwritten, plus a 2×2 convolution of stride 2."""
     if not can_add_products(fine, down.weight):
         return down(fine, shift, onto=coarse)
-    pairs, biases = _in_pairs(fine), (down.bias if shift is None else down.bias + shift).expand(len(fine), -1)
+    pairs = _in_pairs(fine)
+    biases = (down.bias if shift is None else down.bias + shift).expand(len(fine), -1)
     total = fine.new_zeros(*pairs[:, :, 0].shape[:3], len(down.bias)) if coarse is None else coarse.permute(0, 2, 3, 1)
     for item, (row, weight) in product(range(len(fine)), enumerate(down.weight.chunk(2, 1))):
-        add_products(total[item], pairs[item, :, row], weight, row * biases[item])
+        add_products(total[item], pairs[item, :, row], weight, row * biases[item])  # the bias is added once
     return total.permute(0, 3, 1, 2)
 
 
@@ -146,12 +153,15 @@ class Stage(nn.Module):
         planes: Tensor,
         state: tuple[Tensor, Tensor] | None,
         bias: Tensor | None = None,
-        clues: Convolution | None = None,
+        beside_head: Convolution | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """May overwrite the state. `bias` is for both levels, and `clues` reads the last planes."""
+        """The features at both levels, added to the last stage's `state`, which may be overwritten.
+
+        `bias` (B, fine + coarse) is for both levels. `beside_head` reads the last of the `planes`.
+        """
         fine, coarse = state or (None, None)
         shifts = (None, None) if bias is None else bias.tensor_split([len(self.head.bias)], 1)
-        fine = self.head(planes, shifts[0], clues, onto=fine)
+        fine = self.head(planes, shifts[0], beside_head, onto=fine)
         coarse = self.coarse(descend(self.down, fine, shifts[1], coarse))
         return self.fine(ascend(self.up, coarse, fine)), coarse
 
@@ -159,7 +169,7 @@ class Stage(nn.Module):
 def pack(x: Tensor) -> Tensor:
     """(B, C, H, W) to 4 C channels-last planes at half the size; grey gets zeros for colour."""
     batch, channels, height, width = x.shape
-    # Two neighbours move as one complex number, here and in `unpacked`: several times as fast as a pixel shuffle.
+    # Two neighbours move as one complex number, here and in `unpack`: several times as fast as a pixel shuffle.
     pairs = torch.view_as_complex(x.reshape(batch, channels, height // 2, 2, width // 2, 2))
     planes = (pairs.new_empty if channels > 1 else pairs.new_zeros)(batch, height // 2, width // 2, max(channels, 3), 2)
     for channel, row in product(range(channels), range(2)):
@@ -168,6 +178,7 @@ def pack(x: Tensor) -> Tensor:
 
 
 def unpack(planes: Tensor, channels: int) -> Tensor:
+    """Undoes `pack`, for the first `channels` of the picture."""
     batch, _, height, width = planes.shape
     pairs = torch.view_as_complex(planes.permute(0, 2, 3, 1).contiguous().view(batch, height, width, -1, 2, 2))
     pairs = pairs[..., :channels, :].permute(0, 3, 1, 4, 2).contiguous()

@@ -33,7 +33,7 @@ class Guide(NamedTuple):
     unblurred: Tensor | None = None  # (B, 1, H, W): the share of the data that is blended back after it
 
 
-class Facts(NamedTuple):
+class Conditions(NamedTuple):
     """What the network is told of each problem in a batch, besides the kernel. Each is (B,)."""
 
     noise: Tensor
@@ -43,7 +43,7 @@ class Facts(NamedTuple):
     gamma: Tensor
 
 
-def encode_problem(kernel: Tensor, facts: Facts) -> Tensor:
+def encode_problem(kernel: Tensor, facts: Conditions) -> Tensor:
     """The network's features; the same at every picture size."""
     grid, noise = (48, 48), facts.noise
     gain = power(transfer(kernel, grid))

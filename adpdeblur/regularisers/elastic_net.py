@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.models.data_step import Crops
+from adpdeblur.models.crops import Crops
 from adpdeblur.observation.observation import Observation, Scale, subsample
 from adpdeblur.operators.base import dot
 from adpdeblur.operators.blur import Blur

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.errors import InputError
-from adpdeblur.models.data_step import Crops
+from adpdeblur.models.crops import Crops
 from adpdeblur.observation.background import estimate_picture_floor, estimate_volume_floor
 from adpdeblur.observation.observation import Observation, fill_holes
 from adpdeblur.operators.base import dot, rms

@@ -1,6 +1,11 @@
-"""The quadratic around the network's guide."""
+"""The guided prior: a quadratic around a guide z, which the unrolled network makes from the blurred picture.
 
-from dataclasses import replace
+    J(x) = ½ (ρ₁ ‖∇(x − z)‖² + ρ₂ ‖x − z‖²)
+
+With z held fixed the lower level is strongly convex, and the network's last data step is its minimiser.
+"""
+
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -9,11 +14,12 @@ from torch import Tensor
 
 from adpdeblur.errors import InputError
 from adpdeblur.models.blur_map import restore_blindly
-from adpdeblur.models.data_step import CoarseToFineSolver, Crops, View, build_data_step, local_kernels
+from adpdeblur.models.crops import Crops
+from adpdeblur.models.data_step import Solved, Solver, build_data_step, local_kernels
 from adpdeblur.models.layers import fast_dtype
 from adpdeblur.models.unrolled import (
     ALIGNMENT,
-    Facts,
+    Conditions,
     Guide,
     UnrolledNetwork,
     encode_problem,
@@ -28,7 +34,13 @@ from adpdeblur.regularisers.prior import ACCURACY, LowerLevel, Prior
 from adpdeblur.settings import Settings
 from adpdeblur.solvers.lower import Expansion, Regulariser
 
-# --- The quadratic around a guide.
+_LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
+_LAYER_WEIGHTS = 2.0, 0.6  # w₁ and w₂ around the blur-map network's picture, which is truer than its atoms are
+
+# Of a solve that follows a coarse solution:
+_LEAST_PULL = 3e-3  # w₂ of the first solve; a weaker one would let a cut ring beyond the margin
+_LOW_PASS = 11  # the blur's length over the width of the Gaussian that says which frequencies are low
+_HELD = (1.0, 0.25, 0.25)  # of each opponent channel. The coarse solution's colours are too smooth to be held fully
 
 
 class Guided(Regulariser):
@@ -37,6 +49,7 @@ class Guided(Regulariser):
     certified = True
 
     def __init__(self, guide: Tensor, weights: Tensor) -> None:
+        """`guide` is z (B, C, H, W), and `weights` (B, C, 2) are w₁ and w₂."""
         self.guide = guide
         self.on_edges, self.on_values = weights[..., 0, None, None], weights[..., 1, None, None]
         self.convexity = float(self.on_values.min())
@@ -60,18 +73,70 @@ class Guided(Regulariser):
         return Expansion(self._hessian(x - self.guide), self._hessian, self._curvature, self._response)
 
 
-# --- Makes the guide for a batch of crops.
+@dataclass(frozen=True)
+class _CoarseToFineSolver:
+    """A data step that starts from a coarse solution, and gives every guide its low frequencies."""
 
-_LEAST_NOISE, _MOST_NOISE = 6e-4, 0.08  # the range that the network was trained on
-_OF_LOCAL = 2.0, 0.6  # the weights of the local network's picture, which is truer than the ladder's kernels are
+    solver: Solver
+    coarse: Tensor
+    stage_weights: Tensor  # the first stage's, which say how far a guide is to be trusted
+    kernel_size: int
+
+    @property
+    def data(self) -> Tensor:
+        return self.solver.data
+
+    def start(self, weights: Tensor) -> Solved:
+        pull = self.stage_weights[..., 1].clamp(min=_LEAST_PULL)
+        return self.solver(self.coarse, torch.stack([weights[..., 0], pull], -1))
+
+    def __call__(self, guide: Tensor, weights: Tensor, trust: Tensor | None = None, damped: bool = False) -> Solved:
+        held = guide.new_tensor(_HELD[: guide.shape[1]])[:, None, None]
+        guide = guide.addcmul(held, gaussian_filter(self.coarse - guide, (self.kernel_size / _LOW_PASS) ** 2))
+        return self.solver(guide, weights, trust, damped)
 
 
-def _mean(first: Guide, other: Guide, view: View, share: float) -> Guide:
-    def mixed(mine: Tensor | None, theirs: Tensor | None) -> Tensor | None:
-        return None if mine is None or theirs is None else mine.lerp(view.unseen(theirs), share)
+class _View:
+    """A data step seen flipped, turned and shifted, for a self-ensemble. The network errs differently on each view."""
 
-    picture = first.picture.lerp(view.unseen(other.picture), share)
-    return Guide(picture, first.weights, mixed(first.trust, other.trust), mixed(first.unblurred, other.unblurred))
+    def __init__(self, solver: Solver, number: int, shifted: bool) -> None:
+        """`number` is from 0, which changes nothing, to 7."""
+        self.solver = solver
+        self.flips = ((), (-2, -1), (-2,), (-1,))[number % 4]
+        self.turned = number in (1, 2, 4, 7)
+        self.shift = (number % 4, (number + number // 2) % 4) if shifted else (0, 0)
+
+    def orient(self, x: Tensor) -> Tensor:
+        return x.flip(self.flips).mT if self.turned else x.flip(self.flips)
+
+    def transform(self, x: Tensor) -> Tensor:
+        return self.orient(x.roll(self.shift, (-2, -1))).contiguous()
+
+    def undo(self, x: Tensor) -> Tensor:
+        return (x.mT if self.turned else x).flip(self.flips).roll((-self.shift[0], -self.shift[1]), (-2, -1))
+
+    @property
+    def data(self) -> Tensor:
+        return self.transform(self.solver.data)
+
+    def start(self, weights: Tensor) -> Solved:
+        x, misfit = self.solver.start(weights)
+        return Solved(self.transform(x), self.transform(misfit))
+
+    def __call__(self, guide: Tensor, weights: Tensor, trust: Tensor | None = None, damped: bool = False) -> Solved:
+        trust = None if trust is None else self.undo(trust)
+        x, misfit = self.solver(self.undo(guide), weights, trust, damped)
+        return Solved(self.transform(x), self.transform(misfit))
+
+
+def _average_guides(mean: Guide, other: Guide, view: _View, weight: float) -> Guide:
+    """Moves a running mean by `weight` towards a guide that was made in this view."""
+
+    def mix(mine: Tensor | None, theirs: Tensor | None) -> Tensor | None:
+        return None if mine is None or theirs is None else mine.lerp(view.undo(theirs), weight)
+
+    picture = mean.picture.lerp(view.undo(other.picture), weight)
+    return Guide(picture, mean.weights, mix(mean.trust, other.trust), mix(mean.unblurred, other.unblurred))
 
 
 def _load_network(settings: Settings, device: torch.device) -> UnrolledNetwork:
@@ -83,8 +148,8 @@ def _precision(settings: Settings, device: torch.device) -> torch.dtype:
     return torch.float32 if settings.precision == "float32" else fast_dtype(device)
 
 
-def _as_the_network_takes(crops: Crops) -> tuple[Crops, float]:
-    """In float32, with each channel as a picture unless they are opponent colours. And the factor on their values."""
+def _to_network_input(crops: Crops) -> tuple[Crops, float]:
+    """The crops in float32, with each channel as a picture unless they are opponent colours; and their scale factor."""
     data, weights = crops.data, crops.weights.float()
     if not crops.opponent:
         weights = weights.expand(data.shape).flatten(0, 1)[:, None]
@@ -104,27 +169,39 @@ def _as_the_network_takes(crops: Crops) -> tuple[Crops, float]:
 
 def _solve_unrolled(crops: Crops, settings: Settings) -> LowerLevel:
     """Runs the network's stages. Its last data step minimises the lower level around the guide that they have made."""
-    pictures, factor = _as_the_network_takes(crops)
-    data, kernels = pictures.data, local_kernels(crops.operator, crops)
-    network, dtype = _load_network(settings, data.device), _precision(settings, data.device)
+    pictures, factor = _to_network_input(crops)
+    data = pictures.data
+    kernels = local_kernels(crops.operator, crops)
+    network = _load_network(settings, data.device)
+    dtype = _precision(settings, data.device)
     exits = network.exits[:1] if settings.guide == "shallow" else network.exits[-1:]
-    numbers = [pictures.sigma, crops.processed, not crops.opponent, crops.mismatch, float(crops.curve.gamma)]
-    facts = Facts(*data.new_tensor(numbers)[:, None].expand(-1, kernels.shape[:2].numel()))
+
+    def for_each_kernel(value: float) -> Tensor:
+        return data.new_full((kernels.shape[:2].numel(),), float(value))
+
+    conditions = Conditions(
+        noise=for_each_kernel(pictures.sigma),
+        processed=for_each_kernel(crops.processed),
+        grey=for_each_kernel(not crops.opponent),
+        mismatch=for_each_kernel(crops.mismatch),
+        gamma=for_each_kernel(float(crops.curve.gamma)),
+    )
 
     def encode(kernels: Tensor) -> Tensor:
-        return encode_problem(kernels.flatten(0, 1), facts).unflatten(0, kernels.shape[:2]).mean(1)
+        return encode_problem(kernels.flatten(0, 1), conditions).unflatten(0, kernels.shape[:2]).mean(1)
 
     features = encode(kernels)
     schedule = network.solve_weights(features)[:, :, : data.shape[1]]
     solver = build_data_step(crops.operator, pictures, kernels, schedule[:, 0])
     if crops.coarse is not None:
         coarse = factor * crops.coarse.reshape(data.shape).float()
-        solver = CoarseToFineSolver(solver, coarse, schedule[:, 1], max(kernels.shape[2:]))
+        solver = _CoarseToFineSolver(solver, coarse, schedule[:, 1], max(kernels.shape[2:]))
+
     [guide] = network(solver, features, exits, dtype, settings.guard)
     for number in range(1, settings.views):
-        view = View(solver, number, shifted=not crops.processed)  # a shift would hide JPEG's blocks
-        [other] = network(view, encode(view.oriented(kernels)), exits, dtype, settings.guard)
-        guide = _mean(guide, other, view, 1 / (number + 1))
+        view = _View(solver, number, shifted=not crops.processed)  # a shift would hide JPEG's blocks
+        [other] = network(view, encode(view.orient(kernels)), exits, dtype, settings.guard)
+        guide = _average_guides(guide, other, view, 1 / (number + 1))
     x = solver(guide.picture, guide.weights, guide.trust).x
 
     def regroup(planes: Tensor) -> Tensor:
@@ -140,7 +217,7 @@ def _solve_under_layers(crops: Crops, smooth: float) -> LowerLevel:
     guide = crops.from_colours(restore_blindly(crops.to_colours(crops.data.float()))).to(crops.data)
     if smooth > 1:
         guide = crops.data + gaussian_filter(guide - crops.data, (smooth - 1) / 3)
-    weights = guide.new_tensor(_OF_LOCAL) * min(max(smooth, 0.3), 1) ** 2
+    weights = guide.new_tensor(_LAYER_WEIGHTS) * min(max(smooth, 0.3), 1) ** 2
     regulariser = Guided(guide, weights.expand(*guide.shape[:2], 2))
     level = LowerLevel.of(crops, regulariser, guide)
     # The quadratic outweighs the data, so one preconditioned step is near the minimum.

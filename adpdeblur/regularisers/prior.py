@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adpdeblur.models.data_step import Borders, Crops
+from adpdeblur.models.crops import Borders, Crops
 from adpdeblur.observation.observation import Noise, Observation, Scale, fill_holes
 from adpdeblur.operators.blur import Blur, Place
 from adpdeblur.operators.colour import STRAIGHT, ToneCurve, to_opponent

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from adpdeblur.models.data_step import Crops
+from adpdeblur.models.crops import Crops
 from adpdeblur.observation.observation import Observation
 from adpdeblur.observation.windows import spread_windows
 from adpdeblur.operators.base import dot, rms

@@ -12,7 +12,7 @@ import scipy  # which loads its parts when they are first used
 import torch
 from torch import Tensor
 
-from adpdeblur.models.data_step import Borders
+from adpdeblur.models.crops import Borders
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Noise, Observation, cross_fade, fill_holes, subsample
 from adpdeblur.observation.pyramid import ALIASING

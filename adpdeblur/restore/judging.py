@@ -18,8 +18,8 @@ from adpdeblur.models.judge import (
     CELL,
     FLOOR,
     MARGIN,
-    Seen,
-    context_of,
+    Assessment,
+    encode_context,
     load_judge,
     register,
     run_judge,
@@ -111,7 +111,7 @@ def judge_restorations(
     whole = downsample_box(observation.box, factor)
     cells = downsample_box(whole, CELL)
     gains = torch.tensor([each.gain for each in candidates]).asinh()
-    context = context_of(gains, are_exact, [each.blur.is_layered for each in candidates])
+    context = encode_context(gains, are_exact, [each.blur.is_layered for each in candidates])
     weights, changes = torch.empty(2, len(restorations), *cells.shape)
 
     def judge_tile(block: Box) -> Tensor:
@@ -122,19 +122,19 @@ def judge_restorations(
             for pixels, candidate in zip(restorations, candidates, strict=True)
         ]
         seen = run_judge(judge, before, torch.stack(after), are_trials=False)
-        logits = judge.logits(seen, context).nan_to_num()
-        logits[1] += trust_given_kernel(candidates[0], seen.fall[0])
+        logits = judge.blend_logits(seen, context).nan_to_num()
+        logits[1] += trust_given_kernel(candidates[0], seen.log_ratio[0])
 
         rows, columns = kept.within(cells).inside(Box.of(logits.shape[1:], read.cells(CELL).start))
         inside = ..., rows, columns
-        own, seen = logits.softmax(0)[inside], Seen(*(part[inside] for part in seen))
+        own, seen = logits.softmax(0)[inside], Assessment(*(part[inside] for part in seen))
         weights[:, *kept.slices] = own[1:]
         changes[:, *kept.slices] = seen.change
-        return judge.sums(seen, context, own, functional.avg_pool2d(observed, CELL, ceil_mode=True)[inside][0])
+        return judge.sum_blend(seen, context, own, functional.avg_pool2d(observed, CELL, ceil_mode=True)[inside][0])
 
     side = _TILE if max(whole.shape) > _TILE + 2 * MARGIN else 2 * _TILE
     sums = torch.stack(map_in_threads(judge_tile, list(whole.blocks(side)))).sum(0)
-    gain, logit = judge.outcome(sums).nan_to_num()
+    gain, logit = judge.predict_outcome(sums).nan_to_num()
 
     length = length_of(candidates[0].blur.widest.mean(0).clamp(min=0))
     weights = snap_weights(smooth_weights(weights, changes.mean(0), length / factor))

@@ -19,7 +19,7 @@ from adpdeblur.bilevel.maid import MaidSettings, maid
 from adpdeblur.bilevel.preconditioning import Coordinates, NodeWise, Plain, Restricted, sharpening_directions
 from adpdeblur.bilevel.problem import History, Outcome, Stop
 from adpdeblur.blind.candidates import KernelError
-from adpdeblur.models.data_step import Crops
+from adpdeblur.models.crops import Crops
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.noise import calibrate_noise
 from adpdeblur.observation.observation import Noise, Observation, fill_holes

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from adpdeblur.kernels.description import length_of
 from adpdeblur.models.blur_map import ALIGNMENT, MARGIN
-from adpdeblur.models.data_step import Borders
+from adpdeblur.models.crops import Borders
 from adpdeblur.observation.box import Box
 from adpdeblur.operators.convolution import Frame, unknown_border
 from adpdeblur.operators.fourier import Grid, laplacian, power, transfer

@@ -15,7 +15,7 @@ from adpdeblur.models.data_step import PeriodicSolver
 from adpdeblur.models.layers import fast_dtype
 from adpdeblur.models.unrolled import (
     KIND,
-    Facts,
+    Conditions,
     MismatchGates,
     UnrolledNetwork,
     encode_problem,
@@ -44,7 +44,7 @@ class Batch(NamedTuple):
     sharp: Tensor  # both pictures are in opponent colours
     blurred: Tensor
     response: Tensor
-    facts: Facts
+    facts: Conditions
     features: Tensor
 
 
@@ -163,7 +163,7 @@ def _example(scenes: Scenes, rng: Generator, side: int) -> tuple[Tensor, ...]:
         shot = _wild_shot(sharp, kernel, grey, mismatch, rng)
     kept = torch.tensor([1.0, not grey, not grey])[:, None, None]
     facts = torch.tensor([min(max(shot.noise, 5e-4), 0.16), shot.processed, grey, mismatch, shot.gamma]).float()
-    features = encode_problem(torch.from_numpy(kernel).float()[None], Facts(*facts[:, None]))[0]
+    features = encode_problem(torch.from_numpy(kernel).float()[None], Conditions(*facts[:, None]))[0]
     pictures = to_opponent(shot.sharp) * kept, to_opponent(shot.blurred) * kept
     return *pictures, response_of(kernel, sharp)[None], facts, features
 
@@ -172,7 +172,7 @@ def random_batch(scenes: Scenes, rng: Generator, count: int, side: int) -> Batch
     """Patches under periodic blur, so that each stage's solve is exact."""
     examples = [_example(scenes, rng, side) for _ in range(count)]
     sharp, seen, response, told, features = (torch.stack(part) for part in zip(*examples, strict=True))
-    return Batch(sharp, seen, response, Facts(*told.T), features)
+    return Batch(sharp, seen, response, Conditions(*told.T), features)
 
 
 # --- The guide's loss, through its unrolled solves.

@@ -5,7 +5,7 @@ from scipy import ndimage
 from skimage import data
 
 from adpdeblur.kernels import load_kernel
-from adpdeblur.models.blur_map import ATOMS
+from adpdeblur.models.dictionary import ATOMS
 from adpdeblur.training.simulator import blurs, kernels
 from adpdeblur.training.simulator.blurs import Blur, Exposure
 from adpdeblur.training.simulator.camera import Camera, Response, demosaic, grain, maybe_enlarge
