@@ -166,7 +166,7 @@ def kernel(
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
-    from adpdeblur.jobs.inputs.given_kernel import kernel_files, read_any_kernel, read_kernel
+    from adpdeblur.jobs.inputs.parts import kernel_files, read_any_kernel, read_kernel
     from adpdeblur.jobs.inputs.pipes import Pipes
     from adpdeblur.jobs.kernel import field_thumbnail, kernel_record, measure_kernel, save_kernel, thumbnail
 

@@ -27,9 +27,7 @@ class Metadata:
     colour: ColourTag | None = None  # where a tag states colours other than sRGB's; it overrides `icc`
     photoshop: bytes | None = None  # its image resources, among them the IPTC record
     comment: bytes | None = None
-    bits: int | None = (
-        None  # that the file had of each sample, if fewer than the dtype over whose range they are spread
-    )
+    bits: int | None = None  # of each sample in the file, if fewer than the dtype over whose range they are spread
     duration: float | None = None  # in seconds, of a frame of an animation
     plays: int = 0  # how often that is shown; 0 is for ever
     no_data: float | None = None  # the value that the file has in `Page.gaps`

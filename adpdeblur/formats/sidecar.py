@@ -52,8 +52,9 @@ def fit_sidecar(packet: bytes, picture: Picture, written_format: str, warn: Warn
         packet = bare
     if source != target:
         packet = xmp.without(packet, _OWNER_PROPERTY)
+    stated = xmp.number(packet, "tiff:Orientation")
     if keeps_orientation(source, target):
         page = as_stored(page)
-    elif stated := xmp.number(packet, "tiff:Orientation"):
+    elif stated:
         packet = xmp.with_numbers(packet, {"tiff:Orientation": remaining_turn(page.metadata.turn, stated)})
     return renew_xmp(packet, page, warn)

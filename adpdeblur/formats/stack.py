@@ -59,7 +59,8 @@ def fill_unrecorded(picture: Picture) -> Picture:
     pages, scenes = list(picture.pages), []
     for scene in picture.scenes:
         numbers = scene.pages.copy()
-        if scene.needs_ome and not scene.has_own_ome and len(holes := scene.holes()):
+        holes = scene.holes() if scene.needs_ome and not scene.has_own_ome else np.empty((0, 3), int)
+        if len(holes):
             last = pages[numbers.max()]
             alpha = None if last.alpha is None else np.zeros_like(last.alpha)
             black = replace(last, pixels=np.zeros_like(last.pixels), alpha=alpha, gaps=None)

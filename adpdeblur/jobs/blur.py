@@ -6,8 +6,7 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, output_format, read_picture
-from adpdeblur.jobs.inputs.given_kernel import kernel_files
-from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
+from adpdeblur.jobs.inputs.parts import Part, assembled, kernel_files, parts_of
 from adpdeblur.jobs.inputs.pipes import Pipes, result_stem
 from adpdeblur.jobs.names import picture_suffix, requested_format
 from adpdeblur.jobs.outputs import metrics_lines, picture_writer, write_file

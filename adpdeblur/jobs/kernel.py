@@ -11,8 +11,7 @@ from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture, write_picture
 from adpdeblur.formats.header import stated_saturation
 from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
-from adpdeblur.jobs.inputs.given_kernel import GivenKernel, kernel_files
-from adpdeblur.jobs.inputs.parts import parts_of
+from adpdeblur.jobs.inputs.parts import GivenKernel, kernel_files, parts_of
 from adpdeblur.jobs.inputs.pipes import Pipes
 from adpdeblur.jobs.outputs import write_file
 from adpdeblur.jobs.process import import_torch

@@ -9,10 +9,10 @@ from typing import Any
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import SIGNAL_SUFFIXES, stem_of, suffix_of
-from adpdeblur.jobs.inputs.earlier import Earlier, read_earlier
+from adpdeblur.jobs.inputs.config import Earlier, read_earlier
 from adpdeblur.jobs.inputs.folders import Input, find_inputs
-from adpdeblur.jobs.inputs.given_kernel import GivenKernel, kernel_files, read_any_kernel, read_kernel
 from adpdeblur.jobs.inputs.mask import Mask, OnlyFile, read_mask, read_only_file
+from adpdeblur.jobs.inputs.parts import GivenKernel, kernel_files, read_any_kernel, read_kernel
 from adpdeblur.jobs.inputs.pipes import Pipes, is_descriptor, is_pipe, result_stem
 from adpdeblur.jobs.inputs.region import Region, parse_region
 from adpdeblur.jobs.names import DEFAULT_FOLDER, ResultPaths, name_trial, requested_format, resolve_clashes

@@ -11,6 +11,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats.catalogue import format_of_content
+from adpdeblur.formats.codecs.npy import read_array_header
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, MOST_PIXELS, Refusal, reading
 from adpdeblur.formats.streams import in_memory
 from adpdeblur.kernels import specs
@@ -18,7 +19,7 @@ from adpdeblur.kernels.fields import KINDS, MOST_ENTRIES, MOST_LAYERS, MOST_NODE
 from adpdeblur.kernels.load import ContentOf, file_of, terms_of
 from adpdeblur.kernels.support import LARGEST_SIDE
 
-FORMAT_VERSION = 2  # adds the layers. A field without them is still written as version 1
+FORMAT_VERSION = 2  # version 1 is the same, but has no kind with layers
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _BOUNDED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # the other methods are unpacked without a limit
@@ -30,7 +31,7 @@ _REMEDY = "copy the file again, or find the field anew"
 
 def write_field(field: KernelField, file: BinaryIO) -> None:
     arrays = {
-        "format_version": np.array(1 if field.layers is None else FORMAT_VERSION),
+        "format_version": np.array(FORMAT_VERSION),
         "kind": np.array(field.kind),
         "kernels": field.kernels.astype(np.float32),
         "size": np.array(field.size, float),
@@ -126,9 +127,7 @@ def _array(archive: zipfile.ZipFile, name: str, kinds: str, most_entries: int) -
     _check(member in archive.namelist() and archive.getinfo(member).compress_type in _BOUNDED, name)
     with archive.open(member) as file:
         head = io.BytesIO(file.read(_LONGEST_HEADER))
-        major, _ = np.lib.format.read_magic(head)
-        read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        shape, _, dtype = read_header(head)
+        shape, dtype = read_array_header(head)
         _check(
             dtype.kind in kinds and dtype.itemsize <= (64 if kinds == "U" else 8) and min(shape, default=1) > 0, name
         )

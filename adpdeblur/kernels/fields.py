@@ -8,6 +8,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats.errors import Warn
+from adpdeblur.formats.metadata.orientation import inverse_turn, reversed_axes
 from adpdeblur.kernels.resampling import resample_kernel, resampled_side
 from adpdeblur.kernels.support import check_side
 
@@ -17,10 +18,7 @@ MOST_LAYERS = 64
 MOST_ENTRIES = 100_000_000  # of all the kernels together
 USE_THE_MIDDLE = "give the kernel of its middle, NAME.kernel.npy, which `adpdeblur kernel FIELD -o FILE.npy` also saves"
 
-# By EXIF orientation: from 5 on the axes are swapped, and then these are reversed.
-_REVERSED = {1: (), 2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (1,), 7: (0, 1), 8: (0,)}
 _CLOCKWISE, _ANTICLOCKWISE = 6, 8
-_INVERSE = {_CLOCKWISE: _ANTICLOCKWISE, _ANTICLOCKWISE: _CLOCKWISE}  # each of the others undoes itself
 _SAME_SCALE = 0.005  # a raw file has a few more rows and columns than its JPEG
 
 
@@ -101,15 +99,15 @@ def check_map(field: KernelField, pixels: np.ndarray, warn: Warn) -> None:
 
 def _as_held(pixels: np.ndarray, orientation: int, other: int) -> np.ndarray:
     """Pixels that one EXIF orientation has made upright, as the other would have turned them."""
-    for turn in _INVERSE.get(orientation, orientation), other:
-        pixels = np.flip(pixels.swapaxes(0, 1) if turn >= 5 else pixels, _REVERSED[turn])
+    for turn in inverse_turn(orientation), other:
+        pixels = np.flip(pixels.swapaxes(0, 1) if turn >= 5 else pixels, reversed_axes(turn))
     return pixels
 
 
 def _turn_to(field: KernelField, shape: tuple[int, ...], orientation: int, warn: Warn) -> KernelField:
     own = field.picture_shape
     if _is_similar(own[::-1] if (field.orientation >= 5) != (orientation >= 5) else own, shape):
-        return _turn(_turn(field, _INVERSE.get(field.orientation, field.orientation)), orientation)
+        return _turn(_turn(field, inverse_turn(field.orientation)), orientation)
     # An editor has turned one of the two pictures for good, and dropped its tag.
     if _is_similar(own, shape):
         warn("only one of this picture and the field's says how the camera was held; it was taken to be the same way")
@@ -131,23 +129,23 @@ def _is_similar(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
 
 def _turn(field: KernelField, orientation: int) -> KernelField:
     kernels, picture = field.kernels, field.picture_shape
-    size, corner, reversed_axes = field.size, field.corner, _REVERSED[orientation]
+    size, corner, backwards = field.size, field.corner, reversed_axes(orientation)
     if orientation >= 5:
         kernels, size, corner, picture = kernels.transpose(1, 0, 3, 2, 4), size[::-1], corner[::-1], picture[::-1]
 
     def planes(values: np.ndarray | None) -> np.ndarray | None:
         if values is None:
             return None
-        return np.flip(values.mT if orientation >= 5 else values, tuple(axis - 2 for axis in reversed_axes)).copy()
+        return np.flip(values.mT if orientation >= 5 else values, tuple(axis - 2 for axis in backwards)).copy()
 
     return replace(
         field,
-        kernels=np.flip(kernels, tuple(axis + by for axis in reversed_axes for by in (0, 2))).copy(),
+        kernels=np.flip(kernels, tuple(axis + by for axis in backwards for by in (0, 2))).copy(),
         blurred=planes(field.blurred),
         layers=planes(field.layers),
         shares=planes(field.shares),
         size=size,
-        corner=tuple(picture[i] - size[i] - at if i in reversed_axes else at for i, at in enumerate(corner)),
+        corner=tuple(picture[i] - size[i] - at if i in backwards else at for i, at in enumerate(corner)),
         picture=picture,
     )
 

@@ -18,7 +18,8 @@ from adpdeblur.formats.stack import volumes_of
 from adpdeblur.formats.streams import in_memory, is_regular, looks_like_text, read_at, text_of
 from adpdeblur.formats.table import parse_table, split
 from adpdeblur.kernels.preview import undo_enlargement
-from adpdeblur.kernels.support import HasDepth, binned
+from adpdeblur.kernels.resampling import bin_pixels
+from adpdeblur.kernels.support import HasDepth
 
 # Both leave room for padding around the largest kernel.
 MOST_PIXELS = 4096 * 4096
@@ -106,7 +107,7 @@ def _centre(values: np.ndarray, picture: Picture, warn: Warn) -> np.ndarray:
     factor = stated_oversampling(picture)
     if factor:
         warn(f"its header says that it is oversampled {factor:g} times, so it was binned to the detector's pixels")
-        return binned(values, factor)
+        return bin_pixels(values, factor)
     # The origin is row size // 2 as stored, which is one row off once an even number of rows is turned over.
     is_turned = picture.format.startswith("fits") and picture.pages[0].metadata.native.is_bottom_up
     rows = int(is_turned and values.shape[-3] % 2 == 0)

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
 from adpdeblur.kernels import specs
 from adpdeblur.kernels.files import read_kernel_file, read_volume_file
 from adpdeblur.kernels.repair import repair, repair_volume, warn_if_off_centre
+from adpdeblur.kernels.resampling import resample_axis, resampled_side, resampling_matrix
 from adpdeblur.kernels.support import HasDepth, check_side, compose, trim
 
 ContentOf = Callable[[Path], bytes | None]
@@ -41,7 +41,7 @@ def load_kernel(
     if isinstance(spec, Path):
         kernel = _from_file(spec, dimensions, warn, content_of(spec))
     elif isinstance(spec, str):
-        kernel = _from_text(spec, dimensions, warn, content_of)
+        kernel = _compose_terms(spec, lambda term: _from_term(term, dimensions, warn, content_of), dimensions)
     else:
         kernel = _from_values(spec, "kernel", dimensions, warn)
     if dimensions == 1:
@@ -57,14 +57,13 @@ def terms_of(spec: str) -> list[str]:
     return terms
 
 
-def _from_text(spec: str, dimensions: int, warn: Warn, content_of: ContentOf) -> np.ndarray:
-    terms = terms_of(spec)
-    kernel = _from_term(terms[0], dimensions, warn, content_of)
-    for term in terms[1:]:
-        other = _from_term(term, dimensions, warn, content_of)
-        if len({kernel.shape[2], other.shape[2]} - {1}) > 1:
+def _compose_terms(spec: str, load: Callable[[str], np.ndarray], dimensions: int) -> np.ndarray:
+    """The kernel of `A+B+…`. `load` gives each term's, with its channels last."""
+    kernel, *others = map(load, terms_of(spec))
+    for other in others:
+        if len({kernel.shape[-1], other.shape[-1]} - {1}) > 1:
             raise InputError(f"kernel {spec!r}: the parts differ in their number of channels; make one of them grey")
-        check_side(max(np.add(kernel.shape[:2], other.shape[:2])) - 1, dimensions, f"kernel {spec!r}")
+        check_side(max(np.add(kernel.shape[:-1], other.shape[:-1])) - 1, dimensions, f"kernel {spec!r}")
         kernel = trim(compose(kernel, other))
     return kernel
 
@@ -174,11 +173,7 @@ def load_volume_kernel(
     if isinstance(spec, Path):
         kernel = _volume_from_file(spec, voxel, warn, content_of)
     elif isinstance(spec, str):
-        kernels = [_volume_from_term(term, voxel, warn, content_of) for term in terms_of(spec)]
-        if len({kernel.shape[3] for kernel in kernels} - {1}) > 1:
-            raise InputError(f"kernel {spec!r}: the parts differ in their number of channels; make one of them grey")
-        check_side(1 + np.sum([np.array(each.shape[:3]) - 1 for each in kernels], 0).max(), 3, f"kernel {spec!r}")
-        kernel = trim(reduce(compose, kernels))
+        kernel = trim(_compose_terms(spec, lambda term: _volume_from_term(term, voxel, warn, content_of), 3))
     else:
         kernel = _volume_from_values(_real_array(spec, "kernel"), UNKNOWN_VOXEL, voxel, "kernel", warn)
     if math.isinf(voxel[0]) and len(kernel) > 1:
@@ -212,7 +207,9 @@ def _volume_from_values(values: np.ndarray, own: Voxel, wanted: Voxel, name: str
 
     if values.ndim not in (2, 3, 4) or not values.size or math.prod(values.shape[3:]) > 16:
         raise InputError(f"{name}: shape {values.shape} is not a 3D kernel's; give Z×H×W, or Z×H×W×C")
-    kernel = values.astype(np.float64).reshape(-1, *values.shape[-2:], 1) if values.ndim < 4 else values.astype(float)
+    kernel = values.astype(np.float64)
+    if kernel.ndim < 4:
+        kernel = kernel.reshape(-1, *kernel.shape[-2:], 1)
     _check_values(kernel, name)
     kernel = np.stack([repair_volume(one, warn_by_name) for one in np.moveaxis(trim(kernel), -1, 0)], -1)
     ratios = [new / old if math.isfinite(new / old) else 1.0 for new, old in zip(wanted, own, strict=True)]
@@ -220,15 +217,13 @@ def _volume_from_values(values: np.ndarray, own: Voxel, wanted: Voxel, name: str
     if max(abs(ratio - 1) for ratio in ratios) > _SAME_VOXEL:
         old, new = (" × ".join(f"{side:.3g}" for side in sides if math.isfinite(side)) for sides in (own, wanted))
         warn_by_name(f"the kernel was resampled from voxels of {old} µm to the input's {new} µm")
-        kernel = _resampled(trim(kernel), ratios)
+        kernel = _resample(trim(kernel), ratios)
     return normalise(trim(kernel), name)
 
 
-def _resampled(kernel: np.ndarray, ratios: list[float]) -> np.ndarray:
+def _resample(kernel: np.ndarray, ratios: list[float]) -> np.ndarray:
     """Onto voxels that are so many times as large. Keys' cubic, as wide as the larger voxel, keeps the variance."""
     for axis, (side, ratio) in enumerate(zip(kernel.shape, ratios, strict=False)):
-        reach = math.ceil(side // 2 / ratio)
-        t = np.abs(np.arange(-reach, reach + 1)[:, None] * ratio - (np.arange(side) - side // 2)) / max(ratio, 1)
-        weights = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2))
-        kernel = np.moveaxis(np.tensordot(weights, kernel, (1, axis)), 0, axis)
+        new_side = resampled_side(side, 1 / ratio, cubic=True) if side > 1 else 1
+        kernel = resample_axis(kernel, axis, resampling_matrix(side, new_side, 1 / ratio, cubic=True))
     return kernel.clip(0)

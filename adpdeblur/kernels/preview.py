@@ -88,16 +88,15 @@ def width_map(field: KernelField, shape: tuple[int, ...] | None = None) -> np.nd
     lengths = np.array([[length_of(kernel) - 1 for kernel in row] for row in field.kernels], np.float32)
     shape = shape or (lengths.shape if field.blurred is None else field.blurred.shape)
 
-    def sized(values: np.ndarray) -> np.ndarray:
+    def resize(values: np.ndarray) -> np.ndarray:
         return np.asarray(
             Image.fromarray(values.astype(np.float32)).resize((shape[1], shape[0]), Image.Resampling.BILINEAR)
         )
 
-    total = sized(lengths) * (1 if field.blurred is None else sized(field.blurred / 255))
-    for kernel, share in (
-        () if field.layers is None or field.shares is None else zip(field.layers, field.shares, strict=True)
-    ):
-        total = total + (length_of(kernel) - 1) * sized(share / 255)
+    total = resize(lengths) * (1 if field.blurred is None else resize(field.blurred / 255))
+    if field.layers is not None and field.shares is not None:
+        for kernel, share in zip(field.layers, field.shares, strict=True):
+            total = total + (length_of(kernel) - 1) * resize(share / 255)
     return total
 
 

@@ -46,7 +46,8 @@ def repair_volume(kernel: np.ndarray, warn: Callable[[str], None]) -> np.ndarray
     peak = np.unravel_index(kernel.argmax(), kernel.shape)
     focus = kernel[peak[0]]
     is_learned = kernel.min() < 0 and np.isclose(kernel.sum(), 1, atol=1e-4)
-    if not is_learned and (background := _flat_background(focus)) and _is_on_a_pedestal(focus, background):
+    background = None if is_learned else _flat_background(focus)
+    if background and _is_on_a_pedestal(focus, background):
         warn(f"a background of {background.level / focus.max():.1%} of the peak was removed from the kernel")
         kernel = np.stack([_above_noise(plane[..., None] - background.level, background.noise) for plane in kernel])
         kernel = kernel[..., 0]

@@ -1,4 +1,4 @@
-"""Magnifies kernels. Every change of a kernel's scale goes through `resampling`."""
+"""Magnifying and shrinking kernels. Every change of a kernel's scale goes through `resampling_matrix`."""
 
 import math
 
@@ -30,3 +30,18 @@ def resample_kernel(kernels: np.ndarray, factor: float, cubic: bool = False) -> 
         resampling_matrix(n, resampled_side(n, factor, cubic), factor, cubic=cubic) for n in kernels.shape[-2:]
     )
     return rows @ kernels @ columns.T
+
+
+def resample_axis(values: np.ndarray, axis: int, matrix: np.ndarray) -> np.ndarray:
+    """Applies a `resampling_matrix` along one axis."""
+    return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+
+
+def bin_pixels(values: np.ndarray, factor: float) -> np.ndarray:
+    """…×H×W×C on pixels so many times as wide, by area. The middle of the grid becomes the middle of a pixel."""
+    for axis in (-3, -2):
+        side = values.shape[axis]
+        new_side = 2 * math.ceil(side / factor / 2 - 0.5) + 1
+        middle = (side - 1) / 2 - side // 2
+        values = resample_axis(values, axis, resampling_matrix(side, new_side, 1 / factor, middle))
+    return values

@@ -61,7 +61,8 @@ def ring(radius: float, hole: float) -> np.ndarray:
 
 def polygon(sides: int, radius: float, degrees: float) -> np.ndarray:
     """Defocus through straight blades, with a corner at this radius and angle. Weights are exact areas."""
-    offsets = _offsets(radius := max(radius, _SMALLEST))
+    radius = max(radius, _SMALLEST)
+    offsets = _offsets(radius)
     angles = math.radians(degrees) + 2 * math.pi * np.arange(sides + 1) / sides
     xs, ys = (centres.ravel() for centres in np.meshgrid(offsets, -offsets))
     areas = _polygon_areas(radius * np.cos(angles), radius * np.sin(angles), xs, ys).reshape(len(offsets), -1)

@@ -1,6 +1,5 @@
 """A kernel's support: how large it may be, and how it is cut and combined with the origin staying at `size // 2`."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -49,17 +48,6 @@ def stacked(kernels: list[np.ndarray]) -> np.ndarray:
     """Kernels with odd sides, as the channels of one."""
     shape = np.max([kernel.shape for kernel in kernels], axis=0)
     return np.stack([np.pad(kernel, ((shape - kernel.shape) // 2)[:, None]) for kernel in kernels], -1)
-
-
-def binned(values: np.ndarray, factor: float) -> np.ndarray:
-    """…×H×W×C on pixels so many times as wide, by area. The middle of the grid becomes the middle of a pixel."""
-    for axis in (-3, -2):
-        side = values.shape[axis]
-        reach = math.ceil(side / factor / 2 - 0.5)
-        edges = (np.arange(-reach, reach + 2) - 0.5) * factor + side / 2
-        overlaps = np.diff((edges[:, None] - np.arange(side)).clip(0, 1), axis=0)
-        values = np.moveaxis(np.tensordot(overlaps, values, (1, axis)), 0, axis)
-    return values
 
 
 def compose(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture
-from adpdeblur.jobs.inputs.earlier import Earlier
+from adpdeblur.jobs.inputs.config import Earlier
 from adpdeblur.jobs.inputs.pictures import Framed, framed
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job

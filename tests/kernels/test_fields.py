@@ -66,7 +66,8 @@ def test_version_1_is_read_under_any_name():
 
 def test_numpy_finds_the_same_arrays_in_what_is_written():
     write_field(read(archive()), written := io.BytesIO())
-    ours, theirs = np.load(io.BytesIO(written.getvalue())), np.load(io.BytesIO(archive()))
+    version_2 = archive(format_version=npy("<i8", (), struct.pack("<q", 2)))
+    ours, theirs = np.load(io.BytesIO(written.getvalue())), np.load(io.BytesIO(version_2))
     assert sorted(ours) == sorted(theirs)
     for name in theirs:
         np.testing.assert_array_equal(ours[name], theirs[name], strict=True)

@@ -89,8 +89,15 @@ class Container:
             number = fields.take(4 if fields.version > 2 else 2)
             kind, label = fields.rest[2:6], fields.rest[6:]
             content, place = contents.get(number, (b"", _IN_FILE))
-            own = (properties.get(number, ()), references.get(number, ()))
-            items[number] = Item(kind, content, label, bool(fields.flags & 1), place == _IN_META, own[0], own[1])
+            items[number] = Item(
+                kind,
+                content,
+                label,
+                is_hidden=bool(fields.flags & 1),
+                is_in_meta=place == _IN_META,
+                properties=properties.get(number, ()),
+                references=references.get(number, ()),
+            )
         groups = tuple(_read_group(box, properties) for box in boxes(parts.get(b"grpl", b"")))
         if len(items) + len(groups) > _MOST_ITEMS:
             raise Damaged(f"it lists {len(items):,} items")

@@ -102,7 +102,10 @@ class Attachments:
         listed = {base + row[2]: number for number, row in enumerate(rows) if number}
         pictures: list[Attached] = []
         # Any more are kept as the rest. Each is searched for, and may be decoded.
-        while len(pictures) < _MOST_PICTURES and (start := _next_picture(data, end, list(listed))) is not None:
+        for _ in range(_MOST_PICTURES):
+            start = _next_picture(data, end, list(listed))
+            if start is None:
+                break
             segments, stop = _scan(data, start)
             row, kind = listed.get(start), _OTHER
             is_announced = _GAIN_MAP_MARKS.search(packet) and all(one.kind == _PREVIEW for one in pictures)
@@ -116,7 +119,8 @@ class Attachments:
 
     @property
     def names(self) -> list[str]:
-        return [picture.kind for picture in self.pictures] + [self._rest_name] * bool(self.rest)
+        kinds = [picture.kind for picture in self.pictures]
+        return [*kinds, self._rest_name] if self.rest else kinds
 
     @property
     def has_video(self) -> bool:
@@ -141,7 +145,9 @@ class Attachments:
 
     def true_xmp(self, packet: bytes, read: Attachments) -> bytes:
         """Without claims of what is not there, and with the lengths of what is. `read` is what the input had."""
-        absent = [xmp.VIDEO] * (not self.rest) + [xmp.GAIN_MAP] * (not self.has_gain_map)
+        absent = [] if self.rest else [xmp.VIDEO]
+        if not self.has_gain_map:
+            absent.append(xmp.GAIN_MAP)
         if not (self.pictures or self.rest):
             absent.append(xmp.DIRECTORY)
         elif self != read:
@@ -164,7 +170,10 @@ class Attachments:
                 kept.append((rows[picture.row][0], len(picture.content), at - base, rows[picture.row][3]))
             at += len(picture.content)
         order = index.dialect.order
-        table = b"".join(struct.pack(order + "4I", *row[:3], row[3] * is_whole) for row in kept)  # links between rows
+        table = b"".join(
+            struct.pack(order + "4I", attributes, size, offset, links if is_whole else 0)
+            for attributes, size, offset, links in kept
+        )
         if is_whole:
             index.overwrite(entry, table)
             return _INDEX_LABEL + bytes(index)
@@ -182,7 +191,8 @@ class Attachments:
 
 def _rows(index: Exif) -> list[tuple[int, ...]]:
     """Each picture's attributes, size, offset and links."""
-    table = entry.value if (entry := index.entry(_IMAGE_LIST)) else b""
+    entry = index.entry(_IMAGE_LIST)
+    table = entry.value if entry else b""
     return list(struct.iter_unpack(index.dialect.order + "4I", table[: len(table) // 16 * 16]))
 
 
@@ -253,7 +263,8 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     options: dict[str, Any] = {"icc_profile": metadata.icc}
     if metadata.dpi:
         options["dpi"] = metadata.dpi
-    if metadata.exif and (exif := _small_enough(metadata.exif, warn)):
+    exif = _small_enough(metadata.exif, warn) if metadata.exif else None
+    if exif:
         options["exif"] = b"Exif\0\0" + exif
     if metadata.xmp:
         packet = attachments.true_xmp(metadata.xmp, source.attachments)

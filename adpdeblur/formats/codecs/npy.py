@@ -81,10 +81,17 @@ def _signal_array(page: Page, layout: Layout) -> np.ndarray:
     return np.stack([*lines, page.pixels], 1 - layout.signal_axis)
 
 
-def read_array(file: BinaryIO, limit: int) -> np.ndarray:
+def read_array_header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and the type, which leaves the file at the first value."""
     major, _ = np.lib.format.read_magic(file)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     shape, _, dtype = read_header(file)
+    return shape, dtype
+
+
+def read_array(file: BinaryIO, limit: int) -> np.ndarray:
+    """The real numbers in the file, in native byte order. `limit` counts pixels."""
+    shape, dtype = read_array_header(file)
     if dtype.kind not in "biuf":
         held = "pickled objects" if dtype.hasobject else f"{dtype.name} values"
         raise Refusal(f"it holds {held}; save a plain array of real numbers")

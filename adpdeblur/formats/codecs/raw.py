@@ -13,7 +13,7 @@ import tifffile
 
 from adpdeblur.formats.errors import Refusal, Warn, check_size, import_extra, nothing_printed
 from adpdeblur.formats.metadata import exif, xmp
-from adpdeblur.formats.metadata.directories import EXIF_DIRECTORY, GPS_DIRECTORY, LONG, Entry, find
+from adpdeblur.formats.metadata.directories import EXIF_DIRECTORY, GPS_DIRECTORY, LONG, Entry, find, value_of
 from adpdeblur.formats.metadata.orientation import upright
 from adpdeblur.formats.picture import Metadata, Page, Picture
 from adpdeblur.formats.streams import read_at
@@ -127,9 +127,11 @@ def _linear_prophoto_profile() -> bytes:
 def _metadata(data: bytes, raw: Any, colour_space: int, warn: Warn) -> Metadata:
     """The tags about the photograph. Those about the sensor's data would make the result pass for a raw file."""
     block, entries = _own_tags(data)
-    if not find(entries, EXIF_DIRECTORY) and find((other := _preview_tags(raw)).first.entries, EXIF_DIRECTORY):
-        block, entries = other, other.first.entries
-    packet = xmp.without(found.value, xmp.DEVELOP_SETTINGS) if (found := find(entries, _XMP)) else None
+    if not find(entries, EXIF_DIRECTORY):
+        in_preview = _preview_tags(raw)
+        if find(in_preview.first.entries, EXIF_DIRECTORY):
+            block, entries = in_preview, in_preview.first.entries
+    packet = xmp.without(value_of(entries, _XMP), xmp.DEVELOP_SETTINGS) or None
     entries = [entry for entry in entries if entry.code in exif.SHARED_WITH_TIFF]
     if not entries:
         warn("its EXIF data could not be read")
@@ -140,8 +142,9 @@ def _metadata(data: bytes, raw: Any, colour_space: int, warn: Warn) -> Metadata:
 
 
 def _own_tags(data: bytes) -> tuple[exif.Exif, list[Entry]]:
-    if data.startswith(b"\0MRM") and (match := re.search(rb"\0TTW(....)(?=MM)", data[: 1 << 20], re.DOTALL)):
-        data = data[match.end() : match.end() + int.from_bytes(match[1])]  # Minolta keeps them in a block
+    minolta = re.search(rb"\0TTW(....)(?=MM)", data[: 1 << 20], re.DOTALL) if data.startswith(b"\0MRM") else None
+    if minolta:  # it keeps them in a block
+        data = data[minolta.end() : minolta.end() + int.from_bytes(minolta[1])]
     if data.startswith((b"II", b"MM")):
         block = exif.Exif(data)
         return block, block.first.entries

@@ -49,6 +49,12 @@ def find(entries: Iterable[Entry], code: int) -> Entry | None:
     return next((entry for entry in entries if entry.code == code), None)
 
 
+def value_of(entries: Iterable[Entry], code: int) -> bytes:
+    """Empty if there is no such tag."""
+    entry = find(entries, code)
+    return entry.value if entry else b""
+
+
 @dataclass(frozen=True)
 class Dialect:
     order: Literal["<", ">"] = "<"

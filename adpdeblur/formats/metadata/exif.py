@@ -130,7 +130,9 @@ class Exif:
         fits = file.tell() <= max(LARGEST_IN_JPEG, len(self.data))
         if fits:
             self.data = bytearray(file.getvalue())
-        self.data[self.first.link : self.first.link + 4] = struct.pack(self.dialect.order + "I", following * fits)
+        self.data[self.first.link : self.first.link + 4] = struct.pack(
+            self.dialect.order + "I", following if fits else 0
+        )
         return fits
 
     def _thumbnail_spans(self) -> list[tuple[int, int]]:
@@ -156,7 +158,8 @@ def place_maker_note(file: File, entries: Iterable[Entry], order: str, warn: War
     if note is None or len(note.value) <= 8 or note.value.startswith(_SELF_CONTAINED):
         return None
     file.seek(0, io.SEEK_END)
-    if 0 <= (padding := note.offset - file.tell()) <= _MOST_PADDING:
+    padding = note.offset - file.tell()
+    if 0 <= padding <= _MOST_PADDING:
         file.write(bytes(padding) + note.value)
         return note
     offset = append_aligned(file, b"")

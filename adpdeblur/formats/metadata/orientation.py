@@ -26,11 +26,20 @@ def as_stored(page: Page) -> Page:
     turn = page.metadata.turn
     if turn == 1:
         return page
-    page = _turn_page(page, _INVERSE.get(turn, turn))
+    page = _turn_page(page, inverse_turn(turn))
     metadata = replace(page.metadata, turn=1, scenes=turn_scenes(page.metadata.scenes, turn))
     if metadata.given_voxel and turn >= 5:
         metadata = replace(metadata, given_voxel=_transpose(metadata.given_voxel))
     return replace(page, metadata=metadata)
+
+
+def inverse_turn(orientation: int) -> int:
+    return _INVERSE.get(orientation, orientation)
+
+
+def reversed_axes(orientation: int) -> tuple[int, ...]:
+    """Of rows (0) and columns (1), those that run backwards once the two have been swapped, as they are from 5 on."""
+    return tuple(axis for axis, flipped in enumerate((_UPSIDE_DOWN, _MIRRORED)) if orientation in flipped)
 
 
 def remaining_turn(applied: int, wanted: int) -> int:

@@ -58,7 +58,8 @@ def _renew_exif(exif: Exif, page: Page, warn: Warn) -> bytes:
         exif.overwrite(down, across.value)
     if _has_moved(page):
         _move_subject(exif, page)
-    if page.is_cropped and (note := exif.entry(MAKER_NOTE)) and _EMBEDDED_JPEG.search(note.value):
+    note = exif.entry(MAKER_NOTE)
+    if page.is_cropped and note and _EMBEDDED_JPEG.search(note.value):
         exif.overwrite(note, _EMBEDDED_JPEG.sub(lambda match: bytes(len(match[0])), note.value))
         warn("the preview in the EXIF maker note showed what was cropped away, and was erased")
     if exif.has_thumbnail and not exif.replace_thumbnail(preview(page)):

@@ -51,7 +51,8 @@ def with_item_lengths(packet: bytes, lengths: Mapping[int, int | None], keep_oth
         gone = []
         for item in document.getElementsByTagNameNS("*", "li"):
             fields = fields_of(item)
-            if not (fields.get("Mime") and fields.get("Length") and (old := int(fields["Length"].nodeValue))):
+            old = int(fields["Length"].nodeValue) if "Mime" in fields and "Length" in fields else 0
+            if not old:
                 continue
             new = lengths.get(old, old if keep_others else None)
             if new:

@@ -1,4 +1,4 @@
-"""Reading `--config`: a YAML file of options, or the metrics file of an earlier run."""
+"""What a run takes from a file of options or from an earlier run's metrics: `--config` and `--reuse`."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import json
 import os
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,8 @@ from adpdeblur.errors import InputError
 from adpdeblur.formats.errors import reading
 from adpdeblur.formats.streams import read_text, text_of
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
-from adpdeblur.jobs.record import SCHEMA_VERSION, locate_files, located_settings
+from adpdeblur.jobs.names import FIELD_ENDING
+from adpdeblur.jobs.record import SCHEMA_VERSION, Record, locate_files, located_settings
 from adpdeblur.settings import normal_key
 
 if TYPE_CHECKING:
@@ -29,6 +31,8 @@ _BACKSLASHES = "between double quotes a backslash starts an escape, so write pat
 _JSON_START = re.compile(r'\W*?\{\s*"')  # a pipe has no suffix to tell by
 
 Options = dict[str, object]
+
+_REMEDY = "give the NAME.json that deblur or semiblind wrote beside a result"
 
 
 def text_in(path: Path, limit: int) -> str:
@@ -65,10 +69,13 @@ def _from_json(path: Path, text: str) -> Options:
 
 
 def _from_yaml(path: Path, text: str) -> Options:
+    """From the syntax tree, in which no tag is run, no alias is expanded, and values stay text.
+
+    `yaml.BaseLoader` drops the first of two equal keys unseen, and tells no line. msgspec reads `010` as 8.
+    """
     import yaml
 
     try:
-        # Composing stops at the syntax tree: no tag is run, no alias is expanded, and `1e-3` or `010` stay text.
         root = yaml.compose(_ODD_SPACES.sub(" ", text), yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         remedy = _BACKSLASHES if "escape" in str(error.problem) else "write one `key: value` a line"
@@ -117,3 +124,44 @@ def _collect(path: Path, items: Iterable[tuple[str, object]]) -> Options:
 def _check_version(path: Path, found: object, known: int) -> None:
     if str(found).removesuffix(".0") != str(known):
         raise InputError(f"{path}: has schema_version {found}, and this release reads {known}; upgrade adpdeblur")
+
+
+# --reuse: what an earlier run measured
+
+
+@dataclass(frozen=True)
+class Earlier:
+    reusable: object  # None in the metrics of releases before 0.3
+    kernel: str | None  # as that run was given it; for those releases, the blur that it ended with
+    is_volume: bool = False
+    input_name: str = ""  # all that `reusable` of release 0.3 lets one know its picture by
+
+
+def read_earlier(path: Path, candidate: int | None) -> Earlier:
+    try:
+        record = json.loads(text_in(path, METRICS_LIMIT_BYTES))
+    except InputError as error:
+        raise InputError(f"--reuse {error}") from error
+    except (ValueError, RecursionError):
+        raise InputError(f"--reuse {path}: is not the metrics of one run; {_REMEDY}") from None
+    if not isinstance(record, dict) or not isinstance(record.get("settings"), dict) or "noise" not in record:
+        raise InputError(f"--reuse {path}: holds no restoration; {_REMEDY}")
+    if record.get("schema_version") != SCHEMA_VERSION:
+        raise InputError(f"--reuse {path}: has another schema_version than {SCHEMA_VERSION}; upgrade adpdeblur")
+    if "reusable" in record:
+        kernel, name = located_settings(record, path).get("kernel"), Path(str(record.get("input"))).name
+        return Earlier(record["reusable"], kernel, "volume" in record, name)
+    return Earlier(None, _blur_beside(path, record, candidate), "volume" in record)
+
+
+def _blur_beside(path: Path, record: Record, number: int | None) -> str:
+    if number is not None:
+        candidates = record.get("candidates")
+        wanted = candidates[number - 1 : number] if isinstance(candidates, list) else []
+        if wanted and isinstance(wanted[0], dict) and isinstance(wanted[0].get("spec"), str):
+            return wanted[0]["spec"]
+        raise InputError(f"--reuse {path}: that release did not store candidate {number}; search again")
+    file = path.with_name(path.stem + (FIELD_ENDING if "field" in record else ".kernel.npy"))
+    if not file.is_file():
+        raise InputError(f"--reuse {path}: needs {file.name} beside it; put it there, or search again")
+    return str(file)

@@ -91,10 +91,10 @@ class _Sieve:
         parts = []
         if self.files:
             kinds = [f"{len(names)} {reason} ({_first_of(names)})" for reason, names in self.files.items()]
-            parts.append(f"{_counted(sum(map(len, self.files.values())), 'file')}: {', '.join(kinds)}")
+            parts.append(f"{_count_in_words(sum(map(len, self.files.values())), 'file')}: {', '.join(kinds)}")
         if self.folders:
             kind, hint = ("linked folder", "") if self.recursive else ("subfolder", ", which --recursive would enter")
-            parts.append(_counted(self.folders, kind) + hint)
+            parts.append(_count_in_words(self.folders, kind) + hint)
         return "; and ".join(parts)
 
 
@@ -112,8 +112,8 @@ def _folder_inputs(folder: Path, sieve: _Sieve, note: Callable[[str], None]) -> 
     return inputs
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+def _count_in_words(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _first_of(names: list[str]) -> str:

@@ -97,7 +97,7 @@ def read_only_file(path: Path, pipes: Pipes) -> OnlyFile:
 
 def _check_size(name: str, own: tuple[int, ...], wanted: tuple[int, ...]) -> None:
     if own != wanted:
-        sizes = ["×".join(map(str, shape[::-1])) + " samples" * (len(shape) == 1) for shape in (own, wanted)]
+        sizes = [f"{shape[0]} samples" if len(shape) == 1 else f"{shape[1]}×{shape[0]}" for shape in (own, wanted)]
         remedy = "turn it the way the input is displayed" if own == wanted[::-1] else "give one of the input's size"
         raise InputError(f"{name} is {sizes[0]} and the input {sizes[1]}; {remedy}")
 
@@ -112,7 +112,7 @@ def _brightness(page: Page) -> np.ndarray:
     cover = page.alpha / np.float32(full_scale(page.alpha.dtype))
     # Black strokes on a clear layer mark what to ignore. In any other mask the holes do, as they do in an input.
     are_strokes = (values[cover > 0.5 * cover.max()] < _DARK * white).all()
-    return values * cover + are_strokes * white * (1 - cover)
+    return values * cover + (white if are_strokes else 0) * (1 - cover)
 
 
 def _black_level(values: np.ndarray) -> float:

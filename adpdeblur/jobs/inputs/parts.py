@@ -1,19 +1,23 @@
-"""The parts of a file that are worked on one at a time: its pages, or a volume for each channel and time."""
+"""The parts of a file that are worked on one at a time, each with its kernel: pages, or volumes by channel and time."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture
-from adpdeblur.formats.scenes import Scene, Voxel
+from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Scene, Voxel
 from adpdeblur.formats.stack import Volume, fill_unrecorded, mark_treated, volumes_in
-from adpdeblur.jobs.inputs.given_kernel import GivenKernel, read_kernel, refuse_field_for_volume
-from adpdeblur.jobs.inputs.pipes import Pipes
+from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
 from adpdeblur.jobs.record import Record
+from adpdeblur.kernels import load_kernel
+from adpdeblur.kernels.field_files import field_of, needs_a_picture
 from adpdeblur.kernels.fields import KernelField, fitted
 from adpdeblur.kernels.load import load_volume_kernel, normalise, voxel_of
 from adpdeblur.kernels.stated_optics import UnknownOptics, asks_for_optics, remedy_for, with_optics
@@ -22,6 +26,53 @@ from adpdeblur.kernels.support import HasDepth
 Load = Callable[[str, Voxel], np.ndarray]
 
 _NO_DEPTH = "the input has no depth, so the 3D kernel's sharpest plane was used"
+
+
+# The kernel that --kernel names
+
+
+@dataclass(frozen=True, eq=False)
+class GivenKernel:
+    values: np.ndarray
+    warnings: list[str]
+    voxel: Voxel = UNKNOWN_VOXEL
+    field: KernelField | None = None  # `values` is then the kernel of its middle
+
+
+def read_kernel(spec: str, pipes: Pipes, *, for_signal: bool = False) -> GivenKernel:
+    field = field_of(spec, pipes.content)
+    if field:
+        if for_signal:
+            raise needs_a_picture("a 1D signal")
+        return GivenKernel(field.middle, [], field=field)
+    warnings: list[str] = []
+    values = load_kernel(spec, dimensions=1 if for_signal else 2, warn=warnings.append, content_of=pipes.content)
+    return GivenKernel(values, warnings)
+
+
+def read_any_kernel(spec: str, pipes: Pipes, volume: bool, voxel: str | None) -> GivenKernel:
+    """For a picture, or else as Z×H×W×C, on the voxel that is given or on its own."""
+    if not volume:
+        with suppress(HasDepth):
+            return read_kernel(spec, pipes)
+    refuse_field_for_volume(spec, pipes)
+    warnings: list[str] = []
+    values = load_volume_kernel(spec, voxel_of(voxel), warnings.append, pipes.content)
+    return GivenKernel(values, warnings, voxel_of(voxel))
+
+
+def refuse_field_for_volume(spec: str, pipes: Pipes) -> None:
+    if field_of(spec, pipes.content):
+        raise needs_a_picture("a volume")
+
+
+def kernel_files(spec: str) -> list[Path]:
+    """The files and pipes that a spec such as `psf.npy+gaussian:1` reads."""
+    names = dict.fromkeys(Path(os.path.expanduser(name.strip())) for name in (spec, *spec.split("+")))
+    return [path for path in names if os.path.isfile(path) or is_pipe(path)]
+
+
+# Parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +188,8 @@ def _by_volume(picture: Picture, spec: str | None, pipes: Pipes, voxel: Voxel | 
                     continue
             kernel = None if spec is None else _kernel_of(volume, scene, samples, optics or spec, load, channels)
             # Of the file's own optics, the plane in focus is just what a flat picture asks for.
-            warnings += [_NO_DEPTH] * (is_flat and spec is not None and not optics and not scene.is_section)
+            if is_flat and spec is not None and not optics and not scene.is_section:
+                warnings.append(_NO_DEPTH)
             parts.append(Part(first, kernel, None if is_flat else volume, optics=optics))
     causes = [f"{channel}{_of_scenes(own)} {cause}" for (channel, cause), own in left.items()]
     if not parts:

@@ -167,7 +167,8 @@ def _encode_image(
         header.remove("ERRDATA", ignore_missing=True)  # ESO's pointer to the unit of errors
     _renew_range(header, data, page.metadata.no_data)
     stored = to_stored(data, page.metadata.no_data, header)
-    if tiled and (repeated := _repeated_keys(header)):
+    repeated = _repeated_keys(header)
+    if tiled and repeated:
         warn(f"only the first card of {', '.join(repeated)} could be kept in a compressed image")
     return _encode_unit(stored, header, is_primary, tiled)
 
@@ -214,8 +215,10 @@ def _repeated_keys(header: Any) -> list[str]:
 
 def _renew_range(header: Any, data: np.ndarray, blank: float | None) -> None:
     for key, choose in [("DATAMIN", np.min), ("DATAMAX", np.max)]:
-        if key in header and (valid := data[np.isfinite(data) & (data != blank)]).size:
-            header[key] = choose(valid).item()
+        if key in header:
+            valid = data[np.isfinite(data) & (data != blank)]
+            if valid.size:
+                header[key] = choose(valid).item()
 
 
 def _crop_unit(unit: Unit, source: Source, window: Window, warn: Warn) -> bytes:

@@ -66,7 +66,8 @@ def _is_sound(key: str, text: str) -> bool:
         return False
     if key.endswith("BITPIX"):
         return int(text) in (8, 16, 32, 64, -32, -64)
-    return key.startswith("ZTILE") <= int(text) <= _MOST.get(key, math.inf)
+    least = 1 if key.startswith("ZTILE") else 0
+    return least <= int(text) <= _MOST.get(key, math.inf)
 
 
 # Cards that break the standard, which astropy reads but may refuse to write
@@ -161,7 +162,7 @@ class Window(NamedTuple):
 
 
 def crop_header(header: Any, window: Window, warn: Warn) -> None:
-    systems = {match[1] for key in header if (match := _AXIS_CARD.fullmatch(key))}
+    systems = {match[1] for match in map(_AXIS_CARD.fullmatch, header) if match}
     for axis, span in enumerate(window, 1):
         if not span.start:
             continue

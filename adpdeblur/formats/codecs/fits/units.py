@@ -187,12 +187,11 @@ def stated_variance(picture: Picture, number: int = 0) -> Variance | None:
     source = page.metadata.native
     if not isinstance(source, Source):
         return None
-    stated = [
-        (unit, kind)
-        for unit in source.units
-        if (kind := unit.uncertainty) and kind.is_total and kind.image == source.index
-        if unit.shape in (source.shape, source.shape[-2:])
-    ]
+    stated = []
+    for unit in source.units:
+        kind = unit.uncertainty
+        if kind and kind.is_total and kind.image == source.index and unit.shape in (source.shape, source.shape[-2:]):
+            stated.append((unit, kind))
     if not stated:
         return None
     unit, kind = min(stated, key=lambda pair: pair[1].is_relative)

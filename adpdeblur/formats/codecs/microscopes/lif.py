@@ -53,7 +53,9 @@ def read(file: BinaryIO, limit: int) -> Picture:
         for path, element in _elements(lif.xml_element.find("Element"), ""):
             if element.find(f"{_DESCRIPTION}/Dimensions/DimensionDescription[@DimID='1']") is None:
                 others.append(path)
-            elif (image := _Image(liffile.LifImage(lif, element, path))).has_a_frame:
+                continue
+            image = _Image(liffile.LifImage(lif, element, path))
+            if image.has_a_frame:
                 every.append(image.series())
             else:
                 empty.append(path)
@@ -144,7 +146,7 @@ class _Image:
             raise Damaged(f"the layout of the series {self.image.path!r} is impossible")
         memory = self.image.memory_block.read().ljust(needed, b"\0")
 
-        def arranged(buffer: Any, dtypes: list[np.dtype]) -> np.ndarray:
+        def arrange(buffer: Any, dtypes: list[np.dtype]) -> np.ndarray:
             """Λ×λ×C×…×S."""
             views = [
                 np.ndarray(shape, dtype, buffer, _offset(one), strides)
@@ -155,10 +157,10 @@ class _Image:
             return np.moveaxis(array, scans, range(len(scans)))
 
         if needed <= self.size:
-            return arranged(memory, dtypes)
+            return arrange(memory, dtypes)
         is_missing = np.zeros(needed, bool)
         is_missing[self.size :] = True
-        return np.ma.masked_array(arranged(memory, dtypes), arranged(is_missing, [np.dtype(bool)] * len(dtypes)))
+        return np.ma.masked_array(arrange(memory, dtypes), arrange(is_missing, [np.dtype(bool)] * len(dtypes)))
 
     def _stamp(self, place: Place) -> Stamp:
         """The frames' times are listed in the order in which they are stored."""

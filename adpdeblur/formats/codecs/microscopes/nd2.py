@@ -50,10 +50,11 @@ def read(file: BinaryIO, limit: int) -> Picture:
         events = _optional(nd2.events, []) if has_log else []
         records = {event["Index"]: event for event in events if "Index" in event}
         channels = nd2.metadata.channels or []
+        times = _loop(nd2, "TimeLoop")
         facts = {
             "voxel": _voxel(channels[0].volume, _loop(nd2, "ZStackLoop")) if channels else UNKNOWN_VOXEL,
             "channels": tuple(map(_channel, channels)),
-            "interval": positive(loop.periodDiff.avg) / 1000 if (loop := _loop(nd2, "TimeLoop")) else math.nan,
+            "interval": positive(times.periodDiff.avg) / 1000 if times else math.nan,
             "settings": _settings(nd2, events),
         }
         frame = {axis: side for axis, side in nd2.sizes.items() if axis in _WITHIN_A_FRAME}

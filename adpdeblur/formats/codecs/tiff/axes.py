@@ -102,13 +102,15 @@ def _scene(series: tifffile.TiffPageSeries, planes: Planes, facts: dict[str, Any
     if math.prod(series.shape[len(shape) :]) != series.keyframe.size:
         raise ValueError("the series does not consist of its pages")
     axes = series.axes[: len(shape)].upper()
-    if "Z" not in axes and (depth := max(map(axes.rfind, _UNNAMED))) >= 0:
+    depth = max(map(axes.rfind, _UNNAMED))
+    if "Z" not in axes and depth >= 0:
         axes = f"{axes[:depth]}Z{axes[depth + 1 :]}"
     return Scene.of(np.reshape(pages, shape), axes, **facts)
 
 
 def _voxel(first: tifffile.TiffPage, texts: list[bytes], source: Source) -> Voxel:
-    if first.is_lsm and isinstance(lsm := first.tags.valueof("CZ_LSMINFO"), dict):
+    lsm = first.tags.valueof("CZ_LSMINFO")
+    if isinstance(lsm, dict):
         z, y, x = (microns(lsm.get(f"VoxelSize{axis}"), "m") for axis in "ZYX")
         return z, y, x
     facts = descriptions.imagej_facts(next(filter(descriptions.is_imagej, texts), b""))

@@ -185,7 +185,8 @@ def _length(element: Element, key: str, usual_unit: str) -> float:
 
 
 def renew(xml: bytes, page: Page, warn: Warn) -> bytes:
-    own = match[2] if (match := _OWN_UUID.search(xml)) else None
+    match = _OWN_UUID.search(xml)
+    own = match[2] if match else None
     files = {(_stated_file_name(attributes), uuid) for attributes, uuid in _FILE.findall(xml)}
     if re.search(rb"<(?:\w+:)?BinaryOnly\b", xml):
         warn("its OME metadata lies in another file, which names the input; the link to it was left out")
@@ -265,7 +266,7 @@ class _Annotations:
 def new_description(scenes: Sequence[Scene], pages: Sequence[Page]) -> bytes:
     """An image for each scene, and an objective for each aperture."""
     root, annotations = Element("OME", xmlns=_SCHEMA, Creator=f"adpdeblur {__version__}"), _Annotations()
-    lenses = {lens.aperture: lens for scene in scenes if (lens := _lens(scene))}
+    lenses = {lens.aperture: lens for lens in map(_lens, scenes) if lens}
     if lenses:
         instrument = _add(root, "Instrument", ID="Instrument:0")
         for number, (aperture, one) in enumerate(lenses.items()):

@@ -78,7 +78,8 @@ def declare_palettes(written: io.BytesIO) -> None:
     written.seek(0)
     with tifffile.TiffFile(written) as file:
         for page in file.pages:
-            if "ColorMap" in (tags := page.aspage().tags):
+            tags = page.aspage().tags
+            if "ColorMap" in tags:
                 tags["PhotometricInterpretation"].overwrite(int(PHOTOMETRIC.PALETTE))
 
 

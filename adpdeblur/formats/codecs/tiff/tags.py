@@ -12,7 +12,18 @@ from adpdeblur.formats.codecs.tiff.ome import as_floats
 from adpdeblur.formats.codecs.tiff.samples import Source
 from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata import exif
-from adpdeblur.formats.metadata.directories import BYTE, DOUBLE, LONG, SHORT, TEXT, Dialect, Directory, Entry, find
+from adpdeblur.formats.metadata.directories import (
+    BYTE,
+    DOUBLE,
+    LONG,
+    SHORT,
+    TEXT,
+    Dialect,
+    Directory,
+    Entry,
+    find,
+    value_of,
+)
 from adpdeblur.formats.metadata.photoshop import iptc_of, with_iptc
 from adpdeblur.formats.metadata.renewal import with_photoshop_thumbnail
 from adpdeblur.formats.picture import Metadata, Page
@@ -58,7 +69,6 @@ def read_metadata(page: tifffile.TiffPage, directory: Directory, dialect: Dialec
         resolution = (across, down, unit)
         if unit in _PER_INCH:
             dpi = (_PER_INCH[unit] * across[0] / across[1], _PER_INCH[unit] * down[0] / down[1])
-    icc, packet = (entry.value if (entry := find(directory.entries, code)) else None for code in (_ICC, _XMP))
     entries = [entry for entry in _copyable(directory, warn) if entry.code not in (_ICC, _XMP, *exif.RESOLUTION_TAGS)]
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
         entries = [entry for entry in entries if entry.code != _COLOUR_MAP]
@@ -66,9 +76,15 @@ def read_metadata(page: tifffile.TiffPage, directory: Directory, dialect: Dialec
     own = tuple(entry for entry in entries if not any(entry is other for other in shared))
     source = Source(dialect, own, resolution, page.shape, page.compression != 1, page.axes == "SYX")
     block = exif.build(shared, dialect, warn) if shared else None
-    resources, record = (entry.value if (entry := find(own, code)) else b"" for code in (_PHOTOSHOP, _IPTC))
-    photoshop = with_iptc(resources, record) or None
-    return Metadata(icc or None, block, packet or None, dpi, source, _in_words(own), photoshop=photoshop)
+    return Metadata(
+        icc=value_of(directory.entries, _ICC) or None,
+        exif=block,
+        xmp=value_of(directory.entries, _XMP) or None,
+        dpi=dpi,
+        native=source,
+        native_name=_in_words(own),
+        photoshop=with_iptc(value_of(own, _PHOTOSHOP), value_of(own, _IPTC)) or None,
+    )
 
 
 def entries_to_write(page: Page, source: Source, dialect: Dialect, warn: Warn) -> list[Entry]:
@@ -167,7 +183,8 @@ def no_data_value(entries: tuple[Entry, ...]) -> float | None:
 
 
 def _renew_geo_tags(entries: list[Entry], page: Page, dialect: Dialect, warn: Warn) -> list[Entry]:
-    scale = dialect.numbers(found) if (found := find(entries, _SCALE)) else []
+    stated = find(entries, _SCALE)
+    scale = dialect.numbers(stated) if stated else []
     result = []
     for entry in entries:
         if entry.code == _GDAL_METADATA and _STATISTIC.search(entry.value):

@@ -184,7 +184,8 @@ def _with_description(entries: list[Entry], pages: list[Page], warn: Warn) -> li
         warn("the stage positions in the OME metadata still refer to the whole input")
     others = [entry for entry in entries if not descriptions.is_only_a_shape(entry.value)]
     # OME's readers take the first description, and ImageJ takes the last.
-    if voxel and not needs_ome and (text := descriptions.imagej_description(scenes, pages[0])):
+    text = descriptions.imagej_description(scenes, pages[0])
+    if voxel and text and not needs_ome:
         return [*others, Entry(descriptions.DESCRIPTION, TEXT, descriptions.imagej_with_voxel(text, voxel))]
     return [Entry(descriptions.DESCRIPTION, TEXT, ome.new_description(scenes, pages)), *others]
 
