@@ -11,12 +11,12 @@ from torch.nn import functional
 
 from adpdeblur.blind.blur_map import infer_blur
 from adpdeblur.blind.candidates import Candidate, uniform
-from adpdeblur.blind.edges import Recipe, full_size_kernel, half_size_kernel
+from adpdeblur.blind.edges import EdgeOptions, finish_kernel, grow_kernel
 from adpdeblur.blind.kernels import centre_kernel
 from adpdeblur.blind.layers import propose_layers
+from adpdeblur.blind.patches import choose_patches
 from adpdeblur.blind.search import estimate_psf, propose
 from adpdeblur.blind.selection import Trials, Window
-from adpdeblur.blind.spectrum import choose_patches
 from adpdeblur.formats.header import NO_HEADER
 from adpdeblur.models.blur_map import restore_blindly
 from adpdeblur.models.crops import Borders, Crops
@@ -83,10 +83,10 @@ _TRIES, _PLAIN = 3, 4  # the second is a factor on the input's squared error
 def _kernel(taken: Shot, observation: Observation, mistake: str, rng: Generator) -> np.ndarray:
     """That of some place in the shot. One that is fitted to the edges makes a plausible picture even if it is wrong."""
     if mistake == "edges":
-        patches, recipe = choose_patches(observation, 0), Recipe(int(rng.choice([15, 23, 33])))
+        patches, options = choose_patches(observation, 0), EdgeOptions(int(rng.choice([15, 23, 33])))
         noise = max(taken.camera.sigma, 0.002)
-        fitted = full_size_kernel(patches, half_size_kernel(patches, recipe, noise), recipe, noise)
-        return centre_kernel(fitted, recipe.size).double().numpy()
+        fitted = finish_kernel(patches, grow_kernel(patches, options, noise), options, noise)
+        return centre_kernel(fitted, options.size).double().numpy()
     areas = taken.blur.shares.mean((1, 2)).double().numpy() * [1 if k.size > 1 else 0.1 for k in taken.blur.kernels]
     kernel = taken.blur.kernels[rng.choice(len(areas), p=areas / areas.sum())]
     if kernel.size == 1 or mistake == "any":
@@ -139,7 +139,7 @@ def quick_example(scenes: Scenes, rng: Generator) -> dict[str, Tensor]:
     for _ in range(_TRIES):
         mistake = one_of(rng, _MISTAKES)
         blur = uniform((kernel := _kernel(taken, observation, mistake, rng)) / kernel.sum())
-        trial = window.trial(Candidate(blur))
+        trial = window.try_candidate(Candidate(blur))
         # A kernel that is plainly wrong teaches little.
         if mistake == "edges" or (trial - sharp).square().mean() < _PLAIN * (errors[0].square().mean() + 1e-4):
             break
@@ -212,9 +212,9 @@ def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | Non
     observation, settings = observe(taken.pixels, None, NO_HEADER, _settings(searches, is_plain, rng))
     weakness = make_prior(settings).weakness
     if way == "ladder":
-        reading = infer_blur(observation)
-        trials = Trials(observation, observation, 1, reading, weakness)
-        candidates = propose_layers(observation, reading, "layers")
+        histogram = infer_blur(observation)
+        trials = Trials(observation, observation, 1, histogram, weakness)
+        candidates = propose_layers(observation, histogram, "layers")
     elif searches:
         trials, candidates = propose(observation, infer_blur(observation), guess, settings)
         candidates = candidates[1:]
@@ -222,11 +222,11 @@ def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | Non
         screened, estimate = estimate_psf(observation, guess, settings, silent)
         trials, candidates = Trials(replace(screened, weights=None), screened, 1, None, weakness), estimate.chosen
     whole = trials.whole
-    best = max((each.evidence.log_ratio + each.evidence.streak_log_ratio for each in candidates), default=0)
+    best = max((each.evidence.log_ratio + each.evidence.trail_log_ratio for each in candidates), default=0)
 
     def restoration(model: ForwardModel) -> np.ndarray:
         """The solve for saturated highlights is dear, and of no use under a kernel that fits poorly."""
-        is_likely = model.candidate.evidence.log_ratio + model.candidate.evidence.streak_log_ratio >= 0.7 * best
+        is_likely = model.candidate.evidence.log_ratio + model.candidate.evidence.trail_log_ratio >= 0.7 * best
         return deconvolve(model, replace(settings, highlights=is_likely), silent).pixels
 
     def seen_under(each: Candidate) -> Observation:
@@ -253,10 +253,10 @@ def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | Non
     window = Window(small, downsample(trials.screened, factor), small.box, factor)
     return {
         "before": window.grey.half(),
-        "trials": torch.stack([window.trial(each) - window.grey for each in candidates]).half(),
+        "trials": torch.stack([window.try_candidate(each) - window.grey for each in candidates]).half(),
         "results": torch.stack([grey(each, factor) - window.grey for each in results]).half(),
         "gram": gram_of(torch.stack(errors), CELL * factor),
-        "facts": trials.facts(candidates),
+        "facts": trials.encode_facts(candidates),
         "are_rough": torch.tensor([each.blur.is_layered for each in candidates]),
         "holds": torch.tensor([each.is_exact for each in models]),
     }

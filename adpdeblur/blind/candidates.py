@@ -1,4 +1,4 @@
-"""What the proposals offer, and the result of finding the blur."""
+"""What the estimators propose, and the result of blind PSF estimation."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from adpdeblur.operators.blur import Blur, Place, Uniform
 
 @dataclass(frozen=True)
 class Description:
+    """A blur as the metrics and the summary name it."""
+
     kind: str
     words: str
     spec: str | None = None  # gives the kernel back, if one does
@@ -31,17 +33,17 @@ class KernelError:
 
 
 class Evidence(NamedTuple):
-    """What speaks for a candidate before it is tried. A fall is that of log(misfit) from no blur."""
+    """What speaks for a candidate before it is tried. A log ratio is log(misfit of no blur / its own misfit)."""
 
     misfit: float | None = None  # Whittle's, with the weight on ripples
     log_ratio: float = 0.0
     smooth_log_ratio: float = 0.0  # without that weight
-    field_log_ratio: float = 0.0  # from one kernel, in windows all over the picture
-    trail_misfit: float = 0.0
-    streak_log_ratio: float = 0.0
+    field_log_ratio: float = 0.0  # against one kernel, in windows all over the picture
+    trail_misfit: float = 0.0  # to the light streaks, as in `KernelFit`
+    trail_log_ratio: float = 0.0  # of that misfit
     softness: float = 0.0  # σ of the Gaussian that the spectrum asks for beside the kernel
     noise: float = 0.0  # the σ that it leaves
-    is_processed: bool = False  # that noise
+    is_processed: bool = False  # whether that noise has been compressed or denoised
 
 
 _NO_EVIDENCE = Evidence()
@@ -49,11 +51,13 @@ _NO_EVIDENCE = Evidence()
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """A blur that may explain the picture."""
+
     blur: Blur  # float64, for the picture at its own size
     description: Description | None = None  # of a blur that was searched for
     error: KernelError = KernelError()
     evidence: Evidence = _NO_EVIDENCE
-    factor: int | None = None  # it was measured on the picture shrunk so many times, and knows no finer detail
+    factor: int | None = None  # it was measured on the picture downsampled so many times, and knows no finer detail
     in_light: bool = False  # the blur acted before the camera's curve
     field: KernelField | None = None  # as users hold it, if it is spatially varying
     expected_gain: float | None = None  # in dB, from its trial
@@ -78,20 +82,21 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Estimate:
-    chosen: list[Candidate]  # the best first. The last check shares the picture out between them and no blur
+    chosen: list[Candidate]  # the best first. The last check blends their results and the input
     candidates: list[Candidate] = field(default_factory=list)  # all that a search weighed, the best first
     warnings: list[str] = field(default_factory=list)
-    factor: int | None = None  # by which the judge shrinks the picture, if it has tried the candidates
+    factor: int | None = None  # by which the judge downsamples the picture, if it has tried the candidates
     verdict: str | None = None  # on the input: sharp, blurred or unsure
     confidence: float | None = None  # of a blur that the judge does not check
     resized_by: float | None = None  # from the given kernel
 
 
 def uniform(kernel: np.ndarray) -> Uniform:
-    """For one plane."""
+    """The blur of one kernel (h, w) for all channels."""
     return Uniform(torch.tensor(kernel, dtype=torch.float64)[None])
 
 
 def no_blur(words: str = "no blur", evidence: Evidence = _NO_EVIDENCE) -> Candidate:
+    """The candidate that leaves the picture as it is."""
     description = Description("none", words, "identity")
     return Candidate(uniform(np.ones((1, 1))), description, evidence=evidence, factor=1, expected_gain=0)

@@ -1,4 +1,8 @@
-"""What the trails propose, and what they say of the other candidates."""
+"""A kernel from light streaks: the bright, thin shapes that small lights draw in a shaken picture.
+
+Lone shapes that are alike are each fitted as one round light under a common kernel, seen through sRGB's curve and cut
+off at white. The streaks then also say how well every other candidate explains them.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,10 +13,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.blind.free_form import polish_kernel
+from adpdeblur.blind.fits import KernelFit, fit_fixed, fit_free_form
 from adpdeblur.blind.kernels import centre_kernel, frame_kernel, prune_kernel, smooth_kernel
-from adpdeblur.blind.parametric import KernelFit, Spectra, fit_fixed, fit_free_form, fit_near
-from adpdeblur.blind.spectrum import choose_patches
+from adpdeblur.blind.parametric import fit_near
+from adpdeblur.blind.patches import choose_patches
+from adpdeblur.blind.polish import polish_kernel
+from adpdeblur.blind.spectrum import Spectra
 from adpdeblur.kernels import describe
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Observation, fill_holes
@@ -21,230 +27,256 @@ from adpdeblur.operators.filters import dilate
 from adpdeblur.operators.fourier import apply_filter, fast_length, transfer
 from adpdeblur.operators.threads import map_in_threads
 
-# --- Finds the bright, thin shapes that a picture shows again and again.
-
-_VIEW = 2000  # side of the middle part that is looked at
-_THICKEST = 17  # pixels
-_OUTLINE, _BRIGHT = 0.1, 0.3  # above the ground, in the file's full scale: all of a trail, and its brightest point
-_SHORTEST = 7
-_CLUTTER = 0.35  # the most of its own brightness that may lie around a trail
-_LOOKED_AT, _KEPT, _FEWEST = 40, 10, 3
+# Finding the streaks:
+_VIEW = 2000  # px, the side of the middle part that is looked at
+_SHORTEST, _THICKEST = 7, 17  # px
+_OUTLINE, _BRIGHT = 0.1, 0.3  # above the ground, in the file's full scale: all of a streak, and its brightest point
+_CLUTTER = 0.35  # the most of its own brightness that may lie around a streak
+_LOOKED_AT, _KEPT, _FEWEST = 40, 10, 3  # streaks
 _ALIKE = 0.72  # correlation
-_RIM = 5
+_RIM = 5  # px around a streak
 
-
-@dataclass(frozen=True)
-class StreakPatches:
-    """Square crops (N, C, s, s) in the file's full scale, the thinnest first."""
-
-    values: Tensor
-    ground: Tensor  # what would be there without the trail
-    weights: Tensor  # (N, 1, s, s): 0 on other bright things
-    scene: Observation  # the picture without any of its small lights
-
-    @property
-    def depths(self) -> Tensor:
-        """(N, s, s): how far each place lies inside its trail."""
-        inside = (shape > 0.4 * shape.max() for shape in self.shapes.numpy())
-        return torch.from_numpy(np.stack([scipy.ndimage.distance_transform_edt(part) for part in inside])).float()
-
-    @property
-    def shapes(self) -> Tensor:
-        """(N, s, s)."""
-        return ((self.values - self.ground) * self.weights).mean(1).clamp(min=0)
-
-
-def correlations(first: Tensor, second: Tensor) -> Tensor:
-    """(M, N, 2s, 2s) by the shift of each of `second`, for shapes (M, s, s) and (N, s, s)."""
-    grid = (2 * max(first.shape[-1], second.shape[-1]),) * 2
-    a, b = (torch.fft.rfft2(x / (x.norm(dim=(1, 2), keepdim=True) + 1e-12), s=grid) for x in (first, second))
-    return torch.fft.irfft2(a[:, None] * b.conj(), s=grid)
-
-
-def _lone_shapes(labels: np.ndarray, height: np.ndarray, limit: int) -> list[tuple[int, Box]]:
-    """Labels and bounds, of the clearest first."""
-    whole, found = Box.of(labels.shape), []
-    bounds = scipy.ndimage.find_objects(labels)
-    for label in np.unique(labels[height > _BRIGHT]).tolist():
-        box = Box(*zip(*((part.start, part.stop) for part in bounds[label - 1]), strict=True))
-        near = box.grow(_RIM)
-        if _SHORTEST <= max(box.shape) <= limit and near.within(whole) == near:
-            own, energy = labels[near.slices] == label, height[near.slices] ** 2
-            if (clutter := energy[~own].sum() / energy[own].sum()) < _CLUTTER:
-                found.append((float((clutter + 0.05) / energy[own].mean() ** 0.5), label, box))
-    return [(label, box) for _, label, box in sorted(found)[:_LOOKED_AT]]
-
-
-def find_streak_patches(observation: Observation, limit: int) -> StreakPatches | None:
-    """Of trails up to `limit` pixels long. None unless several are alike."""
-    view = Box.of([_VIEW] * 2, [(side - _VIEW) // 2 for side in observation.box.shape]).within(observation.box)
-    values, seen = observation.crop(view)
-    values = (fill_holes(values[None], seen[None])[0] * observation.scale.span + observation.scale.offset).clamp(0, 1)
-    height = scipy.ndimage.white_tophat(values.mean(0).numpy(), _THICKEST)
-    labels, _ = scipy.ndimage.label(height > _OUTLINE, np.ones((3, 3)))
-    shapes = _lone_shapes(labels, height, limit)
-    if len(shapes) < _FEWEST:
-        return None
-    side = max(max(box.shape) for _, box in shapes) + 2 * _RIM | 1
-    crops = []
-    for label, box in shapes:
-        middle = [(first + last - side) // 2 for first, last in zip(*box, strict=True)]
-        places = np.ix_(*(np.arange(at, at + side).clip(0, n - 1) for at, n in zip(middle, view.shape, strict=True)))
-        own, others = labels[places] == label, (labels[places] > 0) & (labels[places] != label)
-        distance = torch.from_numpy(scipy.ndimage.distance_transform_edt(~own))[None]
-        crop, others = (
-            values[:, torch.from_numpy(places[0]), torch.from_numpy(places[1])],
-            torch.from_numpy(scipy.ndimage.binary_dilation(others)),
-        )
-        ground = fill_holes(crop[None], ((distance > 2.5) & ~others).float()[None])[0]
-        crops.append((crop, ground, ((distance < 2 * _RIM) & ~others).float()))
-    lights = np.zeros(observation.box.shape, bool)
-    lights[view.slices] = scipy.ndimage.maximum_filter(np.isin(labels, labels[height > _BRIGHT]), _RIM)
-    stacked, grounds, weights = map(torch.stack, zip(*crops, strict=True))
-    found = StreakPatches(stacked, grounds, weights, observation.without(lights))
-
-    shapes_seen = found.shapes
-    likeness = torch.stack([correlations(shape[None], shapes_seen)[0].amax((1, 2)) for shape in shapes_seen])
-    # Large lamps are alike too, but they are round.
-    thinness = (
-        torch.tensor([max(box.shape) for _, box in shapes]) * shapes_seen.norm(dim=(1, 2)) / shapes_seen.sum((1, 2))
-    )
-    support = ((likeness - _ALIKE).clamp(min=0).fill_diagonal_(0) @ thinness) * thinness
-    leader = support.argmax()
-    order = (support * (likeness[leader] > _ALIKE - 0.1)).argsort(descending=True)
-    kept = order[: min(int(((likeness[leader] > _ALIKE - 0.1) & (support > 0)).sum()), _KEPT)]
-    if len(kept) < _FEWEST:
-        return None
-    kept = kept[(thinness * likeness[leader].clamp(max=_ALIKE + 0.05) ** 2)[kept].argsort(descending=True)]
-    cut = (side - max(max(shapes[index][1].shape) for index in kept.tolist()) - 2 * _RIM) // 2
-    inner = slice(cut, side - cut)
-    stacked, grounds, weights = (part[kept][..., inner, inner] for part in (stacked, grounds, weights))
-    return StreakPatches(stacked, grounds, weights, found.scene)
-
-
-# --- Explains each trail as one round lamp under the kernel, seen through the camera's curve and cut off at white.
-
+# Fitting them:
 _CURVE = ToneCurve(SRGB)
-_FLOOR = 0.004  # of the share that a fit leaves unexplained; cameras sharpen and compress
+_FLOOR = 0.004  # of the fraction that a fit leaves unexplained; cameras sharpen and compress
 _COLOUR = 0.15  # the weight of colour, which cameras smear
-_GRAIN = 0.05  # smooths the kernel, whose finest detail no lamp shows
-_THIN = 0.3  # the price of the log of its area. Without it, small lamps under a fat kernel would fit as well
+_GRAIN = 0.05  # smooths the kernel, whose finest detail no light shows
+_THIN = 0.3  # the weight of the log of its area. Without it, small lights under a fat kernel would fit as well
 _RATE = 0.12
+_LONG_FIT, _SHORT_FIT = 80, 35  # steps
 
-
-class StreakFit(NamedTuple):
-    kernel: Tensor
-    misfit: float  # the mean logarithm of the share that is left of each trail
-
-
-def fit_streak_kernel(portraits: StreakPatches, index: int) -> Tensor:
-    """A first guess from one trail: its light, along its middle."""
-    light = (_CURVE.light(portraits.values[index]) - _CURVE.light(portraits.ground[index])) * portraits.weights[index]
-    depth = smooth_kernel(portraits.depths[index])
-    kernel = light.mean(0).clamp(min=0) * torch.exp(2 * (depth - dilate(depth, (2, 2)))) + 1e-9
-    return kernel / kernel.sum()
-
-
-def explain_streaks(portraits: StreakPatches, kernel: Tensor, steps: int, learn: bool) -> StreakFit:
-    """Fits each lamp's place, radius and colour, and with `learn` the kernel too."""
-    count, channels, side, _ = portraits.values.shape
-    kernel, grid = frame_kernel(kernel.clamp(min=0), side), (fast_length(side + 8, 2),) * 2
-    kernel = kernel / (kernel.sum() + 1e-12)
-    peaks = correlations(portraits.shapes, smooth_kernel(kernel).sqrt()[None]).flatten(1).argmax(1)
-    first = (torch.stack([peaks // (2 * side), peaks % (2 * side)], 1) + side) % (2 * side) - side + side // 2
-    ground = _CURVE.light(portraits.ground)
-    flux = ((_CURVE.light(portraits.values) - ground) * portraits.weights).clamp(min=0).sum((2, 3)) + 1e-3
-    usual = kernel.max().sqrt()
-    energy = portraits.shapes.square().sum((1, 2))
-    radii = (portraits.depths.amax((1, 2)) - 1.5).clamp(min=0.7)[:, None, None]
-    axis = torch.arange(grid[0])
-
-    with torch.enable_grad():
-        lamps = torch.zeros(count, 3 + channels, requires_grad=True)
-        roots = (kernel.lerp(smooth_kernel(smooth_kernel(kernel)), 0.2 * learn).sqrt() / usual).requires_grad_(learn)
-        optimiser = _Adam([lamps, roots] if learn else [lamps], [1.0, 0.25])
-        for step in range(steps):
-            trial = smooth_kernel(roots.square(), _GRAIN) if learn else roots.square()
-            trial = trial / trial.sum()
-            down, across = (axis - (first + 2 * lamps[:, :2])[..., None]).unbind(1)
-            distance = (down[:, :, None] ** 2 + across[:, None] ** 2 + 0.05).sqrt()
-            lamp = (4 * (radii * lamps[:, 2, None, None].exp() - distance)).clamp(min=-30).sigmoid()
-            lamp = lamp / lamp.sum((1, 2), keepdim=True)
-            trail = apply_filter(lamp, transfer(trial, grid))[:, None, :side, :side]
-            light = ground + trail * (flux * lamps[:, 3:].exp())[..., None, None]
-            error = (
-                functional.leaky_relu(1 - _CURVE.values(light), 0.002) - (1 - portraits.values)
-            ) * portraits.weights
-            squares = error.mean(1).square().lerp(error.square().mean(1), _COLOUR)
-            misfit = (squares.sum((1, 2)) / energy + _FLOOR).log().mean()
-            area = (smooth_kernel(trial) + 1e-6).sqrt().sum().square()
-            optimiser.step(misfit + _THIN * area.log(), _RATE * min(1, 2.5 * (1 - step / steps)))
-    return StreakFit(trial.detach(), float(misfit.detach()))
-
-
-class _Adam:
-    """torch's own takes seconds to import."""
-
-    def __init__(self, parameters: list[Tensor], shares: list[float]) -> None:
-        self.parameters, self.shares, self.steps = parameters, shares, 0
-        self.moments = [(torch.zeros_like(part), torch.zeros_like(part)) for part in parameters]
-
-    def step(self, loss: Tensor, rate: float) -> None:
-        self.steps += 1
-        gradients = torch.autograd.grad(loss, self.parameters)
-        for part, gradient, (mean, square), share in zip(
-            self.parameters, gradients, self.moments, self.shares, strict=False
-        ):
-            mean.lerp_(gradient, 0.3)
-            square.lerp_(gradient.square(), max(0.05, 1 / self.steps))
-            part.detach().sub_(rate * share * mean / (square + 0.1 * square.mean() + 1e-20).sqrt())
-
-
-# --- What the trails propose, and what they say of the other candidates.
-
-_LEARNING_STEPS, _JUDGING_STEPS = 80, 35
 # Misfits. Patterns and highlights are alike too, but one kernel does not explain seven eighths of them.
 _PROMISING, _CONVINCING = -1.7, -2.05
-# A candidate must explain the trails about as well as their own kernel, and the spectrum not much worse than no blur.
+# A candidate must explain the streaks about as well as their own kernel, and the spectrum not much worse than no blur.
 _EXPLAINS, _DENIED = 0.55, 1.15
 
 
 @dataclass(frozen=True)
+class StreakPatches:
+    """A square crop around each streak, in the file's full scale."""
+
+    values: Tensor  # (N, C, s, s)
+    ground: Tensor  # (N, C, s, s): what would be there without the streak
+    weights: Tensor  # (N, 1, s, s): 0 on other bright things
+
+    @property
+    def shapes(self) -> Tensor:
+        """(N, s, s): the streaks alone, in grey."""
+        return ((self.values - self.ground) * self.weights).mean(1).clamp(min=0)
+
+    @property
+    def depths(self) -> Tensor:
+        """(N, s, s): how far each place lies inside its streak."""
+        inside = (shape > 0.4 * shape.max() for shape in self.shapes.numpy())
+        return torch.from_numpy(np.stack([scipy.ndimage.distance_transform_edt(part) for part in inside])).float()
+
+
+class _StreakFit(NamedTuple):
+    kernel: Tensor
+    misfit: float  # the mean logarithm of the fraction that is left of each streak
+
+
+@dataclass(frozen=True)
 class LightStreaks:
-    portraits: StreakPatches
+    """A picture's streaks, and the kernel that explains them."""
+
+    patches: StreakPatches
+    scene: Observation  # the picture without any of its small lights
     kernel: Tensor
     misfit: float
 
-    def _judged(self, candidate: KernelFit) -> KernelFit:
-        misfit = explain_streaks(self.portraits, candidate.square, _JUDGING_STEPS, learn=False).misfit
-        return replace(candidate, trail_misfit=misfit - self.misfit)
+    def compare(self, others: list[KernelFit], limit: int) -> list[KernelFit]:
+        """No blur (the first of `others`), the guess, and the fits that explain the streaks, their own included.
 
-    def compared(self, others: list[KernelFit], limit: int) -> list[KernelFit] | None:
-        """No blur and the guess, and the fits that explain them, their own included.
-
-        None if the rest of the scene denies those: the shapes are then real.
+        All are fitted anew to the rest of the scene. Empty if that denies them: the shapes are then real things.
         """
-        patches = choose_patches(self.portraits.scene, limit)
+        patches = choose_patches(self.scene, limit)
         spectra = Spectra(patches, limit)
-        others = [replace(each, misfit=fit_fixed(each.kind, each.kernel, spectra).misfit) for each in others]
-        own = [fit_free_form(kernel, spectra) for kernel in (self.kernel, polish_kernel(self.kernel, patches, spectra))]
-        if (described := describe(self.kernel.double().numpy()))["angle"] is not None:
-            own.append(fit_near("streak", described["extent"][0], described["angle"], spectra))
-        judged = map_in_threads(self._judged, others + own)
-        if not any(each.trail_misfit < _EXPLAINS and each.misfit < _DENIED * others[0].misfit for each in judged):
-            return None
-        return [each for each in judged if each.trail_misfit < _EXPLAINS or each.kind in ("none", "guess")]
+        fits = [replace(each, misfit=fit_fixed(each.kind, each.kernel, spectra).misfit) for each in others]
+        fits.append(fit_free_form(self.kernel, spectra))
+        fits.append(fit_free_form(polish_kernel(self.kernel, patches, spectra), spectra))
+        described = describe(self.kernel.double().numpy())
+        if described["angle"] is not None:
+            fits.append(fit_near("streak", described["extent"][0], described["angle"], spectra))
+
+        fits = map_in_threads(self._add_misfit, fits)
+        explaining = [each for each in fits if each.trail_misfit < _EXPLAINS]
+        if not any(each.misfit < _DENIED * fits[0].misfit for each in explaining):
+            return []
+        return [each for each in fits if each in explaining or each.kind in ("none", "guess")]
+
+    def _add_misfit(self, fit: KernelFit) -> KernelFit:
+        misfit = _fit_streaks(self.patches, fit.square, _SHORT_FIT, refine=False).misfit
+        return replace(fit, trail_misfit=misfit - self.misfit)
 
 
 def find_light_streaks(observation: Observation, limit: int) -> LightStreaks | None:
-    if (portraits := find_streak_patches(observation, limit)) is None:
+    """Streaks up to `limit` pixels long. None unless one kernel explains several."""
+    found = _find_patches(observation, limit)
+    if found is None:
         return None
-    starts = map_in_threads(
-        lambda index: explain_streaks(portraits, fit_streak_kernel(portraits, index), _JUDGING_STEPS, True), (0, 1)
-    )
-    best = min(starts, key=lambda start: start.misfit)
+    patches, lights = found
+
+    def start_from(index: int) -> _StreakFit:
+        return _fit_streaks(patches, _trace_streak(patches, index), _SHORT_FIT, refine=True)
+
+    best = min(map_in_threads(start_from, (0, 1)), key=lambda start: start.misfit)
     if best.misfit < _PROMISING:
-        best = explain_streaks(portraits, best.kernel, _LEARNING_STEPS, learn=True)
+        best = _fit_streaks(patches, best.kernel, _LONG_FIT, refine=True)
     if not best.misfit < _CONVINCING:
         return None
-    return LightStreaks(portraits, centre_kernel(prune_kernel(best.kernel, faint=0.01, speck=0.02), limit), best.misfit)
+    kernel = centre_kernel(prune_kernel(best.kernel, faint=0.01, speck=0.02), limit)
+    return LightStreaks(patches, observation.without(lights), kernel, best.misfit)
+
+
+def _find_patches(observation: Observation, limit: int) -> tuple[StreakPatches, np.ndarray] | None:
+    """The streaks that are alike, the thinnest first, and a mask (H, W) of all small lights. None if there are few."""
+    view = Box.of((_VIEW, _VIEW), [(side - _VIEW) // 2 for side in observation.box.shape]).within(observation.box)
+    values, seen = observation.crop(view)
+    values = (fill_holes(values[None], seen[None])[0] * observation.scale.span + observation.scale.offset).clamp(0, 1)
+    height = scipy.ndimage.white_tophat(values.mean(0).numpy(), _THICKEST)
+    labels, _ = scipy.ndimage.label(height > _OUTLINE, np.ones((3, 3)))
+    shapes = _find_lone_shapes(labels, height, limit)
+    if len(shapes) < _FEWEST:
+        return None
+
+    lengths = torch.tensor([max(box.shape) for _, box in shapes])
+    side = int(lengths.max()) + 2 * _RIM | 1
+    crops = [_crop_streak(values, labels, label, box, side) for label, box in shapes]
+    parts = [torch.stack(part) for part in zip(*crops, strict=True)]
+    kept = _choose_alike(StreakPatches(*parts).shapes, lengths)
+    if len(kept) < _FEWEST:
+        return None
+
+    cut = (side - int(lengths[kept].max()) - 2 * _RIM) // 2
+    values, ground, weights = (part[kept][..., cut : side - cut, cut : side - cut] for part in parts)
+    lights = np.zeros(observation.box.shape, bool)
+    lights[view.slices] = scipy.ndimage.maximum_filter(np.isin(labels, labels[height > _BRIGHT]), _RIM)
+    return StreakPatches(values, ground, weights), lights
+
+
+def _find_lone_shapes(labels: np.ndarray, height: np.ndarray, limit: int) -> list[tuple[int, Box]]:
+    """The labels and bounds of bright shapes with little around them, the clearest first."""
+    whole = Box.of(labels.shape)
+    bounds = scipy.ndimage.find_objects(labels)
+    found = []
+    for label in np.unique(labels[height > _BRIGHT]).tolist():
+        rows, columns = bounds[label - 1]
+        box = Box((rows.start, columns.start), (rows.stop, columns.stop))
+        near = box.grow(_RIM)
+        if not _SHORTEST <= max(box.shape) <= limit or near.within(whole) != near:
+            continue
+        own = labels[near.slices] == label
+        energy = height[near.slices] ** 2
+        clutter = energy[~own].sum() / energy[own].sum()
+        if clutter < _CLUTTER:
+            found.append((float((clutter + 0.05) / energy[own].mean() ** 0.5), label, box))
+    return [(label, box) for _, label, box in sorted(found)[:_LOOKED_AT]]
+
+
+def _crop_streak(values: Tensor, labels: np.ndarray, label: int, box: Box, side: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The values, the ground and the weights of a square around one shape. Beyond the picture, its border repeats."""
+    rows, columns = (
+        (np.arange(side) + (first + last - side) // 2).clip(0, length - 1)
+        for first, last, length in zip(box.start, box.stop, labels.shape, strict=True)
+    )
+    crop = values[:, torch.from_numpy(rows)[:, None], torch.from_numpy(columns)]
+    labels = labels[np.ix_(rows, columns)]
+    distance = torch.from_numpy(scipy.ndimage.distance_transform_edt(labels != label))[None]
+    others = torch.from_numpy(scipy.ndimage.binary_dilation((labels > 0) & (labels != label)))
+    ground = fill_holes(crop[None], ((distance > 2.5) & ~others).float()[None])[0]
+    return crop, ground, ((distance < 2 * _RIM) & ~others).float()
+
+
+def _choose_alike(shapes: Tensor, lengths: Tensor) -> Tensor:
+    """The indices of the shapes (N, s, s) that resemble the most typical thin one, the thinnest first."""
+    likeness = torch.stack([_correlate(shape[None], shapes)[0].amax((1, 2)) for shape in shapes])
+    # Large lights are alike too, but they are round.
+    thinness = lengths * shapes.norm(dim=(1, 2)) / shapes.sum((1, 2))
+    support = ((likeness - _ALIKE).clamp(min=0).fill_diagonal_(0) @ thinness) * thinness
+    to_leader = likeness[support.argmax()]
+    support = support * (to_leader > _ALIKE - 0.1)
+    kept = support.argsort(descending=True)[: min(int((support > 0).sum()), _KEPT)]
+    merit = thinness * to_leader.clamp(max=_ALIKE + 0.05) ** 2
+    return kept[merit[kept].argsort(descending=True)]
+
+
+def _correlate(first: Tensor, second: Tensor) -> Tensor:
+    """Normalised correlations (M, N, 2s, 2s) by the shift of each of `second`, for shapes (M, s, s) and (N, s, s)."""
+    side = 2 * max(first.shape[-1], second.shape[-1])
+    a, b = (torch.fft.rfft2(x / (x.norm(dim=(1, 2), keepdim=True) + 1e-12), s=(side, side)) for x in (first, second))
+    return torch.fft.irfft2(a[:, None] * b.conj(), s=(side, side))
+
+
+def _trace_streak(patches: StreakPatches, index: int) -> Tensor:
+    """A first kernel from one streak: its light, along its middle."""
+    light = (_CURVE.light(patches.values[index]) - _CURVE.light(patches.ground[index])) * patches.weights[index]
+    depth = smooth_kernel(patches.depths[index])
+    kernel = light.mean(0).clamp(min=0) * torch.exp(2 * (depth - dilate(depth, (2, 2)))) + 1e-9
+    return kernel / kernel.sum()
+
+
+def _fit_streaks(patches: StreakPatches, kernel: Tensor, steps: int, refine: bool) -> _StreakFit:
+    """Fits each light's place, radius and colour under a kernel (s, s), and with `refine` the kernel too."""
+    count, channels, side, _ = patches.values.shape
+    grid = (fast_length(side + 8, 2),) * 2
+    axis = torch.arange(grid[0])
+    kernel = frame_kernel(kernel.clamp(min=0), side)
+    kernel = kernel / (kernel.sum() + 1e-12)
+    ground = _CURVE.light(patches.ground)
+    energy = patches.shapes.square().sum((1, 2))
+
+    # Each light's first place, radius and flux. The unknowns are the changes from these.
+    peaks = _correlate(patches.shapes, smooth_kernel(kernel).sqrt()[None]).flatten(1).argmax(1)
+    shifts = torch.stack([peaks // (2 * side), peaks % (2 * side)], 1)
+    places = (shifts + side) % (2 * side) - side + side // 2
+    radii = (patches.depths.amax((1, 2)) - 1.5).clamp(min=0.7)[:, None, None]
+    fluxes = ((_CURVE.light(patches.values) - ground) * patches.weights).clamp(min=0).sum((2, 3)) + 1e-3
+
+    def misfit_of(lights: Tensor, trial: Tensor) -> Tensor:
+        """`lights` (N, 3 + C) hold half the move down and across, and the logs of factors on radius and flux."""
+        down, across = (axis - (places + 2 * lights[:, :2])[..., None]).unbind(1)
+        distance = (down[:, :, None] ** 2 + across[:, None] ** 2 + 0.05).sqrt()
+        disks = (4 * (radii * lights[:, 2, None, None].exp() - distance)).clamp(min=-30).sigmoid()
+        disks = disks / disks.sum((1, 2), keepdim=True)
+        streaks = apply_filter(disks, transfer(trial, grid))[:, None, :side, :side]
+        light = ground + streaks * (fluxes * lights[:, 3:].exp())[..., None, None]
+        below_white = functional.leaky_relu(1 - _CURVE.values(light), 0.002)
+        error = (below_white - (1 - patches.values)) * patches.weights
+        squares = error.mean(1).square().lerp(error.square().mean(1), _COLOUR)
+        return (squares.sum((1, 2)) / energy + _FLOOR).log().mean()
+
+    # The kernel's unknowns are the roots of its weights. A weight of zero would stay zero, so the start is spread.
+    start = kernel.lerp(smooth_kernel(smooth_kernel(kernel)), 0.2) if refine else kernel
+    roots = start.sqrt() / kernel.max().sqrt()
+    with torch.enable_grad():
+        lights = torch.zeros(count, 3 + channels, requires_grad=True)
+        optimiser = _Adam([(lights, 1.0), (roots.requires_grad_(), 0.25)] if refine else [(lights, 1.0)])
+        for step in range(steps):
+            trial = smooth_kernel(roots.square(), _GRAIN) if refine else roots.square()
+            trial = trial / trial.sum()
+            misfit = misfit_of(lights, trial)
+            area = (smooth_kernel(trial) + 1e-6).sqrt().sum().square()
+            optimiser.step(misfit + _THIN * area.log(), _RATE * min(1, 2.5 * (1 - step / steps)))
+    return _StreakFit(trial.detach(), float(misfit.detach()))
+
+
+class _Adam:
+    """Adam, with steps that shrink where a gradient is far below its tensor's usual one.
+
+    torch's own has no such floor, and its first step imports the compiler, which takes seconds.
+    """
+
+    def __init__(self, parameters: list[tuple[Tensor, float]]) -> None:
+        """Each parameter comes with its factor on the rate."""
+        self._parameters = parameters
+        self._moments = [(torch.zeros_like(part), torch.zeros_like(part)) for part, _ in parameters]
+        self._steps = 0
+
+    def step(self, loss: Tensor, rate: float) -> None:
+        self._steps += 1
+        gradients = torch.autograd.grad(loss, [part for part, _ in self._parameters])
+        for (part, factor), (mean, square), gradient in zip(self._parameters, self._moments, gradients, strict=True):
+            mean.lerp_(gradient, 0.3)
+            square.lerp_(gradient.square(), max(0.05, 1 / self._steps))
+            part.detach().sub_(rate * factor * mean / (square + 0.1 * square.mean() + 1e-20).sqrt())

@@ -1,4 +1,8 @@
-"""A field that was found, and the nodes that it is given at."""
+"""Whittle's likelihood in windows all over the picture, for blurs that vary from place to place.
+
+The model is that of `spectrum.py`. Each window has its own scene, and all share one noise. A field's few parameters
+are fitted to all windows at once. A place is (down, right) from the picture's middle, with the corners at distance 1.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,252 +15,226 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from adpdeblur.blind.free_form import minimise
-from adpdeblur.blind.parametric import RIPPLE_WEIGHT
+from adpdeblur.blind.patches import Patches, patches_at
+from adpdeblur.blind.polish import minimise
 from adpdeblur.blind.spectrum import (
+    PRIOR_MEAN,
+    RIPPLE_WEIGHT,
     SCENE_TERMS,
-    USUAL,
-    Patches,
     Periodogram,
     Terms,
     deviance,
     deviance_slope,
-    patches_at,
-    weighted_slopes,
+    weighted_gradient,
 )
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Observation
 from adpdeblur.operators.fourier import fast_length, power, transfer
 
-# --- Windows all over the picture, and how well a kernel for each explains their power spectra.
-#
-# The model is that of `whittle.py`. Each window has its own scene, and all share one noise.
-
 REACH = 32  # of the lags, which bounds the kernels
+GRID = (2 * REACH, 2 * REACH)
+NODES = 9  # along each side of a field. With 5, a turn's kernels differ so much that their blend is double
+_FAINT = 2e-3  # of a kernel's peak
+
 _COUNT, _ACROSS = 36, 4.4  # windows, and how many would fill the shorter side
-_SIDES = 80, 160
+_LEAST_SIDE, _MOST_SIDE = 80, 160
 _TERMS = [0, 1, 2, 3, 4, 5, 8, 9]  # of the scene: a window is too small for the finest waves over direction
-_USUAL = torch.tensor([0, -0.5, 0, 0, 0, 0, 0, 0])
-_STIFFNESS = torch.tensor([1e-6, 0.2, 0.02, 0.02, 0.02, 0.02, 1e-3, 1e-3])
-# What all windows share: three terms of the noise, then how the picture's usual scene differs from the usual one.
-_SHARED_STIFFNESS = torch.tensor([0, 1e-3, 1e-3, 1e-2, 2e-3, 2e-3, 2e-3, 2e-3, 1e-4, 1e-4])
+_SCENE_MEAN = torch.tensor([0, -0.5, 0, 0, 0, 0, 0, 0])
+_SCENE_PRECISION = torch.tensor([1e-6, 0.2, 0.02, 0.02, 0.02, 0.02, 1e-3, 1e-3])
+# What all windows share: three terms of the noise, then how this picture's scenes differ from _SCENE_MEAN.
+_SHARED_PRECISION = torch.tensor([0, 1e-3, 1e-3, 1e-2, 2e-3, 2e-3, 2e-3, 2e-3, 1e-4, 1e-4])
 
 
-def _boxes(whole: Box) -> list[Box]:
-    side = min(int(np.clip(min(whole.shape) / _ACROSS, *_SIDES)) // 8 * 8, *whole.shape)
-    counts = (max(2, min(round(length * math.sqrt(_COUNT / whole.size)), 12)) for length in whole.shape)
-    starts = (np.linspace(0, length - side, n).astype(int) for length, n in zip(whole.shape, counts, strict=True))
-    return [Box.of((side, side), start) for start in product(*(line.tolist() for line in starts))]
+class Windows:
+    """A grid of windows over the picture, without those that are flat or mostly unobserved."""
 
-
-def places_of(pixels: Tensor, whole: Box) -> Tensor:
-    """(N, 2) from the picture's middle, with the corners at a distance of 1."""
-    shape = torch.tensor(whole.shape).float()
-    return (pixels - shape / 2) / (shape.norm() / 2)
-
-
-def _usual(shared: Tensor) -> Tensor:
-    return _USUAL + torch.cat([torch.zeros(1), shared[3:]])
-
-
-class LocalSpectra:
     def __init__(self, observation: Observation) -> None:
-        self.observation, boxes = observation, _boxes(observation.box)
+        self.observation = observation
+        boxes = _spread_boxes(observation.box)
         patches = patches_at(observation, boxes)
         usable = (patches.valid.mean((1, 2)) > 0.5) & (patches.values.std((1, 2)) > 1e-4)
         self.boxes = [box for box, kept in zip(boxes, usable, strict=True) if kept]
         self.patches = Patches(patches.values[usable], patches.valid[usable])
         centres = torch.tensor(boxes).float().mean(1)[usable]
-        self.places = places_of(centres, observation.box)
+        self.places = _to_places(centres, observation.box)  # (windows, 2)
 
     @cached_property
-    def spectra(self) -> "WindowSpectra":
-        return WindowSpectra(self.patches)
+    def spectra(self) -> "LocalSpectra":
+        return LocalSpectra(self.patches)
 
 
-class WindowSpectra:
-    grid = (2 * REACH, 2 * REACH)
+def _spread_boxes(whole: Box) -> list[Box]:
+    side = int(np.clip(min(whole.shape) / _ACROSS, _LEAST_SIDE, _MOST_SIDE)) // 8 * 8
+    side = min(side, *whole.shape)
+    starts = []
+    for length in whole.shape:
+        count = max(2, min(round(length * math.sqrt(_COUNT / whole.size)), 12))
+        starts.append(np.linspace(0, length - side, count).astype(int).tolist())
+    return [Box.of((side, side), start) for start in product(*starts)]
+
+
+def _to_places(pixels: Tensor, whole: Box) -> Tensor:
+    shape = torch.tensor(whole.shape).float()
+    return (pixels - shape / 2) / (shape.norm() / 2)
+
+
+def _scene_mean(shared: Tensor) -> Tensor:
+    return _SCENE_MEAN + torch.cat([torch.zeros(1), shared[3:]])
+
+
+class LocalSpectra:
+    """The windows' periodograms, and their misfit under a model in three parts.
+
+    `gains` (..., windows or 1, frequencies) are the kernels' |K|². `scenes` (..., windows, terms) are the coefficients
+    of each window's log S. `shared` are those that all windows have in common.
+    """
 
     def __init__(self, patches: Patches) -> None:
-        slopes, weight = weighted_slopes(patches)
+        slopes, weight = weighted_gradient(patches)
         grid = [fast_length(side + REACH, 8) for side in patches.shape]
         correlations = irfft2(power(rfft2(slopes.double(), s=grid)).sum(0)) / weight.square().sum((1, 2), keepdim=True)
-        each = [Periodogram(correlation.numpy(), REACH) for correlation in correlations]
-        self._layout = layout = each[0]
-        self.power = torch.from_numpy(np.stack([periodogram.power for periodogram in each])).float()
-        terms = Terms(layout.down, layout.right, ridge=0.6 / REACH)
-        arrays = layout.weights, terms.scene[:, _TERMS], terms.scene_unit, terms.noise[:, :3], terms.laplacian
-        self.weights, self._scene, self._unit, self._noise, self.steepness = (torch.tensor(a).float() for a in arrays)
-        self._products = (self._scene[:, :, None] * self._scene[:, None]).flatten(1)
-        self._trust = torch.tensor(layout.trust).flatten()[layout.kept].sqrt().float()
+        periodograms = [Periodogram(correlation.numpy(), REACH) for correlation in correlations]
+        self._power = torch.from_numpy(np.stack([each.power for each in periodograms])).float()
+
+        self._layout = layout = periodograms[0]
+        self._weights = torch.tensor(layout.weights).float()
+        self._reliability = torch.tensor(layout.reliability).flatten()[layout.kept].sqrt().float()
         self._far = torch.tensor(layout.far).float()
-        floor = (self.power / self.steepness).quantile(0.2, 1).quantile(0.3)
-        self.first_shared = math.log(floor) * (torch.arange(len(_SHARED_STIFFNESS)) == 0).float()
+
+        terms = Terms(layout.down, layout.right, ridge=0.6 / REACH)
+        self._scene_terms = torch.tensor(terms.scene[:, _TERMS]).float()
+        self._scene_unit = torch.tensor(terms.scene_unit).float()
+        self._noise_terms = torch.tensor(terms.noise[:, :3]).float()
+        self._laplacian = torch.tensor(terms.laplacian).float()
+        self._products = (self._scene_terms[:, :, None] * self._scene_terms[:, None]).flatten(1)
+
+        # A start for `shared`: white noise at the level of the weakest frequencies in the calmer windows.
+        self.first_shared = torch.zeros(len(_SHARED_PRECISION))
+        self.first_shared[0] = math.log((self._power / self._laplacian).quantile(0.2, 1).quantile(0.3))
 
     def gains(self, responses: Tensor) -> Tensor:
+        """For frequency responses on GRID."""
         gains = power(responses) if responses.is_complex() else responses.square()
-        return self._layout.smoothed(gains).flatten(-2)[..., self._layout.kept]
+        return self._layout.smooth(gains).flatten(-2)[..., self._layout.kept]
 
     def kernel_gains(self, kernels: Tensor) -> Tensor:
-        return self.gains(transfer(kernels, self.grid))
+        """For kernels (..., h, w)."""
+        return self.gains(transfer(kernels, GRID))
 
-    def _parts(self, gains: Tensor, scenes: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
-        signal = gains * self._unit * (scenes @ self._scene.T).exp()
-        return signal, signal + self.steepness * (self._noise @ shared[:3]).exp()
+    def _predict(self, gains: Tensor, scenes: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
+        """|K|² S, and P."""
+        signal = gains * self._scene_unit * (scenes @ self._scene_terms.T).exp()
+        return signal, signal + self._laplacian * (self._noise_terms @ shared[:3]).exp()
 
-    def scenes(self, gains: Tensor, shared: Tensor, start: Tensor | None = None, steps: int = 4) -> Tensor:
-        """(..., windows, terms) by Fisher scoring, for gains (..., windows or 1, frequencies)."""
-        if start is None:
-            low = self.steepness < 0.3
-            level = (self.power[:, low].mean(-1) / gains[..., low].mean(-1)).log()
-            start = _USUAL + level[..., None] * (torch.arange(len(_TERMS)) == 0)
+    def fit_scenes(self, gains: Tensor, shared: Tensor, scenes: Tensor | None = None, steps: int = 4) -> Tensor:
+        """By Fisher scoring, from `scenes` or else from each window's level at the low frequencies."""
+        if scenes is None:
+            low = self._laplacian < 0.3
+            level = (self._power[:, low].mean(-1) / gains[..., low].mean(-1)).log()
+            scenes = _SCENE_MEAN + level[..., None] * (torch.arange(len(_TERMS)) == 0)
         for _ in range(steps):
-            signal, total = self._parts(gains, start, shared)
-            share = signal / total
-            slope = (self.weights * share * deviance_slope(self.power / total)) @ self._scene
-            curvature = ((self.weights * share.square()) @ self._products).unflatten(-1, (len(_TERMS), -1))
-            step = torch.linalg.solve_ex(
-                curvature + (_STIFFNESS + 1e-4).diag(), slope + _STIFFNESS * (start - _usual(shared))
-            )[0]
-            start = start - step / (step.abs().amax(-1, keepdim=True) / 2).clamp(min=1)
-        return start
+            signal, total = self._predict(gains, scenes, shared)
+            fraction = signal / total
+            gradient = (self._weights * fraction * deviance_slope(self._power / total)) @ self._scene_terms
+            gradient = gradient + _SCENE_PRECISION * (scenes - _scene_mean(shared))
+            information = ((self._weights * fraction.square()) @ self._products).unflatten(-1, (len(_TERMS), -1))
+            step, _ = torch.linalg.solve_ex(information + (_SCENE_PRECISION + 1e-4).diag(), gradient)
+            scenes = scenes - step / (step.abs().amax(-1, keepdim=True) / 2).clamp(min=1)
+        return scenes
 
     def levels(self, scenes: Tensor, shared: Tensor) -> np.ndarray:
-        """Those of `whittle.py`, for a typical window."""
-        levels = np.zeros(len(USUAL))
-        levels[_TERMS], levels[SCENE_TERMS : SCENE_TERMS + 3] = scenes.mean(0), shared[:3]
+        """Those of a `Fit`, for a typical window."""
+        levels = np.zeros(len(PRIOR_MEAN))
+        levels[_TERMS] = scenes.mean(0)
+        levels[SCENE_TERMS : SCENE_TERMS + 3] = shared[:3]
         return levels
 
-    def cepstra(self, gains: Tensor, scenes: Tensor, shared: Tensor) -> Tensor:
-        """What the fit leaves unexplained in each window, by lag."""
-        ratios = self.power / self._parts(gains, scenes, shared)[1]
-        plane = ratios.new_zeros(*ratios.shape[:-1], 2 * REACH * (REACH + 1))
-        return irfft2(
-            plane.index_copy(-1, self._layout.kept, ratios.log() * self._trust).unflatten(-1, (2 * REACH, -1))
-        )
-
-    def ripples(self, gains: Tensor, scenes: Tensor, shared: Tensor) -> Tensor:
-        """As `Whittle.ripple`."""
-        return (self.cepstra(gains, scenes, shared).square() * self._far).sum((-2, -1)) / 2
-
     def misfits(self, gains: Tensor, scenes: Tensor, shared: Tensor) -> Tensor:
-        """(..., windows)."""
-        misfits = deviance(self.power / self._parts(gains, scenes, shared)[1], torch.log) @ self.weights
-        return misfits + ((scenes - _usual(shared)).square() @ _STIFFNESS + shared.square() @ _SHARED_STIFFNESS) / 2
+        """(..., windows), with the priors' terms."""
+        _, total = self._predict(gains, scenes, shared)
+        misfits = deviance(self._power / total, torch.log) @ self._weights
+        priors = (scenes - _scene_mean(shared)).square() @ _SCENE_PRECISION + shared.square() @ _SHARED_PRECISION
+        return misfits + priors / 2
 
+    def misfits_with_ripples(self, gains: Tensor, scenes: Tensor, shared: Tensor) -> Tensor:
+        """(..., windows): what kernels are compared by. See `Whittle.ripple`."""
+        _, total = self._predict(gains, scenes, shared)
+        residual = (self._power / total).log() * self._reliability
+        plane = residual.new_zeros(*residual.shape[:-1], 2 * REACH * (REACH + 1))
+        cepstra = irfft2(plane.index_copy(-1, self._layout.kept, residual).unflatten(-1, (2 * REACH, -1)))
+        ripples = (cepstra.square() * self._far).sum((-2, -1)) / 2
+        return self.misfits(gains, scenes, shared) + RIPPLE_WEIGHT * ripples
 
-# --- Disks and bells as responses on the survey's grid, differentiable in their sizes.
-
-RADII = torch.arange(0, 0.4 * REACH, 0.5)  # that every window tries
-LAGS = torch.fft.fftfreq(2 * REACH) * 2 * REACH
-DISTANCE = torch.hypot(LAGS[:, None], LAGS)
-_POINT = 0.08  # variance of a bell that lies within one pixel
-
-
-def _response(periodic: Tensor) -> Tensor:
-    return torch.fft.rfft2(periodic / periodic.sum((-2, -1), keepdim=True)).real
-
-
-def _gaussian(squares: Tensor) -> Tensor:
-    return _response(torch.exp(-(squares / 2).clamp(max=30)))
-
-
-def disks(radii: Tensor) -> Tensor:
-    """The rim is a ramp one pixel wide."""
-    return _response((radii.abs()[:, None, None] + 0.5 - DISTANCE).clamp(0, 1))
-
-
-def bell(variance: Tensor) -> Tensor:
-    return _gaussian(DISTANCE.square() / (variance + _POINT))
-
-
-def oval_bells(places: Tensor, along: Tensor, across: Tensor) -> Tensor:
-    """With these variances along the direction of each place and across it."""
-    down, right = (places / (places.norm(dim=1, keepdim=True) + 1e-6)).T[..., None, None]
-    radial = (down * LAGS[:, None] + right * LAGS).square()
-    return _gaussian(
-        radial / (along[:, None, None] + _POINT) + (DISTANCE.square() - radial) / (across[:, None, None] + _POINT)
-    )
-
-
-# --- Fits the few numbers of a field to all windows at once.
-
-
-def typical(misfits: Tensor) -> float:
-    """The geometric mean, so that a few windows full of bricks or print do not decide."""
-    return float(misfits.log().mean().exp())
+    def try_responses(self, responses: Tensor) -> Tensor:
+        """Misfits (responses, windows): every window tries every one."""
+        gains = self.gains(responses)[:, None]
+        scenes = self.fit_scenes(gains, self.first_shared, steps=3)
+        return self.misfits_with_ripples(gains, scenes, self.first_shared)
 
 
 class FieldFit(NamedTuple):
-    numbers: Tensor
+    parameters: Tensor
     shared: Tensor
     scenes: Tensor
-    misfits: Tensor  # of each window, with the weight on ripples that kernels are compared by
+    misfits: Tensor  # of each window, with the weight on ripples
 
     @property
     def misfit(self) -> float:
-        return typical(self.misfits)
-
-
-def misfits_of(spectra: WindowSpectra, responses: Tensor) -> Tensor:
-    """(responses, windows): every window tries every one."""
-    gains, shared = spectra.gains(responses)[:, None], spectra.first_shared
-    scenes = spectra.scenes(gains, shared, steps=3)
-    return spectra.misfits(gains, scenes, shared) + RIPPLE_WEIGHT * spectra.ripples(gains, scenes, shared)
+        """The geometric mean, so that a few windows full of bricks or print do not decide."""
+        return float(self.misfits.log().mean().exp())
 
 
 def fit_field(
-    spectra: WindowSpectra,
+    spectra: LocalSpectra,
     gains: Callable[[Tensor], Tensor],
     start: Tensor,
     shared: Tensor,
     evaluations: int,
-    price: Callable[[Tensor], Tensor | float] = lambda numbers: 0.0,
+    penalty: Callable[[Tensor], Tensor | float] = lambda parameters: 0.0,
 ) -> FieldFit:
-    """Each window's scene is fitted anew at every trial, so the descent sees only the field and the noise."""
-    scenes, least, count = spectra.scenes(gains(start), shared), math.inf, len(shared)
+    """Fits a field's parameters from `start`, and the noise from `shared`. `gains` and `penalty` take the parameters.
+
+    Each window's scene is fitted anew at every evaluation, so the descent does not see those unknowns.
+    """
+    scenes = spectra.fit_scenes(gains(start), shared)
+    least = math.inf
+    count = len(shared)
 
     def loss(point: Tensor) -> Tensor:
         nonlocal scenes, least
         trial = gains(point[count:])
         with torch.no_grad():
-            refitted = spectra.scenes(trial, point[:count], scenes, steps=1)
-        total = spectra.misfits(trial, refitted, point[:count]).mean() + price(point[count:])
+            refitted = spectra.fit_scenes(trial, point[:count], scenes, steps=1)
+        total = spectra.misfits(trial, refitted, point[:count]).mean() + penalty(point[count:])
         if total.item() < least:  # the scenes of a wild trial would be a poor start
             scenes, least = refitted, total.item()
         return total
 
-    shared, numbers = minimise(loss, torch.cat([shared, start]), evaluations, first_step=0.2).split([count, len(start)])
-    best = gains(numbers)
-    scenes = spectra.scenes(best, shared, scenes, steps=2)
-    return FieldFit(
-        numbers,
-        shared,
-        scenes,
-        spectra.misfits(best, scenes, shared) + RIPPLE_WEIGHT * spectra.ripples(best, scenes, shared),
-    )
-
-
-# --- A field that was found, and the nodes that it is given at.
-
-NODES = 9  # along each side. With 5, a turn's kernels differ so much from node to node that their blend is double
-_FAINT = 2e-3  # of a kernel's peak
+    best = minimise(loss, torch.cat([shared, start]), evaluations, first_step=0.2)
+    shared, parameters = best[:count], best[count:]
+    best_gains = gains(parameters)
+    scenes = spectra.fit_scenes(best_gains, shared, scenes, steps=2)
+    return FieldFit(parameters, shared, scenes, spectra.misfits_with_ripples(best_gains, scenes, shared))
 
 
 class Variation(NamedTuple):
+    """A field that was found."""
+
     vary: str
     kind: str  # of candidate that its kernels resemble
-    kernels: Tensor  # (1 or C, rows, columns, h, w), in the pixels of the picture that was surveyed
+    kernels: Tensor  # (1 or C, NODES, NODES, h, w), in the pixels of the windows
     words: str  # with lengths in the picture's own pixels
     misfit: float  # of the windows
 
 
 def node_places(whole: Box) -> Tensor:
-    return places_of(torch.cartesian_prod(*(torch.linspace(0, side, NODES) for side in whole.shape)), whole)
+    """(NODES², 2), row by row."""
+    rows, columns = (torch.linspace(0, side, NODES) for side in whole.shape)
+    return _to_places(torch.cartesian_prod(rows, columns), whole)
 
 
-def on_nodes(kernels: Tensor) -> Tensor:
-    """From centred, odd squares (..., nodes, side, side): without their faint outskirts, in the least common frame."""
+def arrange_on_nodes(kernels: Tensor) -> Tensor:
+    """A `Variation`'s kernels from centred odd squares (..., NODES², s, s): without faint outskirts, and trimmed."""
     kernels = kernels * (kernels > _FAINT * kernels.amax((-2, -1), keepdim=True))
     middle = kernels.shape[-1] // 2
     down, across = (kernels.flatten(0, -3).amax(0).nonzero() - middle).abs().amax(0).tolist()

@@ -8,15 +8,15 @@ from torch.nn import functional
 
 from adpdeblur.blind.blur_map import BlurHistogram
 from adpdeblur.blind.candidates import Candidate
-from adpdeblur.blind.parametric import BETTER, KernelFit, penalised_misfit
+from adpdeblur.blind.fits import BETTER, KernelFit, penalised_misfit
 from adpdeblur.models.judge import CELL, MARGIN
 
-_WORTH_A_SEARCH = 0.1  # the share of the detail that the blur map finds blurred
+_WORTH_A_SEARCH = 0.1  # the fraction of the detail that the blur map finds blurred
 _LEAST_GAIN = 0.1  # dB
 _LEAST_IF_SHARP = 0.7  # dB
 _RIVAL = 0.5  # of the best candidate's gain
-_TRUST = 5.0  # the log of the odds, for each unit of asinh(dB) that a trial promises beyond the first
-_FIRM = 0.06  # a weight
+_GIVEN_ODDS = 5.0  # the log of the odds, for each unit of asinh(dB) that a trial promises beyond the first
+_SNAP = 0.06  # a blend weight
 
 
 def is_worth_a_search(histogram: BlurHistogram) -> bool:
@@ -29,8 +29,8 @@ def keep_simplest(fits: list[KernelFit]) -> list[KernelFit]:
 
     The judge sees only trials, in which a disk of the same width looks crisper.
     """
-    bells = [each for each in fits if each.kind == "gaussian" and each.misfit < BETTER * fits[0].misfit]
-    if not bells or min(map(penalised_misfit, fits)) < penalised_misfit(bells[0]) + math.log(BETTER):
+    gaussians = [each for each in fits if each.kind == "gaussian" and each.misfit < BETTER * fits[0].misfit]
+    if not gaussians or min(map(penalised_misfit, fits)) < penalised_misfit(gaussians[0]) + math.log(BETTER):
         return fits
     return [each for each in fits if each.kind not in ("disk", "streak", "free-form")]
 
@@ -43,7 +43,9 @@ def is_worth_restoring(best: Candidate, histogram: BlurHistogram | None) -> bool
 
 def prefer_softened_guess(best: Candidate, by_misfit: list[Candidate]) -> Candidate:
     """5. Too little blur leaves no ringing for the judge to see, but the spectrum shows it."""
-    return next(each for each in by_misfit if each.kind.endswith("guess")) if best.kind == "guess" else best
+    if best.kind != "guess":
+        return best
+    return next(each for each in by_misfit if each.kind in ("guess", "softened guess"))
 
 
 def find_rivals(best: Candidate, ranking: list[Candidate]) -> list[Candidate]:
@@ -52,21 +54,21 @@ def find_rivals(best: Candidate, ranking: list[Candidate]) -> list[Candidate]:
     return [each for each in others if each.gain >= _RIVAL * best.gain][:1]
 
 
-def trust_given_kernel(candidate: Candidate, fall: Tensor) -> Tensor | float:
-    """7. What to add to a restoration's logits (rows, columns), where the judge expects its error to `fall` so far.
+def trust_given_kernel(candidate: Candidate, log_ratio: Tensor) -> Tensor | float:
+    """7. What to add to a restoration's logits (rows, columns), given the judge's `log_ratio` of the errors.
 
     The judge takes very crisp detail for an overshoot. So under a kernel that was not fitted to the picture, a trial
     that promised much speaks more, wherever the restoration does well all around.
     """
-    trust = _TRUST * (torch.tensor(candidate.gain).asinh() - 1).relu()
+    trust = _GIVEN_ODDS * (torch.tensor(candidate.gain).asinh() - 1).relu()
     if not trust or candidate.kind not in ("given", "guess"):
         return 0.0
     reach = MARGIN // CELL
-    around = functional.avg_pool2d(fall.nan_to_num()[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0]
+    around = functional.avg_pool2d(log_ratio.nan_to_num()[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0]
     return trust * (4 * around).sigmoid()
 
 
 def snap_weights(weights: Tensor) -> Tensor:
     """8. A weight (restorations, rows, columns) near 0 or 1 becomes that, so that a place shows one of them alone."""
-    weights = (torch.cat([1 - weights.sum(0, keepdim=True), weights]) - _FIRM).clamp(min=0)
+    weights = (torch.cat([1 - weights.sum(0, keepdim=True), weights]) - _SNAP).clamp(min=0)
     return weights[1:] / weights.sum(0)

@@ -28,15 +28,16 @@ from adpdeblur.regularisers.prior import make_prior
 from adpdeblur.settings import Settings
 
 ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
-_SAVED_MISMATCH = 0.4
+_SAVED_MISMATCH = 0.4  # the model mismatch under a saved field
 
 
 def estimate_psf(
     observation: Observation, guess: np.ndarray | KernelField | None, settings: Settings, report: Report
 ) -> tuple[Observation, Estimate]:
-    """The blurs to restore with, and the observation without what they cannot have made.
+    """The blurs to restore with, and the observation without the pixels that they cannot have made.
 
-    With `settings.search`, `guess` is only a guess, and may be None. Otherwise it is trusted, but for its size.
+    `guess` is a kernel as users hold it, or a saved field. With `settings.search` it is only a guess, and may be None.
+    Otherwise it is trusted, but for its size.
     """
     if isinstance(guess, KernelField):
         return observation, Estimate(_split_field(guess, observation, settings.search))
@@ -48,14 +49,17 @@ def estimate_psf(
         if guess is not None and guess.ndim == 1:
             raise InputError("semiblind searches pictures only: use deblur for a 1D signal.")
         return _search(observation, guess, settings, report)
-    return _trust(observation, guess, settings)
+    return _take_given(observation, guess, settings)
 
 
 def _as_blur(kernel: np.ndarray, observation: Observation) -> Uniform:
     return Uniform(kernel_planes(kernel, observation.pixels))
 
 
-def _trust(observation: Observation, kernel: np.ndarray | None, settings: Settings) -> tuple[Observation, Estimate]:
+def _take_given(
+    observation: Observation, kernel: np.ndarray | None, settings: Settings
+) -> tuple[Observation, Estimate]:
+    """Only the size of a given kernel is checked, and only on a photograph."""
     lacks_beads = settings.search and observation.axes == 3
     if kernel is None and observation.is_measured:
         cause = "The stack shows no separate beads or spots" if lacks_beads else "There is no search with this preset"
@@ -76,26 +80,27 @@ def _trust(observation: Observation, kernel: np.ndarray | None, settings: Settin
 def _search(
     observation: Observation, guess: np.ndarray | None, settings: Settings, report: Report
 ) -> tuple[Observation, Estimate]:
+    """Infers the blur map, has the estimators propose, and has the judge select."""
     if min(observation.box.shape) < SMALLEST_PICTURE:
         return observation, _give_up(guess, observation, "the picture is too small")
     report(Progress("looking at the picture"))
     histogram = None if observation.is_measured else infer_blur(observation)
     vary = settings.vary or "auto"
-    is_open = vary in ("auto", "none")
-    if histogram and guess is None and is_open and not is_worth_a_search(histogram):
+    is_any_kind = vary in ("auto", "none")
+    if histogram and guess is None and is_any_kind and not is_worth_a_search(histogram):
         none = no_blur()
         return observation, Estimate([none], [none], verdict=histogram.verdict)
 
     trials, candidates = propose(observation, histogram, guess, settings, report)
     if not candidates:
         return observation, _give_up(guess, observation, "the picture has too little detail")
-    if histogram is None and is_open:
+    if histogram is None and is_any_kind:
         return trials.screened, choose_round_blur(candidates)
 
     report(Progress("trying the candidates"))
     chosen, ranking = select(trials, candidates, vary)
     estimate = Estimate(chosen, ranking, factor=trials.factor, verdict=histogram.verdict if histogram else None)
-    if not is_open and chosen[0].vary != vary:
+    if not is_any_kind and chosen[0].vary != vary:
         estimate.warnings.append(f"--vary {vary} found no such blur, so one kernel serves the whole picture")
     return trials.screened, estimate
 
@@ -136,7 +141,8 @@ def propose(
         if found and vary != "none":
             report(Progress("looking for a blur that varies"))
             if len(found) > 1 and vary not in ("layers", "local"):
-                found += propose_fields(screened, found[1], vary, histogram is None or histogram.motion > 0.5)
+                is_motion = histogram is None or histogram.motion > 0.5
+                found += propose_fields(screened, found[1], vary, is_motion)
             if vary in ("auto", "layers", "local"):
                 # Without a network in the prior, the dictionary's kernels are too rough unless they are asked for.
                 wanted = "local" if vary == "auto" and weakness >= 1 else vary

@@ -11,93 +11,33 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from adpdeblur.blind.patches import Patches, box_mean
 from adpdeblur.kernels.shapes import gaussian_line
-from adpdeblur.observation.box import Box
-from adpdeblur.observation.observation import Observation, fill_holes
-from adpdeblur.observation.saturation import find_clipped_areas
-from adpdeblur.observation.windows import choose_textured_windows
-from adpdeblur.operators.filters import dilate
 from adpdeblur.operators.fourier import around_origin, fast_length, from_spectrum, power, spectrum_of, transfer
 
-# --- The few grey patches on which the blur is measured.
+Values = TypeVar("Values", np.ndarray, torch.Tensor)
 
-_AREA = 3 * 320**2  # of all patches together
-
-
-@dataclass(frozen=True)
-class Patches:
-    values: Tensor  # (B, H, W), finite
-    valid: Tensor  # 1 where the blur is linear: observed and not clipped; else 0
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.values.shape[1], self.values.shape[2]
-
-    def downsample(self, factor: float) -> "Patches":
-        if factor == 1:
-            return self
-        both = torch.stack([self.values, self.valid])
-        values, valid = functional.interpolate(
-            both, scale_factor=factor, mode="bicubic", antialias=True, recompute_scale_factor=False
-        )
-        return Patches(values, (valid > 0.7).float())
-
-    def periodic(self, margin: int) -> "Patches":
-        """With an unobserved strip below and to the right, which fades from each side into the opposite one."""
-        values = self.values
-        for axis in (1, 2):
-            length = values.shape[axis]
-            fade = torch.linspace(0, 1, fast_length(length + margin, 8) - length + 2)[1:-1]
-            last, first = values.narrow(axis, length - 1, 1), values.narrow(axis, 0, 1)
-            values = torch.cat([values, last + (first - last) * (fade[:, None] if axis == 1 else fade)], axis)
-        growth = (0, values.shape[2] - self.shape[1], 0, values.shape[1] - self.shape[0])
-        return Patches(values, functional.pad(self.valid, growth))
-
-
-def choose_patches(observation: Observation, blur_size: int, area: int = _AREA) -> Patches:
-    """A small picture whole; of a large one, the parts richest in edges."""
-    height, width = observation.box.shape
-    side = max(320, 3 * blur_size)
-    shape = min(side, height), min(side, width)
-    if height * width <= max(1.1 * area, side**2):
-        return patches_at(observation, [observation.box])
-    return patches_at(observation, choose_textured_windows(observation, shape, max(1, area // math.prod(shape))))
-
-
-def patches_at(observation: Observation, boxes: list[Box]) -> Patches:
-    values, observed = observation.crops(boxes)
-    # The bounds keep the squares of wild outliers finite.
-    grey = fill_holes(values.clamp(-100, 100).mean(1, keepdim=True), observed)[:, 0]
-    clipped = torch.stack([find_clipped_areas(observation, box).amax(0) for box in boxes])
-    # White paper or sky that fills much of the picture is no highlight, and its outline may be all the detail there is.
-    if clipped.mean() > 0.2:
-        return Patches(grey, observed[:, 0])
-    return Patches(grey, observed[:, 0] * (1 - dilate(clipped, (2, 2))))
-
-
-def box_mean(x: Tensor, reach: int) -> Tensor:
-    """The mean over a square around each pixel of a batch (B, H, W), in time that does not depend on its size."""
-    size = 2 * reach + 1
-    for _ in range(2):
-        sums = functional.pad(x, (reach + 1, reach), mode="replicate").cumsum(2)
-        x = ((sums[..., size:] - sums[..., :-size]) / size).mT
-    return x
-
-
-# --- The power spectrum of the picture's gradient, and what a kernel is expected to do to it.
-
+NO_SOFTNESS = 0.3  # a Gaussian this narrow leaves 98% of the light in one pixel
+RIPPLE_WEIGHT = 3.0  # of `Whittle.ripple`, where kernels are compared
 _FAVOURED = 0.2  # cycles a pixel: above this, compression and aliasing make the model less trustworthy
 _LEVELLING = 0.35  # 0.5 would give busy and calm areas an equal say
+_TAIL = 2.0  # of the deviance: larger is nearer to the plain likelihood
+
+# The "levels" are the coefficients of two linear models. Ten are of log S: a level, a slope, six waves over direction,
+# and a ridge along each axis. Four are of log N: a level, and the fall-off that compression and demosaicing cause.
+SCENE_TERMS = 10
+PRIOR_MEAN = np.array([0, -0.5] + [0] * 12)
+PRIOR_PRECISION = np.array([0, 1e-2] + [1e-3] * 6 + [1e-4] * 2 + [0] + [1e-3] * 3)
+_LOWEST = np.array([-np.inf] * SCENE_TERMS + [-30, 0, -np.inf, -np.inf])
 
 
-def weighted_slopes(patches: Patches) -> tuple[Tensor, Tensor]:
+def weighted_gradient(patches: Patches) -> tuple[Tensor, Tensor]:
     """The gradient (2, B, h, w) times a weight, and that weight."""
     values = patches.values
     slopes = torch.stack([values.diff(dim=1)[:, :, 1:], values.diff(dim=2)[:, 1:]])
@@ -113,7 +53,7 @@ def weighted_slopes(patches: Patches) -> tuple[Tensor, Tensor]:
 
 def autocorrelation(patches: Patches, reach: int) -> np.ndarray:
     """Of the gradient, on a periodic grid on which lags up to `reach` do not wrap."""
-    slopes, weight = weighted_slopes(patches)
+    slopes, weight = weighted_gradient(patches)
     grid = [fast_length(max(side, reach) + reach, 8) for side in weight.shape[1:]]
     spectrum = power(torch.fft.rfft2(slopes.double(), s=grid)).sum((0, 1))
     return (torch.fft.irfft2(spectrum, s=grid) / weight.square().sum()).numpy()
@@ -125,10 +65,15 @@ def _taper(length: int) -> Tensor:
 
 
 class Periodogram:
-    """A Blackman-Tukey estimate from lags up to `reach`, kept as a list of frequencies with weights that sum to 1."""
+    """A Blackman-Tukey estimate of the gradient's power spectrum, from the lags up to `reach` of its autocorrelation.
+
+    `plane` is all of it, as `rfft2` lays it out. The fits use a list of its frequencies, at the flat indices `kept`.
+    `power`, `down` and `right` (in cycles a pixel) and `weights` (which sum to 1) run over that list.
+    """
 
     def __init__(self, correlation: np.ndarray, reach: int) -> None:
-        self.reach, self.grid = reach, (2 * reach, 2 * reach)
+        self.reach = reach
+        self.grid = (2 * reach, 2 * reach)
         self.lags = lags = np.fft.ifftshift(np.arange(-reach, reach))
         self.far = 1 - np.exp(-np.add.outer(lags**2, lags**2) / 8**2)  # the lags that hold fine ripples
         out = np.abs(lags) / reach
@@ -139,65 +84,51 @@ class Periodogram:
 
         rows, columns = np.meshgrid(lags, np.arange(reach + 1), indexing="ij")
         # Neighbours are nearly alike, so away from the centre one in four will do.
-        counts = np.where(np.maximum(np.abs(rows), columns) < 32, 1.0, 4.0 * ((rows % 2 == 0) & (columns % 2 == 0)))
+        is_central = np.maximum(np.abs(rows), columns) < 32
+        counts = np.where(is_central, 1.0, 4.0 * ((rows % 2 == 0) & (columns % 2 == 0)))
         counts[:, [0, -1]] /= 2  # these columns hold their own mirror images
         radius = np.hypot(rows, columns)
         # The layout of the scene rules the lowest frequencies.
-        trust = (radius >= max(2, reach / 24)) / (1 + (radius / (2 * reach * _FAVOURED)) ** 2)
-        self.trust = trust / trust.mean()
-        counts *= trust
+        reliability = (radius >= max(2, reach / 24)) / (1 + (radius / (2 * reach * _FAVOURED)) ** 2)
+        self.reliability = reliability / reliability.mean()
+        counts *= reliability
+
         kept = np.flatnonzero(counts)
         self.kept = torch.from_numpy(kept)
-        self._rows, self._columns = rows.ravel()[kept], columns.ravel()[kept]
-        self._distant_rows = np.abs(self._rows)
         self.weights = counts.ravel()[kept] / counts.sum()
         self.power = self.plane.ravel()[kept]
-        self.down, self.right = self._rows / (2 * reach), self._columns / (2 * reach)  # cycles a pixel
+        rows, columns = rows.ravel()[kept], columns.ravel()[kept]
+        self.down, self.right = rows / (2 * reach), columns / (2 * reach)
+        self._rows, self._columns = np.abs(rows), columns
 
-    def smoothed(self, gain: Tensor) -> Tensor:
-        """As the periodogram is."""
+    def smooth(self, gain: Tensor) -> Tensor:
+        """Smooths a plane of |K|² as the periodogram is smoothed."""
         return spectrum_of(from_spectrum(gain.to(torch.complex64), self.grid) * self._window).real.clamp(min=1e-8)
 
     def plane_gain(self, kernel: Tensor) -> Tensor:
+        """The smoothed |K|² of a kernel (h, w), on the whole plane."""
         lags = 2 * max(kernel.shape) - 1
         if lags > self.reach:
-            return self.smoothed(power(transfer(kernel, self.grid)))
+            return self.smooth(power(transfer(kernel, self.grid)))
         # A short kernel's correlation needs only a small grid.
-        grid = (fast_length(lags, 8),) * 2
-        correlation = around_origin(torch.fft.irfft2(power(spectrum_of(kernel, grid))), (lags, lags))
+        side = fast_length(lags, 8)
+        correlation = around_origin(torch.fft.irfft2(power(spectrum_of(kernel, (side, side)))), (lags, lags))
         return transfer(correlation * around_origin(self._window, (lags, lags)), self.grid).real.clamp(min=1e-8)
 
     def gain(self, kernel: Tensor) -> Tensor:
+        """The same at the listed frequencies."""
         return self.plane_gain(kernel).flatten().index_select(0, self.kept)
 
     def gaussian_line_gain(self, sigma: float) -> np.ndarray:
-        bell = gaussian_line(sigma)
-        phases = np.outer(np.arange(self.reach + 1) * math.pi / self.reach, np.arange(len(bell)) - len(bell) // 2)
-        return (np.cos(phases) @ bell) ** 2
+        """|G|² along one axis, from frequency 0 to ½."""
+        line = gaussian_line(sigma)
+        phases = np.outer(np.arange(self.reach + 1) * math.pi / self.reach, np.arange(len(line)) - len(line) // 2)
+        return (np.cos(phases) @ line) ** 2
 
     def gaussian_gain(self, sigma: float) -> np.ndarray:
+        """|G|² at the listed frequencies."""
         line = self.gaussian_line_gain(sigma)
-        return line.take(self._distant_rows) * line.take(self._columns) + 1e-12
-
-
-# --- Whittle's likelihood: how well a kernel explains the picture's power spectrum.
-#
-#     misfit = mean over frequencies of  log(P / I) + I / P − 1,      P = |K|² |G|² S + N
-#
-# I is the periodogram, K the kernel, G a Gaussian for extra softness, S the sharp scene (a power law that varies with
-# direction) and N the noise. Up to a constant this is −2 log p(picture | kernel) a pixel, with a Gaussian scene
-# integrated out. log P is the volume term, without which "no blur" would always win.
-
-Values = TypeVar("Values", np.ndarray, torch.Tensor)
-
-NO_SOFTNESS = 0.3  # a Gaussian this narrow leaves 98% of the light in one pixel
-SCENE_TERMS = 10
-_TAIL = 2.0  # larger is nearer to the plain likelihood
-# The prior on the coefficients. log S: level, slope, six waves over direction, and a ridge along each axis.
-# log N: level, and three terms for the fall-off that compression and demosaicing cause.
-USUAL = np.array([0, -0.5] + [0] * 12)
-STIFFNESS = np.array([0, 1e-2] + [1e-3] * 6 + [1e-4] * 2 + [0] + [1e-3] * 3)
-_LOWEST = np.array([-np.inf] * SCENE_TERMS + [-30, 0, -np.inf, -np.inf])
+        return line.take(self._rows) * line.take(self._columns) + 1e-12
 
 
 def deviance(ratio: Values, log: Callable[[Values], Values]) -> Values:
@@ -211,11 +142,15 @@ def deviance_slope(ratio: Values) -> Values:
 
 
 class Terms:
-    """S and N for the gradient at the given frequencies, as exponentials of linear models."""
+    """S and N of the gradient, as exponentials of linear models, at the frequencies `down` and `right`.
+
+    `scene` and `noise` are the models' terms, along the last axis. `ridge` is the ridges' width in cycles a pixel.
+    """
 
     def __init__(self, down: np.ndarray, right: np.ndarray, ridge: float = 0.008) -> None:
         down, right = np.broadcast_arrays(down, right)
-        radius, angle = np.hypot(down, right).clip(1e-3), np.arctan2(down, right)
+        radius = np.hypot(down, right).clip(1e-3)
+        angle = np.arctan2(down, right)
         rows, columns = np.sin(np.pi * down) ** 2, np.sin(np.pi * right) ** 2
         one, height = np.ones_like(radius), rows + columns
         waves = [wave(order * angle) for order in (2, 4, 6) for wave in (np.cos, np.sin)]
@@ -227,12 +162,15 @@ class Terms:
         self.scene_unit = self.laplacian / (2 * np.pi * radius) ** 2
 
     def spectra(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """S and N for these coefficients."""
         scene = self.scene_unit * np.exp(self.scene @ levels[:SCENE_TERMS])
         return scene, self.laplacian * np.exp(self.noise @ levels[SCENE_TERMS:])
 
 
 @dataclass(frozen=True)
 class Fit:
+    """The spectrum's model at its best for one kernel, or for one family of kernels."""
+
     misfit: float
     shape: tuple[float, ...]  # the kernel's size, then its angle, as far as it has them
     softness: float  # σ of G
@@ -244,7 +182,15 @@ class Fit:
         return float(np.exp(self.levels[SCENE_TERMS] / 2))
 
 
+class _Model(NamedTuple):
+    misfit: float
+    signal: np.ndarray  # |K|² |G|² S
+    total: np.ndarray  # P
+
+
 class Whittle:
+    """The likelihood of one periodogram."""
+
     def __init__(self, periodogram: Periodogram) -> None:
         self.periodogram = periodogram
         self.terms = Terms(periodogram.down, periodogram.right)
@@ -260,55 +206,70 @@ class Whittle:
         levels: np.ndarray | None = None,
         steps: int = 15,
     ) -> Fit:
-        """Fisher scoring over the arguments of `draw`, the softness and the levels, from the given start."""
+        """Fisher scoring in a trust region, over the kernel's shape, the softness and the levels.
+
+        `draw(*shape)` gives a kernel (h, w). A shape is (), (size,) or (size, angle in degrees). `shape`, `softness`
+        and `levels` are the start. `largest` bounds the size, and `softest` the softness.
+        """
+        # A point holds the shape, then the softness at the index `count`, and then the levels.
         data, count = self.periodogram, len(shape)
-        soft_gain = cache(data.gaussian_gain)
+        first_scene, first_noise = count + 1, count + 1 + SCENE_TERMS
+        prior_mean, precision = (np.pad(values, (count + 1, 0)) for values in (PRIOR_MEAN, PRIOR_PRECISION))
+        lowest = np.r_[[1, -np.inf][:count], NO_SOFTNESS, _LOWEST]
+        highest = np.r_[[max(largest, 1), np.inf][:count], softest, np.full(len(PRIOR_MEAN), np.inf)]
+        gaussian_gain = cache(data.gaussian_gain)
 
         @cache
-        def own_gain(*shape: float) -> np.ndarray:
+        def kernel_gain(*shape: float) -> np.ndarray:
             return data.gain(torch.from_numpy(draw(*shape)).float()).numpy()
 
         def gain(point: np.ndarray) -> np.ndarray:
-            return own_gain(*point[:count]) * soft_gain(point[count])
+            return kernel_gain(*point[:count]) * gaussian_gain(point[count])
 
-        usual, stiffness = (np.pad(values, (count + 1, 0)) for values in (USUAL, STIFFNESS))
-
-        def evaluate(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-            scene, noise = self.terms.spectra(point[count + 1 :])
+        def evaluate(point: np.ndarray) -> _Model:
+            scene, noise = self.terms.spectra(point[first_scene:])
             signal = gain(point) * scene
             total = signal + noise
-            misfit = data.weights @ deviance(data.power / total, np.log) + stiffness @ (point - usual) ** 2 / 2
-            return float(misfit), signal, total
+            misfit = data.weights @ deviance(data.power / total, np.log) + precision @ (point - prior_mean) ** 2 / 2
+            return _Model(float(misfit), signal, total)
 
-        lowest = np.r_[[1, -np.inf][:count], NO_SOFTNESS, _LOWEST]
-        highest = np.r_[[max(largest, 1), np.inf][:count], softest, np.full(len(USUAL), np.inf)]
-        point = np.r_[shape, min(softness, softest)]
-        point = np.r_[point, self._first_levels(gain(point)) if levels is None else levels].clip(lowest, highest)
-        misfit, signal, total = evaluate(point)
-        slopes = np.empty((len(point), len(total)))  # the derivatives of log P
-        for _ in range(steps):
-            share, base, nudges = signal / total, gain(point), [*[0.05, 3 / point[0]][:count], 0.02]
-            moved = [(gain(point + h * np.eye(len(point))[i]) / base - 1) / h for i, h in enumerate(nudges)]
-            np.multiply(moved, share, out=slopes[: count + 1])
-            np.multiply(self.terms.scene.T, share, out=slopes[count + 1 : count + 1 + SCENE_TERMS])
-            np.multiply(self.terms.noise.T, 1 - share, out=slopes[count + 1 + SCENE_TERMS :])
-            gradient = slopes @ (data.weights * deviance_slope(data.power / total)) + stiffness * (point - usual)
-            curvature = (slopes * data.weights) @ slopes.T + np.diag(stiffness + 1e-6)
+        def scoring_step(point: np.ndarray, model: _Model) -> np.ndarray:
+            # The derivatives of log P. Those by the shape and the softness are finite differences.
+            slopes = np.empty((len(point), len(model.total)))
+            signal_fraction, base = model.signal / model.total, gain(point)
+            nudges = [*[0.05, 3 / point[0]][:count], 0.02]
+            by_kernel = [(gain(point + h * np.eye(len(point))[i]) / base - 1) / h for i, h in enumerate(nudges)]
+            np.multiply(by_kernel, signal_fraction, out=slopes[:first_scene])
+            np.multiply(self.terms.scene.T, signal_fraction, out=slopes[first_scene:first_noise])
+            np.multiply(self.terms.noise.T, 1 - signal_fraction, out=slopes[first_noise:])
+
+            residual = data.weights * deviance_slope(data.power / model.total)
+            gradient = slopes @ residual + precision * (point - prior_mean)
+            information = (slopes * data.weights) @ slopes.T + np.diag(precision + 1e-6)
             free = np.where(gradient > 0, point > lowest, point < highest)
             step = np.zeros_like(point)
-            step[free] = -np.linalg.lstsq(curvature[np.ix_(free, free)], gradient[free])[0]
-            trust = np.r_[[0.15 * point[0] + 0.3, 15][:count], 0.4 + 0.1 * point[count], np.full(len(USUAL), 2)]
-            step /= max(1, np.abs(step / trust).max())
+            step[free] = -np.linalg.lstsq(information[np.ix_(free, free)], gradient[free])[0]
+            region = np.r_[[0.15 * point[0] + 0.3, 15][:count], 0.4 + 0.1 * point[count], np.full(len(PRIOR_MEAN), 2)]
+            return step / max(1, np.abs(step / region).max())
+
+        point = np.r_[shape, min(softness, softest)]
+        levels = self._first_levels(gain(point)) if levels is None else levels
+        point = np.r_[point, levels].clip(lowest, highest)
+        model = evaluate(point)
+        for _ in range(steps):
+            step = scoring_step(point, model)
             for length in (1, 0.3, 0.1):
                 trial = (point + length * step).clip(lowest, highest)
-                if (outcome := evaluate(trial))[0] < misfit:
+                trial_model = evaluate(trial)
+                if trial_model.misfit < model.misfit:
                     break
             else:
                 break
-            decrease, point, (misfit, signal, total) = misfit - outcome[0], trial, outcome
+            decrease = model.misfit - trial_model.misfit
+            point, model = trial, trial_model
             if decrease < 2e-5:
                 break
-        return Fit(misfit, tuple(point[:count].tolist()), float(point[count]), point[count + 1 :])
+        return Fit(model.misfit, tuple(point[:count].tolist()), float(point[count]), point[first_scene:])
 
     def cepstrum(self, kernel: np.ndarray, fit: Fit) -> np.ndarray:
         """Of I / P: what the fit leaves unexplained, by lag."""
@@ -317,7 +278,7 @@ class Whittle:
         gain = data.plane_gain(torch.from_numpy(kernel).float()).numpy()
         line = data.gaussian_line_gain(fit.softness)
         residual = np.log(data.plane / (gain * np.outer(line[np.abs(data.lags)], line) * scene + noise))
-        return np.fft.irfft2(residual * np.sqrt(data.trust))
+        return np.fft.irfft2(residual * np.sqrt(data.reliability))
 
     def ripple(self, kernel: np.ndarray, fit: Fit) -> float:
         """The part of the misfit that varies quickly with frequency.
@@ -333,8 +294,36 @@ class Whittle:
         return Terms(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
 
     def _first_levels(self, gain: np.ndarray) -> np.ndarray:
+        """The scene's level from the low frequencies, and the noise's from the weakest."""
         power, laplacian = self.periodogram.power, self.terms.laplacian
-        levels, low = USUAL.copy(), laplacian < 0.3
+        levels = PRIOR_MEAN.copy()
+        low = laplacian < 0.3
         levels[0] = np.log(power[low].mean() / gain[low].mean())
         levels[SCENE_TERMS] = np.log(np.quantile(power / laplacian, 0.2))
         return levels
+
+
+class Spectra:
+    """The likelihood at several resolutions: a wide kernel needs a fine one, and a narrow one is quicker without."""
+
+    def __init__(self, patches: Patches, limit: int, resolution: int = 128) -> None:
+        """`limit` is the side of the largest kernel. `resolution` is the reach of the lags, if that needs no more."""
+        self.limit = limit
+        finest = 32 * math.ceil(max(1.5 * limit, min(resolution, min(patches.shape) / 2)) / 32)
+        correlation = autocorrelation(patches, finest)
+        self._coarser = [Whittle(Periodogram(correlation, reach)) for reach in (32, 64) if reach < finest]
+        self.finest = Whittle(Periodogram(correlation, finest))
+
+    def for_width(self, width: float) -> Whittle:
+        """The coarsest that resolves a kernel so many pixels wide."""
+        return next((each for each in self._coarser if each.periodogram.reach >= 2.5 * width), self.finest)
+
+    def misfit(self, kernel: np.ndarray, fit: Fit) -> float:
+        """What kernels are compared by. `fit` was made at the finest resolution."""
+        return fit.misfit + RIPPLE_WEIGHT * self.finest.ripple(kernel, fit)
+
+    def shows_detail(self) -> bool:
+        """Whether low frequencies stand out both from rounding errors and from white noise."""
+        whittle = self.for_width(0)
+        density = whittle.periodogram.power / whittle.terms.laplacian
+        return bool(density[whittle.terms.laplacian < 0.25].mean() > max(2 * np.median(density), 1e-7))

@@ -4,11 +4,12 @@ import torch
 from scipy import ndimage, optimize
 from skimage import data
 
-from adpdeblur.blind.edges import Recipe, regrow_kernel
-from adpdeblur.blind.free_form import Sparsity, minimise
+from adpdeblur.blind.edges import EdgeOptions, regrow_kernel
 from adpdeblur.blind.kernels import prune_kernel
-from adpdeblur.blind.parametric import Spectra, fit_gaussian
-from adpdeblur.blind.spectrum import Patches, box_mean, choose_patches
+from adpdeblur.blind.parametric import fit_gaussian
+from adpdeblur.blind.patches import Patches, box_mean, choose_patches
+from adpdeblur.blind.polish import Sparsity, minimise
+from adpdeblur.blind.spectrum import Spectra
 from adpdeblur.observation.observation import Observation, Scale
 
 
@@ -59,8 +60,7 @@ def test_sparsity_tells_a_kernel_from_its_mirror_image_where_the_spectrum_cannot
     fit = whittle.fit(kernel.copy)
     assert whittle.fit(kernel[::-1, ::-1].copy).misfit == pytest.approx(fit.misfit, abs=1e-4)
     sparsity = Sparsity(patches, right, fit.levels)
-    whitened = sparsity.whitened(right, fit.levels)
-    assert sparsity(whitened, right) < sparsity(whitened, right.flip(0, 1)) - 0.02
+    assert sparsity(right) < sparsity(right.flip(0, 1)) - 0.02
 
 
 def test_a_second_attempt_takes_a_false_spot_out_of_a_path():
@@ -69,7 +69,7 @@ def test_a_second_attempt_takes_a_false_spot_out_of_a_path():
     spotted = streak / 2
     spotted[6, 6] += 0.5
     patches = patches_of(ndimage.uniform_filter1d(data.camera()[60:380, 100:420] / 255, 18, axis=1))
-    again = regrow_kernel(patches, torch.from_numpy(spotted), Recipe(25, first_price=3.5), 0.002).numpy()
+    again = regrow_kernel(patches, torch.from_numpy(spotted), EdgeOptions(25, first_penalty=3.5), 0.002).numpy()
     assert np.abs(again.sum(0) - streak.sum(0)).max() < 0.06 and again[5:8].sum() > 0.9
 
 

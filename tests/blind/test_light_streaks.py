@@ -3,9 +3,10 @@ import torch
 from scipy.signal import fftconvolve
 from skimage import data
 
+from adpdeblur.blind.fits import fit_no_blur, point
 from adpdeblur.blind.light_streaks import find_light_streaks
-from adpdeblur.blind.parametric import Spectra, fit_no_blur, point
-from adpdeblur.blind.spectrum import choose_patches
+from adpdeblur.blind.patches import choose_patches
+from adpdeblur.blind.spectrum import Spectra
 from adpdeblur.observation.observation import Observation, Scale
 
 
@@ -30,7 +31,7 @@ def contest(observation):
     patches = choose_patches(observation, 41)
     spectra = Spectra(patches, 41)
     trails = find_light_streaks(observation, 41)
-    return trails.kernel, trails.compared([fit_no_blur(spectra)], 41)
+    return trails.kernel, trails.compare([fit_no_blur(spectra)], 41)
 
 
 def test_clipped_trails_of_lamps_of_several_sizes_give_the_kernel():
@@ -41,7 +42,7 @@ def test_clipped_trails_of_lamps_of_several_sizes_give_the_kernel():
 
 
 def test_hooks_on_a_sharp_scene_are_no_trails():
-    assert contest(night(point()))[1] is None
+    assert contest(night(point()))[1] == []
 
 
 def test_a_picture_without_lamps_has_no_trails():
