@@ -1,4 +1,4 @@
-"""Trains the networks that `adpdeblur train` does not: `python -m adpdeblur.training --help`."""
+"""Trains the networks that `adpdeblur train` does not: `python -m training --help`."""
 
 from pathlib import Path
 
@@ -20,15 +20,15 @@ def _commands() -> None:
 
 
 @app.command()
-def local(folder: Path, output: Path, steps: int, learning_rate: float = 8e-4, start: Path | None = None) -> None:
-    """Train the local network on a folder of sharp photographs."""
+def blur_map(folder: Path, output: Path, steps: int, learning_rate: float = 8e-4, start: Path | None = None) -> None:
+    """Train the blur-map network on a folder of sharp photographs."""
     plan = TrainingPlan(steps, learning_rate=learning_rate, start=start, resume=True)
     typer.echo(train(folder, output, plan, task_of=blur_map_task)["history"][-1])
 
 
 @app.command()
 def examples(folder: Path, output: Path, count: int, first: int = 0, quick: bool = False) -> None:
-    """Make examples for the judge from a folder of sharp photographs, with the shipped guide and local network."""
+    """Make examples for the judge from a folder of sharp photographs, with the shipped guide and blur-map network."""
     write_examples(folder, output, range(first, first + count), quick)
 
 

@@ -1,4 +1,4 @@
-"""The local network's examples and loss."""
+"""The blur-map network's examples and loss."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,66 +21,63 @@ from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, take_shot
 
-_KINDS = {
-    **{"none": 11, "spot": 4, "defocus": 13, "tilt": 15, "depths": 33, "lens": 2},
-    **{"streak": 6, "shake": 12, "turn": 1, "moving": 8},
-}
+_KINDS = dict(none=11, spot=4, defocus=13, tilt=15, depths=33, lens=2, streak=6, shake=12, turn=1, moving=8)
 _FLOOR = 7e-5  # a squared error that nobody sees
-_LOCAL_SHARE, _OF_LABELS = 0.3, 0.3
+_LOCAL_WEIGHT, _OF_LABELS = 0.3, 0.3
 
 
 class Batch(NamedTuple):
     blurred: Tensor  # both pictures are in opponent colours
     sharp: Tensor
-    shares: Tensor  # of the rungs
+    labels: Tensor  # (B, atoms, H / CELL, W / CELL): probabilities
 
 
 def nearest_atoms(kernel: np.ndarray, is_shake: bool = False) -> Tensor:
-    """A share for each rung, by inverse distance."""
+    """A probability for each atom, by its inverse distance from a kernel (h, w)."""
     if is_shake:
         distances = (torch.tensor(SHAKES) / length_of(kernel)).log().abs()
     else:
         distances = (atom_amplitudes() - scene_amplitudes(kernel)).norm(dim=1)
-    shares = (-4 * (distances + 0.1).log()).softmax(0)
-    return functional.pad(shares, (WITH_KERNELS, 0) if is_shake else (0, len(SHAKES)))
+    chances = (-4 * (distances + 0.1).log()).softmax(0)
+    return functional.pad(chances, (WITH_KERNELS, 0) if is_shake else (0, len(SHAKES)))
 
 
-def _shares(taken: Shot) -> Tensor:
-    rungs = torch.stack([nearest_atoms(kernel, taken.kind in ("shake", "turn")) for kernel in taken.blur.kernels])
-    return torch.einsum("kr,khw->rhw", rungs, functional.avg_pool2d(taken.blur.shares, CELL))
+def _label(shot: Shot) -> Tensor:
+    atoms = torch.stack([nearest_atoms(kernel, shot.kind in ("shake", "turn")) for kernel in shot.blur.kernels])
+    return torch.einsum("kr,khw->rhw", atoms, functional.avg_pool2d(shot.blur.shares, CELL))
 
 
 def random_batch(scenes: Scenes, rng: Generator, count: int, side: int) -> Batch:
     shots = [take_shot(scenes, rng, side, _KINDS) for _ in range(count)]
-    blurred, sharp = (
-        to_opponent(torch.stack(each)) for each in zip(*((s.values, s.sharp) for s in shots), strict=True)
-    )
-    return Batch(blurred, sharp, torch.stack([_shares(each) for each in shots]))
+    blurred = to_opponent(torch.stack([shot.values for shot in shots]))
+    sharp = to_opponent(torch.stack([shot.sharp for shot in shots]))
+    return Batch(blurred, sharp, torch.stack([_label(each) for each in shots]))
 
 
 def _losses(network: BlurMapNetwork, batch: Batch) -> tuple[Tensor, Tensor]:
-    """The squared error at each pixel, and the cross-entropy of the shares."""
+    """The squared error at each pixel, and the cross-entropy of the blur map."""
     restored, logits = in_mixed_precision(network, batch.blurred)
-    return (restored - batch.sharp).square().mean(1), functional.cross_entropy(logits.contiguous(), batch.shares)
+    return (restored - batch.sharp).square().mean(1), functional.cross_entropy(logits.contiguous(), batch.labels)
 
 
 def blur_map_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
     with torch.random.fork_rng():
         torch.manual_seed(plan.seed)
-        randomise(network := BlurMapNetwork())
+        network = BlurMapNetwork()
+        randomise(network)
     if plan.start:
         network.load_state_dict(read_tensors(plan.start, KIND)[0])
-    (scenes, held_out), rng = library(), np.random.default_rng(plan.seed)
+    scenes, held_out = library()
+    rng = np.random.default_rng(plan.seed)
     validation = [random_batch(held_out, rng, 4, 192) for _ in range(min(30, plan.steps))]
 
     def loss(rng: Generator, progress: float) -> Tensor:
         # A patch shows one or two blurs, so many small ones teach fastest. Large ones teach what is far from a border.
         shape = (9, 96) if progress < 0.4 else (5, 144) if progress < 0.85 else (4, 192)
         errors, entropy = _losses(network, random_batch(scenes, rng, *shape))
-        whole, local = (
-            (each + _FLOOR).log().mean() for each in (errors.mean((1, 2)), functional.avg_pool2d(errors, 16))
-        )
-        return whole.lerp(local, _LOCAL_SHARE) + _OF_LABELS * entropy
+        whole = (errors.mean((1, 2)) + _FLOOR).log().mean()
+        local = (functional.avg_pool2d(errors, 16) + _FLOOR).log().mean()
+        return whole.lerp(local, _LOCAL_WEIGHT) + _OF_LABELS * entropy
 
     def validate() -> dict[str, float]:
         errors, entropies = zip(*(_losses(network, batch) for batch in validation), strict=True)

@@ -21,13 +21,13 @@ from adpdeblur.training.plan import TrainingPlan
 from training.judge_examples import HELD_OUT, QUICK
 
 _REGION = 4  # cells, over which the harm of a restoration can be taken back
-_KEPT_HARM = 0.35  # the share of it that counts against a candidate, since the check errs where the ranking does
+_KEPT_HARM = 0.35  # the fraction of it that counts against a candidate, since the check errs where the ranking does
 _SOFTNESS = 0.12  # of the choice among the candidates, in asinh(dB)
 _OF_FACTS = 0.08  # noise, so that an example cannot be known by its facts
-_LOCAL_SHARE = 0.5
+_LOCAL_WEIGHT = 0.5
 _OF_AMOUNTS = 0.2  # the σ of their logarithm
 _BATCH = {True: 10, False: 2}  # by whether the examples are quick
-_ELSEWHERE = 0.2  # the share of crops whose trials did better in other parts of the picture
+_ELSEWHERE = 0.2  # the fraction of crops whose trials did better in other parts of the picture
 _OF_HARM = 1.5  # what a loss of quality costs beyond a gain that was missed
 
 
@@ -51,6 +51,7 @@ def _decibels(before: Tensor, after: Tensor) -> Tensor:
 
 
 def _errors(gram: Tensor) -> Tensor:
+    """The squared errors (n, rows, columns) on the diagonal of a Gram matrix."""
     return gram.diagonal().movedim(-1, 0).clamp(min=0)
 
 
@@ -75,31 +76,30 @@ def _crop(example: dict[str, Tensor], side: int, rng: Generator | None) -> _Crop
     return _Crop(before, trials, results, contrast**2 * torch.einsum("ai,ijhw,bj->abhw", mixing, gram, mixing))
 
 
-def _dense_loss(seen: Assessment, errors: Tensor) -> Tensor:
+def _dense_loss(assessed: Assessment, errors: Tensor) -> Tensor:
+    """On each cell's predicted errors. `errors` (1 + n, rows, columns) are the true ones, with the input first."""
     logs = (errors + FLOOR).log()
-    of_input = functional.smooth_l1_loss(seen.before, logs[:1].expand_as(seen.before), beta=0.5)
+    of_input = functional.smooth_l1_loss(assessed.before, logs[:1].expand_as(assessed.before), beta=0.5)
     # The places with the largest errors decide the PSNR.
-    say = (logs[:1].maximum(logs[1:]) / 3).exp()
-    misses = functional.smooth_l1_loss(seen.log_ratio, logs[:1] - logs[1:], beta=0.5, reduction="none")
-    return of_input / 2 + (misses * say / say.mean((1, 2), keepdim=True)).mean()
+    importance = (logs[:1].maximum(logs[1:]) / 3).exp()
+    misses = functional.smooth_l1_loss(assessed.log_ratio, logs[:1] - logs[1:], beta=0.5, reduction="none")
+    return of_input / 2 + (misses * importance / importance.mean((1, 2), keepdim=True)).mean()
 
 
-def _restored_with(expected: Tensor, are_rough: list[bool], rng: Generator | None) -> list[int]:
+def _choose_restored(expected: Tensor, are_layered: list[bool], rng: Generator | None) -> list[int]:
     """As the selection would, but more often wrong, and more often with a rival."""
-    order = (
-        (expected + (0.4 * torch.from_numpy(rng.standard_normal(len(expected))) if rng else 0))
-        .argsort(descending=True)
-        .tolist()
-    )
-    rivals = [each for each in order if are_rough[each] != are_rough[order[0]]]
+    if rng:
+        expected = expected + 0.4 * torch.from_numpy(rng.standard_normal(len(expected)))
+    order = expected.argsort(descending=True).tolist()
+    rivals = [each for each in order if are_layered[each] != are_layered[order[0]]]
     return order[:1] + (rivals[:1] if rng and rng.random() < 0.7 else [])
 
 
-def _seen_together(network: Judge, crops: list[_Crop], afters: list[Tensor], are_trials: bool) -> list[Assessment]:
+def _assess_together(network: Judge, crops: list[_Crop], afters: list[Tensor], are_trials: bool) -> list[Assessment]:
     """One pass for all, since small ones spend most of their time on the weights."""
     befores = torch.cat([crop.before.expand_as(each) for crop, each in zip(crops, afters, strict=True)])
-    seen = in_mixed_precision(network, befores, torch.cat(afters), are_trials)
-    parts = (part.split([len(each) for each in afters]) for part in seen)
+    assessed = in_mixed_precision(network, befores, torch.cat(afters), are_trials)
+    parts = (part.split([len(each) for each in afters]) for part in assessed)
     return [Assessment(*each) for each in zip(*parts, strict=True)]
 
 
@@ -110,12 +110,15 @@ class _Selection(NamedTuple):
     context: Tensor
 
 
-def _selected(
+def _score_selection(
     network: Judge, example: dict[str, Tensor], crop: _Crop, trials: Assessment, rng: Generator | None
 ) -> _Selection:
     """A quick example has no facts, so it teaches no ranking."""
-    loss, regret, weights = _dense_loss(trials, _errors(crop.gram)), 0.0, torch.ones_like(crop.gram[0, 0])
-    if (facts := example.get("facts")) is None:
+    loss = _dense_loss(trials, _errors(crop.gram))
+    regret = 0.0
+    weights = torch.ones_like(crop.gram[0, 0])
+    facts = example.get("facts")
+    if facts is None:
         expected = network.predict_gains(trials, weights)
     else:
         regions = functional.avg_pool2d(_errors(example["gram"]), _REGION, ceil_mode=True)
@@ -128,28 +131,29 @@ def _selected(
         loss = loss + 0.1 * functional.kl_div(choices.log_softmax(0), wanted.softmax(0), reduction="sum")
         regret = float(gains.max().clamp(min=0) - functional.pad(gains, (1, 0))[choices.argmax()])
     expected = expected.detach()
-    used = _restored_with(expected, example["are_rough"].tolist(), rng)
+    used = _choose_restored(expected, example["are_layered"].tolist(), rng)
     if rng and rng.random() < _ELSEWHERE:
         expected = expected.maximum(torch.from_numpy(rng.uniform(0, 2, len(expected))).float())
-    context = encode_context(expected[used], *(example[name][used].tolist() for name in ("holds", "are_rough")))
+    context = encode_context(expected[used], example["are_exact"][used].tolist(), example["are_layered"][used].tolist())
     return _Selection(loss, regret, used, context)
 
 
-def _checked(network: Judge, crop: _Crop, selection: _Selection, results: Assessment) -> _Scores:
+def _score_check(network: Judge, crop: _Crop, selection: _Selection, results: Assessment) -> _Scores:
+    """Adds the loss of the blend, and of the gain and the confidence that are predicted for it."""
     loss, regret, used, context = selection
     rows, weights = [0, *(1 + each for each in used)], torch.ones_like(crop.gram[0, 0])
     gram = crop.gram[rows][:, rows]
-    shares = network.blend_logits(results, context).softmax(0)
-    error = torch.einsum("ihw,jhw,ijhw->hw", shares, shares, gram).clamp(min=0)
+    blend = network.blend_logits(results, context).softmax(0)
+    error = torch.einsum("ihw,jhw,ijhw->hw", blend, blend, gram).clamp(min=0)
     # Ripples in a calm place add little to the whole error, but they are what the eye sees.
     whole, local = ((each + FLOOR).log().mean() for each in (error.mean(), functional.avg_pool2d(error[None], 2)))
-    loss = loss + _dense_loss(results, _errors(gram)) / 2 + 2 * whole.lerp(local, _LOCAL_SHARE)
+    loss = loss + _dense_loss(results, _errors(gram)) / 2 + 2 * whole.lerp(local, _LOCAL_WEIGHT)
 
     loss = loss + 2 * _OF_HARM * (whole - (gram[0, 0].mean() + FLOOR).log()).relu()
 
     gain = _decibels(gram[0, 0], error.detach())
     guess, logit = network.predict_outcome(
-        network.sum_blend(Assessment(*(part.detach() for part in results)), context, shares.detach(), weights)
+        network.sum_blend(Assessment(*(part.detach() for part in results)), context, blend.detach(), weights)
     )
     loss = loss + 0.2 * (
         functional.mse_loss(guess, gain.asinh())
@@ -159,44 +163,55 @@ def _checked(network: Judge, crop: _Crop, selection: _Selection, results: Assess
 
 
 def score(network: Judge, examples: list[dict[str, Tensor]], side: int, rng: Generator | None) -> list[_Scores]:
+    """The loss and the figures of each example, on crops of at most `side` px. With `rng`, they are augmented."""
     side = min(side, *(min(each["before"].shape) // ALIGNMENT * ALIGNMENT for each in examples))
     crops = [_crop(each, side, rng) for each in examples]
-    trials = _seen_together(network, crops, [crop.trials for crop in crops], are_trials=True)
-    selections = [_selected(network, *each, rng) for each in zip(examples, crops, trials, strict=True)]
+    trials = _assess_together(network, crops, [crop.trials for crop in crops], are_trials=True)
+    selections = [
+        _score_selection(network, example, crop, assessed, rng)
+        for example, crop, assessed in zip(examples, crops, trials, strict=True)
+    ]
     afters = [crop.results[each.used] for crop, each in zip(crops, selections, strict=True)]
-    results = _seen_together(network, crops, afters, are_trials=False)
-    return [_checked(network, *each) for each in zip(crops, selections, results, strict=True)]
+    results = _assess_together(network, crops, afters, are_trials=False)
+    return [
+        _score_check(network, crop, selection, assessed)
+        for crop, selection, assessed in zip(crops, selections, results, strict=True)
+    ]
 
 
 def judge_task(plan: TrainingPlan, folder: Path) -> Task:
     with torch.random.fork_rng():
         torch.manual_seed(plan.seed)
-        randomise(network := Judge())
+        network = Judge()
+        randomise(network)
     if plan.start:
         network.load_state_dict(read_tensors(plan.start, KIND)[0])
 
     @lru_cache(maxsize=1)
-    def listed(_: float) -> dict[tuple[bool, ...], list[Path]]:
+    def list_examples(_: float) -> dict[tuple[bool, ...], list[Path]]:
         """By whether they are held out, and quick. Examples may still be added during a run."""
         paths, flags = sorted(folder.glob("*.safetensors")), list(product([False, True], repeat=2))
         return {flag: [path for path in paths if (HELD_OUT in path.name, QUICK in path.name) == flag] for flag in flags}
 
-    if not all(listed(0).values()):
+    if not all(list_examples(0).values()):
         raise InputError(f"{folder}: has too few examples; make them with `examples`, and with `examples --quick`.")
 
     def loss(rng: Generator, progress: float) -> Tensor:
         """Small crops teach fastest. Large ones at the end teach how far the whole picture is to be believed."""
-        quick, real = (
-            [load_file(paths[index]) for index in rng.integers(len(paths), size=count)]
-            for paths, count in ((listed(round(progress, 2))[False, flag], n) for flag, n in _BATCH.items())
-        )
+        examples = list_examples(round(progress, 2))
+
+        def draw(is_quick: bool) -> list[dict[str, Tensor]]:
+            paths = examples[False, is_quick]
+            return [load_file(paths[index]) for index in rng.integers(len(paths), size=_BATCH[is_quick])]
+
+        quick, real = draw(True), draw(False)
         passes = [(quick + real, 128)] if progress < 0.8 else [(quick[::2], 128), (real, 256)]
-        return torch.stack([each.loss for one in passes for each in score(network, *one, rng)]).mean()
+        return torch.stack([each.loss for batch, side in passes for each in score(network, batch, side, rng)]).mean()
 
     def validate() -> dict[str, float]:
         figures: dict[str, float] = {}
         for name, is_quick in ("validation", False), ("quick", True):
-            scores = [score(network, [load_file(path)], 448, None)[0] for path in listed(1)[True, is_quick]]
+            scores = [score(network, [load_file(path)], 448, None)[0] for path in list_examples(1)[True, is_quick]]
             losses, regrets, gains, expected, confidences = np.array([(s.loss.item(), *s[1:]) for s in scores]).T
             own = dict(loss=losses, gain=gains, regret=regrets, harmed=gains < -0.3)
             own |= dict(gain_error=np.abs(expected - gains), brier_score=(confidences - (gains > 0)) ** 2)

@@ -1,4 +1,7 @@
-"""The judge's examples: simulated shots, what the proposals really make of them, and how far each is from the truth."""
+"""The judge's examples: simulated shots, what the estimators really make of them, and how far that is from the truth.
+
+Quick examples cost a thirtieth of a search: they are small periodic shots under right and wrong kernels.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -45,9 +48,26 @@ from adpdeblur.training.simulator.chance import log_uniform, one_of
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, take_plain_shot, take_shot
 
-# --- How far restorations are from the sharp picture.
-
+KIND, HELD_OUT, QUICK = "adpdeblur judge example", "held-out-", "quick-"
 _FURTHEST = 8  # px by which a found kernel may shift the picture
+
+# The chance of each kind of blur, for each way of making an example.
+_BLURS = {
+    "search": dict(none=5, spot=6, defocus=8, streak=10, shake=25, turn=6, lens=4, tilt=12, depths=18, moving=6),
+    "given": dict(none=2, spot=18, defocus=19, streak=21, shake=20, turn=4, tilt=4, depths=7, moving=5),
+    "layers": dict(none=14, spot=6, defocus=10, streak=5, shake=6, lens=3, tilt=12, depths=30, moving=14),
+    "plain": dict(none=1, spot=2, defocus=4, streak=6, shake=4, depths=2, moving=1),
+    "plain search": dict(none=2, spot=7, defocus=4, streak=3, shake=2, depths=2),
+}
+_WAYS = "search", "given", "search", "plain", "layers", "plain search"
+_SIDES = {"256": 80, "336": 15, "448": 4.5, "768": 0.5}
+
+# Of quick examples:
+_SIDE = 144
+_INNER = ..., slice(CELL, -CELL), slice(CELL, -CELL)  # without the edge where the scene meets itself
+_QUICK_BLURS = dict(none=11, spot=12, defocus=14, streak=13, shake=14, turn=3, lens=3, tilt=8, depths=16, moving=6)
+_MISTAKES = dict(none=30, slight=13, rough=22, size=20, any=7, edges=4)
+_TRIES, _PLAIN = 3, 4  # the second is a factor on the input's squared error
 
 
 def aligned_error(picture: Tensor, sharp: Tensor) -> Tensor:
@@ -71,24 +91,15 @@ def gram_of(errors: Tensor, cell: int) -> Tensor:
     return torch.stack([functional.avg_pool2d(errors * each, cell, ceil_mode=True) for each in errors])
 
 
-# --- Examples for the judge that cost a thirtieth of a search: small periodic shots under right and wrong kernels.
-
-_SIDE = 144
-_INNER = ..., slice(CELL, -CELL), slice(CELL, -CELL)  # without the edge where the scene meets itself
-_QUICK_BLURS = dict(none=11, spot=12, defocus=14, streak=13, shake=14, turn=3, lens=3, tilt=8, depths=16, moving=6)
-_MISTAKES = dict(none=30, slight=13, rough=22, size=20, any=7, edges=4)
-_TRIES, _PLAIN = 3, 4  # the second is a factor on the input's squared error
-
-
-def _kernel(taken: Shot, observation: Observation, mistake: str, rng: Generator) -> np.ndarray:
+def _choose_kernel(shot: Shot, observation: Observation, mistake: str, rng: Generator) -> np.ndarray:
     """That of some place in the shot. One that is fitted to the edges makes a plausible picture even if it is wrong."""
     if mistake == "edges":
         patches, options = choose_patches(observation, 0), EdgeOptions(int(rng.choice([15, 23, 33])))
-        noise = max(taken.camera.sigma, 0.002)
+        noise = max(shot.camera.sigma, 0.002)
         fitted = finish_kernel(patches, grow_kernel(patches, options, noise), options, noise)
         return centre_kernel(fitted, options.size).double().numpy()
-    areas = taken.blur.shares.mean((1, 2)).double().numpy() * [1 if k.size > 1 else 0.1 for k in taken.blur.kernels]
-    kernel = taken.blur.kernels[rng.choice(len(areas), p=areas / areas.sum())]
+    areas = shot.blur.shares.mean((1, 2)).double().numpy() * [1 if k.size > 1 else 0.1 for k in shot.blur.kernels]
+    kernel = shot.blur.kernels[rng.choice(len(areas), p=areas / areas.sum())]
     if kernel.size == 1 or mistake == "any":
         return kernels.resize(kernels.random_kernel(rng), rng.uniform(0.4, 1))
     if mistake == "rough":
@@ -98,10 +109,8 @@ def _kernel(taken: Shot, observation: Observation, mistake: str, rng: Generator)
     return kernels.perturb(kernel, rng) if mistake == "slight" else kernel
 
 
-def _restoration(
-    values: Tensor, observation: Observation, blur: Blur, gamma: float, rng: Generator
-) -> tuple[Tensor, bool]:
-    """With or without doubt. The second says whether the model seemed to hold."""
+def _restore(values: Tensor, observation: Observation, blur: Blur, gamma: float, rng: Generator) -> tuple[Tensor, bool]:
+    """With or without model mismatch. The second says whether the model seemed exact."""
     noise, scale = calibrate_noise(observation, blur, None).noise, observation.scale
     if rng.random() < (0.75 if noise.processed else 0.3):
         noise = noise._replace(mismatch=0.4 if rng.random() < 0.5 else rng.uniform(0.2, 1)).at_least_its_mismatch()
@@ -125,67 +134,52 @@ def _restoration(
     return from_opponent(x) if is_colour else x, not (noise.processed or noise.mismatch)
 
 
-def quick_example(scenes: Scenes, rng: Generator) -> dict[str, Tensor]:
-    """As those of `judge_examples.py`, but with no facts."""
-    taken = (take_plain_shot if rng.random() < 0.35 else take_shot)(scenes, rng, _SIDE, _QUICK_BLURS, rim=0)
-    observation, _ = observe(taken.pixels, None, NO_HEADER, Settings(noise_model="white", guard=False))
+def make_quick_example(scenes: Scenes, rng: Generator) -> dict[str, Tensor]:
+    """As `make_example`, but with no facts."""
+    shot = (take_plain_shot if rng.random() < 0.35 else take_shot)(scenes, rng, _SIDE, _QUICK_BLURS, rim=0)
+    observation, _ = observe(shot.pixels, None, NO_HEADER, Settings(noise_model="white", guard=False))
     window, scale = Window(observation, observation, observation.box, 1), observation.scale
 
     def luminance(values: Tensor) -> Tensor:
         return values[0].clamp(-scale.offset / scale.span, (1 - scale.offset) / scale.span).mean(0)
 
-    sharp = (taken.sharp.clamp(0, 1).mean(0) - scale.offset) / scale.span
+    sharp = (shot.sharp.clamp(0, 1).mean(0) - scale.offset) / scale.span
     errors = [luminance(window.values) - sharp]
     for _ in range(_TRIES):
         mistake = one_of(rng, _MISTAKES)
-        blur = uniform((kernel := _kernel(taken, observation, mistake, rng)) / kernel.sum())
+        kernel = _choose_kernel(shot, observation, mistake, rng)
+        blur = uniform(kernel / kernel.sum())
         trial = window.try_candidate(Candidate(blur))
         # A kernel that is plainly wrong teaches little.
         if mistake == "edges" or (trial - sharp).square().mean() < _PLAIN * (errors[0].square().mean() + 1e-4):
             break
-    result, does_hold = _restoration(window.values, observation, blur, taken.camera.response.gamma, rng)
-    trials, results, holds = [trial], [luminance(result)], [does_hold]
+    result, is_exact = _restore(window.values, observation, blur, shot.camera.response.gamma, rng)
+    trials, results, are_exact = [trial], [luminance(result)], [is_exact]
     errors.append(aligned_error(results[0], sharp) if mistake == "edges" else results[0] - sharp)
     if rng.random() < 0.3:
         result = restore_blindly(window.values)
         trials.append(result[0].mean(0))
         results.append(luminance(result))
         errors.append(luminance(result) - sharp)
-        holds.append(False)
+        are_exact.append(False)
     return {
         "before": window.grey[_INNER].half(),
         "trials": (torch.stack(trials) - window.grey)[_INNER].half(),
         "results": (torch.stack(results) - window.grey)[_INNER].half(),
         "gram": gram_of(torch.stack(errors)[_INNER], CELL),
-        "are_rough": torch.arange(len(holds)) > 0,
-        "holds": torch.tensor(holds),
+        "are_layered": torch.arange(len(are_exact)) > 0,
+        "are_exact": torch.tensor(are_exact),
     }
 
 
-# --- The judge's examples: simulated shots, what the proposals really make of them, and how far each is from the truth.
-
-KIND, HELD_OUT, QUICK = "adpdeblur judge example", "held-out-", "quick-"
-_BLURS = {
-    "search": dict(none=5, spot=6, defocus=8, streak=10, shake=25, turn=6, lens=4, tilt=12, depths=18, moving=6),
-    "given": dict(none=2, spot=18, defocus=19, streak=21, shake=20, turn=4, tilt=4, depths=7, moving=5),
-    "ladder": dict(none=14, spot=6, defocus=10, streak=5, shake=6, lens=3, tilt=12, depths=30, moving=14),
-    "plain": dict(none=1, spot=2, defocus=4, streak=6, shake=4, depths=2, moving=1),
-    "plain search": dict(none=2, spot=7, defocus=4, streak=3, shake=2, depths=2),
-}
-_WAYS = "search", "given", "search", "plain", "ladder", "plain search"
-_SIDES = {"256": 80, "336": 15, "448": 4.5, "768": 0.5}
-
-
-def guess_kernel(taken: Shot, rng: Generator) -> np.ndarray:
+def guess_kernel(shot: Shot, rng: Generator) -> np.ndarray:
     """A kernel that a user might give: the most common one of the shot, more or less wrong."""
     areas = [
         float(share.mean()) * (kernel.size > 1)
-        for kernel, share in zip(taken.blur.kernels, taken.blur.shares, strict=True)
+        for kernel, share in zip(shot.blur.kernels, shot.blur.shares, strict=True)
     ]
-    kernel, how = (
-        taken.blur.kernels[int(np.argmax(areas))],
-        one_of(rng, {"exact": 42, "near": 20, "rough": 31, "any": 7}),
-    )
+    kernel = shot.blur.kernels[int(np.argmax(areas))]
+    how = one_of(rng, {"exact": 42, "near": 20, "rough": 31, "any": 7})
     if kernel.size == 1 or how == "any":
         return kernels.random_kernel(rng)
     if how == "rough":
@@ -194,7 +188,7 @@ def guess_kernel(taken: Shot, rng: Generator) -> np.ndarray:
 
 
 def _settings(searches: bool, is_plain: bool, rng: Generator) -> Settings:
-    """Most are quicker than the default. The judge is told by how much the prior is weaker."""
+    """Most are quicker than the default. The judge knows by how much the prior is weaker."""
     is_shallow = rng.random() < (0.3 if is_plain else 0.75)
     settings = Settings(search=searches, noise_model="white", guide="shallow" if is_shallow else "deep")
     if not searches and rng.random() < 0.1:
@@ -202,16 +196,16 @@ def _settings(searches: bool, is_plain: bool, rng: Generator) -> Settings:
     return settings if not searches and rng.random() < 0.15 else replace(settings, method="fixed", window=16)
 
 
-def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | None:
+def make_example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | None:
     """None if nothing was proposed."""
     searches, is_plain = way not in ("given", "plain"), way in ("plain", "plain search")
     side = int(one_of(rng, _SIDES)) if way == "search" else 256
-    taken = (take_plain_shot if is_plain else take_shot)(scenes, rng, side, _BLURS[way])
-    guess = guess_kernel(taken, rng) if not searches or rng.random() < 0.22 else None
-    guess = taken.blur.kernels[0] if way == "plain" and rng.random() < 0.6 else guess
-    observation, settings = observe(taken.pixels, None, NO_HEADER, _settings(searches, is_plain, rng))
+    shot = (take_plain_shot if is_plain else take_shot)(scenes, rng, side, _BLURS[way])
+    guess = guess_kernel(shot, rng) if not searches or rng.random() < 0.22 else None
+    guess = shot.blur.kernels[0] if way == "plain" and rng.random() < 0.6 else guess
+    observation, settings = observe(shot.pixels, None, NO_HEADER, _settings(searches, is_plain, rng))
     weakness = make_prior(settings).weakness
-    if way == "ladder":
+    if way == "layers":
         histogram = infer_blur(observation)
         trials = Trials(observation, observation, 1, histogram, weakness)
         candidates = propose_layers(observation, histogram, "layers")
@@ -244,7 +238,7 @@ def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | Non
         seen: Observation = replace(whole, pixels=pixels)
         return luminance(seen, seen.box, factor)[0]
 
-    sharp, factor = (taken.sharp.clamp(0, 1).mean(0) - whole.scale.offset) / whole.scale.span, trials.factor
+    sharp, factor = (shot.sharp.clamp(0, 1).mean(0) - whole.scale.offset) / whole.scale.span, trials.factor
     errors = [grey(whole.pixels, 1) - sharp]
     for candidate, result in zip(candidates, results, strict=True):
         picture = grey(result, 1)
@@ -257,8 +251,8 @@ def example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | Non
         "results": torch.stack([grey(each, factor) - window.grey for each in results]).half(),
         "gram": gram_of(torch.stack(errors), CELL * factor),
         "facts": trials.encode_facts(candidates),
-        "are_rough": torch.tensor([each.blur.is_layered for each in candidates]),
-        "holds": torch.tensor([each.is_exact for each in models]),
+        "are_layered": torch.tensor([each.blur.is_layered for each in candidates]),
+        "are_exact": torch.tensor([each.is_exact for each in models]),
     }
 
 
@@ -270,10 +264,12 @@ def write_examples(folder: Path, output: Path, numbers: range, are_quick: bool =
     output.mkdir(parents=True, exist_ok=True)
     for number in numbers:
         is_held_out = number % (200 if are_quick else 50) < len(_WAYS)
-        if (path := output / f"{HELD_OUT * is_held_out}{QUICK * are_quick}{number}.safetensors").exists():
+        prefix = (HELD_OUT if is_held_out else "") + (QUICK if are_quick else "")
+        path = output / f"{prefix}{number}.safetensors"
+        if path.exists():
             continue
         own, rng = held_out if is_held_out else scenes, np.random.default_rng(number)
         with computing(None):
-            made = quick_example(own, rng) if are_quick else example(own, rng, _WAYS[number % len(_WAYS)])
+            made = make_quick_example(own, rng) if are_quick else make_example(own, rng, _WAYS[number % len(_WAYS)])
         if made:
             write_tensors(path, KIND, {name: each.contiguous() for name, each in made.items()}, {})

@@ -12,12 +12,12 @@ from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.simulator.scenes import Scenes
 from training import judge_examples as quick_examples
 from training.judge import judge_task, score
-from training.judge_examples import aligned_error, gram_of, quick_example
+from training.judge_examples import aligned_error, gram_of, make_quick_example
 
 
 def made_examples():
     with computing(None):
-        return [quick_example(Scenes([data.astronaut()], []), np.random.default_rng(seed)) for seed in range(8)]
+        return [make_quick_example(Scenes([data.astronaut()], []), np.random.default_rng(seed)) for seed in range(8)]
 
 
 @pytest.fixture(scope="module")

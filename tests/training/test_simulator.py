@@ -89,10 +89,10 @@ def test_every_kind_of_drawing_has_contrast():
 
 
 @pytest.mark.parametrize(
-    ("spec", "rung"), [("identity", ("none", 0, 0)), ("disk:4.4", ("disk", 9, 0)), ("motion:10@31", ("streak", 10, 30))]
+    ("spec", "atom"), [("identity", ("none", 0, 0)), ("disk:4.4", ("disk", 9, 0)), ("motion:10@31", ("streak", 10, 30))]
 )
-def test_a_blur_is_labelled_with_its_nearest_rung(spec, rung):
-    assert ATOMS[nearest_atoms(load_kernel(spec)).argmax()] == rung
+def test_a_blur_is_labelled_with_its_nearest_atom(spec, atom):
+    assert ATOMS[nearest_atoms(load_kernel(spec)).argmax()] == atom
 
 
 def test_enlarging_leaves_steps_on_a_widely_blurred_picture_but_does_not_move_it():

@@ -17,6 +17,7 @@ from adpdeblur.training.simulator.chance import log_uniform, white_noise
 
 
 def jpeg(picture: Tensor, rng: Generator, worst: int = 55) -> Tensor:
+    """Compresses (3, H, W) at a random quality from `worst` up, and reads it back."""
     # A crop or a turn moves the 8 px blocks off the grid.
     shift = rng.integers(8, size=2) * (rng.random() < 0.25)
     pixels = np.roll((picture.permute(1, 2, 0) * 255).round().clamp(0, 255).byte().numpy(), shift, (0, 1))
@@ -156,7 +157,7 @@ class Camera:
         """It only adds white noise, as in a paper's experiment. The file may be a JPEG."""
         return cls(Response(), log_uniform(rng, 0.0007, 0.05), grey=rng.random() < 0.2, compresses=rng.random() < 0.3)
 
-    def sensed(self, light: Tensor, rng: Generator) -> Tensor:
+    def sense(self, light: Tensor, rng: Generator) -> Tensor:
         """The noisy values, before they are clipped or processed."""
         noise = white_noise(rng, 1 if self.grey else 3, *light.shape[1:]).expand(3, -1, -1)
         noise = grain(noise, rng) if self.grainy else noise
@@ -166,11 +167,13 @@ class Camera:
         values = values if self.photons else values + self.sigma * noise
         return demosaic(values.clamp(max=1) if self.clips else values) if self.mosaic and not self.grey else values
 
-    def developed(self, values: Tensor) -> Tensor:
+    def develop(self, values: Tensor) -> Tensor:
+        """Clips and processes the values, as far as this camera does."""
         values = values.clamp(0, 1) if self.clips else values
         return self.processing(values) if self.processing else values
 
-    def stored(self, values: Tensor, rng: Generator) -> Tensor:
+    def store(self, values: Tensor, rng: Generator) -> Tensor:
+        """What is read back from the file."""
         if self.compresses:
             return jpeg(values, rng, worst=68)
         return (255 * values).round() / 255 if self.clips else values

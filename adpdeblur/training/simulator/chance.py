@@ -14,6 +14,7 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
 
 
 def one_of(rng: Generator, shares: Mapping[str, float]) -> str:
+    """A random key, with chances in proportion to the values."""
     chances = np.array(list(shares.values()))
     return list(shares)[rng.choice(len(shares), p=chances / chances.sum())]
 

@@ -8,13 +8,12 @@ from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageFont
 
 from adpdeblur.training.simulator.chance import log_uniform, smooth_field
 
-# --- Drawn scenes that repeat, and so feign a blur: stairs, slats, grids, tables, barcodes and pixel art.
-
-_PATTERN_SIDE = 432
+_SIDE = 256
+_PATTERN_SIDE = 432  # of the scenes that repeat, and so feign a blur: stairs, _slats, grids, tables and barcodes
 _DRAWN = 2 * _PATTERN_SIDE
 
 
-def _photographed(drawn: Image.Image, rng: Generator) -> Image.Image:
+def _photograph(drawn: Image.Image, rng: Generator) -> Image.Image:
     """Perhaps askew and in perspective, under uneven light, and with a surface."""
     if rng.random() < 0.25:  # a screenshot or a scan
         return drawn.resize((_PATTERN_SIDE, _PATTERN_SIDE), Image.Resampling.LANCZOS)
@@ -42,21 +41,21 @@ def _stripes(rng: Generator, period: float) -> np.ndarray:
     return (colours[bands] * (shading * boards)[:, None]).clip(0, 255)
 
 
-def slats(rng: Generator) -> Image.Image:
+def _slats(rng: Generator) -> Image.Image:
     """Stairs, planks or blinds, with a few things before them."""
     drawn = Image.fromarray(np.repeat(_stripes(rng, log_uniform(rng, 12, 150))[:, None], _DRAWN, 1).astype("u1"))
     for _ in range(rng.integers(0, 5)):
         ends, grey = rng.uniform(-_PATTERN_SIDE, _DRAWN + _PATTERN_SIDE, 4).tolist(), int(rng.integers(256))
         ImageDraw.Draw(drawn).line(ends, (grey,) * 3, int(log_uniform(rng, 3, 120)))
-    return _photographed(drawn, rng)
+    return _photograph(drawn, rng)
 
 
-def grid(rng: Generator) -> Image.Image:
+def _grid(rng: Generator) -> Image.Image:
     """Tiles, windows, wire or cloth."""
     period = log_uniform(rng, 12, 100)
     down, across = _stripes(rng, period)[:, None], _stripes(rng, period * log_uniform(rng, 0.6, 2))[None]
     mixed = np.minimum(down, across) if rng.random() < 0.6 else (down + across) / 2
-    return _photographed(Image.fromarray(mixed.astype("u1")), rng)
+    return _photograph(Image.fromarray(mixed.astype("u1")), rng)
 
 
 def _words(rng: Generator, count: int) -> str:
@@ -71,10 +70,12 @@ def _page(rng: Generator) -> tuple[Image.Image, ImageDraw.ImageDraw, tuple[int, 
     return page, ImageDraw.Draw(page), tuple(ink.astype(int).tolist())
 
 
-def table(rng: Generator) -> Image.Image:
+def _table(rng: Generator) -> Image.Image:
     """Rows of print in columns, often ruled."""
-    (page, pen, ink), size = _page(rng), log_uniform(rng, 15, 44)
-    font, (level, upright) = ImageFont.load_default(size), rng.random(2) < 0.5
+    page, pen, ink = _page(rng)
+    size = log_uniform(rng, 15, 44)
+    font = ImageFont.load_default(size)
+    level, upright = rng.random(2) < 0.5
     lefts = np.cumsum([0, *rng.uniform(4, 14, 15) * size])
     for left, right in zip(lefts[lefts < _DRAWN], lefts[1:], strict=False):
         if upright:
@@ -85,12 +86,13 @@ def table(rng: Generator) -> Image.Image:
             pen.text((left + size / 2, top + size / 5), lead + _words(rng, int((right - left) / size * 1.3)), ink, font)
             if level:
                 pen.line([left, top, right, top], ink, 2)
-    return _photographed(page, rng)
+    return _photograph(page, rng)
 
 
-def label(rng: Generator) -> Image.Image:
+def _label(rng: Generator) -> Image.Image:
     """Barcodes, with print between them."""
-    (page, pen, ink), top = _page(rng), 0.0
+    page, pen, ink = _page(rng)
+    top = 0.0
     while top < _DRAWN:
         module, height, left = log_uniform(rng, 3, 10), rng.uniform(90, 260), rng.uniform(0, 200)
         edges = left + module * np.cumsum(rng.choice([1, 1, 2, 2, 3, 4], 60))
@@ -100,19 +102,14 @@ def label(rng: Generator) -> Image.Image:
         for size in rng.uniform(4, 10, rng.integers(1, 4)) * module:
             pen.text((left, top), _words(rng, 30), ink, ImageFont.load_default(size))
             top += 1.3 * size
-    return _photographed(page, rng)
+    return _photograph(page, rng)
 
 
-def pixel_art(rng: Generator) -> Image.Image:
+def _pixel_art(rng: Generator) -> Image.Image:
     block, count = int(rng.choice([1, 2, 3, 4, 6, 8])), int(rng.integers(2, 9))
     field = smooth_field(rng, _PATTERN_SIDE // block, rng.uniform(1.5, 8))[0].numpy()
     indices = np.digitize(field, np.sort(rng.normal(0, 0.7, count - 1)))
     return Image.fromarray(rng.integers(256, size=(count, 3), dtype="u1")[indices].repeat(block, 0).repeat(block, 1))
-
-
-# --- Drawn scenes that photographs lack: flat shapes, text, stars, cells, filaments and repeated patterns.
-
-_SIDE = 256
 
 
 def _colour(rng: Generator) -> tuple[int, ...]:
@@ -149,7 +146,8 @@ def _panels(rng: Generator) -> Image.Image:
     return image
 
 
-def text(rng: Generator, side: int = _SIDE) -> Image.Image:
+def _text(rng: Generator) -> Image.Image:
+    side = _SIDE
     paper: tuple[int, ...] = (int(rng.uniform(190, 256)),) * 3
     ink: tuple[int, ...] = (int(rng.uniform(0, 70)),) * 3
     if rng.random() < 0.4:
@@ -192,8 +190,6 @@ def _cells(rng: Generator) -> Image.Image:
 
 def draw_scenes(rng: Generator, count: int) -> list[np.ndarray]:
     """8-bit RGB scenes of each kind in turn."""
-    kinds = (
-        *(_leaves, _panels, text, _cells, slats, table, _spots),
-        *(label, _panels, text, _cells, grid, slats, pixel_art),
-    )
+    kinds = [_leaves, _panels, _text, _cells, _slats, _table, _spots]
+    kinds += [_label, _panels, _text, _cells, _grid, _slats, _pixel_art]
     return [np.asarray(kinds[i % len(kinds)](rng)) for i in range(count)]

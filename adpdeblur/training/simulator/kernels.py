@@ -32,7 +32,7 @@ def soften(kernel: np.ndarray, sigma: float) -> np.ndarray:
 
 
 def gaussian(along: float, across: float, angle: float, wings: float | None = None) -> np.ndarray:
-    """With `wings`, a Moffat profile of that power instead."""
+    """With these σ along the angle, in radians, and across it. With `wings`, a Moffat profile of that power."""
     axis = _axis(max(along, across) * (5.5 if wings else 3.5))
     cos, sin = np.cos(angle), np.sin(angle)
     squares = ((cos * axis + sin * axis[:, None]) / along) ** 2 + ((cos * axis[:, None] - sin * axis) / across) ** 2
@@ -148,6 +148,7 @@ def random_kernel(rng: Generator) -> np.ndarray:
 
 
 def warp(kernel: np.ndarray, warp: np.ndarray) -> np.ndarray:
+    """The kernel under a linear map (2, 2), centred anew."""
     points = np.argwhere(kernel > 1e-4 * kernel.max())
     return trail(warp @ points.T, kernel[tuple(points.T)])
 
@@ -156,7 +157,7 @@ def resize(kernel: np.ndarray, factor: float) -> np.ndarray:
     return warp(kernel, factor * np.eye(2))
 
 
-def _distorted(kernel: np.ndarray, warp: np.ndarray, light: np.ndarray, softness: float) -> np.ndarray:
+def _distort(kernel: np.ndarray, warp: np.ndarray, light: np.ndarray, softness: float) -> np.ndarray:
     """It keeps the kernel's centroid, since no network could know of a shift."""
     points = np.argwhere(kernel > 1e-4 * kernel.max())
     weights = (kernel * light)[tuple(points.T)]
@@ -168,7 +169,7 @@ def _distorted(kernel: np.ndarray, warp: np.ndarray, light: np.ndarray, softness
 
 def perturb(kernel: np.ndarray, rng: Generator) -> np.ndarray:
     """The kernel a little stretched, turned or softened, as a measured or guessed one is."""
-    return _distorted(kernel, np.eye(2) + rng.normal(0, 0.035, (2, 2)), np.ones_like(kernel), rng.uniform(0.1, 0.5))
+    return _distort(kernel, np.eye(2) + rng.normal(0, 0.035, (2, 2)), np.ones_like(kernel), rng.uniform(0.1, 0.5))
 
 
 def misjudge(kernel: np.ndarray, severity: float, rng: Generator) -> np.ndarray:
@@ -180,4 +181,4 @@ def misjudge(kernel: np.ndarray, severity: float, rng: Generator) -> np.ndarray:
     patches = patches[first : first + size, first : first + size]
     uneven = np.exp((patches - patches.mean()) / patches.std() * rng.uniform(0, 0.1 + 0.5 * severity)).clip(0, 4)
     warp = (1 + severity * rng.uniform(-0.5, 0.25)) * np.eye(2) + rng.normal(0, 0.015 + 0.09 * severity, (2, 2))
-    return _distorted(kernel, warp, uneven[: len(kernel), : len(kernel)], rng.uniform(0.1, 0.4 + 0.5 * severity))
+    return _distort(kernel, warp, uneven[: len(kernel), : len(kernel)], rng.uniform(0.1, 0.4 + 0.5 * severity))

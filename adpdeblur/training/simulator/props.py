@@ -1,4 +1,4 @@
-"""The outlines of things that stand in front of others: (1, side, side), 1 where they cover."""
+"""What the simulator adds to a scene: light beyond white, overlays, and the outlines of things that stand in front."""
 
 import string
 
@@ -11,8 +11,6 @@ from torch import Tensor
 from adpdeblur.operators.fourier import gaussian_filter
 from adpdeblur.training.simulator.chance import log_uniform, one_of, ramp, smooth_field
 
-# --- Light beyond white, which no sharp photograph holds.
-
 SUN = 1e5  # times white
 
 
@@ -23,17 +21,19 @@ def add_highlights(light: Tensor, rng: Generator) -> Tensor:
     return light + log_uniform(rng, 0.2, 5) * ((light.mean(0) - knee) / (1 - knee)).clamp(0, 1) ** 2
 
 
-def add_lamps(light: Tensor, rng: Generator, most: int = 4, brightest: float = 20, grey: bool = False) -> Tensor:
-    """The scene, often at night, with lamps."""
+def add_bright_lights(
+    light: Tensor, rng: Generator, most: int = 4, brightest: float = 20, grey: bool = False
+) -> Tensor:
+    """The scene, often at night, with up to `most` small lights of up to `brightest` times white."""
     side = light.shape[-1]
     light = light * (log_uniform(rng, 0.05, 0.6) if rng.random() < 0.7 else 1)
     for row, column in rng.uniform(0, side, (rng.integers(1, most + 1), 2)):
         rows, columns = (torch.arange(max(int(at) - 12, 0), min(int(at) + 13, side)) for at in (row, column))
         distance = torch.hypot(rows[:, None] - row, (columns - column) * rng.lognormal(0, 0.2))
-        lamp = ((log_uniform(rng, 0.7, 6) - distance) / log_uniform(rng, 0.1, 2) + 0.5).clamp(0, 1)
+        disk = ((log_uniform(rng, 0.7, 6) - distance) / log_uniform(rng, 0.1, 2) + 0.5).clamp(0, 1)
         colour = torch.from_numpy(rng.uniform(0.25, 1, (1 if grey else 3, 1, 1))).float()
         window = light[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        window.lerp_(log_uniform(rng, 0.7, brightest) * colour, lamp)
+        window.lerp_(log_uniform(rng, 0.7, brightest) * colour, disk)
     return light
 
 
@@ -51,9 +51,6 @@ def add_rows_of_lights(light: Tensor, rng: Generator, grey: bool = False) -> Ten
         lights = gaussian_filter(torch.from_numpy(points).float(), log_uniform(rng, 0.15, 1.5)).clamp(min=0)
         light = light + lights * torch.from_numpy(rng.uniform(0.1, 1, (1 if grey else 3, 1, 1))).float()
     return light
-
-
-# --- What lies on a picture and was never blurred.
 
 
 def _drawn_cover(side: int, rng: Generator) -> np.ndarray:
@@ -91,21 +88,20 @@ def add_overlays(sharp: Tensor, picture: Tensor, grey: bool, rng: Generator) -> 
     return sharp.lerp(colour, cover), picture.lerp(colour, cover)
 
 
-# --- The outlines of things that stand in front of others: (1, side, side), 1 where they cover.
-
-
 def _positive(field: Tensor, edge: float = 1.0) -> Tensor:
-    """With an edge about so many pixels wide."""
+    """1 where the field is above 0, with an edge about so many pixels wide."""
     down, across = torch.gradient(field[0])
     return (field / (edge * torch.hypot(down, across) + 1e-9) + 0.5).clamp(0, 1)
 
 
 def blob(rng: Generator, side: int, edge: float = 1.0, widths: tuple[float, float] = (25, 80)) -> Tensor:
+    """A cover (1, side, side) from 0 to 1, with a smooth outline whose edge is `edge` px wide."""
     field = smooth_field(rng, side, rng.uniform(*widths))
     return _positive(field - field[:, ::8, ::8].quantile(rng.uniform(0.2, 0.8)), edge)
 
 
 def silhouette(rng: Generator, side: int) -> Tensor:
+    """The cover (1, side, side) of a body, a box, bars or leaves: 1 where it hides what is behind."""
     size = max(side, 200)
     match one_of(rng, {"body": 4, "box": 3, "bars": 2, "leaves": 1.5}):
         case "body":

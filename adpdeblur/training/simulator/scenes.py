@@ -48,7 +48,7 @@ class Scenes:
 
         crops = [crop() for _ in range(rng.integers(1, 3 if in_focus else 4))]
         # The most textured of a few, since sky teaches little.
-        return _varied(max(crops, key=lambda crop: np.abs(np.diff(crop[::2, ::2, 1])).mean()), self.crisp, rng)
+        return _augment(max(crops, key=lambda crop: np.abs(np.diff(crop[::2, ::2, 1])).mean()), self.crisp, rng)
 
 
 def _crop(scene: np.ndarray, rng: Generator, side: int) -> np.ndarray:
@@ -58,7 +58,7 @@ def _crop(scene: np.ndarray, rng: Generator, side: int) -> np.ndarray:
     return scene[top : top + side, left : left + side] / np.float32(np.iinfo(scene.dtype).max)
 
 
-def _varied(crop: np.ndarray, crisp: float, rng: Generator) -> Tensor:
+def _augment(crop: np.ndarray, crisp: float, rng: Generator) -> Tensor:
     patch = torch.from_numpy(np.rot90(crop[:: rng.choice([-1, 1])], int(rng.integers(4))).transpose(2, 0, 1).copy())
     if rng.random() < 0.25:
         patch = patch[rng.permutation(3)]

@@ -14,8 +14,8 @@ from adpdeblur.training.simulator.camera import Camera, maybe_enlarge
 from adpdeblur.training.simulator.chance import log_uniform, one_of
 from adpdeblur.training.simulator.props import (
     SUN,
+    add_bright_lights,
     add_highlights,
-    add_lamps,
     add_overlays,
     add_rows_of_lights,
     silhouette,
@@ -94,7 +94,7 @@ def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: i
             light = add_rows_of_lights(light, rng, camera.grey)
         elif night or not camera.clips:
             brightest = SUN if rng.random() < 0.15 or not camera.clips else 60
-            light = add_lamps(light, rng, 3 + side // 30, brightest, camera.grey)
+            light = add_bright_lights(light, rng, 3 + side // 30, brightest, camera.grey)
         elif beyond_white:
             light = add_highlights(light, rng)
         return gaussian_filter(light, lens) if lens else light
@@ -121,15 +121,15 @@ def take_shot(
     kind, camera = one_of(rng, kinds), camera or Camera.random(rng)
     exposure = _exposure(scenes, kind, camera, rng, fast_length(side + 2 * rim, 2))
     light = maybe_enlarge(exposure.light, min(exposure.blur.kernels, key=np.size), rng)
-    values = camera.developed(camera.sensed(light, rng))
+    values = camera.develop(camera.sense(light, rng))
     ideal = replace(camera, processing=camera.processing and replace(camera.processing, denoising=0))
-    sharp = ideal.developed(camera.response.values(exposure.sharp))
+    sharp = ideal.develop(camera.response.values(exposure.sharp))
     inner = np.s_[:, rim : rim + side, rim : rim + side]
     sharp, values = sharp[inner], values[inner]
     if rng.random() < 0.03:
         sharp, values = add_overlays(sharp, values, camera.grey, rng)
     blur = Blur(exposure.blur.kernels, exposure.blur.shares[inner])
-    return Shot(camera.stored(values, rng), sharp, blur, kind, camera)
+    return Shot(camera.store(values, rng), sharp, blur, kind, camera)
 
 
 def take_plain_shot(scenes: Scenes, rng: Generator, side: int, kinds: Mapping[str, float], rim: int = _RIM) -> Shot:
