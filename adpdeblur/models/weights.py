@@ -16,12 +16,12 @@ from adpdeblur.models.layers import Convolution
 
 Network = TypeVar("Network", bound=nn.Module)
 
-FORMAT_VERSION = 3  # a guide of version 2 lacks the parts that doubt, and version 1 has no shallow ones
+FORMAT_VERSION = 3  # for the earlier ones, see `upgrade_weights` in unrolled.py
 REMEDY = "give a file that `adpdeblur train` wrote"
 
 
 def write_tensors(path: Path, kind: str, tensors: dict[str, Tensor], notes: dict[str, str]) -> None:
-    """Writes the file whole or not at all."""
+    """Writes the file whole or not at all. `kind` says what it holds, and `notes` go into its metadata."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         partial.write_bytes(save(tensors, {**notes, "format": kind, "format_version": str(FORMAT_VERSION)}))
@@ -33,7 +33,7 @@ def write_tensors(path: Path, kind: str, tensors: dict[str, Tensor], notes: dict
 
 
 def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, str]]:
-    """Copies, since Windows cannot replace a file while a tensor maps it."""
+    """The tensors and the notes. The tensors are copies, since Windows cannot replace a file while one maps it."""
     if not path.is_file():
         raise InputError(f"{path}: no such file; {REMEDY}.")
     try:

@@ -251,7 +251,7 @@ class GuidedPrior(Prior):
             _load_network(self.settings, device)
 
     def follows_curve(self) -> bool:
-        return not self.settings.weights or _load_network(self.settings, torch.device("cpu")).doubt is not None
+        return not self.settings.weights or _load_network(self.settings, torch.device("cpu")).knows_tone_curves
 
     def for_refinement(self) -> Self:
         """On small windows the shallow guide saves nothing: its lower level takes several times the iterations."""

@@ -22,7 +22,7 @@ class Library(NamedTuple):
     held_out: Scenes
 
 
-def _levels(path: Path) -> list[np.ndarray]:
+def _read_levels(path: Path) -> list[np.ndarray]:
     """The picture at a few sizes, as 16-bit RGB. Shrinking removes a file's own blur, noise and compression."""
     picture = read_picture(path)
     pixels = picture.pages[0].pixels
@@ -30,9 +30,11 @@ def _levels(path: Path) -> list[np.ndarray]:
         return []
     planes = np.nan_to_num(pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., :1], posinf=0, neginf=0)
     low, high = (0.0, 255.0) if pixels.dtype == np.uint8 else (float(planes.min()), float(planes.max()))
-    factors = (
-        (2.5, 3.5, 5.5) if max(pixels.shape) > 2500 else (1.5, 2.2) if picture.format in _LOSSY else (1, 1, 1.4, 2)
-    )
+    factors: tuple[float, ...] = (1, 1, 1.4, 2)
+    if max(pixels.shape) > 2500:
+        factors = (2.5, 3.5, 5.5)
+    elif picture.format in _LOSSY:
+        factors = (1.5, 2.2)
     images = [Image.fromarray(plane.astype(np.float32)) for plane in planes.transpose(2, 0, 1)]
     levels = []
     for factor in factors:
@@ -56,7 +58,8 @@ def read_library(folder: Path, rng: Generator, report: Report, warnings: list[st
     for done, path in enumerate(paths):
         report(Progress("reading pictures", done, len(paths)))
         try:
-            if levels := _levels(path):
+            levels = _read_levels(path)
+            if levels:
                 pictures.append(levels)
             else:
                 warnings.append(f"{path}: too small or flat to train on; left out.")

@@ -15,7 +15,7 @@ from adpdeblur.models.weights import read_tensors, save_network, write_tensors
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.training.guide import guide_task
 from adpdeblur.training.library import Library, read_library
-from adpdeblur.training.optimisers import EVERY, Optimisers, Task, with_penalty
+from adpdeblur.training.optimisers import PENALTY_EVERY, Optimisers, Task, with_penalty
 from adpdeblur.training.plan import TrainingPlan
 
 _CHECKPOINT = "adpdeblur checkpoint"
@@ -25,36 +25,45 @@ def checkpoint_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.checkpoint")
 
 
+def _resume(task: Task, optimisers: Optimisers, output: Path, run: str) -> list[dict[str, float]]:
+    """Loads what an interrupted run has left, and returns its history. `run` is the choices that it must share."""
+    checkpoint = checkpoint_path(output)
+    if checkpoint.exists():
+        tensors, notes = read_tensors(checkpoint, _CHECKPOINT)
+        if notes["recipe"] != run:
+            raise InputError(f"{checkpoint}: made with {notes['recipe']}; give these, or drop --resume.")
+        optimisers.restore_moments(tensors)
+        weights = {name.removesuffix("/value"): value for name, value in tensors.items() if name.endswith("/value")}
+    elif output.exists():  # with the checkpoint, only the optimisers' moments were lost
+        weights, notes = read_tensors(output, task.kind)
+        if notes.get("recipe") != run:
+            return []
+    else:
+        return []
+    task.network.load_state_dict(task.upgrade(weights))
+    return json.loads(notes["history"])
+
+
 def fit(task: Task, output: Path, plan: TrainingPlan, report: Report) -> list[dict[str, float]]:
     """Writes the weights to `output` at every checkpoint, and returns the validation at each."""
     optimisers = Optimisers(task.network)
-    recipe = json.dumps({"steps": plan.steps, "seed": plan.seed, "learning_rate": plan.learning_rate} | task.variant)
-    history: list[dict[str, float]] = []
-    if plan.resume and checkpoint_path(output).exists():
-        tensors, notes = read_tensors(checkpoint_path(output), _CHECKPOINT)
-        if notes["recipe"] != recipe:
-            raise InputError(f"{checkpoint_path(output)}: made with {notes['recipe']}; give these, or drop --resume.")
-        optimisers.restore(tensors)
-        history = json.loads(notes["history"])
-    elif plan.resume and output.exists():  # with the checkpoint, only the optimisers' moments were lost
-        tensors, notes = read_tensors(output, task.kind)
-        if notes.get("recipe") == recipe:
-            task.network.load_state_dict(tensors)
-            history = json.loads(notes["history"])
+    run = json.dumps({"steps": plan.steps, "seed": plan.seed, "learning_rate": plan.learning_rate} | task.variant)
+    history = _resume(task, optimisers, output, run) if plan.resume else []
 
     last = history[-1] if history else {}
     started = time.process_time() - last.get("cpu_seconds", 0)
     for step in range(int(last.get("step", 0)) + 1, plan.steps + 1):
         progress = (step - 1) / plan.steps
-        # Each step has its own seed, so that a resumed run sees the same examples.
-        own = partial(task.loss, np.random.default_rng([plan.seed, step]), progress)
-        loss = own() if step % EVERY else with_penalty(task.network, own)
-        optimisers.step(loss, plan.learning_rate * min(1, step / min(100, plan.steps / 10), (1 - progress) / 0.8))
+        # Each step has its batch_loss seed, so that a resumed run sees the same examples.
+        batch_loss = partial(task.loss, np.random.default_rng([plan.seed, step]), progress)
+        loss = batch_loss() if step % PENALTY_EVERY else with_penalty(task.network, batch_loss)
+        warm_up, decay = step / min(100, plan.steps / 10), (1 - progress) / 0.8
+        optimisers.step(loss, plan.learning_rate * min(1, warm_up, decay))
         report(Progress("training", step, plan.steps, loss=loss.item()))
         if step % plan.checkpoint_every == 0 or step == plan.steps:
             with torch.no_grad():
                 history.append({"step": step, **task.validate(), "cpu_seconds": round(time.process_time() - started)})
-            notes = {"recipe": recipe, "history": json.dumps(history)}
+            notes = {"recipe": run, "history": json.dumps(history)}
             save_network(task.network, output, task.kind, notes)
             write_tensors(checkpoint_path(output), _CHECKPOINT, optimisers.tensors(), notes)
     checkpoint_path(output).unlink(missing_ok=True)

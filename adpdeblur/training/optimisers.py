@@ -1,4 +1,8 @@
-"""Muon for the convolutions inside the network, and AdamW for the rest."""
+"""What a step of training does: Muon for the inner convolutions, AdamW for the rest, and a penalty on dying units.
+
+At a high learning rate, the cheapest way to quieten a noisy block is to push its rectified units below zero. They then
+get no gradient and never return, even when the rate has fallen. Left alone, most units of the coarse blocks end so.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,16 +15,16 @@ from torch.nn import functional
 
 from adpdeblur.models.layers import Block, Convolution, fast_dtype
 
-# --- What the training loop needs to know of a network.
+_MOMENTUM, _DECAY = 0.95, 0.05
+_NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # Jordan et al. 2024: five steps bring all singular values near 1
+_MISMATCH_RATE = 2.0  # the factor on the rate of the `MismatchGates`, which start at zero
 
-
-@dataclass(frozen=True)
-class Task:
-    network: nn.Module
-    kind: str  # of its weights file
-    loss: Callable[[Generator, float], Tensor]  # on a random batch, at this share of the run
-    validate: Callable[[], dict[str, float]]
-    variant: dict[str, Any] = field(default_factory=dict)  # what a checkpoint must share with the run, beside the plan
+_LEAST, _DEAD = 0.12, 0.005  # fractions of the places at which a unit is active
+_SIDE = 10  # of the part of each example that is looked at
+_WEIGHT, PENALTY_EVERY = (
+    0.2,
+    4,
+)  # the penalty's, and the steps between: watching the units takes up to a fifth of a step
 
 
 def in_mixed_precision(network: nn.Module, *inputs: Tensor | bool) -> list[Tensor]:
@@ -30,17 +34,7 @@ def in_mixed_precision(network: nn.Module, *inputs: Tensor | bool) -> list[Tenso
         return [each.float() for each in network(*inputs)]
 
 
-# --- Keeps rectified units alive.
-#
-# At a high learning rate, the cheapest way to quieten a noisy block is to push its units below zero. They then get no
-# gradient and never return, even when the rate has fallen. Left alone, most units of the coarse blocks end that way.
-
-_LEAST, _DEAD = 0.12, 0.005  # shares of the places at which a unit is active
-_SIDE = 10  # of the part of each example that is looked at
-_WEIGHT, EVERY = 0.2, 4  # steps: watching the units takes up to a fifth of a step
-
-
-def _unrectified(layer: Convolution, x: Tensor) -> Tensor:
+def _preactivations(layer: Convolution, x: Tensor) -> Tensor:
     """(units, places), each place divided by its root mean square."""
     top, left = (max(side - _SIDE, 0) // 2 for side in x.shape[2:])
     part = x.detach()[..., top : top + _SIDE, left : left + _SIDE].float()
@@ -50,11 +44,12 @@ def _unrectified(layer: Convolution, x: Tensor) -> Tensor:
     return values * (values.detach().square().mean(0) + 1e-9).rsqrt()
 
 
-def _watched(network: nn.Module, loss: Callable[[], Tensor]) -> tuple[Tensor, list[tuple[Block, Tensor]]]:
+def _watch_blocks(network: nn.Module, loss: Callable[[], Tensor]) -> tuple[Tensor, list[tuple[Block, Tensor]]]:
+    """Computes the loss, and gives with it the preactivations of every residual block that ran."""
     blocks = {module.first: module for module in network.modules() if isinstance(module, Block)}
     seen: list[tuple[Block, Tensor]] = []
     hooks = [
-        first.register_forward_pre_hook(lambda layer, x: seen.append((blocks[layer], _unrectified(layer, x[0]))))
+        first.register_forward_pre_hook(lambda layer, x: seen.append((blocks[layer], _preactivations(layer, x[0]))))
         for first in blocks
     ]
     try:
@@ -70,7 +65,7 @@ def _activity(values: Tensor) -> Tensor:
 
 def with_penalty(network: nn.Module, loss: Callable[[], Tensor]) -> Tensor:
     """The loss, with a gradient that also lifts the units which are seldom active while it is computed."""
-    total, seen = _watched(network, loss)
+    total, seen = _watch_blocks(network, loss)
     for _, values in seen:
         lift = ((1 - _activity(values) / _LEAST).clamp(min=0) * values.mean(1)).mean()
         total = total - _WEIGHT * (lift - lift.detach())
@@ -81,21 +76,14 @@ def with_penalty(network: nn.Module, loss: Callable[[], Tensor]) -> Tensor:
 def revive(network: nn.Module, loss: Callable[[], Tensor]) -> None:
     """Gives the units that are dead during `loss` new inputs and no outputs. That changes next to nothing."""
     generator = torch.Generator().manual_seed(0)
-    for block, values in _watched(network, loss)[1]:
+    for block, values in _watch_blocks(network, loss)[1]:
         dead, first = _activity(values) < _DEAD, block.first
         first.weight[dead] = first.spread * torch.randn(first.weight[dead].shape, generator=generator)
         first.bias[dead] = 0
         block.second.taps()[..., dead] = 0
 
 
-# --- Muon for the convolutions inside the network, and AdamW for the rest.
-
-_MOMENTUM, _DECAY = 0.95, 0.05
-_NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # Jordan et al. 2024: five steps bring all singular values near 1
-_MISMATCH_RATE = 2.0  # those parts start at zero
-
-
-def _orthogonalised(matrix: Tensor) -> Tensor:
+def _orthogonalise(matrix: Tensor) -> Tensor:
     """In float32. torch's own Muon uses bfloat16, which takes longer than the gradient on most CPUs."""
     tall = matrix.shape[0] > matrix.shape[1]
     x = (matrix.T if tall else matrix) / matrix.norm().clamp(min=1e-7)
@@ -116,22 +104,26 @@ class Optimisers:
         }
         rest = {name: p for name, p in self.parameters.items() if name not in self.momenta}
         groups = [
-            {"params": [p for name, p in rest.items() if name.startswith("doubt.") == gated], "share": share}
-            for gated, share in ((False, 0.5), (True, _MISMATCH_RATE))
+            {"params": [p for name, p in rest.items() if not name.startswith("doubt.")], "factor": 0.5},
+            {"params": [p for name, p in rest.items() if name.startswith("doubt.")], "factor": _MISMATCH_RATE},
         ]
         self.adam = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0)
 
     def step(self, loss: Tensor, rate: float) -> None:
+        """One step at this learning rate, unless the gradient is not finite."""
         loss.backward()
         if torch.nn.utils.clip_grad_norm_(self.parameters.values(), 1.0).isfinite():
             for group in self.adam.param_groups:
-                group["lr"] = rate * group["share"]
+                group["lr"] = rate * group["factor"]
             self.adam.step()
             for name, momentum in self.momenta.items():
-                if (gradient := self.parameters[name].grad) is not None:
-                    update = _orthogonalised(gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM))
-                    size = 0.2 * max(update.shape) ** 0.5  # that of AdamW's steps
-                    self.parameters[name].detach().mul_(1 - rate * _DECAY).sub_(update, alpha=rate * size)
+                weight = self.parameters[name]
+                if weight.grad is None:
+                    continue
+                momentum.lerp_(weight.grad, 1 - _MOMENTUM)
+                update = _orthogonalise(weight.grad.lerp(momentum, _MOMENTUM))  # Nesterov's
+                size = 0.2 * max(update.shape) ** 0.5  # that of AdamW's steps
+                weight.detach().mul_(1 - rate * _DECAY).sub_(update, alpha=rate * size)
         for parameter in self.parameters.values():
             parameter.grad = None
 
@@ -143,13 +135,23 @@ class Optimisers:
             tensors |= {f"{name}/{key}": value for key, value in state.items()}
         return tensors
 
-    def restore(self, tensors: dict[str, Tensor]) -> None:
-        """Parameters that an older checkpoint lacks stay as they are."""
+    def restore_moments(self, tensors: dict[str, Tensor]) -> None:
+        """From what `tensors` gave."""
         for label, value in tensors.items():
             name, key = label.split("/")
-            if key == "value":
-                self.parameters[name].detach().copy_(value)
-            elif key == "momentum_buffer":
+            if key == "momentum_buffer":
                 self.momenta[name].copy_(value)
-            else:
+            elif key != "value":
                 self.adam.state[self.parameters[name]][key] = value.clone()
+
+
+@dataclass(frozen=True)
+class Task:
+    """What the training loop needs to know of a network."""
+
+    network: nn.Module
+    kind: str  # of its weights file
+    loss: Callable[[Generator, float], Tensor]  # on a random batch, at this fraction of the run
+    validate: Callable[[], dict[str, float]]
+    variant: dict[str, Any] = field(default_factory=dict)  # what a checkpoint must share with the run, beside the plan
+    upgrade: Callable[[dict[str, Tensor]], dict[str, Tensor]] = dict  # stored weights, to those of today's network

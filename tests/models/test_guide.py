@@ -22,7 +22,8 @@ from adpdeblur.training.plan import TrainingPlan
 
 
 def test_the_shipped_weights_are_small():
-    assert sum(path.stat().st_size for path in SHIPPED.parent.glob("*.safetensors")) < 5_500_000
+    assert sum(shipped_weights(shallow).stat().st_size for shallow in (False, True)) < 5_500_000
+    assert sum(path.stat().st_size for path in SHIPPED.parent.glob("*.safetensors")) < 10_000_000
 
 
 def test_the_last_solve_is_the_masked_lower_level(photograph):

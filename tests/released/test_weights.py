@@ -4,11 +4,14 @@ import json
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from safetensors.numpy import load_file, save_file
 from skimage import data
 
 import adpdeblur
+from adpdeblur.models.data_step import PeriodicSolver
+from adpdeblur.models.unrolled import read_network, shipped_weights
 
 
 def old_tensors(stages):
@@ -25,45 +28,52 @@ def old_tensors(stages):
     return tensors
 
 
-def restored(folder, version, stages, guide):
-    notes = {"format": "adpdeblur guide", "format_version": str(version)}
-    save_file(old_tensors(stages), folder / "old.safetensors", notes)
-    options = {"method": "fixed", "noise": 0.01, "precision": "float32", "alpha": 1e-4, "guide": guide, **TRUSTING}
-    picture = data.chelsea()[100:132, 150:182] / 255
-    return adpdeblur.deblur(picture, "gaussian:0.8", weights=folder / "old.safetensors", **options).image[8::8, 12, 1]
+def mismatch_tensors(stages):
+    layers = {f"clues.{at}": (48, 108) for at in range(stages)} | {f"gates.{at}": (12, 48) for at in range(stages)}
+    rng = np.random.RandomState(1)
+    tensors = {"doubt.to_hidden": rng.normal(0, 0.1, (2, 96)).astype(np.float32)}
+    for name, shape in (layers | {"early_gates": (12, 48)}).items():
+        tensors[f"doubt.{name}.weight"] = rng.normal(0, 0.3 / shape[1] ** 0.5, shape).astype(np.float16)
+        tensors[f"doubt.{name}.bias"] = np.full(shape[0], 1, np.float32)
+    return tensors
 
 
-TRUSTING = {"guard": False}
+def write_weights(folder, version, stages):
+    tensors = old_tensors(stages) | (mismatch_tensors(stages) if version == 3 else {})
+    save_file(tensors, folder / "old.safetensors", {"format": "adpdeblur guide", "format_version": str(version)})
+    return folder / "old.safetensors"
+
+
+def restored(weights, guide):
+    """Under a kernel of over 11 px. For shorter ones, 0.3 guessed the border in another way."""
+    options = {"method": "fixed", "noise": 0.01, "precision": "float32", "alpha": 1e-4, "guard": False}
+    picture = data.chelsea()[100:148, 150:198] / 255
+    return adpdeblur.deblur(picture, "motion:15@20", weights=weights, guide=guide, **options).image[8::12, 12, 1]
 
 
 @pytest.mark.parametrize(
     ("version", "stages", "guide", "released"),
     [
-        (1, 6, "deep", [0.43299, 0.30655, 0.31889]),
-        (2, 6, "shallow", [0.42097, 0.31057, 0.31995]),
-        (2, 2, "deep", [0.42539, 0.31983, 0.3217]),
+        (1, 6, "deep", [0.19685, 0.07136, 0.5103, -0.11087]),
+        (2, 6, "shallow", [0.2023, 0.10486, 0.60997, -0.01084]),
+        (2, 2, "deep", [0.22778, 0.13036, 0.58858, 0.01452]),
+        (3, 6, "deep", [0.25413, 0.09864, 0.54941, -0.09644]),
+        (3, 2, "deep", [0.24453, 0.1512, 0.59216, 0.02666]),
     ],
 )
-def test_old_weights_give_the_picture_that_they_gave(tmp_path, version, stages, guide, released):
-    assert restored(tmp_path, version, stages, guide) == pytest.approx(released, abs=3e-4)
+def test_old_weights_give_the_picture_that_release_0_3_gave(tmp_path, version, stages, guide, released):
+    assert restored(write_weights(tmp_path, version, stages), guide) == pytest.approx(released, abs=3e-4)
 
 
-def restored_with_doubt(folder, stages):
-    layers = {f"clues.{at}": (48, 108) for at in range(stages)} | {f"gates.{at}": (12, 48) for at in range(stages)}
-    rng, tensors = np.random.RandomState(1), old_tensors(stages)
-    tensors["doubt.to_hidden"] = rng.normal(0, 0.1, (2, 96)).astype(np.float32)
-    for name, shape in (layers | {"early_gates": (12, 48)}).items():
-        tensors[f"doubt.{name}.weight"] = rng.normal(0, 0.3 / shape[1] ** 0.5, shape).astype(np.float16)
-        tensors[f"doubt.{name}.bias"] = np.full(shape[0], 1, np.float32)
-    save_file(tensors, folder / "old.safetensors", {"format": "adpdeblur guide", "format_version": "3"})
-    options = {"method": "fixed", "noise": 0.01, "precision": "float32", "alpha": 1e-4, **TRUSTING}
-    picture = data.chelsea()[100:132, 150:182] / 255
-    return adpdeblur.deblur(picture, "gaussian:0.8", weights=folder / "old.safetensors", **options).image[8::8, 12, 1]
-
-
-@pytest.mark.parametrize(("stages", "released"), [(6, [0.49164, 0.30353, 0.33083]), (2, [0.43746, 0.33134, 0.33714])])
-def test_weights_that_doubt_give_the_picture_that_they_gave(tmp_path, stages, released):
-    assert restored_with_doubt(tmp_path, stages) == pytest.approx(released, abs=3e-4)
+@pytest.mark.parametrize("stages", [2, 6])
+def test_the_gates_that_old_weights_lacked_stay_shut_unless_they_are_to_learn(tmp_path, stages):
+    path = write_weights(tmp_path, 2, stages)
+    solver = PeriodicSolver(torch.linspace(0, 1, 256).view(1, 1, 16, 16), torch.ones(1, 1, 16, 9) + 0j)
+    for to_train in False, True:
+        network = read_network(path, to_train)
+        [guide] = network(solver, torch.zeros(1, 34), network.exits[-1:], torch.float32)
+        assert (guide.trust == 1).all() == (guide.unblurred == 0).all() == (not to_train)
+        assert not network.knows_tone_curves and read_network(shipped_weights(stages == 2)).knows_tone_curves
 
 
 @pytest.mark.parametrize("version", ["1", "2", "3"])
