@@ -75,7 +75,7 @@ STAND_INS = {
     **dict.fromkeys(["star.tif", "psf.tif"], point),
     **dict.fromkeys(["chelsea.png", "coffee.png", "rocket.png"], lambda path: shutil.copy(SAMPLES / path.name, path)),
     "cells.tif": lambda path: shutil.copy(SAMPLES / "stacks/tissue.tif", path),
-    "doubting.safetensors": lambda path: shutil.copy(SHIPPED, path),
+    "start.safetensors": lambda path: shutil.copy(SHIPPED, path),
     "earlier.safetensors": lambda path: shutil.copy(JUDGE, path),
     "clip.mp4": clip,
     "beads.tif": beads,

@@ -119,7 +119,11 @@ def polish_kernel(kernel: Tensor, patches: Patches, spectra: Spectra) -> Tensor:
 
 
 def minimise(loss: Callable[[Tensor], Tensor], start: Tensor, evaluations: int, first_step: float) -> Tensor:
-    """L-BFGS from a vector, with so many evaluations of the loss. The first step has the length `first_step`."""
+    """L-BFGS from a vector, with so many evaluations of the loss. The first step has the length `first_step`.
+
+    SciPy's L-BFGS-B gets as far with as many, but checks that budget only between line searches, and takes 0.3 s to
+    import, which is a tenth of a small search. `torch.optim` imports the compiler, which takes seconds.
+    """
 
     def evaluate(point: Tensor) -> tuple[float, Tensor]:
         with torch.enable_grad():
@@ -127,7 +131,8 @@ def minimise(loss: Callable[[Tensor], Tensor], start: Tensor, evaluations: int, 
             value = loss(point)
             return value.item(), torch.autograd.grad(value, point)[0]
 
-    point, (value, gradient) = start, evaluate(start)
+    point = start
+    value, gradient = evaluate(point)
     pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=10)
     step = -first_step * gradient / (gradient.norm() + 1e-20)
     for _ in range(evaluations - 1):
