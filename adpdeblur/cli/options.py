@@ -175,7 +175,7 @@ def _settings_in(*panels: str) -> list[Parameter]:
 
 
 _DEPTH = "Bits a sample in the result; 32 is --float. Default: the input's."
-_CANDIDATE = "With --reuse: take the Nth of that run's candidates."
+_CANDIDATE = "Take the Nth candidate of the search, or of the run in --reuse. 0 is its own choice."
 
 # What says how one picture is restored.
 RESTORE_OPTIONS = (
@@ -184,7 +184,7 @@ RESTORE_OPTIONS = (
     _text("region", "X,Y,W,H", MAIN_PANEL, "Restore just this part, as a trial."),
     _file("mask", MAIN_PANEL, "Its black places are left alone."),
     _file("reuse", STEERING_PANEL, "An earlier run's metrics: takes its blur, with no search and no learning."),
-    keyword("candidate", Annotated[int | None, option(min=1, metavar="N", panel=STEERING_PANEL, help=_CANDIDATE)]),
+    keyword("candidate", Annotated[int | None, option(min=0, metavar="N", panel=STEERING_PANEL, help=_CANDIDATE)]),
     _text("find_in", "X,Y,W,H", STEERING_PANEL, "Measure the blur here, and restore the whole picture."),
     _text(
         "only", "X,Y,W,H", STEERING_PANEL, "Find and undo the blur here alone. Or a picture, whose greys are shares."

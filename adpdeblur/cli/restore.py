@@ -74,7 +74,7 @@ _METHODS = (
 )
 
 # The options of `deblur` that the other commands share.
-_FOR_VIEW = ("out_dir", "format", "force", "recursive", "preset", "vary", "voxel", "float", "threads")
+_FOR_VIEW = ("out_dir", "format", "force", "recursive", "preset", "vary", "volume", "voxel", "float", "threads")
 _FOR_STACK = (
     "output", "out_dir", "format", "force", "preset", "smooth", "amount", "region",
     "noise", "linear", "float", "depth", "config", "method", "guard", "device", "threads",
@@ -162,30 +162,38 @@ def view(
 ) -> None:
     """Sort, try and export pictures on a page in your browser.
 
-    INPUT is a picture or a folder of them. Ctrl-C ends it.
+    INPUT is a picture, a folder of them, or a 1D signal. Ctrl-C ends it.
     """
-    import webbrowser
-
     from adpdeblur.jobs.plan import Destination, parse_request
-    from adpdeblur.view.serving import page_of, served
+    from adpdeblur.jobs.process import import_torch
+
+    import_torch()
+    from adpdeblur.view.server import serve
+    from adpdeblur.view.session import Session
 
     settings, options = combine_options(context)
+    request = parse_request("deblur", settings, options)
     destination = Destination(out_dir=options["out_dir"], recursive=options["recursive"], force=options["force"])
-    given = {name: value for name in ("kernel", *_FOR_VIEW) if name != "recursive" and (value := context.params[name])}
-    words = [
-        word
-        for name, value in given.items()
-        for word in (f"--{name.replace('_', '-')}", *[str(value)] * (value is not True))
-    ]
-    with served(
-        page_of(options["inputs"], parse_request("deblur", settings, options), destination, words, print_note), port
-    ) as address:
-        print_result(address)
+    session = Session(options["inputs"], request, destination, _flags_for_one_input(context), print_note)
+    with serve(session, port) as server:
+        print_result(server.address)
         print_note("Ctrl-C ends it")
-        if not no_open:
-            webbrowser.open(address)
+        if not no_open and not server.open_browser():
+            print_note("no browser could be started; open the address yourself")
         while True:
             time.sleep(1)
+
+
+def _flags_for_one_input(context: typer.Context) -> list[str]:
+    """The options of `view` as `deblur` takes them, but for those that say where the results go."""
+    words = []
+    for name in ("kernel", *_FOR_VIEW):
+        value = context.params[name]
+        if value and name not in ("recursive", "out_dir"):
+            words.append(f"--{name.replace('_', '-')}")
+            if value is not True:
+                words.append(str(value))
+    return words
 
 
 @app.command(cls=Command, epilog=_STACK_EXAMPLES)

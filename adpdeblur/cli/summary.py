@@ -1,6 +1,5 @@
 """Each command's record in plain words: what was found, how sure that is, and what to try next."""
 
-import shlex
 import sys
 from collections import Counter
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import typer
 
 from adpdeblur.cli.display import is_terminal
+from adpdeblur.jobs.process import quote_for_shell
 from adpdeblur.jobs.record import OUTCOMES, Record, describe_gain, outcome_of
 
 GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
@@ -30,7 +30,7 @@ def of_restoration(record: Record) -> list[str]:
         return [f"{record['input']}: skipped, as {reason}"]
     details = [
         _found_blur(record),
-        describe_gain(record),
+        describe_gain(record, record["settings"]["amount"]),
         *_measurements(record),
         _lens_hint(record),
         _reuse_hint(record),
@@ -74,7 +74,7 @@ def _change(record: Record, score: str, form: str) -> str:
 def _side_file(record: Record, ending: str) -> str | None:
     """The result's file with this ending, quoted for a shell."""
     names = [name for name in record["files"] if name.endswith(ending)]
-    return shlex.quote(str(Path(record["output"]).with_name(names[0]))) if names else None
+    return quote_for_shell(str(Path(record["output"]).with_name(names[0]))) if names else None
 
 
 def _lens_hint(record: Record) -> str | None:
@@ -97,7 +97,9 @@ def _reuse_hint(record: Record) -> str | None:
             break
     if not options:
         return None
-    places = [f"--{name} {shlex.quote(record['settings'][name])}" for name in _PLACES if record["settings"].get(name)]
+    places = [
+        f"--{name} {quote_for_shell(record['settings'][name])}" for name in _PLACES if record["settings"].get(name)
+    ]
     again = " ".join([f"--reuse {metrics}", *places])
     return f"to change it without a new search: {again} and {' or '.join(options)}"
 
@@ -109,7 +111,7 @@ def of_stack(record: Record) -> list[str]:
     for number, frame in enumerate(frames, 1):
         remark = "  (the sharpest)" if number == record["reference_frame"] else ""
         lines.append(f"  {frame['weight']:4.0%}  {frame['input']}{remark}")
-    gain = describe_gain(record)
+    gain = describe_gain(record, record["settings"]["amount"])
     if gain:
         lines.append(f"  {gain.replace('the input', 'the sharpest frame')}")
     return lines

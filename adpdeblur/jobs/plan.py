@@ -41,7 +41,7 @@ class Request:
     floats: bool = False
     depth: int | None = None
     reuse: Path | None = None  # no aid: it is read before any result is written, so the result may replace it
-    candidate: int | None = None
+    candidate: int | None = None  # from 1; 0 is the one that the search chose
     find_in: Region | None = None
     only: Region | Path | None = None
 
@@ -97,8 +97,8 @@ def parse_request(command: str, settings: Settings, options: Mapping[str, Any]) 
     """The request in a command's options, which are given by their names."""
     if settings.weights and is_pipe(Path(settings.weights)):
         raise InputError(f"--weights {settings.weights}: is a pipe, and weights are read from disk; name the file")
-    if options.get("candidate") and not options.get("reuse"):
-        raise InputError("--candidate counts those of an earlier run; name its metrics with --reuse")
+    if options.get("candidate") is not None and settings.operator == "matrix":
+        raise InputError("--candidate takes a kernel, and --operator matrix has none; leave one of them out")
     if options.get("depth") not in (None, 8, 16, 32):
         raise InputError(f"--depth is {options['depth']}: give 8, 16 or 32")
     if options.get("float") and options.get("depth") not in (None, 32):
@@ -154,9 +154,17 @@ class Job:
 
 
 def plan_jobs(
-    named: Sequence[Path], request: Request, destination: Destination, note: Callable[[str], None]
+    named: Sequence[Path],
+    request: Request,
+    destination: Destination,
+    note: Callable[[str], None],
+    *,
+    probe: bool = True,
 ) -> list[Job]:
-    """One job for each input, in order. InputError means that the call itself is wrong."""
+    """One job for each input, in order. InputError means that the call itself is wrong.
+
+    With `probe`, it is also wrong if a folder for results cannot be written.
+    """
     request = replace(request, format=requested_format(destination.output, request.format))
     request, earlier = _with_earlier(request)
     inputs = _inputs(named, request, destination, note)
@@ -192,7 +200,8 @@ def plan_jobs(
     protected = InputFiles([*sources, *aids])
     policies = {}
     for folder in dict.fromkeys(paths.folder for paths in wanted):
-        check_writable_folder(folder)
+        if probe:
+            check_writable_folder(folder)
         policies[folder] = OverwritePolicy(protected.in_folder(folder), destination.force)
     jobs = []
     for plain, paths in zip(wanted, wanted if destination.output else resolve_clashes(wanted), strict=True):
@@ -209,7 +218,7 @@ def _with_earlier(request: Request) -> tuple[Request, Earlier | None]:
     """Reads the run that `--reuse` names. Metrics without `reusable` give only their kernel, to the request."""
     if request.reuse is None:
         return request, None
-    earlier = read_earlier(request.reuse, request.candidate)
+    earlier = read_earlier(request.reuse, request.candidate or None)
     if earlier.reusable is None:
         settings = replace(request.settings, method="fixed", search=False, volume=earlier.is_volume)
         return replace(request, kernel=earlier.kernel, settings=settings, reuse=None, candidate=None), None

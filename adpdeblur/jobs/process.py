@@ -6,6 +6,7 @@ Library calls never use it, and it imports nothing heavy.
 import errno
 import gc
 import importlib
+import shlex
 import signal
 import sys
 import threading
@@ -84,6 +85,15 @@ def writing_to_stdout() -> Iterator[None]:
         if isinstance(error, BrokenPipeError) or (sys.platform == "win32" and error.errno == errno.EINVAL):
             raise Stopped(SIGPIPE) from error
         raise OSError(error.errno, error.strerror, "standard output") from error
+
+
+def quote_for_shell(word: str) -> str:
+    """As it is typed into this system's shell: `cmd` on Windows, and a POSIX shell elsewhere."""
+    if sys.platform == "win32":
+        import mslex
+
+        return mslex.quote(word)
+    return shlex.quote(word)
 
 
 def _call_glibc(name: str, *arguments: int) -> None:

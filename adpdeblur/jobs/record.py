@@ -130,8 +130,11 @@ def outcome_of(record: Record) -> str:
     return "sharpened"
 
 
-def describe_gain(record: Record) -> str | None:
-    """What the judge expects of the result, in words. None if it was not judged."""
+def describe_gain(record: Record, strength: float) -> str | None:
+    """What the judge expects of the result, in words. None if it was not judged.
+
+    The judge sees the restoration before `--strength` blends it with the input, so it speaks of no other strength.
+    """
     if record["expected_gain"] is None:
         return None
     if not record["confidence"]:
@@ -139,4 +142,5 @@ def describe_gain(record: Record) -> str | None:
             return "it is sharp already, and comes back as it was"
         return "the picture comes back as it was"
     chance = "almost certainly" if record["confidence"] > _CERTAIN else f"{record['confidence']:.0%} likely to be"
-    return f"{chance} better than the input; the expected gain is {record['expected_gain']:.1f} dB"
+    words = f"{chance} better than the input; the expected gain is {record['expected_gain']:.1f} dB"
+    return words if strength == 1 else f"at strength 100%: {words}; {strength:.0%} is not judged"

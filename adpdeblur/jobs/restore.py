@@ -14,6 +14,7 @@ import numpy as np
 
 from adpdeblur.formats import Page, Picture
 from adpdeblur.formats.header import Header, read_header
+from adpdeblur.jobs.inputs.config import Earlier
 from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
 from adpdeblur.jobs.inputs.pictures import Framed, framed, in_depth, read_and_load_engine
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from adpdeblur.restore.areas import Areas
 
 _PARTS_FOR_NOISE = 4  # are looked at, to choose the noise model of a file that does not say what took it
+_SEARCH_SHARE = 0.4  # of the time, roughly
 
 
 def run_job(job: Job, report: Report = silent) -> Record:
@@ -81,6 +83,15 @@ def _skip_existing(job: Job) -> Record | None:
     output = job.paths.folder / earlier["files"][0]
     if not output.is_file():
         return None
+    changed = changed_options(job, earlier)
+    if "region" in changed:  # a trial on a crop is not the result
+        return None
+    warnings = [f"kept an earlier result that was made with another {', '.join(changed)}"] if changed else []
+    return earlier | {"status": "skipped", "warnings": warnings, "input": str(job.paths.source), "output": str(output)}
+
+
+def changed_options(job: Job, earlier: Record) -> list[str]:
+    """The options that bear on the result, and in which the job differs from the run that left these metrics."""
     asked = job.request.recorded_settings()
     # An option that an earlier release did not have counts as left out.
     used = Request(job.request.command, Settings()).recorded_settings() | located_settings(earlier, job.paths.metrics)
@@ -88,10 +99,7 @@ def _skip_existing(job: Job) -> Record | None:
     changed = [key for key in changed if key not in ("device", "threads")]
     if job.mask and "mask" not in changed and job.mask.facts != earlier.get("mask"):
         changed.append("mask")
-    if "region" in changed:  # a trial on a crop is not the result
-        return None
-    warnings = [f"kept an earlier result that was made with another {', '.join(changed)}"] if changed else []
-    return earlier | {"status": "skipped", "warnings": warnings, "input": str(job.paths.source), "output": str(output)}
+    return changed
 
 
 def _is_untouched(source: Picture, result: Picture) -> bool:
@@ -216,12 +224,14 @@ def restore_part(
     from adpdeblur.pipeline import Psf, keep_blur, restore
     from adpdeblur.restore.stored import Source, load_run
 
+    if job.request.candidate is not None and not job.earlier:
+        return _search_and_restore(job, whole, frame, part, index, header, report)
     request, page, settings = job.request, frame.picture.pages[part.page], job.request.settings
     source = Source.of(part.of(whole), page.metadata.turn)
     warnings: list[str] = []
     psf: Psf = part.blur_in(frame.picture)
     if job.earlier:
-        psf = earlier = load_run(job.earlier.reusable, index).choose(request.candidate)
+        psf = earlier = load_run(job.earlier.reusable, index).choose(request.candidate or None)
         has_its_name = job.earlier.input_name == job.paths.source.name
         is_own = earlier.source.checksum == source.checksum if earlier.source else has_its_name
         if not is_own:
@@ -246,6 +256,45 @@ def restore_part(
     )
     result.metrics["warnings"][:0] = warnings
     return result
+
+
+def measure_part(
+    job: Job, whole: Picture, frame: Framed, part: Part, index: int, header: Header, report: Report
+) -> Record:
+    """The metrics of a run that finds and refines the blur at the usual smoothness, and restores nothing.
+
+    A job with an earlier run searches no more, and only calibrates its candidate.
+    """
+    settings = replace(job.request.settings, amount=0, smooth=1.0)
+    request = replace(job.request, settings=settings, candidate=job.request.candidate if job.earlier else None)
+    return restore_part(replace(job, request=request), whole, frame, part, index, header, report).metrics
+
+
+def with_measured(job: Job, measured: Record) -> Job:
+    """The job as with `--reuse`, for metrics of one part."""
+    return replace(job, earlier=Earlier(measured["reusable"], None))
+
+
+def _search_and_restore(
+    job: Job, whole: Picture, frame: Framed, part: Part, index: int, header: Header, report: Report
+) -> Result:
+    """`--candidate` without `--reuse`: as two calls, of which the second reuses the first."""
+    measured = measure_part(job, whole, frame, part, index, header, report_within(report, 0, _SEARCH_SHARE))
+    job = with_measured(job, measured)
+    result = restore_part(job, whole, frame, part, index, header, report_within(report, _SEARCH_SHARE, 1))
+    if not job.request.candidate:  # the search's warnings are about its own choice
+        result.metrics["warnings"] = list(dict.fromkeys(measured["warnings"] + result.metrics["warnings"]))
+    return result
+
+
+def report_within(report: Report, start: float, end: float) -> Report:
+    """For a run that fills this stretch of a longer one's bar."""
+
+    def scaled(progress: Progress) -> None:
+        share = None if progress.share is None else start + (end - start) * progress.share
+        report(replace(progress, share=share))
+
+    return scaled
 
 
 def restore_parts(job: Job, whole: Picture, frame: Framed, parts: list[Part], report: Report) -> list[Result]:

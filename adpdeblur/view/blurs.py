@@ -1,50 +1,61 @@
-"""What the page shows of the blurs that were found."""
+"""What the page shows of the blurs that were found: their kernels, their words and their maps."""
 
 import numpy as np
 
+from adpdeblur.blind.candidates import Candidate
 from adpdeblur.jobs.record import Record
 from adpdeblur.kernels import describe, kernel_picture
+from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.preview import field_picture, width_map
-from adpdeblur.view.showing import data_url
+from adpdeblur.observation.layout import kernel_array
+from adpdeblur.restore.stored import load_run
+from adpdeblur.view.planes import data_url
 
 _RUNNERS_UP = 3
-_COLOURS = np.array([(40, 60, 160, 0), (60, 150, 220, 150), (250, 210, 80, 170), (240, 80, 60, 190)])
+# RGBA from the shortest blur of a map to its longest, as `#legend` in style.css has them.
+_COLOURS = np.array([(70, 40, 140, 40), (40, 130, 170, 110), (90, 200, 100, 130), (250, 230, 40, 150)])
 
 
-def blurs_of(record: Record, size: tuple[int, int]) -> list[Record]:
-    """The chosen one, then the runners-up, each with its kernel and its map."""
-    from adpdeblur.blind.candidates import Candidate
-    from adpdeblur.observation.layout import kernel_array
-    from adpdeblur.restore.stored import load_run
+def describe_blurs(measured: Record, *, with_runners_up: bool) -> list[Record]:
+    """The chosen blur of one part, then the best of the others."""
+    estimate = load_run(measured["reusable"]).estimate
+    blurs = [_describe(None, estimate.chosen)]
+    for number, candidate in enumerate(estimate.candidates if with_runners_up else [], 1):
+        if [candidate] != estimate.chosen and candidate.kind != "none" and len(blurs) <= _RUNNERS_UP:
+            blurs.append(_describe(number, [candidate]))
+    return blurs
 
-    estimate = load_run(record["reusable"]).estimate
 
-    def shown(number: int | None, own: list[Candidate]) -> Record:
-        first, field = own[0], next((each.field for each in own if each.field), None)
-        kernel = kernel_array(first.blur.kernel)
-        kernel = kernel[..., None] if first.blur.kernel.dim() == 4 else kernel
-        lengths = (
-            width_map(field)
-            if field
-            else np.full((1, 1), describe(kernel)["extent"][-1 if kernel.ndim == 4 else 0] - 1)
-        )
-        longest, places = max(float(lengths.max()), 1), np.linspace(0, 1, len(_COLOURS))
-        colours = np.dstack([np.interp(lengths / longest, places, each) for each in _COLOURS.T]).astype(np.uint8)
-        words = [each.description.words if each.description else describe(kernel)["phrase"] for each in own]
-        is_row = first.field and first.field.layers is not None
-        return {
-            "candidate": number,
-            "words": "; in places ".join(words),
-            "expected_gain": first.expected_gain,
-            "kernel": data_url(field_picture(first.field) if first.field and is_row else kernel_picture(kernel)),
-            "map": data_url(colours),
-            "map_box": [*field.corner[::-1], *field.size[::-1]] if field else [0, 0, *size],
-            "longest": round(longest),
-        }
+def _describe(number: int | None, candidates: list[Candidate]) -> Record:
+    """`candidates` are one, or two that share the picture."""
+    first = candidates[0]
+    kernel = kernel_array(first.blur.kernel)
+    if first.blur.kernel.dim() == 4:  # a volume's needs an axis of channels, or it would pass for h×w×C
+        kernel = kernel[..., None]
+    words = [each.description.words if each.description else describe(kernel)["phrase"] for each in candidates]
+    fields = [each.field for each in candidates if each.field]
+    layered = first.field if first.field and first.field.layers is not None else None
+    return {
+        "candidate": number,
+        "words": "; in places ".join(words),
+        "expected_gain": first.expected_gain,
+        "kernel": data_url(field_picture(layered) if layered else kernel_picture(kernel)),
+        "map": _map_of(fields[0]) if fields else None,
+    }
 
-    others = [
-        (at, each)
-        for at, each in enumerate(estimate.candidates, 1)
-        if [each] != estimate.chosen and each.kind != "none"
-    ]
-    return [shown(None, estimate.chosen), *(shown(at, [each]) for at, each in others[:_RUNNERS_UP])]
+
+def _map_of(field: KernelField) -> Record | None:
+    """The blur's length at each place, in colours that span its own range. None if that is under a pixel."""
+    lengths = width_map(field)
+    shortest, longest = float(lengths.min()), float(lengths.max())
+    if longest - shortest < 1:
+        return None
+    shares = (lengths - shortest) / (longest - shortest)
+    stops = np.linspace(0, 1, len(_COLOURS))
+    colours = np.dstack([np.interp(shares, stops, channel) for channel in _COLOURS.T])
+    return {
+        "image": data_url(colours.astype(np.uint8)),
+        "box": [*field.corner[::-1], *field.size[::-1]],
+        "shortest": round(shortest),
+        "longest": round(longest),
+    }

@@ -1,110 +1,228 @@
-"""Finding a picture's blur once, and restoring a box of it under any choices."""
+"""Finding the blur of a picture's part once, and restoring a box of it under any choices."""
 
 import math
-from dataclasses import replace
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
-import msgspec
 import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture
-from adpdeblur.jobs.inputs.config import Earlier
+from adpdeblur.formats.header import Header
+from adpdeblur.jobs.inputs.parts import Part
 from adpdeblur.jobs.inputs.pictures import Framed, framed
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.record import Record
-from adpdeblur.jobs.restore import merge_metrics, read_shared_header, restore_part, restore_parts, split_into_parts
+from adpdeblur.jobs.restore import measure_part, read_shared_header, restore_part, split_into_parts, with_measured
 from adpdeblur.progress import Report
-from adpdeblur.view.choices import Choices
-from adpdeblur.view.shoot import Shoot
+from adpdeblur.restore.result import Result
+from adpdeblur.restore.stored import load_run
+from adpdeblur.restore.tiling import margin
+from adpdeblur.view.planes import Plane, sample_of
+from adpdeblur.view.shoot import Entry
+from adpdeblur.view.state import Choices
+from adpdeblur.view.worker import Worker
 
-_WHOLE = 700_000  # pixels of the shrunk picture up to which a preview restores all of it, and so is exact
-_MARGIN, _GRID = 96, 32  # of the networks, in pixels of the shrunk picture
-_KEPT, _PREVIEWS_KEPT = 200, 6
+_WHOLE = 700_000  # downsampled pixels up to which a preview restores all of a part, and so is exact
+_MARGIN, _GRID = 96, 32  # of the networks, in downsampled pixels
+_KEPT_FILES, _KEPT_SEARCHES, _KEPT_RESTORATIONS = 2, 500, 8
 
 
-def _remember(cache: dict, key: object, value: object, most: int) -> None:
-    cache[key] = value
-    for oldest in list(cache)[:-most]:
-        cache.pop(oldest, None)
+class _Cache:
+    """Keeps the values that were used last."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._values: OrderedDict[Hashable, Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def find(self, key: Hashable) -> Any:
+        with self._lock:
+            if key in self._values:
+                self._values.move_to_end(key)
+            return self._values.get(key)
+
+    def find_or_make(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        value = self.find(key)
+        if value is None:
+            value = make()
+            with self._lock:
+                self._values[key] = value
+                if len(self._values) > self._size:
+                    self._values.popitem(last=False)
+        return value
+
+
+class OpenFile:
+    """An entry's picture in memory, with what follows from it alone."""
+
+    def __init__(self, entry: Entry) -> None:
+        self.entry = entry
+        self.picture: Picture = entry.read()
+        self._samples: dict[Hashable, np.ndarray] = {}
+        self.restored_samples: dict[str, np.ndarray] = {}  # of each channel's brightest preview, for its levels
+
+    @cached_property
+    def _split(self) -> tuple[list[Part], list[str]]:
+        return split_into_parts(self.entry.job, self.picture)
+
+    @property
+    def parts(self) -> list[Part]:
+        return self._split[0]
+
+    @property
+    def kernel_warnings(self) -> list[str]:
+        return self._split[1]
+
+    @property
+    def takes_areas(self) -> bool:
+        """Whether `--find-in` and `--only` apply, as they do not to a signal or a volume."""
+        try:
+            return not self.picture.is_signal and not any(part.volume for part in self.parts)
+        except InputError:  # the kernel does not suit the file, which the preview will say
+            return False
+
+    @cached_property
+    def header(self) -> Header:
+        return read_shared_header(self.entry.job, self.picture, self.parts)
+
+    def samples(self, plane: Plane) -> np.ndarray:
+        key = plane.channel_key, plane.page.pixels.dtype
+        if key not in self._samples:
+            self._samples[key] = plane.samples()
+        return self._samples[key]
+
+    def parts_in(self, plane: Plane) -> tuple[int, ...]:
+        """The indices of the parts that the plane shows. There are three for a volume in colour."""
+        indices = []
+        for index, part in enumerate(self.parts):
+            if part.volume is None:
+                is_shown = part.page == plane.index
+            else:
+                is_shown = plane.index in part.volume.pages and plane.channel.sample in (None, part.volume.sample)
+            if is_shown:
+                indices.append(index)
+        if not indices:
+            raise InputError("This channel is left as it is, since it has no kernel.")
+        return tuple(indices)
+
+    def frame(self, region: Region | None) -> Framed:
+        """Cut to the region. Pages of another size belong to other parts, and stay whole."""
+        job = self.entry.job
+        picture = self.picture
+        if region:
+            right, bottom = region.x + region.width, region.y + region.height
+            pages = [
+                page.cropped(*region) if page.size[0] >= right and page.size[1] >= bottom else page
+                for page in picture.pages
+            ]
+            picture = replace(picture, pages=pages)
+        return framed(picture, None, None, None, job.pipes).for_depth(job.request.bits)
+
+
+@dataclass(frozen=True)
+class Preview:
+    pixels: np.ndarray  # the box on the plane: H×W×C, or N for a signal
+    metrics: Record  # of the box and its surroundings
+    is_whole: bool  # the surroundings are all of the part, so the export will have these pixels
 
 
 class Previews:
-    def __init__(self, shoot: Shoot, jobs: list[Job]) -> None:
-        self._shoot, self._jobs = shoot, jobs
-        self._found: dict[object, Record] = {}
-        self._restored: dict[object, tuple[np.ndarray, Record]] = {}
+    """Its methods wait for the worker, and raise `Cancelled` or `CancelledError` if a later request takes its place."""
 
-    def _framed(self, job: Job, picture: Picture, region: Region | None) -> Framed:
-        return framed(picture, None, job.mask, region, job.pipes).for_depth(32 if job.request.bits == 32 else None)
+    def __init__(self) -> None:
+        self.worker = Worker()
+        self._opening = threading.Lock()
+        self._files = _Cache(_KEPT_FILES)
+        self._searches = _Cache(_KEPT_SEARCHES)
+        self._restorations = _Cache(_KEPT_RESTORATIONS)
 
-    def found(self, number: int, choices: Choices, report: Report) -> Record:
-        """The metrics of a run that measures all and restores nothing."""
-        choices = Choices(choices.find_in, choices.only, choices.candidate, strength=0)
-        if (record := self._found.get(key := (number, self._shoot.version(number), choices))) is None:
-            job = replace(self._jobs[number], request=choices.applied(self._jobs[number].request))
+    def open(self, entry: Entry) -> OpenFile:
+        with self._opening:
+            return self._files.find_or_make(entry.id, lambda: OpenFile(entry))
+
+    def find(self, file: OpenFile, plane: Plane, choices: Choices) -> Record:
+        """The metrics of the search on the plane's part."""
+        index, areas = file.parts_in(plane)[0], choices.areas
+        known = self._searches.find((file.entry.id, index, areas))
+        if known:
+            return known
+        subject = file.entry.id, areas
+        return self.worker.start(lambda report: self._measure(file, index, areas, report), subject).result()
+
+    def restore(self, file: OpenFile, plane: Plane, choices: Choices, box: Region) -> Preview:
+        indices = file.parts_in(plane)
+        subject = file.entry.id, indices, choices, box
+        return self.worker.start(lambda report: self._restore(file, plane, choices, box, report), subject).result()
+
+    def _measure(self, file: OpenFile, index: int, choices: Choices, report: Report) -> Record:
+        """On the whole part, so that a box is restored under the blur and the noise that the export will have."""
+        choices = Choices(choices.find_in, choices.only, choices.candidate)
+
+        def measure() -> Record:
+            job = replace(file.entry.job, request=choices.apply(file.entry.job.request))
             if choices.candidate:
-                job = replace(job, earlier=self._earlier(self.found(number, choices.of_the_search, report)))
-            parts, warnings = split_into_parts(job, picture := self._shoot.picture(number))
-            record = merge_metrics(restore_parts(job, picture, self._framed(job, picture, None), parts, report), parts)
-            record["warnings"] = warnings + record["warnings"]
-            _remember(self._found, key, record, _KEPT)
-        return record
+                job = with_measured(job, self._measure(file, index, choices.areas, report))
+            return measure_part(job, file.picture, file.frame(None), file.parts[index], index, file.header, report)
 
-    @staticmethod
-    def _earlier(record: Record) -> Earlier:
-        return Earlier(record["reusable"], None, "volume" in record)
+        return self._searches.find_or_make((file.entry.id, index, choices), measure)
 
-    def job(self, job: Job, number: int, choices: Choices, report: Report) -> Job:
-        """That restores under these choices, with no search."""
-        earlier = self._earlier(self.found(number, choices, report))
-        return replace(job, request=choices.applied(job.request), earlier=earlier)
+    def _restore_around(
+        self, file: OpenFile, index: int, choices: Choices, box: Region, report: Report
+    ) -> tuple[Result, Region]:
+        """The restoration of a region that holds the box, and that region."""
+        part = file.parts[index]
+        job = replace(file.entry.job, request=choices.apply(file.entry.job.request))
+        job = with_measured(job, self._measure(file, index, choices, report))
+        region = _surroundings(box, file.picture, part, job)
 
-    def restored(
-        self, number: int, choices: Choices, box: Region, page: int, report: Report
-    ) -> tuple[np.ndarray, Record]:
-        """The box on that page, and the metrics of the part around it."""
-        job, picture = self.job(self._jobs[number], number, choices, report), self._shoot.picture(number)
-        before = picture.pages[page].cropped(*box).pixels
-        parts = split_into_parts(job, picture)[0]
-        result, metrics = before.astype(np.float32 if job.request.bits == 32 else before.dtype), Record()
-        for index, part in enumerate(parts):
-            if page in (pages := part.volume.pages if part.volume else (part.page,)):
-                region = _around(box, picture.pages[page].size, len(pages), job, index)
-                key = number, self._shoot.version(number), index, region, msgspec.structs.astuple(choices)
-                if key not in self._restored:
-                    made = restore_part(
-                        job,
-                        picture,
-                        self._framed(job, picture, region),
-                        part,
-                        index,
-                        read_shared_header(job, picture, parts),
-                        report,
-                    )
-                    _remember(self._restored, key, (made.image, made.metrics), _PREVIEWS_KEPT)
-                (image, metrics), inside = self._restored[key], box._replace(x=box.x - region.x, y=box.y - region.y)
-                if part.volume:
-                    result[..., part.volume.sample] = inside.cut(image[pages.index(page)])
-                else:
-                    result = inside.cut(image)
-        if not metrics:
-            raise InputError("This plane is left as it is, since its channel has no kernel.")
-        return result, metrics
+        def restore() -> Result:
+            return restore_part(job, file.picture, file.frame(region), part, index, file.header, report)
+
+        return self._restorations.find_or_make((file.entry.id, index, choices, region), restore), region
+
+    def _restore(self, file: OpenFile, plane: Plane, choices: Choices, box: Region, report: Report) -> Preview:
+        pixels = box.cut(plane.page.pixels).astype(np.float32)
+        samples = []
+        for index in file.parts_in(plane):
+            result, region = self._restore_around(file, index, choices, box, report)
+            inside = box._replace(x=box.x - region.x, y=box.y - region.y)
+            volume = file.parts[index].volume
+            if volume:
+                pixels[..., volume.sample] = inside.cut(result.image[volume.pages.index(plane.index)])
+                samples.append(sample_of(result.image))
+            else:
+                pixels = inside.cut(result.image)
+                samples.append(sample_of(plane.select(result.image)))
+        _keep_brightest(file.restored_samples, plane.channel_key, np.concatenate(samples))
+        return Preview(pixels, result.metrics, is_whole=(region.width, region.height) == plane.page.size)
 
 
-def _around(box: Region, size: tuple[int, int], depth: int, job: Job, index: int) -> Region:
-    """With the margin that the solve and the judge need, on the grid that they have in the whole picture."""
-    from adpdeblur.restore.stored import load_run
-    from adpdeblur.restore.tiling import margin
+def _keep_brightest(known: dict[str, np.ndarray], key: str, samples: np.ndarray) -> None:
+    """So that the levels hold still while the user moves through planes and settings."""
+    if samples.size and (key not in known or samples.max() > known[key].max()):
+        known[key] = samples
 
+
+def _surroundings(box: Region, picture: Picture, part: Part, job: Job) -> Region:
+    """The box with the margin that the solve and the judge need, on the grid that they have in the whole picture."""
     assert job.earlier is not None
-    findings = load_run(job.earlier.reusable, index).choose(job.request.candidate)
-    factors = [findings.estimate.factor or 1, *(model.factor for model in findings.calibrations if model)]
-    if math.prod(size) * depth <= _WHOLE * min(factors) ** 2:
-        return Region(0, 0, *size)
-    longest = max(max(each.blur.kernel.shape[-2:]) for each in findings.estimate.chosen)
-    rim, grid = max(_MARGIN * max(factors), margin(longest)), _GRID * math.lcm(*factors)
-    left, top = (max(at - rim, 0) // grid * grid for at in box[:2])
-    right, bottom = (min(at + side + rim, most) for at, side, most in zip(box[:2], box[2:], size, strict=True))
+    run = load_run(job.earlier.reusable).choose(job.request.candidate or None)
+    width, height = picture.pages[part.page].size
+    depth = len(part.volume.pages) if part.volume else 1
+    factors = [run.estimate.factor or 1, *(each.factor for each in run.calibrations if each)]
+    if picture.is_signal or width * height * depth <= _WHOLE * min(factors) ** 2:
+        return Region(0, 0, width, height)
+    longest = max(max(each.blur.kernel.shape[-2:]) for each in run.estimate.chosen)
+    rim = max(_MARGIN * max(factors), margin(longest))
+    grid = _GRID * math.lcm(*factors)
+    left = max(box.x - rim, 0) // grid * grid
+    top = max(box.y - rim, 0) // grid * grid
+    right = min(box.x + box.width + rim, width)
+    bottom = min(box.y + box.height + rim, height)
     return Region(left, top, right - left, bottom - top)

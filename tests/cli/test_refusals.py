@@ -8,7 +8,7 @@ import torch
 @pytest.mark.parametrize(
     ("words", "named"),
     [
-        ("a.png --candidate 2", "--reuse"),
+        ("a.png --candidate 2 --operator matrix", "--candidate"),
         ("a.png --reuse absent.json", "absent.json"),
         ("a.png --find-in 1,2", "--find-in"),
         ("a.png --kernal motion5", "--kernel"),

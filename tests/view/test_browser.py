@@ -12,48 +12,75 @@ pytestmark = pytest.mark.skipif(not BROWSER, reason="needs chromium")
 expect.set_options(timeout=60_000)
 
 
-@pytest.fixture
-def page(address):
+@pytest.fixture(scope="module")
+def browser():
     with sync_playwright() as driver:
-        page, faults = driver.chromium.launch(executable_path=BROWSER).new_page(), []
-        page.on("pageerror", faults.append)
-        page.on("request", lambda sent: sent.url.startswith(("http://127.0.0.1:", "data:")) or faults.append(sent.url))
-        page.goto(address)
-        yield page
-        assert not faults
+        yield driver.chromium.launch(executable_path=BROWSER)
 
 
-def test_a_picture_is_tried_steered_and_exported(page):
-    expect(page.locator("#name")).to_have_text("a &lt;b&gt; 'soft'.png")
+@pytest.fixture
+def page(browser):
+    page, faults = browser.new_page(viewport={"width": 1366, "height": 650}), []
+    page.on("pageerror", faults.append)
+    page.on(
+        "request", lambda sent: sent.url.startswith(("http://127.0.0.1:", "data:", "blob:")) or faults.append(sent.url)
+    )
+    yield page
+    page.close()
+    assert not faults
+
+
+def drag_box(page, start, end):
+    """Between these shares of the picture's diagonal."""
+    place = page.locator("#original").bounding_box()
+    for share, press in ((start, page.mouse.down), (end, page.mouse.up)):
+        page.mouse.move(place["x"] + share * place["width"], place["y"] + share * place["height"], steps=2)
+        press()
+
+
+def test_a_picture_is_steered_exported_and_found_so_after_a_reload(page, view, shoot):
+    page.goto(view(shoot, searches=True).server.address)
     expect(page.locator("#preview")).to_be_visible()
-    expect(page.locator("#totals")).to_have_text("1 blurred · 1 sharp · 1 failed")
+    expect(page.locator("#totals")).to_have_text("1 blurred 1 sharp 1 failed", use_inner_text=True)
     page.keyboard.down("Space")
     expect(page.locator("#preview")).to_be_hidden()
     page.keyboard.up("Space")
 
-    place = page.locator("#original").bounding_box()
-    page.mouse.move(place["x"] + 20, place["y"] + 20)
-    page.mouse.down()
-    page.mouse.move(place["x"] + 0.8 * place["width"], place["y"] + 0.8 * place["height"], steps=3)
-    page.mouse.up()
+    drag_box(page, 0.1, 0.4)
+    page.get_by_role("button", name="Measure here").focus()
+    page.keyboard.press("Space")
+    expect(page.locator("#hint")).to_contain_text("at least 128 px")
     page.locator("#strength").fill("0.5")
     page.get_by_role("radio").nth(1).click()
     expect(page.locator("#command")).to_contain_text("--candidate")
-    expect(page.locator("#command")).to_contain_text("--strength 0.5")
-    assert page.locator("#preview").bounding_box()["width"] < 0.85 * place["width"]
-    page.get_by_role("button", name="Blur map").click()
-    expect(page.locator("#map")).to_be_visible()
     page.keyboard.press("e")
     expect(page.locator("#written")).to_contain_text("Written to")
-    assert Path("deblurred/a &lt;b&gt; 'soft'.png").exists()
+    assert Path("deblurred/a &lt;b&gt;  'soft'.png").exists()
+
+    width = page.locator("#preview").evaluate("image => image.style.width")
+    page.reload()
+    expect(page.locator("#preview")).to_have_css("width", width)
+    expect(page.locator("#strength")).to_have_value("0.5")
+    expect(page.get_by_role("radio").nth(1)).to_be_checked()
+    assert page.locator("#name").inner_text() == "a &lt;b&gt;  'soft'.png"
+    assert "  " in page.locator("#command").inner_text()
+    page.get_by_role("button", name="Reset").click()
+    expect(page.locator("#written")).to_contain_text("other settings")
 
 
-def test_a_bad_file_has_its_own_message_and_no_stale_answer_arrives(page):
-    expect(page.locator("#busy")).to_contain_text("Finding the blur")
-    page.keyboard.press("ArrowRight")
-    page.keyboard.press("ArrowRight")
-    expect(page.get_by_role("alert")).to_contain_text("c.png")
+def test_a_bad_file_and_a_silent_server_are_told_apart_and_both_recover(page, view, shoot, picture):
+    page.goto(view(shoot).server.address)
+    page.get_by_role("button", name="1 failed").click()
+    expect(page.locator("#notice")).to_contain_text("c.png")
     expect(page.locator("#export")).to_be_disabled()
+    picture("shoot/c.png")
+    expect(page.locator("#preview")).to_be_visible()
+    expect(page.locator("#next-failed")).to_be_hidden()
+
+    page.context.set_offline(True)
     page.keyboard.press("ArrowLeft")
-    expect(page.locator("#command")).to_contain_text("shoot/b.png")
-    expect(page.locator("#prospect")).to_contain_text("sharp already")
+    expect(page.locator("#offline")).to_be_visible()
+    expect(page.locator("#notice")).to_be_hidden()
+    page.context.set_offline(False)
+    expect(page.locator("#command")).to_contain_text("b.png")
+    expect(page.locator("#offline")).to_be_hidden()

@@ -1,64 +1,46 @@
-import base64
-import io
-import json
-import shlex
-import time
-from http.client import HTTPConnection
+"""Who is answered, and how the browser learns the address."""
+
+import stat
+import sys
+from pathlib import Path
 from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
-import numpy as np
-import pytest
-from PIL import Image
-
-from adpdeblur.cli.app import run
-from adpdeblur.view.guard import LARGEST_BODY
+from adpdeblur.view.server import LARGEST_BODY
 
 
-@pytest.fixture
-def ask(address):
-    parts = urlsplit(address)
-
-    def call(path, body=None, **headers):
-        connection = HTTPConnection(parts.netloc, timeout=100)
-        path = path if path.startswith("/") else f"/{parts.query.removeprefix('token=')}/{path}"
-        connection.request(
-            "GET" if body is None else "POST", path, (body is not None and json.dumps(body)) or None, headers
-        )
-        with connection.getresponse() as response:
-            is_json = response.headers["content-type"] == "application/json"
-            return response.status, json.load(response) if is_json else response.read()
-
-    return call
-
-
-def test_only_its_own_page_is_answered(ask, address):
-    assert address.startswith("http://127.0.0.1:")
-    assert ask("files")[0] == 200
+def test_only_its_own_page_is_answered(view, picture):
+    client = view(picture("a.png"))
+    assert client.server.address.startswith("http://127.0.0.1:")
     refused = (
-        ask("/"),
-        ask("/?token=x"),
-        ask("/x/files"),
-        ask("files", Host="a.test"),
-        ask("files", Origin="http://a.test"),
+        client.request("GET", "/"),
+        client.request("GET", "/?token=x"),
+        client.request("POST", "/x/status", {}),
+        client.request("POST", "status", {}, Host="a.test"),
+        client.request("POST", "status", {}, Host="localhost.a.test:80"),
+        client.request("POST", "status", {}, Origin="http://a.test"),
+        client.request("POST", "status", {}, Host="localhost:9000", Origin="http://localhost:9001"),
     )
-    assert [status for status, _ in refused] == [403] * 5
-    assert ask("files", **{"Content-Length": str(LARGEST_BODY + 1)})[0] == 413
-    assert [ask(path)[0] for path in ("files/3", "static/../routes.py")] == [404, 404]
-    assert ask("files/0/find", {"strength": 9})[0] == 400
+    assert {status for status, _ in refused} == {403}
+    assert client.request("POST", "status", **{"Content-Length": str(LARGEST_BODY + 1)})[0] == 413
+    assert client.request("GET", "static/../server.py")[0] == 404
+    assert client.request("PATCH", client.path("a.png"), {"choices": {"strength": 9}})[0] == 400
 
 
-def test_the_preview_the_export_and_the_command_agree(ask):
-    choices = {"candidate": 2, "strength": 0.8, "smooth": 2}
-    status, made = ask("files/0/preview", {"choices": choices, "box": [30, 20, 100, 90], "shown": {}})
-    assert status == 200
-    ask("export", {"choices": {"0": choices}, "all_blurred": True})
-    while (state := ask("status", [0])[1])["exporting"]:
-        time.sleep(0.05)
-    assert state["verdicts"] == ["blurred", "sharp", "failed"]
-    [exported] = state["exported"].values()
-    written = np.array(Image.open(exported["output"]))
-    preview = Image.open(io.BytesIO(base64.b64decode(made["image"].partition(",")[2])))
-    np.testing.assert_array_equal(preview, written[20:110, 30:130])
-    for command in made["command"].split(" && "):
-        assert run(shlex.split(command)[1:]) == 0
-    np.testing.assert_array_equal(Image.open(exported["output"]), written)
+def test_a_tunnel_on_another_port_is_answered(view, picture):
+    client = view(picture("a.png"))
+    assert client.request("POST", "status", {}, Host="localhost:9000", Origin="http://localhost:9000")[0] == 200
+
+
+def test_the_token_reaches_the_browser_in_a_private_file(view, picture, monkeypatch, tmp_path):
+    client, opened = view(picture("a.png")), []
+    monkeypatch.setattr(Path, "home", lambda: tmp_path)
+    monkeypatch.setattr("webbrowser.open", lambda address: opened.append(address) or True)
+    assert client.server.open_browser()
+    query = urlsplit(client.server.address).query
+    launcher = Path(url2pathname(urlsplit(opened[0]).path))
+    assert query.removeprefix("token=") not in opened[0]
+    assert client.server.address in launcher.read_text()
+    assert sys.platform == "win32" or stat.S_IMODE(launcher.stat().st_mode) == 0o600
+    client.ask("GET", f"/?{query}")
+    assert not launcher.exists()

@@ -1,70 +1,91 @@
 // The row of pictures. Only the frames in view exist, so its length does not matter.
 
-import { element } from "./dom.js";
+import { element, setText } from "./dom.js";
 
-const PITCH = 118;
+const PITCH = 118; // px
+const LETTERS = 16; // of a name that fit a frame
+const MARKS = { current: "✓ exported", outdated: "outdated", foreign: "other result", edited: "edited", failed: "export failed" };
+
+/** The stretch of a long name in which it differs from its neighbours. */
+function shorten(name, neighbours) {
+  const letters = [...name];
+  if (letters.length <= LETTERS) return name;
+  const firstDifference = (other) => {
+    const theirs = [...other];
+    return letters.findIndex((letter, at) => letter !== theirs[at]);
+  };
+  const differsAt = Math.max(0, ...neighbours.map(firstDifference));
+  const start = differsAt < LETTERS - 3 ? 0 : Math.min(differsAt - 6, letters.length - LETTERS + 1);
+  return start ? `…${letters.slice(start).join("")}` : name;
+}
 
 export class Filmstrip {
+  #pictures = [];
   #frames = new Map();
-  #verdicts = [];
-  #exported = {};
-  #selected = 0;
+  #selected = null;
+  #end = element("div", "end");
 
-  constructor(strip, names, onSelect) {
-    Object.assign(this, { strip, names, onSelect });
-    const end = element("div", "end");
-    end.style.left = `${names.length * PITCH + 10}px`;
-    strip.append(end);
+  constructor(strip, onSelect) {
+    Object.assign(this, { strip, onSelect });
+    strip.append(this.#end);
     strip.addEventListener("scroll", () => this.#draw());
     strip.addEventListener("wheel", (event) => strip.scrollBy(event.deltaY, 0), { passive: true });
-    new ResizeObserver(() => this.#draw()).observe(strip);
+    new ResizeObserver(() => this.select(this.#selected)).observe(strip);
   }
 
+  /** The ids of the pictures. */
   get inView() {
     const first = Math.floor(this.strip.scrollLeft / PITCH);
-    const count = Math.min(Math.ceil(this.strip.clientWidth / PITCH) + 1, this.names.length - first);
-    return Array.from({ length: Math.max(count, 0) }, (_, index) => first + index);
+    return this.#pictures.slice(first, first + Math.ceil(this.strip.clientWidth / PITCH) + 1).map((each) => each.id);
   }
 
-  update(verdicts, exported) {
-    [this.#verdicts, this.#exported] = [verdicts, exported];
+  update(pictures) {
+    this.#pictures = pictures;
+    this.#end.style.left = `${pictures.length * PITCH + 10}px`;
     this.#draw();
   }
 
-  select(number) {
+  select(id) {
     const hadFocus = this.strip.contains(document.activeElement);
-    const [left, right] = [number * PITCH, (number + 1) * PITCH + 10 - this.strip.clientWidth];
-    this.#selected = number;
-    this.strip.scrollLeft = Math.min(Math.max(this.strip.scrollLeft, right), left);
+    const left = PITCH * this.#pictures.findIndex((each) => each.id === id);
+    this.#selected = id;
+    this.strip.scrollLeft = Math.min(Math.max(this.strip.scrollLeft, left + PITCH + 10 - this.strip.clientWidth), left);
     this.#draw();
-    if (hadFocus) this.#frames.get(number)?.focus();
+    if (hadFocus) this.#frames.get(id)?.focus();
   }
 
-  #frame(number) {
-    const name = this.names[number];
-    const parts = [element("span", "thumbnail"), element("span", "name", name), element("span", "verdict")];
-    const frame = Object.assign(element("button", "frame", ...parts), { title: name, role: "option" });
-    frame.style.left = `${number * PITCH}px`;
-    frame.addEventListener("click", () => this.onSelect(number));
+  #addFrame(id) {
+    const parts = ["thumbnail", "name", "verdict", "mark"].map((kind) => element("span", kind));
+    const frame = Object.assign(element("button", "frame", ...parts), { role: "option" });
+    frame.addEventListener("click", () => this.onSelect(this.#pictures.find((each) => each.id === id)));
     this.strip.append(frame);
+    this.#frames.set(id, frame);
     return frame;
   }
 
   #draw() {
     const wanted = new Set([...this.inView, this.#selected]);
-    for (const [number, frame] of this.#frames) {
-      if (!wanted.has(number) && this.#frames.delete(number)) frame.remove();
+    const drawn = new Set();
+    for (const [at, { id, name, verdict, mark }] of this.#pictures.entries()) {
+      if (!wanted.has(id)) continue;
+      drawn.add(id);
+      const frame = this.#frames.get(id) ?? this.#addFrame(id);
+      const [thumbnail, label, verdictLabel, markLabel] = frame.children;
+      const neighbours = [this.#pictures[at - 1], this.#pictures[at + 1]].filter(Boolean).map((each) => each.name);
+      const isSelected = id === this.#selected;
+      Object.assign(frame, { title: name, ariaSelected: isSelected, tabIndex: isSelected ? 0 : -1 });
+      frame.style.left = `${at * PITCH}px`;
+      frame.dataset.verdict = verdict ?? "";
+      setText(label, shorten(name, neighbours));
+      setText(verdictLabel, verdict ?? "…");
+      setText(markLabel, MARKS[mark]);
+      markLabel.dataset.standing = mark;
+      if (verdict && !["failed", "signal"].includes(verdict)) thumbnail.style.backgroundImage = `url("pictures/${id}/thumbnail")`;
     }
-    for (const number of wanted) {
-      if (!this.#frames.has(number)) this.#frames.set(number, this.#frame(number));
-      const [frame, verdict] = [this.#frames.get(number), this.#verdicts[number]];
-      frame.ariaSelected = number === this.#selected;
-      frame.tabIndex = number === this.#selected ? 0 : -1;
-      frame.lastChild.textContent = (verdict ?? "…") + (this.#exported[number]?.output ? " ✓" : "");
-      if (verdict && frame.dataset.verdict !== verdict) {
-        frame.dataset.verdict = verdict;
-        if (verdict !== "failed") frame.firstChild.style.backgroundImage = `url("files/${number}/thumbnail")`;
-      }
+    for (const [id, frame] of this.#frames) {
+      if (drawn.has(id)) continue;
+      frame.remove();
+      this.#frames.delete(id);
     }
   }
 }

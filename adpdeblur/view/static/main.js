@@ -1,227 +1,306 @@
-// What is selected and chosen, and the requests that follow from it.
+// Shows the server's state of the selected picture, and sends it what the user changes. The tab keeps nothing.
 
-import { byId, clamp } from "./dom.js";
+import { byId, clamp, isSame, percent, setText } from "./dom.js";
 import { Filmstrip } from "./filmstrip.js";
-import { USUAL, onSliders, showBlurs, showChoices, showNotice, showStatus, showWords } from "./panel.js";
-import { ask, decoded, latestOnly } from "./server.js";
+import * as panel from "./panel.js";
+import { Plot } from "./plot.js";
+import { Changes, ask, decode, latestOnly, pause } from "./server.js";
 import { Stage } from "./stage.js";
+import * as viewing from "./viewing.js";
 
-const FIRST_BOX = 640; // px, unless the whole picture is hardly larger
-const CROP = 256; // px of the box that each blur is shown on
-const SETTLING = 250; // ms before work starts, so that stepping through pictures or values starts none
-const POLL = 300;
+const SETTLING = 200; // ms before a search starts, so that stepping through pictures starts none
+const POLL = 300; // ms
+const MISSED_POLLS = 4; // in a row, before the server counts as gone
 
-const names = await ask("files");
-const pictures = names.map(() => ({ choices: { ...USUAL }, box: null, shown: null, facts: null, found: null }));
-const [nextLoad, nextTry] = [latestOnly(), latestOnly()];
-let [number, crops, status, wasCancelled] = [0, [], null, false];
+let pictures = []; // the server's list
+let selected = null; // one of the list
+let picture = null; // what the server has described of it
+let found = null; // its blurs
+let status = null;
+let shownOriginal = null; // the plane and the levels on the stage
+let activity = null; // in words
+let needsReload = false; // a request got no answer
 
-const current = () => pictures[number];
-const stage = new Stage((box) => update({ box }));
-const filmstrip = new Filmstrip(byId("filmstrip"), names, select);
+const nextRefresh = latestOnly();
+const changes = new Changes(onSaved, onChangeFailure);
+const stage = new Stage((box) => change({ box }));
+const plot = new Plot((box) => change({ box }));
+const filmstrip = new Filmstrip(byId("filmstrip"), select);
 
-function setBusy(words) {
+const askAbout = (action, options) => ask(`pictures/${selected.id}/${action}`, options);
+
+function setActivity(words) {
+  activity = words;
   byId("busy").hidden = !words;
-  byId("doing").textContent = byId("doing").dataset.words = words ?? "";
+  setText(byId("doing"), words);
 }
 
-function firstBox([width, height]) {
-  if (width * height <= 2 * FIRST_BOX ** 2) return [0, 0, width, height];
-  return stage.within([(width - FIRST_BOX) / 2, (height - FIRST_BOX) / 2, FIRST_BOX, FIRST_BOX]);
-}
-
-async function select(wanted) {
-  number = clamp(wanted, 0, names.length - 1);
-  document.title = `${names[number]} · adpdeblur`;
-  byId("name").textContent = names[number];
-  byId("size").textContent = "";
-  filmstrip.select(number);
+function select(item) {
+  selected = item;
+  picture = null;
+  found = null;
+  shownOriginal = null;
+  document.title = item ? `${item.name} · adpdeblur` : "adpdeblur";
+  setText(byId("name"), item?.name);
+  byId("name").title = item?.name ?? "";
+  filmstrip.select(item?.id);
   stage.clear();
-  showWords({});
-  showChoices(current().choices);
-  crops = showBlurs([]);
-  if (status) showStatus(status, number, wasCancelled);
-  await load(false);
+  plot.clear();
+  panel.clear();
+  viewing.clear();
+  showStatus();
+  if (item) {
+    reload();
+  } else {
+    nextRefresh();
+    setActivity(null);
+    panel.showNotice("There are no pictures", "They have been moved or deleted. Any that are put back will appear here.");
+  }
 }
 
-async function load(keepsView) {
-  const [signal, picture] = [nextLoad(), current()];
-  nextTry();
-  showNotice(null);
-  setBusy("Opening");
+async function reload() {
+  if (!selected) return;
+  const signal = nextRefresh();
+  needsReload = false;
+  if (!picture) setActivity("Opening");
   try {
-    picture.facts = await ask(`files/${number}`, { signal });
-    const { sizes, is_dim } = picture.facts;
-    picture.shown ??= { plane: Math.floor(sizes.length / 2), stretch: is_dim };
-    const { shown } = picture;
-    const size = sizes[shown.plane];
-    const source = await decoded(`files/${number}/original?${new URLSearchParams(shown)}`, signal);
-    stage.showPreview(null);
-    stage.show(source, size, keepsView && String(size) === String(stage.size));
-    byId("size").textContent = size.join(" × ");
-    byId("stretch").ariaPressed = shown.stretch;
-    byId("planes").hidden = sizes.length < 2;
-    Object.assign(byId("plane"), { max: sizes.length - 1, value: shown.plane });
-    byId("plane").previousElementSibling.value = `${shown.plane + 1} of ${sizes.length}`;
-    update({ box: picture.box ? stage.within(picture.box) : firstBox(size) });
+    await changes.sent;
+    signal.throwIfAborted();
+    show(await askAbout("select", { signal }));
   } catch (error) {
-    if (signal.aborted) return;
-    setBusy(null);
-    byId("planes").hidden = true;
-    showNotice("This file cannot be opened", error.message);
+    if (isAboutTheFile(error, signal)) panel.showNotice("This file cannot be opened", error.message);
+  }
+}
+
+/** Deals with every other failure. */
+function isAboutTheFile(error, signal) {
+  if (signal.aborted) return false;
+  setActivity(null);
+  if (!["offline", "outdated", "cancelled"].includes(error.kind)) return true;
+  needsReload = true;
+  return false;
+}
+
+function change(wanted) {
+  if (!picture) return;
+  panel.showHint(null);
+  changes.send(picture.id, wanted);
+}
+
+function onSaved(described) {
+  if (described.id === selected?.id && !changes.areUnderWay) show(described);
+}
+
+function onChangeFailure(id, error) {
+  if (id !== selected?.id) return;
+  if (error.kind === "refused") panel.showHint(error.message);
+  needsReload = true;
+}
+
+async function show(described) {
+  const signal = nextRefresh();
+  const searchOf = (each) => each && [each.choices.find_in, each.choices.only];
+  if (!isSame(searchOf(described), searchOf(picture))) {
+    found = null;
+    panel.showBlurs([]);
+  }
+  const hasMoved = !isSame(described.position, picture?.position);
+  picture = described;
+  panel.showNotice(null);
+  panel.showPicture(picture);
+  if (hasMoved || !found) panel.showBlur(null);
+  viewing.showAxes(picture);
+  viewing.showShading(picture.shading);
+  showStatus();
+  try {
+    if (picture.trace) plot.show(picture.trace, picture.box, picture.size);
+    else await showOriginal(picture.shading.levels, signal);
+    await showBlurs(signal);
+    await showPreview(signal);
+    setActivity(null);
+    await showCrops(signal);
+  } catch (error) {
+    if (!isAboutTheFile(error, signal)) return;
+    stage.showPreview(null);
+    panel.showPreviewFailure(error.message);
+  }
+}
+
+async function showOriginal(levels, signal) {
+  const { position, size, box, choices } = picture;
+  if (!isSame({ position, levels }, shownOriginal)) {
+    const source = await decode(await askAbout("original", { body: { position, levels }, signal }), signal);
+    shownOriginal = { position, levels };
+    stage.show(source, size);
+  }
+  stage.setBox(box);
+  stage.setArea(choices.only ?? choices.find_in, choices.only ? "Only here" : "Measured here");
+}
+
+async function showBlurs(signal) {
+  setActivity("Finding the blur");
+  if (!found) await pause(SETTLING, signal);
+  found = await askAbout("find", { signal });
+  panel.showBlurs(found.blurs, picture.choices.candidate, (candidate) => change({ choices: { candidate } }));
+  panel.showBlur(chosenBlur(), [...picture.warnings, ...found.warnings]);
+  showMap();
+}
+
+const chosenBlur = () => found?.blurs.find((each) => each.candidate === picture.choices.candidate);
+
+async function showPreview(signal) {
+  setActivity("Restoring");
+  const made = await askAbout("preview", { signal });
+  if (made.trace) {
+    plot.showRestored(made.trace);
+  } else {
+    const source = await decode(made.image, signal);
+    await showOriginal(made.shading.levels, signal); // the levels now hold the result too
+    picture.shading = made.shading;
+    viewing.showShading(made.shading);
+    stage.showPreview(source, made.box);
+  }
+  panel.showPreview(made, [...picture.warnings, ...found.warnings, ...made.warnings]);
+}
+
+/** They are at the usual settings, so a slider does not start them again. */
+async function showCrops(signal) {
+  const key = JSON.stringify([picture.box, shownOriginal]);
+  const stale = [...byId("blurs").querySelectorAll(".crop")].filter((crop) => crop.dataset.key !== key);
+  for (const crop of stale) {
+    URL.revokeObjectURL(crop.src);
+    crop.removeAttribute("src");
+    delete crop.dataset.key;
+  }
+  for (const crop of stale) {
+    const body = { candidate: JSON.parse(crop.dataset.candidate) };
+    crop.src = await decode(await askAbout("crop", { body, signal }), signal);
+    crop.dataset.key = key;
   }
 }
 
 function showMap() {
-  const { found, choices } = current();
-  const blur = found?.blurs.find((each) => each.candidate === choices.candidate);
-  const shown = byId("show-map").ariaPressed === "true" ? blur : null;
-  stage.showMap(shown);
-  byId("legend").hidden = !shown;
-  byId("longest").textContent = `${shown?.longest} px`;
+  const map = byId("show-map").ariaPressed === "true" ? chosenBlur()?.map : null;
+  stage.showMap(map);
+  panel.showLegend(map);
 }
 
-function update({ box = current().box, ...choices }) {
-  const picture = current();
-  if (!box || byId("canvas").hidden) return;
-  if ("find_in" in choices || "only" in choices) {
-    [picture.found, choices.candidate] = [null, null];
-    crops = showBlurs([]);
-  }
-  picture.box = box;
-  const { only, find_in } = Object.assign(picture.choices, choices);
-  stage.setBox(box);
-  stage.setArea(only ?? find_in, only ? "Only here" : "Measured here");
-  showChoices(picture.choices);
-  showMap();
-  restore(picture, nextTry());
+function showStatus() {
+  if (!status) return;
+  const own = status.selected?.id === selected?.id ? status.selected : null;
+  const verdict = pictures.find((each) => each.id === selected?.id)?.verdict;
+  panel.showStatus(status, pictures, verdict, picture !== null);
+  panel.showExport(picture?.export, picture && own?.error);
+  const share = status.trying?.share;
+  if (activity && activity !== "Opening") setText(byId("doing"), share ? `${activity} · ${percent(share)}` : activity);
 }
 
-async function restore(picture, signal) {
-  const [{ box, choices, shown }, path] = [picture, `files/${number}`];
-  const preview = (box, choices) => ask(`${path}/preview`, { body: { choices, box, shown }, signal });
-  try {
-    setBusy(picture.found ? "Restoring the box" : "Finding the blur");
-    await new Promise((resolve) => setTimeout(resolve, picture.found ? SETTLING / 5 : SETTLING));
-    picture.found ??= await ask(`${path}/find`, { body: choices, signal });
-    signal.throwIfAborted();
-    const { blurs, warnings } = picture.found;
-    const found = blurs.find((each) => each.candidate === choices.candidate).words;
-    if (!crops.length) {
-      crops = showBlurs(blurs, choices.candidate, (candidate) => update({ candidate }));
-      showWords({ found, warnings });
-    }
-    showMap();
-    setBusy("Restoring the box");
-    const made = await preview(box, choices);
-    stage.showPreview(await decoded(made.image, signal));
-    showWords({ ...made, found, warnings: [...picture.facts.warnings, ...warnings, ...made.warnings] });
-    setBusy(null);
-    await showCrops(blurs, box, (crop, candidate) => preview(crop, { ...USUAL, ...areasOf(choices), candidate }), shown);
-  } catch (error) {
-    if (signal.aborted) return;
-    setBusy(null);
-    stage.showPreview(null);
-    showWords({ found: "This could not be restored.", warnings: [error.message] });
-  }
-}
-
-const areasOf = ({ find_in, only }) => ({ find_in, only });
-
-/** The middle of the box under each blur, at the usual settings, so a slider does not start them again. */
-async function showCrops(blurs, box, preview, shown) {
-  const sides = box.slice(2).map((side) => Math.min(side, CROP));
-  const crop = [...sides.map((side, axis) => box[axis] + Math.floor((box[2 + axis] - side) / 2)), ...sides];
-  const key = JSON.stringify([crop, shown]);
-  const stale = crops.filter((each) => each.dataset.key !== key);
-  for (const each of stale) each.style.backgroundImage = "";
-  for (const each of stale) {
-    each.style.backgroundImage = `url("${(await preview(crop, blurs[crops.indexOf(each)].candidate)).image}")`;
-    each.dataset.key = key;
-  }
-}
-
-async function startExport(all_blurred) {
-  const steered = [...pictures.entries()].filter(([at, each]) => (all_blurred ? each.box : at === number));
-  const choices = Object.fromEntries(steered.map(([at, each]) => [at, each.choices]));
-  wasCancelled = false;
-  await ask("export", { body: { choices, all_blurred } }).catch((error) => byId("exported").replaceChildren(error.message));
+function takeList(list) {
+  const at = pictures.findIndex((each) => each.id === selected?.id);
+  const place = selected?.place ?? status.last_selected;
+  pictures = list;
+  filmstrip.update(list);
+  const item = list.find((each) => each.place === place) ?? list[clamp(at, 0, list.length - 1)] ?? null;
+  if (item?.id !== selected?.id || !item) select(item);
 }
 
 async function poll() {
-  try {
-    status = await ask("status", { body: [number, ...filmstrip.inView] });
-  } catch {
-    setBusy(null);
-    showNotice("adpdeblur has stopped", "Run adpdeblur view again, and open the address that it prints.");
-    return;
+  for (let missed = 0; ; await pause(POLL)) {
+    const [asked, count, wasSettled] = [picture, changes.count, !changes.areUnderWay];
+    const inView = [...(selected ? [selected.id] : []), ...filmstrip.inView];
+    try {
+      status = await ask("status", { body: { selected: selected?.id, in_view: inView, known: status?.edition } });
+    } catch {
+      if (++missed >= MISSED_POLLS) panel.showOffline(true);
+      continue;
+    }
+    missed = 0;
+    panel.showOffline(false);
+    if (status.pictures) takeList(status.pictures);
+    // An answer that crossed with a change of ours may be from before it.
+    const isFresh = picture && picture === asked && wasSettled && count === changes.count;
+    if (isFresh && status.selected) {
+      picture.export = status.selected.export;
+      needsReload ||= status.selected.revision !== picture.revision;
+    }
+    // Only the tab in front starts again, or two tabs would keep cancelling each other's previews.
+    if (needsReload && status.selected && (document.hasFocus() || !status.trying)) reload();
+    showStatus();
   }
-  filmstrip.update(status.verdicts, status.exported);
-  showStatus(status, number, wasCancelled);
-  const [share, { words }] = [status.trying?.share, byId("doing").dataset];
-  byId("doing").textContent = share && words !== "Opening" ? `${words} · ${Math.round(100 * share)}%` : words;
-  setTimeout(poll, POLL);
 }
 
-function setShown(changes) {
-  if (!current().shown) return;
-  current().shown = { ...current().shown, ...changes };
-  load(true);
+async function startExport(path) {
+  await changes.sent;
+  panel.showHint(null);
+  try {
+    await ask(path);
+  } catch (error) {
+    panel.showHint(`Nothing was exported. ${error.message}`);
+  }
 }
 
-function setTool(pans) {
-  stage.pans = pans;
-  stage.frame.classList.toggle("pans", pans);
-  [byId("tool-box").ariaPressed, byId("tool-pan").ariaPressed] = [!pans, pans];
+/** On the box where it is already, the button switches the area off. */
+function setArea(name) {
+  if (!picture || !stage.box) return;
+  const box = isSame(picture.choices[name], stage.box) ? null : stage.box;
+  change({ choices: { find_in: null, only: null, [name]: box } });
 }
 
-const toggleArea = (name) => update({ find_in: null, only: null, [name]: current().choices[name] ? null : current().box });
+function selectNext(isWanted, step = 1) {
+  const at = pictures.findIndex((each) => each.id === selected?.id);
+  const onwards = [...pictures.slice(at + 1), ...pictures.slice(0, Math.max(at, 0))];
+  const item = isWanted ? onwards.find(isWanted) : pictures[at + step];
+  if (item) select(item);
+}
+
 const BUTTONS = {
-  "tool-box": () => setTool(false),
-  "tool-pan": () => setTool(true),
+  "tool-box": () => stage.setPans(false),
+  "tool-pan": () => stage.setPans(true),
   fit: () => stage.fit(),
   actual: () => stage.actual(),
-  whole: () => update({ box: [0, 0, ...stage.size] }),
-  "find-in": () => toggleArea("find_in"),
-  only: () => toggleArea("only"),
-  reset: () => update({ strength: USUAL.strength, smooth: USUAL.smooth, grain: USUAL.grain }),
-  stretch: () => setShown({ stretch: !current().shown?.stretch }),
-  copy: () => navigator.clipboard.writeText(byId("command").textContent),
-  export: () => startExport(false),
-  "export-all": () => startExport(true),
+  whole: () => change({ box: [0, 0, ...picture.size] }),
+  "find-in": () => setArea("find_in"),
+  only: () => setArea("only"),
+  "remove-area": () => change({ choices: { find_in: null, only: null } }),
+  reset: () => change({ choices: { strength: 1, smooth: 1, grain: null } }),
+  export: () => startExport(`pictures/${selected.id}/export`),
+  "export-all": () => startExport("export"),
+  cancel: () => ask("export", { method: "DELETE" }).catch(() => {}), // the poll reports a server that is gone
+  copy: async () => {
+    await changes.sent;
+    await navigator.clipboard.writeText(picture.command);
+  },
   "show-map": () => {
     byId("show-map").ariaPressed = byId("show-map").ariaPressed !== "true";
     showMap();
   },
-  cancel: () => {
-    wasCancelled = true;
-    ask("export", { method: "DELETE" });
-  },
 };
-const KEYS = { b: "tool-box", h: "tool-pan", f: "fit", 1: "actual", w: "whole", m: "show-map", s: "stretch", e: "export" };
+for (const [kind, isOfKind] of Object.entries(panel.KINDS)) BUTTONS[`next-${kind}`] = () => selectNext(isOfKind);
+const KEYS = { b: "tool-box", h: "tool-pan", f: "fit", 1: "actual", w: "whole", m: "show-map", e: "export" };
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 function onKey(event) {
-  const arrow = event.target.type === "range" ? null : ARROWS[event.key];
-  if (event.ctrlKey || event.metaKey) return;
-  if (event.key === " ") stage.hold(true);
+  const { target, key } = event;
+  if (event.ctrlKey || event.metaKey || target.matches("input[type=number], select")) return;
+  if (key === " " && target.matches("button:not(.frame), summary")) return;
+  const arrow = target.type === "range" ? null : ARROWS[key];
+  if (key === " ") stage.hold(true);
   else if (arrow && (event.shiftKey || event.altKey)) stage.nudge(arrow, event.altKey);
-  else if (arrow?.[0]) select(number + arrow[0]);
-  else if (["+", "=", "-"].includes(event.key)) stage.zoomBy(event.key === "-" ? 0.8 : 1.25);
-  else if (KEYS[event.key.toLowerCase()]) byId(KEYS[event.key.toLowerCase()]).click();
+  else if (arrow?.[0]) selectNext(null, arrow[0]);
+  else if (arrow && viewing.hasDepth()) viewing.stepDepth(arrow[1]);
+  else if (["+", "=", "-"].includes(key)) stage.zoomBy(key === "-" ? 0.8 : 1.25);
+  else if (key.toLowerCase() === "n") selectNext((each) => panel.KINDS.blurred(each) || panel.KINDS.failed(each));
+  else if (KEYS[key.toLowerCase()]) byId(KEYS[key.toLowerCase()]).click();
   else return;
   event.preventDefault();
 }
 
 for (const [id, act] of Object.entries(BUTTONS)) byId(id).addEventListener("click", act);
-onSliders(update);
-byId("plane").addEventListener("input", (event) => setShown({ plane: event.target.valueAsNumber }));
+panel.onSliders((choices) => change({ choices }));
+viewing.onChange(change);
 addEventListener("keydown", onKey);
-addEventListener("keyup", (event) => {
-  if (event.key !== " ") return;
-  event.preventDefault(); // or it would press the button that has the focus
-  stage.hold(false);
-});
+addEventListener("keyup", (event) => event.key === " " && stage.hold(false));
 addEventListener("blur", () => stage.hold(false));
-select(0);
+// A button that the mouse has pressed gives the focus back, so that Space still holds the original.
+addEventListener("click", (event) => event.detail && event.target.closest("button, summary")?.blur());
 poll();

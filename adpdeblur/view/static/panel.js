@@ -1,87 +1,189 @@
-// The controls and the words beside the picture, and the row of blurs below it.
+// The controls and the words beside the picture, the row of blurs below it, and the bar of totals.
 
-import { byId, element } from "./dom.js";
+import { byId, element, percent, setList, setText } from "./dom.js";
 
-export const USUAL = { find_in: null, only: null, candidate: null, strength: 1, smooth: 1, grain: null };
-
-const percent = (share) => `${Math.round(100 * share)}%`;
-// Each slider's position for a choice, its choice for a position, and its words.
-const SLIDERS = {
-  strength: [(value) => value, (at) => at, percent],
-  smooth: [Math.log2, (at) => Number((2 ** at).toFixed(2)), (value) => `${value}×`],
-  grain: [(value) => value ?? 0.3, (at) => at, (value) => (value === null ? "auto" : percent(value))],
+// What the totals count, and lead to.
+export const KINDS = {
+  blurred: (each) => each.verdict === "blurred",
+  unsure: (each) => each.verdict === "unsure",
+  sharp: (each) => each.verdict === "sharp",
+  failed: (each) => each.verdict === "failed" || each.mark === "failed",
 };
 
+const SLIDERS = {
+  strength: { positionOf: (value) => value, valueAt: (at) => at, words: percent },
+  smooth: { positionOf: Math.log2, valueAt: (at) => Number((2 ** at).toFixed(2)), words: (value) => `${value}×` },
+  grain: {
+    positionOf: (value) => value ?? 0.3,
+    valueAt: (at) => at,
+    words: (value) => (value === null ? "auto" : percent(value)),
+  },
+};
+
+const STANDINGS = {
+  none: () => "",
+  current: ({ output }) => `Written to ${output}`,
+  outdated: ({ output }) => `${output} was made with other settings. Export to bring it up to date.`,
+  foreign: ({ output, differences }) =>
+    `${output} was made with ${differences.join(", ") || "options that the page lacks"}. “Export” replaces it.`,
+  edited: ({ output }) => `${output} has been changed since it was written.`,
+};
+
+const sentence = (text) => (text ? text[0].toUpperCase() + text.slice(1) : "");
+const inOurWords = (text) => text.replaceAll("--find-in", "“Measure here”");
+
 export function onSliders(change) {
-  for (const [name, [, choiceAt, words]] of Object.entries(SLIDERS)) {
+  for (const [name, { valueAt, words }] of Object.entries(SLIDERS)) {
     const slider = byId(name);
-    const choice = () => choiceAt(slider.valueAsNumber);
-    slider.addEventListener("input", () => slider.previousElementSibling.replaceChildren(words(choice())));
-    slider.addEventListener("change", () => change({ [name]: choice() }));
+    slider.addEventListener("input", () => setText(slider.previousElementSibling, words(valueAt(slider.valueAsNumber))));
+    slider.addEventListener("change", () => change({ [name]: valueAt(slider.valueAsNumber) }));
   }
 }
 
-export function showChoices(choices) {
-  for (const [name, [positionOf, , words]] of Object.entries(SLIDERS)) {
+export function clear() {
+  for (const id of ["size", "command"]) setText(byId(id), "");
+  byId("controls").hidden = true;
+  byId("controls").disabled = true;
+  showNotice(null);
+  showHint(null);
+  showBlurs([]);
+  showBlur(null);
+  showLegend(null);
+}
+
+/** What the server knows with no search. The words about the last preview go, since they are of other choices. */
+export function showPicture({ choices, command, size, trace, takes_areas }) {
+  byId("controls").hidden = false;
+  byId("controls").disabled = false;
+  setText(byId("size"), trace ? `${size[0]} samples` : size.join(" × "));
+  for (const [name, { positionOf, words }] of Object.entries(SLIDERS)) {
+    if (byId(name).matches(":active")) continue;
     byId(name).value = positionOf(choices[name]);
-    byId(name).previousElementSibling.value = words(choices[name]);
+    setText(byId(name).previousElementSibling, words(choices[name]));
   }
-  byId("find-in").ariaPressed = Boolean(choices.find_in);
-  byId("only").ariaPressed = Boolean(choices.only);
+  for (const [id, area] of [["find-in", choices.find_in], ["only", choices.only]]) {
+    byId(id).ariaPressed = Boolean(area);
+    byId(id).hidden = !takes_areas;
+  }
+  byId("grain").parentElement.hidden = !takes_areas;
+  byId("show-map").hidden = !takes_areas;
+  byId("remove-area").hidden = !(choices.find_in || choices.only);
+  document.body.classList.toggle("signal", Boolean(trace));
+  setText(byId("command"), command);
+  for (const id of ["outcome", "gain", "preview-failure"]) setText(byId(id), "");
 }
 
-export function showWords({ found = "", prospect = "", warnings = [], command = "" }) {
-  byId("found").textContent = found;
-  byId("prospect").textContent = prospect;
-  byId("command").textContent = command;
-  byId("copy").disabled = !command;
-  const inOurWords = (text) => text.replace("--find-in", "“Measure here”");
-  byId("warnings").replaceChildren(...[...new Set(warnings)].map((text) => element("li", "", inOurWords(text))));
+export function showBlur(blur, warnings = []) {
+  byId("found").hidden = !blur;
+  if (blur) byId("found").firstChild.src = blur.kernel;
+  setText(byId("found").lastChild, sentence(blur?.words));
+  byId("show-map").disabled = !blur?.map;
+  byId("show-map").title = blur?.map ? "The length of the blur at each place (M)" : "This blur has one length everywhere";
+  setList(byId("warnings"), warnings.map(inOurWords));
 }
 
-/** Returns the places for their crops. */
-export function showBlurs(blurs, chosen, choose, whileEmpty = "") {
-  const tiles = blurs.map((blur) => {
-    const gain = blur.expected_gain ? `${blur.expected_gain > 0 ? "+" : "−"}${Math.abs(blur.expected_gain).toFixed(1)} dB` : "";
-    const kernel = Object.assign(element("img", ""), { src: blur.kernel, alt: "Its kernel" });
-    const head = element("span", "head", kernel, blur.candidate ? gain : `Best ${gain}`);
-    const tile = element("button", "blur", element("span", "crop"), head, element("span", "words", blur.words));
-    tile.addEventListener("click", () => {
-      for (const each of tiles) each.ariaChecked = each === tile;
-      choose(blur.candidate);
-    });
-    return Object.assign(tile, { role: "radio", ariaChecked: blur.candidate === chosen, title: blur.words });
-  });
-  byId("blurs").dataset.empty = whileEmpty;
-  byId("blurs").replaceChildren(...tiles);
-  return tiles.map((tile) => tile.firstChild);
+export function showPreview({ outcome, gain, is_whole }, warnings) {
+  const about = (words) => sentence(words && !is_whole ? `around the box: ${words}` : words);
+  setText(byId("outcome"), about(outcome));
+  setText(byId("gain"), outcome ? sentence(gain) : about(gain));
+  setList(byId("warnings"), warnings.map(inOurWords));
+}
+
+export function showPreviewFailure(message) {
+  setText(byId("preview-failure"), `There is no preview. ${message}`);
+}
+
+export function showLegend(map) {
+  byId("legend").hidden = !map;
+  if (!map) return;
+  setText(byId("legend").firstChild, `${map.shortest} px`);
+  setText(byId("legend").lastChild, `${map.longest} px`);
+}
+
+/** How a runner-up fared against the best in the search's quick trials. */
+function standingOf(blur, best) {
+  if (blur === best) return "Best";
+  if (blur.expected_gain === null || best.expected_gain === null) return "";
+  const loss = best.expected_gain - blur.expected_gain;
+  return loss < 0.05 ? "As good" : `${loss.toFixed(1)} dB less`;
+}
+
+function blurTile(blur, best, choose) {
+  const kernel = Object.assign(element("img", ""), { src: blur.kernel, alt: "" });
+  const crop = Object.assign(element("img", "crop"), { alt: "" });
+  crop.dataset.candidate = blur.candidate;
+  const head = element("span", "head", kernel, standingOf(blur, best));
+  const tile = element("button", "blur", crop, head, element("span", "words", sentence(blur.words)));
+  tile.addEventListener("click", () => choose(blur.candidate));
+  return Object.assign(tile, { role: "radio", title: `${sentence(blur.words)}. Shown at the usual settings` });
+}
+
+/** There is no row where there is nothing to choose. */
+export function showBlurs(blurs, chosen, choose) {
+  const row = byId("blurs");
+  const key = JSON.stringify(blurs.map((blur) => blur.kernel));
+  if (row.dataset.key !== key) {
+    row.dataset.key = key;
+    row.replaceChildren(...(blurs.length > 1 ? blurs.map((blur) => blurTile(blur, blurs[0], choose)) : []));
+  }
+  for (const [at, tile] of [...row.children].entries()) tile.ariaChecked = blurs[at].candidate === chosen;
 }
 
 export function showNotice(title, text) {
   byId("notice").hidden = !title;
-  [byId("notice").firstChild.textContent, byId("notice").lastChild.textContent] = [title, text];
+  setText(byId("notice").firstChild, title);
+  setText(byId("notice").lastChild, text);
 }
 
-function counted(names, order) {
-  const counts = order.map((name) => [names.filter((each) => each === name).length, name]);
-  return counts.flatMap(([count, name]) => (count ? `${count} ${name ?? "to be looked at"}` : [])).join(" · ");
+/** Why the last click did nothing. */
+export function showHint(text) {
+  setText(byId("hint"), text);
 }
 
-export function showStatus({ verdicts, exporting, exported, latest }, number, wasCancelled) {
-  byId("verdict").textContent = byId("verdict").dataset.verdict = verdicts[number] ?? "";
-  byId("totals").textContent = counted(verdicts, ["blurred", "sharp", "unsure", "failed", null]);
-  byId("export-all").disabled = Boolean(exporting) || verdicts.every((each) => each === "sharp" || each === "failed");
-  byId("export").disabled = Boolean(exporting) || verdicts[number] === "failed";
-  byId("exporting").hidden = !exporting;
-  if (exporting) {
-    const count = exporting.total > 1 ? `${exporting.done + 1} of ${exporting.total} · ` : "";
-    byId("exporting").firstChild.textContent = count + exporting.stage;
-    byId("exporting").querySelector("progress").value = exporting.share ?? 0;
+export function showOffline(isOffline) {
+  byId("offline").hidden = !isOffline;
+  if (!isOffline) return;
+  for (const id of ["export", "export-all"]) byId(id).disabled = true;
+  for (const id of ["busy", "exporting"]) byId(id).hidden = true;
+}
+
+/** `facts` are what the server says of the picture's result. `lookError` is why it has no verdict. */
+export function showExport(facts, lookError) {
+  const failure = facts?.error ? `The export failed. ${facts.error}` : lookError;
+  setText(byId("failure"), failure);
+  byId("written").dataset.standing = facts?.standing ?? "none";
+  const outcome = facts?.outcome ? `\n${sentence(facts.outcome)}` : "";
+  setText(byId("written"), facts ? STANDINGS[facts.standing](facts) + outcome : "");
+  const shownAlready = [...byId("warnings").children].map((each) => each.textContent);
+  const warnings = (facts?.warnings ?? []).map(inOurWords).filter((text) => !shownAlready.includes(text));
+  setList(byId("export-warnings"), warnings);
+}
+
+function describeBatch({ status, counts }) {
+  const parts = Object.entries(counts).map(([name, count]) => `${count} ${name}`);
+  return `Last export${status === "cancelled" ? " was cancelled" : ""}: ${parts.join(", ") || "nothing written"}`;
+}
+
+export function showStatus({ exporting, batch, failure }, pictures, verdict, isOpen) {
+  setText(byId("verdict"), verdict);
+  byId("verdict").dataset.verdict = verdict ?? "";
+  for (const [kind, isOfKind] of Object.entries(KINDS)) {
+    const count = pictures.filter(isOfKind).length;
+    byId(`next-${kind}`).hidden = !count;
+    setText(byId(`next-${kind}`), `${count} ${kind}`);
   }
-  const outcomes = counted(latest.map((each) => exported[each].outcome), ["sharpened", "sharp", "unsure", "failed"]);
-  const said = [wasCancelled ? "Export cancelled" : outcomes && "Export finished", outcomes].filter(Boolean).join(": ");
-  byId("exported").textContent = exporting ? "" : said;
-  const own = exported[number];
-  byId("written").dataset.verdict = own?.error ? "failed" : "";
-  byId("written").textContent = own ? (own.error ?? `Written to ${own.output}`) : "";
+  const unseen = pictures.filter((each) => !each.verdict).length;
+  setText(byId("unseen"), unseen ? `${unseen} to be looked at` : "");
+  setText(byId("trouble"), failure);
+
+  const isRunning = batch?.status === "running";
+  byId("export").disabled = isRunning || !isOpen;
+  byId("export-all").disabled = isRunning || pictures.every((each) => ["sharp", "failed"].includes(each.verdict));
+  byId("export-all").hidden = byId("filmstrip").hidden = pictures.length < 2;
+  byId("exporting").hidden = !isRunning;
+  const count = exporting?.total > 1 ? `${exporting.done + 1} of ${exporting.total} · ` : "";
+  setText(byId("exporting").firstChild, exporting ? count + exporting.stage : "");
+  byId("exporting").querySelector("progress").value = exporting?.share ?? 0;
+  setText(byId("exported"), batch && !isRunning ? describeBatch(batch) : "");
+  byId("exported").dataset.verdict = batch?.counts.failed ? "failed" : "";
 }

@@ -1,19 +1,22 @@
 // The picture, with pan and zoom, the box, and the wipe. Boxes are [x, y, width, height] in the picture's pixels.
 
-import { byId, clamp, place } from "./dom.js";
+import { byId, clamp, isSame, place } from "./dom.js";
 
 const LEAST_BOX = 32;
 const MOST_ZOOM = 16;
+const TAG_ROOM = 64; // px on the screen beside the wipe, for the word Before or After
+const SMALL_BOX = 120; // px on the screen, under which the wipe's knob and words lie outside the box
 
 export class Stage {
   size = [1, 1];
   box = null;
-  pans = false;
+  #pans = false;
+  #isDrawing = false;
   #area = null;
   #scale = 1;
   #offset = [0, 0];
   #fits = true;
-  #wipe = 0.5;
+  #wipe = 0.5; // across the part of the box that is in view
 
   constructor(onBox) {
     this.onBox = onBox;
@@ -34,8 +37,12 @@ export class Stage {
     new ResizeObserver(() => (this.#fits ? this.fit() : this.#draw())).observe(this.frame);
   }
 
-  show(source, size, keepsView) {
+  /** A plane of the same size takes the last one's place and zoom. The preview was of the last one, so it goes. */
+  show(source, size) {
+    const keepsView = !byId("canvas").hidden && isSame(size, this.size);
     this.size = size;
+    this.showPreview(null);
+    URL.revokeObjectURL(byId("original").src);
     byId("original").src = source;
     place(byId("original"), [0, 0, ...size]);
     byId("canvas").hidden = false;
@@ -44,14 +51,29 @@ export class Stage {
 
   clear() {
     byId("canvas").hidden = true;
-    this.setBox(null);
+    byId("zoom").textContent = "";
+    this.#moveBox(null);
     this.setArea(null);
     this.showMap(null);
   }
 
-  /** A preview of another box would be stale, so it goes. */
+  setPans(pans) {
+    this.#pans = pans;
+    this.frame.classList.toggle("pans", pans);
+    byId("tool-box").ariaPressed = !pans;
+    byId("tool-pan").ariaPressed = pans;
+  }
+
+  /** A box that is being drawn is newer than any that the server knows. */
   setBox(box) {
-    if (String(box) !== String(this.box)) this.showPreview(null);
+    if (!this.#isDrawing) this.#moveBox(box);
+  }
+
+  #moveBox(box) {
+    if (!isSame(box, this.box)) {
+      this.showPreview(null);
+      this.#wipe = 0.5;
+    }
     this.box = box;
     this.#draw();
   }
@@ -62,19 +84,22 @@ export class Stage {
     this.#draw();
   }
 
-  showPreview(source) {
-    byId("preview").hidden = !source;
-    byId("box").classList.toggle("waiting", !source);
-    if (!source) return;
+  /** One that comes late, for another box than the present one, is not shown. */
+  showPreview(source, box) {
+    const isShown = Boolean(source) && isSame(box, this.box);
+    byId("preview").hidden = !isShown;
+    byId("box").classList.toggle("waiting", !isShown);
+    if (!isShown) return;
     byId("preview").src = source;
-    place(byId("preview"), this.box);
+    byId("preview").style.backgroundPosition = `${-box[0]}px ${-box[1]}px`;
+    place(byId("preview"), box);
   }
 
-  showMap(blur) {
-    byId("map").hidden = !blur;
-    if (!blur) return;
-    byId("map").src = blur.map;
-    place(byId("map"), blur.map_box);
+  showMap(map) {
+    byId("map").hidden = !map;
+    if (!map) return;
+    byId("map").src = map.image;
+    place(byId("map"), map.box);
   }
 
   hold(isHeld) {
@@ -109,13 +134,14 @@ export class Stage {
   /** Moves or resizes the box by a few steps. */
   nudge(steps, resizes) {
     if (!this.box) return;
-    const box = this.box.map((value, index) => value + (index < 2 !== resizes) * steps[index % 2] * Math.ceil(24 / this.#scale));
-    this.setBox(this.within(box));
+    const box = [...this.box];
+    for (const [axis, step] of steps.entries()) box[resizes ? 2 + axis : axis] += step * Math.ceil(24 / this.#scale);
+    this.#moveBox(this.#within(box));
     this.#centre();
     this.onBox(this.box);
   }
 
-  within(box) {
+  #within(box) {
     const sides = this.size.map((side, axis) => Math.round(clamp(box[2 + axis], Math.min(LEAST_BOX, side), side)));
     return [...sides.map((side, axis) => Math.round(clamp(box[axis], 0, this.size[axis] - side))), ...sides];
   }
@@ -143,23 +169,28 @@ export class Stage {
   #drag(down) {
     if (byId("canvas").hidden) return;
     const [start, offset, first] = [this.#inStage(down), this.#offset, this.#inPicture(down)];
-    let drew = false;
-    const wipe = (event) => this.#wipeTo((this.#inPicture(event)[0] - this.box[0]) / this.box[2]);
+    const wipe = (event) => {
+      const [left, , width] = this.#inView(this.#onScreen(this.box));
+      this.#wipeTo((this.#inStage(event)[0] - left) / width);
+    };
     const pan = (event) => {
       this.#offset = this.#inStage(event).map((at, axis) => offset[axis] + at - start[axis]);
       this.#draw();
     };
     const draw = (event) => {
-      drew ||= Math.hypot(event.clientX - down.clientX, event.clientY - down.clientY) > 5;
+      this.#isDrawing ||= Math.hypot(event.clientX - down.clientX, event.clientY - down.clientY) > 5;
       const last = this.#inPicture(event);
       const corner = last.map((at, axis) => Math.min(at, first[axis]));
-      if (drew) this.setBox(this.within([...corner, ...last.map((at, axis) => Math.abs(at - first[axis]))]));
+      const sides = last.map((at, axis) => Math.abs(at - first[axis]));
+      if (this.#isDrawing) this.#moveBox(this.#within([...corner, ...sides]));
     };
-    const move = down.target === byId("wipe") ? wipe : this.pans || down.button ? pan : draw;
+    let move = this.#pans || down.button ? pan : draw;
+    if (down.target === byId("wipe") && !down.button) move = wipe;
     const dragging = new AbortController();
     const end = () => {
       dragging.abort();
-      if (drew) this.onBox(this.box);
+      if (this.#isDrawing) this.onBox(this.box);
+      this.#isDrawing = false;
     };
     this.frame.setPointerCapture(down.pointerId);
     this.frame.addEventListener("pointermove", move, { signal: dragging.signal });
@@ -174,13 +205,38 @@ export class Stage {
     const [x, y] = this.#offset;
     byId("canvas").style.transform = `translate(${x}px, ${y}px) scale(${this.#scale})`;
     byId("canvas").classList.toggle("enlarged", this.#scale * devicePixelRatio >= 3);
-    byId("zoom").textContent = `${Math.round(100 * this.#scale * devicePixelRatio)}%`;
+    byId("canvas").style.setProperty("--pixel", `${1 / this.#scale}px`);
+    if (!byId("canvas").hidden) byId("zoom").textContent = `${Math.round(100 * this.#scale * devicePixelRatio)}%`;
     for (const [id, box] of Object.entries({ box: this.box, area: this.#area })) {
       byId(id).hidden = !box;
-      if (box) place(byId(id), box.map((value, index) => value * this.#scale + ([x, y][index] ?? 0)));
+      if (box) place(byId(id), this.#onScreen(box));
     }
-    byId("preview").style.clipPath = `inset(0 0 0 ${100 * this.#wipe}%)`;
-    byId("wipe").style.left = `${100 * this.#wipe}%`;
-    byId("wipe").ariaValueNow = Math.round(100 * this.#wipe);
+    if (this.box) this.#drawWipe();
+  }
+
+  #onScreen([x, y, width, height]) {
+    return [this.#offset[0] + x * this.#scale, this.#offset[1] + y * this.#scale, width * this.#scale, height * this.#scale];
+  }
+
+  #inView(onScreen) {
+    const starts = this.#room.map((side, axis) => clamp(onScreen[axis], 0, side));
+    const ends = this.#room.map((side, axis) => clamp(onScreen[axis] + onScreen[2 + axis], 0, side));
+    return [...starts, ends[0] - starts[0], ends[1] - starts[1]];
+  }
+
+  /** It lies in the part of the box that is in view, so no zoom loses it. Each word stands on its own side of it. */
+  #drawWipe() {
+    const box = this.#onScreen(this.box);
+    const [left, top, width, height] = this.#inView(box);
+    const at = left + this.#wipe * width - box[0];
+    const isSmall = Math.min(box[2], box[3]) < SMALL_BOX;
+    byId("preview").style.clipPath = `inset(0 0 0 ${(100 * at) / box[2]}%)`;
+    const wipe = byId("wipe");
+    Object.assign(wipe.style, { left: `${at}px`, top: `${top - box[1]}px`, height: `${height}px` });
+    wipe.ariaValueNow = Math.round(100 * this.#wipe);
+    wipe.classList.toggle("outside", isSmall);
+    const leastRoom = isSmall ? 1 : TAG_ROOM;
+    byId("before").hidden = this.#wipe * width < leastRoom;
+    byId("after").hidden = (1 - this.#wipe) * width < leastRoom;
   }
 }
