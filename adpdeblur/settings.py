@@ -50,6 +50,23 @@ PRESETS: dict[str, dict[str, Any]] = {
         "accuracy": 1.0,  # the paper's 0.01 is 2e-5 for each sample of its pictures, far finer than a step needs
         "max_steps": 20,
     },
+    # What its authors' code does with pictures.
+    "paper-code": _PAPER
+    | {
+        "regulariser": "anisotropic-tv",
+        "alpha": math.exp(-6),
+        "nu": 0.01,
+        "borders": "replicate",
+        "per_channel": True,
+        "constrain": False,
+        "upper_kernel": "learned",
+        "beta": 100.0,
+        "penalty": "norm",
+        "step": 1e-6,
+        "step_growth": 1.0,
+        "accuracy": 1.0,
+        "max_steps": 20,
+    },
     "paper-1d": _PAPER_1D | {"alpha": 1.2e-3, "alpha2": 4e-3},  # the weights in the paper's text
     # Those in its authors' code, where α₂ = 0.027 multiplies ½ ‖x‖².
     "paper-1d-code": _PAPER_1D | {"alpha": 0.108, "alpha2": 0.027 / 2},
@@ -63,10 +80,12 @@ REGULARISERS = {
     "guided": "guided:GuidedPrior",
     "colour-tv": "tv:ColourTvPrior",
     "tv": "tv:TvPrior",
+    "anisotropic-tv": "tv:AnisotropicTvPrior",
     "elastic-net": "elastic_net:ElasticNetPrior",
     "emission": "emission:EmissionPrior",
 }
 METHODS = ("maid", "ift", "lista", "fixed")
+LOWER_SOLVERS = ("cg", "fista", "proximal")
 OPERATORS = ("kernel", "matrix")
 VARIATIONS = ("auto", "none", "shake", "lens", "focus", "local", "layers")
 OTHER_NAMES = {"regularizer": "regulariser", "strength": "amount"}
@@ -127,15 +146,19 @@ class Settings:
     max_steps: int = _number(8, 0, 10**6, "Most upper steps in a round.", int)
     rounds: int = _number(3, 1, 100, "Most times that the guide is made anew from the learned kernel.", int)
     step: float | None = _number(None, 1e-15, 1e6, "First upper step size. Default: 1 if whitened, else 0.1.")
+    step_growth: float = _number(1.1, 1, 10, "Factor on MAID's step size after a success.")
     accuracy: float = _number(0.01, 1e-14, 1, "First lower-level accuracy ε, as root mean square.")
     min_accuracy: float = _number(1e-9, 1e-15, 1, "Stop when a step would need a finer ε than this.")
     accuracy_norm: str = _choice("rms", ("rms", "euclidean"), "The norm of --accuracy and --min-accuracy.")
     tolerance: float = _number(0.01, 0, 1, "Stop when a step lowers the upper loss by less than this share.")
     whiten: bool = _switch(True, "Descend in coordinates where the upper loss is round.")
     upper_loss: str = _choice("scaled", ("scaled", "plain"), "Misfit divided by N σ², or the plain sum of squares.")
+    penalty: str = _choice("square", ("square", "norm"), "What β multiplies: the squared H¹ norm, or the norm.")
+    constrain: bool = _switch(True, "Hold a kernel's sum at 1, and keep it from fitting the noise.")
+    borders: str = _choice("unknown", ("unknown", "replicate"), "What lies beyond the picture.")
     per_channel: bool = _switch(False, "Learn one kernel for each channel.")
     operator: str = _choice("kernel", OPERATORS, "Learn a kernel, or the whole matrix for a 1D signal.")
-    lower_solver: str = _choice("cg", ("cg", "fista", "proximal"), "Preconditioned conjugate or proximal gradients.")
+    lower_solver: str = _choice("cg", LOWER_SOLVERS, "Preconditioned conjugate or proximal gradients.")
     lower_step: float | None = _number(None, 1e-15, 1e6, "Step size of fista and proximal. Default and most: 1/L.")
     fixed_iterations: int | None = _number(None, 1, 10**5, "Of a lower solve. Default: 500 in ift, 50 in lista.", int)
     max_lower_iterations: int = _number(2000, 1, 10**7, "Most iterations of one lower solve.", int)

@@ -10,12 +10,26 @@ import torch
 from torch import Tensor
 
 from adpdeblur.bilevel.bounds import bound_blurred_error, bound_kinked_effect, bound_smooth_effect
+from adpdeblur.bilevel.constraints import Constraint
 from adpdeblur.bilevel.preconditioning import Coordinates, Plain, h1_map, whiten
-from adpdeblur.bilevel.problem import LOOSEST_ADJOINT, BilevelProblem, Hypergradient, Point, Tangent
-from adpdeblur.operators.base import Operator, dot, rms
+from adpdeblur.bilevel.problem import (
+    LOOSEST_ADJOINT,
+    BilevelProblem,
+    Hypergradient,
+    Point,
+    Tangent,
+    is_measurable,
+    refute_convexity,
+    refute_smoothness,
+    require_convexity,
+)
+from adpdeblur.errors import InputError
+from adpdeblur.operators.base import Operator, check_adjoint, check_squared_norm, dot, require_tensors, rms
 from adpdeblur.operators.convolution import Convolution
 from adpdeblur.operators.filters import gradient
 from adpdeblur.operators.fourier import laplacian, power, space_of, spectrum_of
+from adpdeblur.settings import LOWER_SOLVERS, suggestion
+from adpdeblur.solvers import choose_solver
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients, nonlinear_cg
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Regulariser, Solution
 
@@ -26,7 +40,8 @@ _RIDGE = 0.1  # of a matrix's largest curvature; it stands for the terms that th
 class AdpProblem(BilevelProblem):
     """ℓ = weight ‖W(c ∗ x̂(b) − y)‖² + β ‖b − a‖²_H¹, with b = b₀ + S θ, and c = b if `learned`, else a.
 
-    `first` is the lower level at b₀. Accuracies are root mean squares.
+    `first` is the lower level at b₀, and `given` the operator of a. Unless `squared`, β multiplies the norm itself.
+    Accuracies are root mean squares.
     """
 
     first: LowerProblem
@@ -36,7 +51,21 @@ class AdpProblem(BilevelProblem):
     learned: bool = False
     coordinates: Coordinates = field(default_factory=Plain)
     solver: LowerSolver = nonlinear_cg
-    max_iterations: int = 2000
+    max_iterations: int = 2000  # of one solve
+    squared: bool = True
+
+    def check(self, theta: Tensor, x: Tensor) -> None:
+        lower = self.first
+        require_tensors(theta=theta, x=x, data=lower.data)
+        shapes = {"theta": (theta, lower.operator.parameter), "x": (x, lower.operator.adjoint(lower.data))}
+        for name, (value, wanted) in shapes.items():
+            if value.shape != wanted.shape:
+                raise InputError(f"`{name}` has the shape {tuple(value.shape)}: give {tuple(wanted.shape)}.")
+
+    def project(self, theta: Tensor, constraint: Constraint) -> Tensor:
+        """The constraint acts on b. Other coordinates hold theirs themselves: see `Restricted`."""
+        assert isinstance(self.coordinates, Plain)
+        return constraint(self.parameter(theta)) - self.first.operator.parameter
 
     def parameter(self, theta: Tensor) -> Tensor:
         """b."""
@@ -50,9 +79,20 @@ class AdpProblem(BilevelProblem):
         """The problem whose misfit is in the upper loss."""
         return lower if self.learned else replace(lower, operator=self.given)
 
+    def _penalty(self, change: Tensor) -> Tensor:
+        """β ‖change‖²_H¹, or its norm."""
+        square = dot(change, h1_map(change))
+        # The norm has a kink at 0, where this gives autograd the subgradient 0.
+        return self.beta * (square if self.squared else square.clamp(min=torch.finfo(square.dtype).tiny).sqrt())
+
+    def _penalty_gradient(self, change: Tensor) -> Tensor:
+        mapped = h1_map(change)
+        if self.squared:
+            return 2 * self.beta * mapped
+        return self.beta * mapped / (float(dot(change, mapped)) ** 0.5 or 1.0)
+
     def _loss(self, lower: LowerProblem, misfit: Tensor) -> Tensor:
-        change = lower.operator.parameter - self.given.parameter
-        return self.weight * dot(misfit, misfit) + self.beta * dot(change, h1_map(change))
+        return self.weight * dot(misfit, misfit) + self._penalty(lower.operator.parameter - self.given.parameter)
 
     def loss(self, lower: LowerProblem, x: Tensor) -> Tensor:
         """ℓ at x for the kernel of `lower`; differentiable in both."""
@@ -74,7 +114,15 @@ class AdpProblem(BilevelProblem):
         # ℓ(x̂) − ℓ(x) = weight (‖WAe‖² − 2 ⟨v, e⟩), and an error of root mean square e has the norm e √n.
         scale = self.weight * x.numel()
         linear, square = 2 * scale * rms(upper.pull_back(misfit)) * error, scale * upper.data_smoothness * error**2
-        return Point(theta, x, iterations, error, loss, loss - linear, loss + linear + square)
+        point = Point(theta, x, iterations, error, loss, loss - linear, loss + linear + square)
+        regulariser, move = lower.regulariser, x - start
+        if not regulariser.strongly_convex:
+            return point._replace(is_estimate=True)
+        if regulariser.certified or not is_measurable(move, x):
+            return point
+        change = regulariser.around(x).gradient - regulariser.around(start).gradient
+        too_steep = refute_smoothness(regulariser, regulariser.smoothness(x), move, change)
+        return point._replace(contradiction=refute_convexity(regulariser, move, change) or too_steep)
 
     def _inverse_hessian(
         self, lower: LowerProblem, x: Tensor, target: Tensor, start: Tensor | None, relative: float, tolerance: float
@@ -109,11 +157,16 @@ class AdpProblem(BilevelProblem):
         through_x = lower.weights * (direct - lower.weighted_blur(adjoint.x))
         through_q = lower.weights * misfit
         data_term = operator.parameter_gradient(x, through_x) - operator.parameter_gradient(adjoint.x, through_q)
-        total = 2 * self.weight * data_term + 2 * self.beta * h1_map(operator.parameter - self.given.parameter)
+        total = 2 * self.weight * data_term + self._penalty_gradient(operator.parameter - self.given.parameter)
         return Hypergradient(self.coordinates.pull_back(total), adjoint)
 
     def narrow(self, point: Point, adjoint: Solution) -> Point:
         lower, x, error = self.lower(point.theta), point.x, point.error
+        regulariser = lower.regulariser
+        if regulariser.strongly_convex and not regulariser.certified:
+            # The paper's range is a proof here, and the narrower one would be only an estimate.
+            seen = refute_convexity(regulariser, adjoint.x, regulariser.around(x).hessian(adjoint.x))
+            return point._replace(contradiction=point.contradiction or seen)
         if not error > 0:
             return point
         upper = self._upper(lower)
@@ -146,7 +199,10 @@ class AdpProblem(BilevelProblem):
         seen = self._upper(lower).weighted_blur(velocity.x)
         if self.learned:
             seen = seen - lost
-        return Tangent(velocity, 2 * float(self.weight * dot(seen, seen) + self.beta * dot(change, h1_map(change))))
+        curvature = self.weight * dot(seen, seen)
+        if self.squared:
+            curvature = curvature + self._penalty(change)
+        return Tangent(velocity, 2 * float(curvature))
 
     def whitening(self, x: Tensor, support: Tensor | None = None) -> Coordinates:
         """Coordinates in which the Gauss-Newton matrix of ℓ near x is about the identity. For convolutions."""
@@ -164,16 +220,6 @@ class AdpProblem(BilevelProblem):
         if support is None:
             support = torch.ones_like(blur.parameter[0], dtype=torch.bool)
         return whiten(2 * self.weight * blur.correlation(spectrum), 2 * self.beta, support)
-
-
-def adp_problem(operator: Operator, regulariser: Regulariser, data: Tensor, beta: float) -> BilevelProblem:
-    """ADP-β as the paper has it, for θ = b − a, where a is the operator's own parameter:
-
-        min ‖T(a, x̂) − y‖² + β ‖θ‖²_H¹,   x̂ = argmin ½ ‖T(a + θ, x) − y‖² + J(x)
-
-    H¹ takes differences along every axis of θ but the first. Accuracies are root mean squares.
-    """
-    return AdpProblem(LowerProblem(operator, data, torch.ones_like(data), regulariser), operator, 1.0, beta)
 
 
 class MatrixWhitening:
@@ -200,3 +246,87 @@ class MatrixWhitening:
         return self.root @ theta
 
     pull_back = change
+
+
+# --- From a researcher's own parts.
+
+
+def _build_lower(operator: Operator, regulariser: Regulariser, data: Tensor, weights: Tensor | None) -> LowerProblem:
+    """The lower level, once the parts have been checked for the usual slips."""
+    require_tensors(data=data, **{"operator.parameter": operator.parameter})
+    weights = torch.ones_like(data) if weights is None else weights
+    require_tensors(data=data, weights=weights)
+    require_convexity(regulariser)
+    operator.check_data(data)
+    x = operator.adjoint(data)
+    require_tensors(**{f"{type(operator).__name__}.adjoint(y)": x})
+    regulariser.check_argument(x)
+    check_adjoint(operator, x)
+    check_squared_norm(operator, x)
+    return LowerProblem(operator, data, weights, regulariser)
+
+
+def _choose_solver(lower: LowerProblem, name: str, step: float | None) -> LowerSolver:
+    if name not in LOWER_SOLVERS:
+        raise InputError(f"The solver '{name}' is unknown: {suggestion(name, LOWER_SOLVERS)}")
+    return choose_solver(name, step, is_smooth=lower.regulariser.support(lower.data) is None)
+
+
+def solve_lower(
+    operator: Operator,
+    regulariser: Regulariser,
+    data: Tensor,
+    start: Tensor | None = None,
+    *,
+    accuracy: float = 1e-4,
+    weights: Tensor | None = None,
+    solver: str = "cg",
+    step: float | None = None,
+    max_iterations: int = 2000,
+) -> Solution:
+    """Minimises h(x) = ½ ‖W(B x − y)‖² + J(x) from `start`, by default Bᵀy. Returns x, iterations and residual.
+
+    It ends once the residual, the root mean square of ∇h, is at most `accuracy` · μ. `weights` are W, which is 0 where
+    nothing was seen. `solver` is `cg`, `fista` or `proximal`. The last two take `step`, by default and at most 1/L, and
+    `fista` stands in for `cg` under the elastic net.
+    """
+    lower = _build_lower(operator, regulariser, data, weights)
+    start = operator.adjoint(data) if start is None else start
+    AdpProblem(lower, operator, weight=1.0, beta=0.0).check(operator.parameter, start)
+    return _choose_solver(lower, solver, step)(lower, start, accuracy * regulariser.convexity, max_iterations)
+
+
+def adp_problem(
+    operator: Operator,
+    regulariser: Regulariser,
+    data: Tensor,
+    beta: float,
+    *,
+    learned: bool = False,
+    squared: bool = True,
+    weights: Tensor | None = None,
+    solver: str = "cg",
+    step: float | None = None,
+    max_iterations: int = 2000,
+) -> BilevelProblem:
+    """ADP-β as the paper has it, for θ = b − a, where a is the operator's own parameter:
+
+        min ‖T(a, x̂) − y‖² + β ‖θ‖²_H¹,   x̂ = argmin ½ ‖T(a + θ, x) − y‖² + J(x)
+
+    H¹ takes differences along every axis of θ but the first. With `learned`, the upper misfit has b in place of a.
+    Unless `squared`, β multiplies the norm itself. The other keywords are those of `solve_lower`. Accuracies are root
+    mean squares.
+    """
+    if not beta >= 0:
+        raise InputError(f"`beta` is {beta}: give 0 or more.")
+    lower = _build_lower(operator, regulariser, data, weights)
+    return AdpProblem(
+        lower,
+        operator,
+        weight=1.0,
+        beta=beta,
+        learned=learned,
+        solver=_choose_solver(lower, solver, step),
+        max_iterations=max_iterations,
+        squared=squared,
+    )

@@ -13,11 +13,15 @@ import torch
 from torch import Tensor
 
 from adpdeblur.bilevel.adp import AdpProblem
-from adpdeblur.bilevel.problem import History, Outcome, Stop
+from adpdeblur.bilevel.constraints import Constraint
+from adpdeblur.bilevel.problem import BilevelProblem, Callback, History, Outcome, Stop
+from adpdeblur.errors import InputError
 from adpdeblur.operators.base import dot
+from adpdeblur.solvers.conjugate_gradients import nonlinear_cg
+from adpdeblur.solvers.proximal import fista
 
-LISTA_ITERATIONS = 50
-IFT_ITERATIONS = 500
+_LISTA_ITERATIONS = 50
+_IFT_ITERATIONS = 500
 _ROUNDING = 1e-14  # a gradient this small is float64's own error, and iterating on would only waste time
 _ADJOINT_SHARE = 1e-4  # the residual of the linear system, relative to its right-hand side
 _MOST_HALVINGS = 40
@@ -40,9 +44,16 @@ Evaluate = Callable[[Tensor, Tensor, Tensor | None, History], Evaluation]
 
 @dataclass(frozen=True)
 class DescentSettings:
-    step: float = 0.1
+    """The defaults are the paper's."""
+
+    step: float = 0.1  # it is halved only where it would diverge
     max_steps: int = 100
     tolerance: float = 0.0  # stop when a step changes the loss by less than this share
+    iterations: int | None = None  # of each lower solve: by default 500 in IFT, and 50 in LISTA
+
+    def __post_init__(self) -> None:
+        if not self.step > 0:
+            raise InputError(f"DescentSettings.step is {self.step}: give a number above 0.")
 
 
 def _overshoots(here: Evaluation, there: Evaluation) -> bool:
@@ -52,12 +63,20 @@ def _overshoots(here: Evaluation, there: Evaluation) -> bool:
     return not sound or (turned and there.loss > here.loss)
 
 
-def descend(evaluate: Evaluate, theta: Tensor, x: Tensor, settings: DescentSettings, history: History) -> Outcome:
+def descend(
+    evaluate: Evaluate,
+    theta: Tensor,
+    x: Tensor,
+    settings: DescentSettings,
+    history: History,
+    callback: Callback | None = None,
+) -> Outcome:
     """The step never grows. It is halved only where keeping it would diverge, and nothing certifies a decrease."""
     step = settings.step
     here = evaluate(theta, x, None, history)
     if not history.entries:
         history.record(here.loss, here.error, step, float(here.gradient.norm()))
+        history.show(callback, here.theta, here.x)
     for _ in range(settings.max_steps):
         for _ in range(_MOST_HALVINGS):
             there = evaluate(here.theta - step * here.gradient, here.x, here.adjoint, history)
@@ -65,16 +84,18 @@ def descend(evaluate: Evaluate, theta: Tensor, x: Tensor, settings: DescentSetti
                 break
             step /= 2
         else:
-            return Outcome(here.theta, here.x, Stop.NO_DESCENT)
+            return Outcome(here.theta, here.x, Stop.NO_DESCENT, history=history.entries)
         history.record(there.loss, there.error, step, float(here.gradient.norm()))
+        history.show(callback, there.theta, there.x)
         if abs(here.loss - there.loss) < settings.tolerance * here.loss:
-            return Outcome(there.theta, there.x, Stop.SETTLED)
+            return Outcome(there.theta, there.x, Stop.SETTLED, history=history.entries)
         here = there
-    return Outcome(here.theta, here.x, Stop.MAX_STEPS)
+    return Outcome(here.theta, here.x, Stop.MAX_STEPS, history=history.entries)
 
 
-def ift(problem: AdpProblem, iterations: int = IFT_ITERATIONS) -> Evaluate:
-    counted = replace(problem, max_iterations=iterations)
+def differentiate_implicitly(problem: AdpProblem, iterations: int | None = None) -> Evaluate:
+    """IFT's gradient."""
+    counted = replace(problem, max_iterations=iterations or _IFT_ITERATIONS)
     finest = _ROUNDING / problem.first.regulariser.convexity
 
     def evaluate(theta: Tensor, x: Tensor, adjoint: Tensor | None, history: History) -> Evaluation:
@@ -87,14 +108,16 @@ def ift(problem: AdpProblem, iterations: int = IFT_ITERATIONS) -> Evaluate:
     return evaluate
 
 
-def lista(problem: AdpProblem, iterations: int = LISTA_ITERATIONS) -> Evaluate:
-    """The warm start counts as a constant, so the gradient sees only what these iterations did."""
+def differentiate_unrolled(problem: AdpProblem, iterations: int | None = None) -> Evaluate:
+    """LISTA's gradient. The warm start counts as a constant, so it sees only what these iterations did."""
+    # The steps of conjugate gradients are ratios that tend to 0/0, which autograd cannot follow.
+    solver = fista if problem.solver is nonlinear_cg else problem.solver
 
     def evaluate(theta: Tensor, x: Tensor, adjoint: Tensor | None, history: History) -> Evaluation:
         with torch.enable_grad():
             variable = theta.detach().requires_grad_()
             lower = problem.lower(variable)
-            solution = problem.solver(lower, x, 0.0, iterations)
+            solution = solver(lower, x, 0.0, iterations or _LISTA_ITERATIONS)
             loss = problem.loss(lower, solution.x)
             (gradient,) = torch.autograd.grad(loss, variable)
         history.lower_iterations += solution.iterations
@@ -102,3 +125,60 @@ def lista(problem: AdpProblem, iterations: int = LISTA_ITERATIONS) -> Evaluate:
         return Evaluation(theta, solution.x.detach(), error, float(loss.detach()), gradient)
 
     return evaluate
+
+
+def _run(
+    differentiate: Callable[[AdpProblem, int | None], Evaluate],
+    problem: BilevelProblem,
+    theta: Tensor,
+    x: Tensor,
+    settings: DescentSettings | None,
+    history: History | None,
+    callback: Callback | None,
+    constraint: Constraint | None,
+) -> Outcome:
+    if not isinstance(problem, AdpProblem):
+        raise InputError(f"IFT and LISTA need a problem from adp_problem: use maid for {type(problem).__name__}.")
+    problem.check(theta, x)
+    own = settings or DescentSettings()
+    if not isinstance(own, DescentSettings):
+        raise InputError(f"IFT and LISTA take DescentSettings, not {type(own).__name__}.")
+    unconstrained = differentiate(problem, own.iterations)
+
+    def evaluate(theta: Tensor, x: Tensor, adjoint: Tensor | None, history: History) -> Evaluation:
+        here = unconstrained(theta, x, adjoint, history)
+        if constraint is None:
+            return here
+        return here._replace(gradient=problem.feasible_direction(theta, here.gradient, own.step, constraint))
+
+    if constraint is not None:
+        theta = problem.project(theta, constraint)
+    return descend(evaluate, theta.detach(), x.detach(), own, history or History(), callback)
+
+
+def ift(
+    problem: BilevelProblem,
+    theta: Tensor,
+    x: Tensor,
+    settings: DescentSettings | None = None,
+    history: History | None = None,
+    *,
+    callback: Callback | None = None,
+    constraint: Constraint | None = None,
+) -> Outcome:
+    """ADP IFT on a problem from `adp_problem`. It takes and returns what `maid` does, and proves nothing."""
+    return _run(differentiate_implicitly, problem, theta, x, settings, history, callback, constraint)
+
+
+def lista(
+    problem: BilevelProblem,
+    theta: Tensor,
+    x: Tensor,
+    settings: DescentSettings | None = None,
+    history: History | None = None,
+    *,
+    callback: Callback | None = None,
+    constraint: Constraint | None = None,
+) -> Outcome:
+    """ADP LISTA, likewise. It holds all iterations of a lower solve in memory, and unrolls FISTA in place of `cg`."""
+    return _run(differentiate_unrolled, problem, theta, x, settings, history, callback, constraint)

@@ -1,11 +1,14 @@
 """MAID, the method of adaptive inexact descent: Algorithms 1 and 2 of Salehi, Bubba and Korolev."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
 
-from adpdeblur.bilevel.problem import BilevelProblem, History, Outcome, Point, Stop
+from adpdeblur.bilevel.constraints import Constraint
+from adpdeblur.bilevel.problem import BilevelProblem, Callback, History, Outcome, Point, Stop
+from adpdeblur.errors import InputError
 
 _PREDICTION_ERROR = 0.25  # of ε
 _MOST_SLACK = 4  # ε over the error reached. A larger ε would save no lower iteration, and only spoil the adjoint
@@ -16,18 +19,26 @@ _MOST_OVERSHOOT = 1.5  # times the best step on a quadratic. Towards 2 the decre
 class MaidSettings:
     """The defaults are the paper's."""
 
-    step: float = 0.1
-    accuracy: float = 0.01  # ε, and δ with it
-    min_accuracy: float = 1e-6
+    step: float = 0.1  # the first step size
+    accuracy: float = 0.01  # the first ε, and δ with it
+    min_accuracy: float = 1e-6  # stop when a step would need a finer ε
     max_steps: int = 100
     tolerance: float = 0.0  # stop when a step gains less than this share of the loss
     predicts: bool = False  # follow the tangent of x̂ to start each trial
-    step_up: float = 1.1
-    step_down: float = 0.5
-    accuracy_up: float = 1.25
-    accuracy_down: float = 0.5
-    backtracks: int = 5
-    sufficient: float = 1e-4  # λ
+    step_up: float = 1.1  # factor on the step size after a success
+    step_down: float = 0.5  # and after a failed trial
+    accuracy_up: float = 1.25  # factor on ε after a success
+    accuracy_down: float = 0.5  # and when no trial passes
+    backtracks: int = 5  # trials before ε falls; one more each time that it does
+    sufficient: float = 1e-4  # λ: a step must gain λ · step · ‖z‖²
+
+    def __post_init__(self) -> None:
+        for name in ("step", "accuracy", "min_accuracy", "step_up", "accuracy_up", "backtracks"):
+            if not getattr(self, name) > 0:
+                raise InputError(f"MaidSettings.{name} is {getattr(self, name)}: give a number above 0.")
+        for name in ("step_down", "accuracy_down", "sufficient"):
+            if not 0 < getattr(self, name) < 1:
+                raise InputError(f"MaidSettings.{name} is {getattr(self, name)}: give a number between 0 and 1.")
 
 
 class _Accepted(NamedTuple):
@@ -44,30 +55,45 @@ class _Descent:
     """The state of one run: the point, its hypergradient, ε and the step size."""
 
     def __init__(
-        self, problem: BilevelProblem, settings: MaidSettings, history: History, theta: Tensor, x: Tensor
+        self,
+        problem: BilevelProblem,
+        settings: MaidSettings,
+        history: History,
+        constraint: Constraint | None,
+        theta: Tensor,
+        x: Tensor,
     ) -> None:
-        self.problem, self.settings, self.history = problem, settings, history
+        self.problem, self.settings, self.history, self.constraint = problem, settings, history, constraint
         self.accuracy, self.step = settings.accuracy, settings.step
         self.adjoint: Tensor | None = None
-        self.tested = self.ran_out = False
+        self.tested = False  # ψ, at least once
+        self.is_rigorous = True  # every range so far is a proof
+        self.contradiction = ""  # the first that was seen
         self.here = self.solve(theta, x)
         self.update_gradient()
 
     def solve(self, theta: Tensor, start: Tensor) -> Point:
         point = self.problem.solve_lower(theta, start, self.accuracy)
         self.history.lower_iterations += point.iterations
-        self.ran_out |= point.error > self.accuracy
+        if point.is_estimate or not point.error <= self.accuracy:
+            self.is_rigorous = False
+        self.contradiction = self.contradiction or point.contradiction
         return point
 
     def outcome(self, stop: Stop) -> Outcome:
-        return Outcome(self.here.theta, self.here.x, stop, self.tested and not self.ran_out, self.history.entries)
+        if self.contradiction:
+            warnings.warn(f"{self.contradiction}. Until that is corrected, no step is proved.", stacklevel=3)
+        proved = self.tested and self.is_rigorous and not self.contradiction
+        return Outcome(self.here.theta, self.here.x, stop, proved, self.history.entries)
 
     def examine(self, point: Point) -> tuple[Point, Tensor]:
         """The point with its range narrowed, and its z. One adjoint gives both."""
         direction, adjoint = self.problem.hypergradient(point, self.adjoint, self.accuracy)
         self.adjoint = adjoint.x
         self.history.cg_iterations += adjoint.iterations
-        return self.problem.narrow(point, adjoint), direction
+        point = self.problem.narrow(point, adjoint)
+        self.contradiction = self.contradiction or point.contradiction
+        return point, direction
 
     def update_gradient(self, known: Tensor | None = None) -> None:
         """Algorithm 1, with both solves warm-started, unless z is known already."""
@@ -75,6 +101,8 @@ class _Descent:
             self.here, known = self.solve(self.here.theta, self.here.x), None
         if known is None:
             self.here, known = self.examine(self.here)
+        if self.constraint is not None:
+            known = self.problem.feasible_direction(self.here.theta, known, self.step, self.constraint)
         self.direction = known
         self.squared_norm = float(self.direction.square().sum())
 
@@ -149,17 +177,28 @@ def maid(
     x: Tensor,
     settings: MaidSettings | None = None,
     history: History | None = None,
+    *,
+    callback: Callback | None = None,
+    constraint: Constraint | None = None,
 ) -> Outcome:
     """Descends from θ, with the lower level started at x. Every step that it takes lowers the exact loss.
 
-    >>> result = maid(problem, theta, x, MaidSettings(max_steps=50))
+    `callback(theta, x)` is called once for each entry of the history: at the start and after each step. `constraint`
+    projects onto a convex set, in which θ then starts and stays; under `adp_problem` it acts on b. A given `history`
+    is continued. Constants of the problem that the iterates contradict give a warning, and `proved` is then false.
+
+    >>> result = maid(problem, theta, x, MaidSettings(max_steps=50), constraint=sum_to_one)
     >>> result.theta, result.x, result.stop, result.history[-1]["loss"]
     """
+    problem.check(theta, x)
     settings, history = settings or MaidSettings(), history or History()
-    run = _Descent(problem, settings, history, theta, x)
+    if constraint is not None:
+        theta = problem.project(theta, constraint)
+    run = _Descent(problem, settings, history, constraint, theta.detach(), x.detach())
     first = not history.entries
     if first:
         history.record(run.here.loss, run.accuracy, run.step, run.squared_norm**0.5)
+        history.show(callback, run.here.theta, run.here.x)
     direction = None
     for taken in range(settings.max_steps):
         if taken:
@@ -174,6 +213,7 @@ def maid(
             return run.outcome(accepted)
         run.here, direction = accepted
         history.record(run.here.loss, run.accuracy, run.step, run.squared_norm**0.5)
+        history.show(callback, run.here.theta, run.here.x)
         if before - run.here.loss < settings.tolerance * before:
             return run.outcome(Stop.SETTLED)
     return run.outcome(Stop.MAX_STEPS)

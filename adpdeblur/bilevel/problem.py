@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -10,12 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from adpdeblur.operators.base import rms
+from adpdeblur.bilevel.constraints import Constraint
+from adpdeblur.errors import InputError
+from adpdeblur.operators.base import dot, require_tensors, rms
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.solvers.conjugate_gradients import conjugate_gradients, derivatives, newton_cg
 from adpdeblur.solvers.lower import Solution
 
 LOOSEST_ADJOINT = 0.05  # residual, relative to the right-hand side: above that, 0 could pass for a solution
+_MARGIN = 1.01  # by which a measured curvature must pass a constant to contradict it
+
+Callback = Callable[[Tensor, Tensor], object]  # of θ and x
 
 
 class Stop(StrEnum):
@@ -59,12 +64,21 @@ class History:
             }
         )
 
+    def show(self, callback: Callback | None, theta: Tensor, x: Tensor) -> None:
+        """Calls back with copies, while the clock stands still."""
+        if callback is not None:
+            before = time.perf_counter()
+            callback(theta.clone(), x.clone())
+            self.started += time.perf_counter() - before
+
 
 class Outcome(NamedTuple):
+    """What an upper-level method returns."""
+
     theta: Tensor
     x: Tensor
     stop: Stop
-    proved: bool = False  # ψ was tested, and no lower solve ran out of iterations
+    proved: bool = False  # ψ was tested with true constants, as far as was seen, and every lower solve reached ε
     history: Sequence[dict[str, Any]] = ()
 
 
@@ -78,6 +92,8 @@ class Point(NamedTuple):
     loss: float  # ℓ(x), or the nearest value in the range
     least: float
     most: float
+    is_estimate: bool = False  # the error and the range rest on a μ that is only a working value
+    contradiction: str = ""  # what was seen here that the problem's constants rule out
 
     @property
     def width(self) -> float:
@@ -94,6 +110,39 @@ class Tangent(NamedTuple):
 
     velocity: Solution  # dx̂ / d step
     curvature: float  # d²ℓ / d step², by Gauss-Newton
+
+
+def require_convexity(owner: object) -> None:
+    """Raises unless a problem or a regulariser states a μ > 0."""
+    convexity = getattr(owner, "convexity", None)
+    if convexity is None or not convexity > 0:
+        raise InputError(
+            f"{type(owner).__name__}.convexity is {convexity}: MAID needs a lower level that is μ-strongly convex. "
+            "Add μ ‖x‖² / 2 to it, and state that μ > 0."
+        )
+
+
+def is_measurable(move: Tensor, x: Tensor) -> bool:
+    """Whether a move from x is long enough that rounding does not spoil the change of a gradient along it."""
+    return rms(move) > torch.finfo(x.dtype).eps ** (1 / 3) * rms(x)
+
+
+def refute_convexity(owner: Any, move: Tensor, change: Tensor) -> str:
+    """Words for it, if a gradient's `change` along a `move` is less than the owner's μ promises."""
+    length = float(dot(move, move))
+    if length > 0 and _MARGIN * float(dot(move, change)) < owner.convexity * length:
+        seen = float(dot(move, change)) / length
+        name = type(owner).__name__
+        return f"{name}.convexity is {owner.convexity:.4g}, but the iterates show a curvature of {seen:.4g}"
+    return ""
+
+
+def refute_smoothness(owner: object, smoothness: float, move: Tensor, change: Tensor) -> str:
+    """Words for it, if a gradient's `change` along a `move` is more than its Lipschitz constant allows."""
+    if rms(change) > _MARGIN * smoothness * rms(move):
+        seen = rms(change) / rms(move)
+        return f"{type(owner).__name__}.smoothness is {smoothness:.4g}, but the iterates show a curvature of {seen:.4g}"
+    return ""
 
 
 class BilevelProblem(ABC):
@@ -113,15 +162,48 @@ class BilevelProblem(ABC):
     def upper_loss(self, x: Tensor, theta: Tensor) -> Tensor:
         """ℓ."""
 
+    def check(self, theta: Tensor, x: Tensor) -> None:
+        """Raises `InputError` for a slip in the problem or in these starts."""
+        require_tensors(theta=theta)
+        require_tensors(x=x)
+        require_convexity(self)
+        smoothness = getattr(self, "smoothness", None)
+        if smoothness is None or not smoothness >= 0:
+            raise InputError(f"{type(self).__name__}.smoothness is {smoothness}: give the Lipschitz constant of ∇ₓℓ.")
+        for loss in (self.lower_loss, self.upper_loss):
+            value = loss(x, theta)
+            if not isinstance(value, Tensor) or value.numel() != 1 or not value.isfinite():
+                raise InputError(f"{loss.__qualname__} must return a tensor of one finite number: compute it in torch.")
+
+    def project(self, theta: Tensor, constraint: Constraint) -> Tensor:
+        """The nearest θ that meets the constraint."""
+        return constraint(theta)
+
+    def feasible_direction(self, theta: Tensor, direction: Tensor, step: float, constraint: Constraint) -> Tensor:
+        """The gradient mapping d. θ − t d meets the constraint for every t up to `step`, and ⟨z, d⟩ ≥ ‖d‖²."""
+        return (theta - self.project(theta - step * direction, constraint)) / step
+
     def solve_lower(self, theta: Tensor, start: Tensor, accuracy: float) -> Point:
         """Solves until ‖∇ₓh‖ ≤ ε μ, so that ‖x − x̂‖ ≤ ε, or until its iterations run out."""
         root = start.numel() ** 0.5  # the solvers measure in root mean square
         x, iterations, residual = newton_cg(
             lambda x: self.lower_loss(x, theta), start, accuracy * self.convexity / root
         )
-        error, loss = residual * root / self.convexity, self.upper_loss(x, theta)
+        error, loss = residual * root / self.convexity, float(self.upper_loss(x, theta))
         spread = float(derivatives(self.upper_loss, x, theta)[0][0].norm()) * error + self.smoothness * error**2 / 2
-        return Point(theta, x, iterations, error, float(loss), float(loss) - spread, float(loss) + spread)
+        point = Point(theta, x, iterations, error, loss, loss - spread, loss + spread)
+        return point._replace(contradiction=self._refute_constants(theta, start, x))
+
+    def _refute_constants(self, theta: Tensor, start: Tensor, x: Tensor) -> str:
+        """Holds μ and L against how the two gradients changed on the way from `start` to x."""
+        move = x - start
+        if not is_measurable(move, x):
+            return ""
+        lower, upper = (
+            derivatives(loss, x, theta)[0][0] - derivatives(loss, start, theta)[0][0]
+            for loss in (self.lower_loss, self.upper_loss)
+        )
+        return refute_convexity(self, move, lower) or refute_smoothness(self, self.smoothness, move, upper)
 
     def hypergradient(self, point: Point, start: Tensor | None, accuracy: float) -> Hypergradient:
         """z = ∇_θ ℓ − (∇²ₓθ h)ᵀ q, with q solved to a residual δ in proportion to `accuracy`."""
@@ -134,8 +216,12 @@ class BilevelProblem(ABC):
         return Hypergradient(direct - second_derivatives(adjoint.x)[1], adjoint)
 
     def narrow(self, point: Point, adjoint: Solution) -> Point:
-        """With the range that its own adjoint proves. By default, the paper's."""
-        return point
+        """The point with all that its adjoint q shows. By default the range stays the paper's, and μ is tested.
+
+        q = H⁻¹ ∇ₓℓ leans towards the flattest directions of h, so it is where too large a μ shows.
+        """
+        pushed = derivatives(self.lower_loss, point.x, point.theta)[1](adjoint.x)[0]
+        return point._replace(contradiction=point.contradiction or refute_convexity(self, adjoint.x, pushed))
 
     def tangent(self, point: Point, direction: Tensor, accuracy: float) -> Tangent:
         """With an error in the velocity of at most `accuracy`. By default it predicts nothing."""

@@ -130,9 +130,9 @@ def solver_figures(progress: Progress) -> str:
     figures = [
         ("step {}", progress.upper_step),
         ("loss {:.5g}", progress.loss),
-        ("ε {:.1e}", progress.accuracy),
+        ("accuracy {:.1e}", progress.accuracy),
         ("step size {:.2g}", progress.step),
-        ("lower iterations {}", progress.lower_iterations),
+        ("iterations {}", progress.lower_iterations),
     ]
     return "  ".join(form.format(value) for form, value in figures if value is not None)
 

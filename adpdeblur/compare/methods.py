@@ -10,7 +10,17 @@ CLASSICAL = ("wiener", "richardson-lucy")
 CONTENDERS = (*METHODS, *REGULARISERS, *CLASSICAL)
 _SPELLINGS = {"color-tv": "colour-tv", "rl": "richardson-lucy", "lucy": "richardson-lucy"}
 # What a preset or a flag chose for one regulariser would only handicap another.
-_TIED_TO_THE_REGULARISER = ("alpha", "alpha2", "nu", "operator", "lower_solver", "lower_step", "per_channel", "window")
+_TIED_TO_THE_REGULARISER = (
+    "alpha",
+    "alpha2",
+    "nu",
+    "operator",
+    "lower_solver",
+    "lower_step",
+    "per_channel",
+    "window",
+    "borders",
+)
 
 
 def parse_contenders(text: str) -> list[str]:

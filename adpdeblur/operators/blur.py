@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from adpdeblur.errors import InputError
 from adpdeblur.kernels.resampling import resampling_matrix
 from adpdeblur.operators.base import Operator
-from adpdeblur.operators.convolution import Convolution, Frame
+from adpdeblur.operators.convolution import Convolution, Frame, ReplicatedConvolution
 from adpdeblur.operators.matrix import Matrix
 
 Place = Sequence[float]
@@ -97,6 +98,20 @@ class Uniform(Blur):
     @property
     def kernel(self) -> Tensor:
         return self.parameter
+
+
+class _Replicated(Uniform):
+    """It needs no margins, so its frame is the picture itself."""
+
+    def operator(self, frame: Frame, origins: Sequence[Place] | None = None, opponent: bool = False) -> Convolution:
+        return ReplicatedConvolution(self.parameter, frame.grid)
+
+
+def replicate_borders(blur: Blur) -> Blur:
+    """The same kernel, on a picture whose outermost samples are repeated beyond its borders."""
+    if not isinstance(blur, Uniform):
+        raise InputError("--borders replicate needs one kernel for the whole picture: leave it out.")
+    return _Replicated(blur.parameter)
 
 
 class Dense(Blur):

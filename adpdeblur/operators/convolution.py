@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.operators.base import Operator
+from adpdeblur.errors import InputError
+from adpdeblur.operators.base import Operator, require_tensors
 from adpdeblur.operators.fourier import (
     Grid,
     along,
@@ -27,11 +28,29 @@ _CACHED_SAMPLES = 50_000  # so many stay in the cache while they are transformed
 
 
 class Convolution(Operator):
-    """x ↦ b ∗ x on a periodic grid. A batch is (B, C, *grid), and the kernel has one plane or C."""
+    """x ↦ b ∗ x on a periodic grid of one to three axes. x is a batch (B, C, *grid).
+
+    The kernel is (1 or C, ...), and its origin lies at `size // 2` along each axis.
+    """
 
     def __init__(self, kernel: Tensor, grid: Grid) -> None:
-        self.parameter, self.grid = kernel, grid
-        self.response = transfer(kernel, grid)
+        if not isinstance(kernel, Tensor):
+            require_tensors(kernel=kernel)
+        self.parameter, self.grid = kernel, tuple(grid)
+        if kernel.dim() < len(self.grid):
+            raise InputError(f"The grid {self.grid} has more axes than the kernel: give only the axes of space.")
+        self.response = transfer(kernel, self.grid)
+
+    def check_data(self, data: Tensor) -> None:
+        kernel = self.parameter
+        if data.shape[2:] != self.grid:
+            wanted = ", ".join(map(str, self.grid))
+            raise InputError(f"The data have the shape {tuple(data.shape)}: give (batch, channels, {wanted}).")
+        if kernel.dim() != 1 + len(self.grid) or len(kernel) not in (1, data.shape[1]):
+            raise InputError(
+                f"The kernel has the shape {tuple(kernel.shape)}: give it a first axis with one plane, "
+                "as kernel[None] has, or with one for each channel."
+            )
 
     def __call__(self, x: Tensor) -> Tensor:
         return apply_filter(x, self.response, len(self.grid))
@@ -99,6 +118,54 @@ def _filter_along_depth(spectrum: Tensor, response: Tensor) -> None:
     rows = max(_CACHED_SAMPLES // spectrum[..., 0, :].numel(), 1)
     for part, factors in zip(spectrum.split(rows, -2), response.split(rows, -2), strict=True):
         part.copy_(torch.fft.ifft(torch.fft.fft(part, dim=-3).mul_(factors), dim=-3))
+
+
+class ReplicatedConvolution(Convolution):
+    """x ↦ b ∗ x for a picture whose outermost samples are repeated beyond its borders.
+
+    The periodic convolution on the same grid gives its `gain`, and so preconditions it.
+    """
+
+    def __init__(self, kernel: Tensor, grid: Grid) -> None:
+        super().__init__(kernel, grid)
+        sizes = kernel.shape[-len(self.grid) :]
+        padded = tuple(fast_length(side + size - 1, 2) for side, size in zip(self.grid, sizes, strict=True))
+        self._frame = Frame(self.grid, padded, tuple((size - 1) // 2 for size in sizes))
+        self._periodic = Convolution(kernel, padded)
+        # Along each axis, the sample of the picture that each place of the padded grid repeats.
+        self._sources = [
+            (torch.arange(length, device=kernel.device) - first).clamp(0, side - 1)
+            for length, first, side in zip(padded, self._frame.origin, self.grid, strict=True)
+        ]
+
+    def _pad(self, x: Tensor) -> Tensor:
+        for axis, sources in enumerate(self._sources, -len(self.grid)):
+            x = x.index_select(axis, sources)
+        return x
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._frame.crop(self._periodic(self._pad(x)))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = self._periodic.adjoint(self._frame.embed(y))
+        for axis, sources in enumerate(self._sources, -len(self.grid)):
+            shape = list(x.shape)
+            shape[axis] = self.grid[axis]
+            x = x.new_zeros(shape).index_add_(axis, sources, x)
+        return x
+
+    def parameter_gradient(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._periodic.parameter_gradient(self._pad(x), self._frame.embed(y))
+
+    def misfit_gradient(self, weights: Tensor, data: Tensor) -> Callable[[Tensor], Tensor]:
+        return Operator.misfit_gradient(self, weights, data)
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """Schur's bound: the largest row sum of |B| times the largest column sum."""
+        sizes = self.with_parameter(self.parameter.detach().abs())
+        columns = sizes.adjoint(sizes.parameter.new_ones(1, len(self.parameter), *self.grid))
+        return float(sizes.parameter.flatten(1).sum(1).max() * columns.max())
 
 
 class Frames(Convolution):

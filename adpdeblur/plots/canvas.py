@@ -32,6 +32,7 @@ _LABELS = {
     "lista": "LISTA",
     "fixed": "fixed kernel",
     "tv": "TV",
+    "anisotropic-tv": "anisotropic TV",
     "colour-tv": "colour TV",
     "elastic-net": "elastic net",
     "wiener": "Wiener",

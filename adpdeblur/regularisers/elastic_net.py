@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
+from adpdeblur.errors import InputError
 from adpdeblur.models.crops import Crops
 from adpdeblur.observation.observation import Observation, Scale, subsample
 from adpdeblur.operators.base import dot
@@ -24,6 +25,8 @@ class ElasticNet(Regulariser):
     certified = True
 
     def __init__(self, alpha1: float, alpha2: float) -> None:
+        if not (alpha1 >= 0 and alpha2 > 0):
+            raise InputError(f"ElasticNet has α₁ = {alpha1} and α₂ = {alpha2}: give α₁ ≥ 0 and α₂ > 0, as μ is 2 α₂.")
         self.alpha1, self.alpha2 = alpha1, alpha2
         self.convexity = 2 * alpha2
 

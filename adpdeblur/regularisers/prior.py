@@ -6,7 +6,6 @@ For a batch of crops it sets up the lower level, h(x) = ½ ‖W(B x − y)‖² 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pkgutil import resolve_name
 from typing import Any, ClassVar, Self
 
@@ -16,14 +15,14 @@ from torch import Tensor
 
 from adpdeblur.models.crops import Borders, Crops
 from adpdeblur.observation.observation import Noise, Observation, Scale, fill_holes
-from adpdeblur.operators.blur import Blur, Place
+from adpdeblur.operators.blur import Blur, Place, replicate_borders
 from adpdeblur.operators.colour import STRAIGHT, ToneCurve, to_opponent
 from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.fourier import space_of
 from adpdeblur.settings import REGULARISERS, Settings
+from adpdeblur.solvers import choose_solver
 from adpdeblur.solvers.conjugate_gradients import nonlinear_cg
 from adpdeblur.solvers.lower import LowerProblem, LowerSolver, Regulariser
-from adpdeblur.solvers.proximal import fista, proximal_gradient
 
 ACCURACY = 3e-3  # ε of a last solve; a finer one changes the result by hundredths of a dB
 _CURVE_ROUNDS, _CURVE_ITERATIONS = 2, 12
@@ -90,11 +89,8 @@ class Prior(ABC):
 
         `limited` keeps a proximal method to the step that the settings name.
         """
-        name = self.settings.lower_solver
-        if name == "cg" and self.is_smooth and not differentiable:
-            return nonlinear_cg
         step = self.settings.lower_step if limited else None
-        return partial(proximal_gradient if name == "proximal" else fista, step=step)
+        return choose_solver(self.settings.lower_solver, step, self.is_smooth and not differentiable)
 
     def prepare(
         self,
@@ -108,14 +104,17 @@ class Prior(ABC):
         borders: Borders = Borders.ALWAYS,
         coarse: Callable[[Frame], Tensor] | None = None,
     ) -> Crops:
-        """Lays crops on a periodic grid, with an unknown border around them.
+        """Lays crops on a periodic grid, with an unknown border around them unless the settings replicate it.
 
         `values` are (B, C, ...) and `weights` (B, 1 or C, ...), for crops that start at `origins` in the picture.
         `borders` and `coarse`, which gives a rough restoration of the whole frame, concern only an unrolled network.
         """
         if noise.photons:
             weights = weights * noise.photons.weights(values, weights)
-        frame = Frame.around(space_of(values), blur.kernel.shape[1:], self.alignment)
+        if self.settings.borders == "replicate":
+            frame, blur = Frame.whole(space_of(values)), replicate_borders(blur)
+        else:
+            frame = Frame.around(space_of(values), blur.kernel.shape[1:], self.alignment)
         is_colour = values.shape[1] == 3 and weights.shape[1] == 1
         opponent = self.mixes_colours and is_colour and blur.takes_opponent_colours
         if opponent:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from adpdeblur.errors import InputError
 from adpdeblur.models.crops import Crops
 from adpdeblur.observation.observation import Observation
 from adpdeblur.observation.windows import spread_windows
@@ -33,17 +34,30 @@ _CAUTION = 1.3  # on the degrees of freedom: plain cross-validation now and then
 
 
 class TotalVariation(Regulariser):
-    """α Σ (√(‖∇x‖² + ν²) − ν), with one root for each pixel and channel. α may vary from pixel to pixel."""
+    """α Σ (√(‖∇x‖² + ν²) − ν) on a batch (B, C, ...), with one root for each pixel and channel.
 
-    certified = False
-    _under_root: tuple[int, ...] = (0,)
+    Unless it is `isotropic`, each axis has a root of its own. Unless it is `periodic`, no difference joins the last
+    sample to the first. α may vary from pixel to pixel.
+    """
 
-    def __init__(self, alpha: float | Tensor, nu: float, at_edges: float = 1.0) -> None:
+    strongly_convex = False
+    _under_root: tuple[int, ...] = (0,)  # axes of the differences (axis of space, B, C, ...)
+
+    def __init__(
+        self, alpha: float | Tensor, nu: float, at_edges: float = 1.0, *, isotropic: bool = True, periodic: bool = True
+    ) -> None:
         self.alpha, self.nu, self.at_edges = alpha, nu, at_edges
+        self.isotropic, self.periodic = isotropic, periodic
         strongest = float(alpha.max()) if isinstance(alpha, Tensor) else alpha
+        if not nu > 0:
+            raise InputError(f"TotalVariation has ν = {nu}: give ν > 0, such as 0.01, so that it is smooth.")
         # TV is not strongly convex. The working μ is its curvature at an edge of height 0.1.
         self.convexity = 10 * strongest
         self._steepest = strongest / nu
+
+    def check_argument(self, x: Tensor) -> None:
+        if x.dim() < 3:
+            raise InputError(f"TotalVariation takes (batch, channels, ...), not {tuple(x.shape)}: add those two axes.")
 
     def smoothness(self, x: Tensor) -> float:
         return 4 * (x.dim() - 2) * self._steepest
@@ -51,14 +65,24 @@ class TotalVariation(Regulariser):
     def _weigh(self, field: Tensor) -> Tensor:
         return field
 
+    def _differences(self, x: Tensor) -> Tensor:
+        field = gradient(x)
+        if not self.periodic:
+            for index, axis in enumerate(range(2, x.dim())):
+                field[index].select(axis, -1).zero_()
+        return field
+
+    def _sum_under_root(self, terms: Tensor) -> Tensor:
+        return terms.sum(self._under_root, keepdim=True) if self.isotropic else terms
+
     def _root(self, field: Tensor) -> Tensor:
-        return ((self._weigh(field) * field).sum(self._under_root, keepdim=True) + self.nu**2).sqrt()
+        return (self._sum_under_root(self._weigh(field) * field) + self.nu**2).sqrt()
 
     def value(self, x: Tensor) -> Tensor:
-        return (self.alpha * (self._root(gradient(x)) - self.nu)).sum()
+        return (self.alpha * (self._root(self._differences(x)) - self.nu)).sum()
 
     def around(self, x: Tensor) -> Expansion:
-        field = gradient(x)
+        field = self._differences(x)
         root = self._root(field)
         stiffness = self._weigh(self.alpha / root)
         flux = stiffness * field
@@ -68,15 +92,15 @@ class TotalVariation(Regulariser):
             return self._weigh(field) / root.square()
 
         def hessian(direction: Tensor) -> Tensor:
-            change = gradient(direction)
-            return gradient_adjoint(stiffness * change - flux * (normal() * change).sum(self._under_root, keepdim=True))
+            change = self._differences(direction)
+            return gradient_adjoint(stiffness * change - flux * self._sum_under_root(normal() * change))
 
         def curvature(direction: Tensor) -> Tensor:
-            change = gradient(direction)
+            change = self._differences(direction)
             return dot(stiffness * change, change)
 
         def response() -> Tensor:
-            return stiffness[0].mean(tuple(range(2, x.dim())), keepdim=True) * laplacian(space_of(x), x)
+            return stiffness.mean(0).mean(tuple(range(2, x.dim())), keepdim=True) * laplacian(space_of(x), x)
 
         return Expansion(gradient_adjoint(flux), hessian, curvature, response)
 
@@ -151,6 +175,13 @@ class TvPrior(Prior):
 
     validated: bool = False  # α and ν come from cross-validation
 
+    isotropic: ClassVar[bool] = True
+
+    @property
+    def periodic(self) -> bool:
+        """An unknown border lies on a periodic grid, where the picture's two sides meet."""
+        return self.settings.borders == "unknown"
+
     def fit(self, observation: Observation, blur: Blur) -> Self:
         """Signals differ far more than photographs do, so no rule in σ alone serves them."""
         if observation.axes > 1 or self.settings.alpha is not None:
@@ -165,12 +196,18 @@ class TvPrior(Prior):
     def lower_level(self, crops: Crops) -> LowerLevel:
         alpha = self.alpha(_GREY * _unit_alpha(crops.sigma))
         nu = self.settings.nu or _NU
-        if crops.kernel.dim() > 2:
-            return start_from_data(crops, TotalVariation(alpha, nu, _AT_EDGES))
-        regulariser = TotalVariation(alpha, nu)
-        # A signal's α can be so large that the working μ would end a solve far too early.
-        regulariser.convexity = min(regulariser.convexity, max(2 * crops.sigma, 1e-3))
+        is_signal = crops.kernel.dim() == 2
+        at_edges = 1.0 if is_signal else _AT_EDGES
+        regulariser = TotalVariation(alpha, nu, at_edges, isotropic=self.isotropic, periodic=self.periodic)
+        if is_signal:  # its α can be so large that the working μ would end a solve far too early
+            regulariser.convexity = min(regulariser.convexity, max(2 * crops.sigma, 1e-3))
         return start_from_data(crops, regulariser)
+
+
+class AnisotropicTvPrior(TvPrior):
+    """TV with a root for each axis, as in the code of the paper's authors."""
+
+    isotropic = False
 
 
 class ColourTvPrior(TvPrior):
@@ -182,4 +219,5 @@ class ColourTvPrior(TvPrior):
         if not crops.opponent:
             return super().lower_level(crops)
         alpha = self.alpha(_COLOUR * _unit_alpha(crops.sigma))
-        return start_from_data(crops, ColourTotalVariation(alpha, self.settings.nu or _NU, _AT_EDGES))
+        regulariser = ColourTotalVariation(alpha, self.settings.nu or _NU, _AT_EDGES, periodic=self.periodic)
+        return start_from_data(crops, regulariser)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.bilevel.adp import AdpProblem, MatrixWhitening
-from adpdeblur.bilevel.baselines import IFT_ITERATIONS, LISTA_ITERATIONS, DescentSettings, descend, ift, lista
+from adpdeblur.bilevel.baselines import DescentSettings, ift, lista
 from adpdeblur.bilevel.maid import MaidSettings, maid
 from adpdeblur.bilevel.preconditioning import Coordinates, NodeWise, Plain, Restricted, sharpening_directions
 from adpdeblur.bilevel.problem import History, Outcome, Stop
@@ -104,6 +104,7 @@ class UpperLevel:
             learned=self.mends,
             solver=self.prior.solver(),
             max_iterations=settings.max_lower_iterations,
+            squared=settings.penalty == "square",
         )
 
     def descend(self, problem: AdpProblem, x: Tensor) -> Outcome:
@@ -114,27 +115,32 @@ class UpperLevel:
         root = x.numel() ** 0.5 if settings.accuracy_norm == "euclidean" else 1
         accuracy, min_accuracy = settings.accuracy / root, settings.min_accuracy / root
         step = settings.step or (1.0 if settings.whiten else 0.1)
-        fixed_effort = DescentSettings(step, settings.max_steps, settings.tolerance)
+        fixed_effort = DescentSettings(step, settings.max_steps, settings.tolerance, settings.fixed_iterations)
         match settings.method:
             case "maid":
                 # A whitened step has the right length already, and a preconditioned solver is as quick as a prediction.
                 predicts = not settings.whiten or settings.lower_solver != "cg"
-                own = MaidSettings(step, accuracy, min_accuracy, settings.max_steps, settings.tolerance, predicts)
-                outcome = maid(problem, theta, x, own, history)
+                own = MaidSettings(
+                    step=step,
+                    accuracy=accuracy,
+                    min_accuracy=min_accuracy,
+                    max_steps=settings.max_steps,
+                    tolerance=settings.tolerance,
+                    predicts=predicts,
+                    step_up=settings.step_growth,
+                )
+                return maid(problem, theta, x, own, history)
             case "ift":
-                evaluate = ift(problem, settings.fixed_iterations or IFT_ITERATIONS)
-                outcome = descend(evaluate, theta, x, fixed_effort, history)
+                return ift(problem, theta, x, fixed_effort, history)
             case "lista":
                 unrolled = replace(problem, solver=self.prior.solver(differentiable=True))
-                evaluate = lista(unrolled, settings.fixed_iterations or LISTA_ITERATIONS)
-                outcome = descend(evaluate, theta, x, fixed_effort, history)
+                return lista(unrolled, theta, x, fixed_effort, history)
             case _:  # the blur is kept, and the upper loss only measured
                 accuracy = min_accuracy if settings.window == 0 else 1e-4
                 point = problem.solve_lower(theta, x, accuracy)
                 history.lower_iterations += point.iterations
                 history.record(point.loss, accuracy, 0.0, None)
-                outcome = Outcome(theta, point.x, Stop.FIXED)
-        return outcome._replace(proved=outcome.proved and problem.first.regulariser.certified)
+                return Outcome(theta, point.x, Stop.FIXED)
 
 
 @singledispatch
@@ -217,7 +223,7 @@ def _refine_on_windows(blur: Uniform, observation: Observation, upper: UpperLeve
 
     values, weights, noise = _crop_windows(observation, boxes, blur, upper)
     given = blur.kernel.expand(values.shape[1], *blur.kernel.shape[1:]) if settings.per_channel else blur.kernel
-    if upper.mends and upper.adapts:
+    if upper.mends and upper.adapts and settings.constrain:
         given = functional.pad(given, [_RIM] * 2 * observation.axes)
     seen = values[weights.expand_as(values) > 0]
     entries = int(core(given).sum()) if observation.axes == 3 else given.numel()
@@ -244,15 +250,18 @@ def _refine_on_windows(blur: Uniform, observation: Observation, upper: UpperLeve
 
 
 def kernel_problem(level: LowerLevel, given: Tensor, sigma: float, upper: UpperLevel) -> AdpProblem:
-    """In coordinates that keep the kernel's sum at 1, and that cannot merely sharpen it."""
+    """If constrained, in coordinates that keep the kernel's sum at 1, and that cannot merely sharpen it."""
     problem = upper.problem(level.problem, given, sigma)
+    whitens = upper.settings.whiten and upper.adapts
+    if not upper.settings.constrain:
+        return replace(problem, coordinates=problem.whitening(level.x) if whitens else Plain())
     current = level.problem.operator.parameter
     # No window tells of a 3D kernel's faint, wide hourglass.
     support = core(current) if upper.mends or current.dim() == 4 else None
     held = [torch.ones_like(given)]
     if upper.mends:
         held += sharpening_directions(current, sigma)
-    coordinates = problem.whitening(level.x, support) if upper.settings.whiten and upper.adapts else Plain()
+    coordinates = problem.whitening(level.x, support) if whitens else Plain()
     return replace(problem, coordinates=Restricted(coordinates, held))
 
 

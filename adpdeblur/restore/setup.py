@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from adpdeblur.blind.stars import find_soft_saturation
+from adpdeblur.errors import InputError
 from adpdeblur.formats.header import Header
 from adpdeblur.mismatch.outliers import find_fill_values, find_glare, find_rims, find_zero_fill
 from adpdeblur.observation.observation import Observation, Scale, subsample
@@ -24,6 +25,8 @@ def complete_settings(settings: Settings, axes: int = 2, is_measured: bool = Fal
     settings = replace(settings, regulariser=regulariser, highlights=settings.highlights and axes == 2)
     prior = make_prior(settings)
     prior.check(choose_device(settings.device), axes)
+    if settings.borders == "replicate" and (prior.is_unrolled or prior.photon_limited):
+        raise InputError(f"The regulariser {regulariser} cannot replicate borders: add --borders unknown.")
     return replace(settings, upper_kernel=settings.upper_kernel or prior.default_upper_kernel)
 
 

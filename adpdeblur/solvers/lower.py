@@ -34,7 +34,8 @@ class Regulariser(ABC):
     """
 
     convexity: float  # μ
-    certified: bool = False  # whether the smooth part is a quadratic, and μ a true bound rather than a working value
+    strongly_convex: bool = True  # otherwise μ is only a working value, and nothing is proved
+    certified: bool = False  # its smooth part is a quadratic with a true μ, so the sharper bounds are proofs too
     at_edges: float = 1.0  # its curvature where the detail is, as a share of the mean that `response` gives
 
     @abstractmethod
@@ -47,15 +48,19 @@ class Regulariser(ABC):
 
     def around(self, x: Tensor) -> Expansion:
         """The derivatives of the smooth part at x. By default they come from autograd."""
+        is_unrolled = x.requires_grad and torch.is_grad_enabled()  # then the gradient is differentiated in its turn
         with torch.enable_grad():
-            at = x.detach().requires_grad_()
+            at = x if is_unrolled else x.detach().requires_grad_()
             [gradient] = torch.autograd.grad(self.value(at), at, create_graph=True)
         return Expansion(
-            gradient.detach(),
+            gradient if is_unrolled else gradient.detach(),
             hessian=lambda direction: torch.autograd.grad(gradient, at, direction, retain_graph=True)[0],
             curvature=lambda direction: self.smoothness(x) * direction.square().sum(),
             response=lambda: x.new_tensor(self.smoothness(x)),
         )
+
+    def check_argument(self, x: Tensor) -> None:  # noqa: B027 (a regulariser need not check anything)
+        """Raises `InputError` if it cannot take a tensor of this shape."""
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         """The proximal map of `step` times the non-smooth part."""

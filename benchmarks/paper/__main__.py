@@ -8,10 +8,12 @@ from pathlib import Path
 import torch
 
 from adpdeblur.jobs.process import keep_freed_memory
-from benchmarks.paper import pictures, signals
+from benchmarks.paper import authors, pictures, signals
 
 EXPERIMENTS = {
     "1d": signals.experiment,
+    "code": authors.experiment,
+    "library": authors.library_against_command,
     "motion": partial(pictures.experiment, "motion", "motion5"),
     "semiblind": partial(pictures.experiment, "semiblind", "motion5+gaussian:0.5"),
     "whitening": pictures.whitening,

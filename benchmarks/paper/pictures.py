@@ -19,7 +19,8 @@ _NOISE = 0.02
 _CONVERGED_TV: dict[str, object] = {"method": "fixed", "min_accuracy": 1e-2}
 
 
-def _test_pair(name: str, true_blur: str) -> tuple[np.ndarray, np.ndarray]:
+def blur_sample(name: str, true_blur: str) -> tuple[np.ndarray, np.ndarray]:
+    """A sample picture, sharp and blurred."""
     truth = read_picture(_SAMPLES / f"{name}.png").pages[0].pixels
     return truth, blur(truth, load_kernel(true_blur), _NOISE, seed=1)
 
@@ -33,7 +34,7 @@ def _kernel_error(kernel: np.ndarray, true_kernel: np.ndarray) -> float:
 
 
 def experiment(name: str, true_blur: str, folder: Path) -> str:
-    truth, blurred = _test_pair("coffee", true_blur)
+    truth, blurred = blur_sample("coffee", true_blur)
     given, true_kernel = load_kernel(_GIVEN), load_kernel(true_blur)
     runs = {"tv": _CONVERGED_TV, "maid": {}}
     results = {run: timed_run(blurred, given, truth, preset="paper", **options) for run, options in runs.items()}
@@ -60,7 +61,7 @@ def experiment(name: str, true_blur: str, folder: Path) -> str:
 def _crops() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """The middle 64×64 pixels of each sample, sharp and blurred."""
     for name in ("chelsea", "coffee", "rocket"):
-        truth, blurred = (picture[118:182, 168:232] for picture in _test_pair(name, _GIVEN))
+        truth, blurred = (picture[118:182, 168:232] for picture in blur_sample(name, _GIVEN))
         yield name, truth, blurred
 
 

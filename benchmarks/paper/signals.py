@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 import torch
 
-from adpdeblur.bilevel.maid import MaidSettings
+from adpdeblur.bilevel import MaidSettings, solve_lower
 from adpdeblur.compare.degrade import blur
 from adpdeblur.kernels import load_kernel
 from adpdeblur.operators.matrix import Matrix
@@ -19,8 +19,6 @@ from adpdeblur.plots.sheets import Subject, kernel_change, side_by_side
 from adpdeblur.regularisers.elastic_net import ElasticNet
 from adpdeblur.restore.result import Result
 from adpdeblur.settings import resolve
-from adpdeblur.solvers.lower import LowerProblem
-from adpdeblur.solvers.proximal import fista
 from benchmarks.paper.measuring import Cost, best_of, cost_to_reach, save_figure, table, timed_run, total_cost
 
 RIVALS = ("ift", "lista")
@@ -60,16 +58,16 @@ def _exact_loss(result: Result, blurred: np.ndarray, preset: str) -> float:
     settings, data = resolve({"preset": preset}), torch.from_numpy(blurred)[None, None]
     assert settings.alpha and settings.alpha2
     operator = Matrix(torch.from_numpy(result.kernel)[None])
-    problem = LowerProblem(operator, data, torch.ones_like(data), ElasticNet(settings.alpha, settings.alpha2))
-    solution = fista(problem, data, 1e-12, 100_000).x[0, 0].numpy()
+    regulariser = ElasticNet(settings.alpha, settings.alpha2)
+    solution = solve_lower(operator, regulariser, data, data, accuracy=1e-10, max_iterations=100_000).x[0, 0].numpy()
     return float(np.square(result.first_kernel @ solution - blurred).sum())
 
 
 def _without_tangent(run: Callable[[], Result]) -> Result:
     """No setting turns the prediction off."""
 
-    def unpredicted(*values: float) -> MaidSettings:
-        return replace(MaidSettings(*values), predicts=False)
+    def unpredicted(**values: Any) -> MaidSettings:
+        return replace(MaidSettings(**values), predicts=False)
 
     with patch("adpdeblur.restore.refinement.MaidSettings", unpredicted):
         return run()

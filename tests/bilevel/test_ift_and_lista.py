@@ -5,7 +5,15 @@ import pytest
 import torch
 
 from adpdeblur.bilevel.adp import AdpProblem, MatrixWhitening
-from adpdeblur.bilevel.baselines import DescentSettings, Evaluation, descend, ift, lista
+from adpdeblur.bilevel.baselines import (
+    DescentSettings,
+    Evaluation,
+    descend,
+    differentiate_implicitly,
+    differentiate_unrolled,
+    ift,
+    lista,
+)
 from adpdeblur.bilevel.problem import History, Stop
 from adpdeblur.operators.convolution import Convolution
 from adpdeblur.operators.matrix import Matrix, convolution_matrix
@@ -53,7 +61,9 @@ def test_ift_gradient_is_that_of_the_exact_loss(case, learned):
             > 0.1
         )
     ours, truth = slopes(
-        problem, ift(problem), lambda theta: problem.solve_lower(theta, problem.first.data, 1e-12).loss
+        problem,
+        differentiate_implicitly(problem),
+        lambda theta: problem.solve_lower(theta, problem.first.data, 1e-12).loss,
     )
     assert ours == pytest.approx(truth, rel=2e-3)
 
@@ -63,15 +73,19 @@ def test_ift_gradient_is_that_of_the_exact_loss(case, learned):
 def test_lista_gradient_is_that_of_the_unrolled_loss(case, solver):
     problem = replace(make_problem(case), solver=partial(solver, step=0.1))
     few = replace(problem, max_iterations=12)
-    ours, truth = slopes(problem, lista(problem, 12), lambda theta: few.solve_lower(theta, problem.first.data, 0).loss)
+    ours, truth = slopes(
+        problem, differentiate_unrolled(problem, 12), lambda theta: few.solve_lower(theta, problem.first.data, 0).loss
+    )
     assert ours == pytest.approx(truth, rel=1e-5)
 
 
 def test_lista_tends_to_ift_as_it_gets_deeper():
     problem = replace(make_problem("matrix"), solver=proximal_gradient)
     start = torch.zeros_like(problem.given.parameter), problem.first.data, None, History()
-    exact = ift(problem)(*start).gradient
-    shallow, deep = (float((lista(problem, n)(*start).gradient - exact).norm() / exact.norm()) for n in (5, 150))
+    exact = differentiate_implicitly(problem)(*start).gradient
+    shallow, deep = (
+        float((differentiate_unrolled(problem, n)(*start).gradient - exact).norm() / exact.norm()) for n in (5, 150)
+    )
     assert deep < 1e-3 < 0.05 < shallow
 
 
@@ -79,7 +93,7 @@ def test_lista_tends_to_ift_as_it_gets_deeper():
 def test_each_step_costs_the_papers_iterations(method, iterations):
     problem, history = replace(make_problem("matrix"), solver=partial(proximal_gradient, step=0.1)), History()
     theta = torch.zeros_like(problem.given.parameter)
-    descend(method(problem), theta, problem.first.data, DescentSettings(0.002, 3), history)
+    method(problem, theta, problem.first.data, DescentSettings(0.002, 3), history)
     assert [entry["lower_iterations"] for entry in history.entries] == [iterations * n for n in (1, 2, 3, 4)]
     assert history.entries[-1]["loss"] < history.entries[0]["loss"]
 

@@ -7,14 +7,14 @@ import pytest
 import torch
 
 from adpdeblur.bilevel.maid import MaidSettings, maid, psi
-from adpdeblur.bilevel.problem import History, Hypergradient, Point, Stop, Tangent
+from adpdeblur.bilevel.problem import BilevelProblem, History, Hypergradient, Point, Stop, Tangent
 from adpdeblur.solvers.lower import Solution
 
 
-class Quadratic:
+class Quadratic(BilevelProblem):
     """Solves by plain gradient descent, so that its solutions are as inexact as they are allowed to be."""
 
-    beta = 0.1
+    beta, convexity, smoothness = 0.1, 1.0, 1.0
 
     def __init__(self, seed, most=10_000):
         rng = np.random.default_rng(seed)
@@ -26,8 +26,14 @@ class Quadratic:
     def exact_x(self, theta):
         return torch.linalg.solve(self.a, self.c @ theta)
 
+    def lower_loss(self, x, theta):
+        return x @ self.a @ x / 2 - x @ self.c @ theta
+
+    def upper_loss(self, x, theta):
+        return ((x - self.target).square().sum() + self.beta * theta.square().sum()) / 2
+
     def loss(self, x, theta):
-        return float((x - self.target).square().sum() + self.beta * theta.square().sum()) / 2
+        return float(self.upper_loss(x, theta))
 
     def minimiser(self):
         jacobian = torch.linalg.solve(self.a, self.c)

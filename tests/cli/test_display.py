@@ -49,7 +49,16 @@ def test_the_live_display_shows_the_solver_and_the_tiles_in_80_columns(terminal,
         display.progress(0, Progress("learning", None, None, 100, 12345.678, 1e-6, 0.00012, 123456))
         display.progress(0, Progress("restoring", 3, 48))
     shown = visible(capsys.readouterr().err)
-    for part in ("[bold]long", "restoring", "step 100", "ε 1.0e-06", "lower iterations 123456", "3/48", "0/2", "left"):
+    for part in (
+        "[bold]long",
+        "restoring",
+        "step 100",
+        "accuracy 1.0e-06",
+        "iterations 123456",
+        "3/48",
+        "0/2",
+        "left",
+    ):
         assert part in shown
     assert max(map(len, shown.splitlines())) <= 80
 
