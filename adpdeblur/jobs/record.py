@@ -143,4 +143,4 @@ def describe_gain(record: Record, strength: float) -> str | None:
         return "the picture comes back as it was"
     chance = "almost certainly" if record["confidence"] > _CERTAIN else f"{record['confidence']:.0%} likely to be"
     words = f"{chance} better than the input; the expected gain is {record['expected_gain']:.1f} dB"
-    return words if strength == 1 else f"at strength 100%: {words}; {strength:.0%} is not judged"
+    return words if strength == 1 else f"at full strength it is {words}; a strength of {strength:.0%} is not judged"

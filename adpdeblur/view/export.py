@@ -88,7 +88,8 @@ def _differences(job: Job, record: Record, output: Path) -> list[str]:
     if Path(record["settings"].get("reuse") or "").name == job.paths.metrics.name:  # it reused its own search
         options.discard("reuse")
     differences = [f"another --{name.replace('_', '-')}" for name in sorted(options)]
-    if request.kernel and record.get("command") != request.command:
+    same_commands = ("deblur",) if request.kernel else ("deblur", "semiblind")  # with no kernel, both search
+    if record.get("command") not in same_commands:
         differences.append(f"`{record.get('command')}`")
     if any(aid.is_file() and aid.stat().st_mtime > output.stat().st_mtime for aid in request.aids):
         differences.append("an earlier version of the kernel's file")

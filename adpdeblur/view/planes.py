@@ -161,13 +161,13 @@ def fit_levels(plane: Plane, samples: np.ndarray, restored: np.ndarray | None = 
         return Levels(0, top, "straight")
     if picture.is_linear_light:
         return Levels(0, top / (plane.page.metadata.exposure or 1), "srgb")
-    black, median, most, white = np.quantile(samples, [0.002, 0.5, 0.97, 0.9999]).tolist()
+    black, most, white = np.quantile(samples, [0.002, 0.97, 0.9999]).tolist()
     if picture.format == "exr":
         return Levels(0, 1 if _DIM < most < 2 or most <= 0 else most, "srgb")
     fills_its_type = _DIM < most / top < 2 or (dtype.itemsize == 1 and white > 200)
     if fills_its_type and black > -_DIM * top and not is_from_instrument(picture):
         return Levels(0, top, "straight")
-    is_mostly_dark = median - black < (white - black) / 4
+    is_mostly_dark = most - black < (white - black) / 3  # as with stars or spots
     if restored is not None and restored.size:
         white = max(white, float(np.quantile(restored, 0.9999)))
     return Levels(

@@ -219,7 +219,7 @@ class Session:
         plane = Plane.at(file.picture, state.position)
         measured = self.previews.find(file, plane, state.choices)
         return {
-            "blurs": describe_blurs(measured, with_runners_up=len(file.parts) == 1),
+            "blurs": describe_blurs(measured, state.choices.candidate, with_runners_up=len(file.parts) == 1),
             "warnings": file.kernel_warnings + ([] if state.choices.candidate else measured["warnings"]),
         }
 

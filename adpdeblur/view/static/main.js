@@ -160,7 +160,7 @@ async function showPreview(signal) {
     viewing.showShading(made.shading);
     stage.showPreview(source, made.box);
   }
-  panel.showPreview(made, [...picture.warnings, ...found.warnings, ...made.warnings]);
+  panel.showPreview(made, [...picture.warnings, ...found.warnings]);
 }
 
 /** They are at the usual settings, so a slider does not start them again. */
@@ -262,7 +262,7 @@ const BUTTONS = {
   "find-in": () => setArea("find_in"),
   only: () => setArea("only"),
   "remove-area": () => change({ choices: { find_in: null, only: null } }),
-  reset: () => change({ choices: { strength: 1, smooth: 1, grain: null } }),
+  reset: () => change({ choices: { strength: 1, smooth: 1, grain: null, candidate: null } }),
   export: () => startExport(`pictures/${selected.id}/export`),
   "export-all": () => startExport("export"),
   cancel: () => ask("export", { method: "DELETE" }).catch(() => {}), // the poll reports a server that is gone

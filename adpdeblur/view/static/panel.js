@@ -82,11 +82,13 @@ export function showBlur(blur, warnings = []) {
   setList(byId("warnings"), warnings.map(inOurWords));
 }
 
-export function showPreview({ outcome, gain, is_whole }, warnings) {
-  const about = (words) => sentence(words && !is_whole ? `around the box: ${words}` : words);
-  setText(byId("outcome"), about(outcome));
-  setText(byId("gain"), outcome ? sentence(gain) : about(gain));
-  setList(byId("warnings"), warnings.map(inOurWords));
+/** `known` are the warnings about the whole picture. Of a large one, the preview knows only the box's surroundings. */
+export function showPreview({ outcome, gain, warnings, is_whole }, known) {
+  const located = (words) => (words && !is_whole ? `around the box: ${words.replace("of the picture", "of it")}` : words);
+  setText(byId("outcome"), sentence(located(outcome)));
+  setText(byId("gain"), sentence(outcome ? gain : located(gain)));
+  const own = warnings.filter((text) => !known.includes(text)).map(located);
+  setList(byId("warnings"), [...known, ...own].map(inOurWords));
 }
 
 export function showPreviewFailure(message) {

@@ -112,7 +112,7 @@ export class Stage {
   }
 
   fit() {
-    this.#scale = Math.min(...this.#room.map((side, axis) => Math.max(side - 24, 1) / this.size[axis]), 4);
+    this.#scale = Math.min(...this.#room.map((side, axis) => Math.max(side - 24, 1) / this.size[axis]), MOST_ZOOM / 2);
     this.#fits = true;
     this.#draw();
   }
