@@ -21,7 +21,7 @@ from adpdeblur.kernels.load import load_volume_kernel, voxel_of
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.layout import with_channels
-from adpdeblur.observation.observation import full_scale
+from adpdeblur.observation.observation import Variance, full_scale
 from adpdeblur.pipeline import Psf, keep_blur, restore
 from adpdeblur.restore.areas import Areas
 from adpdeblur.restore.result import Result
@@ -173,6 +173,15 @@ def _areas(find_in: Any, only: Any, shape: tuple[int, ...]) -> Areas:
     return Areas(None if find_in is None else _box("find_in", find_in), only)
 
 
+def _variance(given: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    if given is None:
+        return None
+    values = np.asarray(as_numpy(given))
+    if values.dtype.kind not in "iuf" or values.shape not in ((), shape, shape[:2]):
+        raise InputError(f"variance has the shape {values.shape}: give one number, or an array of {shape}.")
+    return np.broadcast_to(values.reshape(values.shape + (1,) * (len(shape) - values.ndim)), shape)
+
+
 def _stored_run(reuse: Any, candidate: Any) -> StoredRun | None:
     if candidate is not None and (reuse is None or not isinstance(candidate, int | np.integer)):
         raise InputError(
@@ -206,6 +215,7 @@ def _run(
     options, pixels = dict(options), np.asarray(as_numpy(image))
     areas = _areas(options.pop("find_in", None), options.pop("only", None), pixels.shape)
     earlier = _stored_run(options.pop("reuse", None), options.pop("candidate", None))
+    variance = _variance(options.pop("variance", None), pixels.shape)
     settings = resolve(options)
     if earlier and kernel is not None:
         raise InputError("reuse and kernel both name the blur: give one of them.")
@@ -229,6 +239,7 @@ def _run(
         search=search,
         mask=seen_in(pixels, mask, volume),
         reference=None if reference is None else without_alpha(np.asarray(as_numpy(reference)), volume),
+        variance=None if variance is None else Variance(with_channels(without_alpha(variance, volume), volume=volume)),
         areas=areas,
         source=source,
     )

@@ -1,32 +1,34 @@
 """One restoration from start to end: observe, estimate the PSF, refine it, deconvolve, check."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adpdeblur.blind.blur_map import inspect_picture
-from adpdeblur.blind.candidates import Estimate
-from adpdeblur.blind.search import estimate_psf
+from adpdeblur.blind.candidates import Estimate, uniform
+from adpdeblur.blind.search import ANY_BLUR, estimate_psf
 from adpdeblur.errors import InputError
 from adpdeblur.formats.header import NO_HEADER, Header
+from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.repair import offset_of
 from adpdeblur.kernels.support import translated
+from adpdeblur.mismatch.outliers import find_code_channels, find_hot_pixels
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.layout import check_reference, with_channels
-from adpdeblur.observation.observation import Observation, cross_fade
+from adpdeblur.observation.observation import Observation, Scale, Variance, cross_fade
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.areas import EVERYWHERE, Areas
 from adpdeblur.restore.check import check
-from adpdeblur.restore.deconvolution import deconvolve
 from adpdeblur.restore.judging import is_judged, rate_given
-from adpdeblur.restore.metrics import scores
 from adpdeblur.restore.model import Calibration, ForwardModel, build_model, rebuild_model, screen_for
-from adpdeblur.restore.photometry import resolution_for, star_field, width_facts
+from adpdeblur.restore.photometry import choose_resolution, find_stars, width_facts
 from adpdeblur.restore.refinement import refine_psf
 from adpdeblur.restore.result import Result
+from adpdeblur.restore.retreat import deconvolve_within_data
 from adpdeblur.restore.runtime import Schedule, computing
+from adpdeblur.restore.scores import scores
 from adpdeblur.restore.setup import observe
 from adpdeblur.restore.stored import Source, StoredRun, store_run
 from adpdeblur.settings import Settings
@@ -35,43 +37,51 @@ from adpdeblur.settings import Settings
 Psf = np.ndarray | KernelField | StoredRun | None
 
 
-def _restore(
-    picture: np.ndarray,
-    psf: Psf,
-    mask: np.ndarray | None,
-    header: Header,
-    areas: Areas,
-    settings: Settings,
-    report: Report,
-) -> tuple[Result, StoredRun]:
+class Input(NamedTuple):
+    """What was seen, and what is known of how it was seen."""
+
+    picture: np.ndarray  # (..., C)
+    mask: np.ndarray | None
+    variance: Variance | None
+    header: Header
+    may_widen: bool
+
+
+def _restore(seen: Input, psf: Psf, areas: Areas, settings: Settings, report: Report) -> tuple[Result, StoredRun]:
     """The method. The blur that was measured is returned as the whole page has it."""
-    earlier = psf if isinstance(psf, StoredRun) else None
-    observation, settings = observe(picture, mask, header, settings, one_kernel=_is_grey(psf), earlier=earlier)
+    earlier = psf.relative_to(areas.corner) if isinstance(psf, StoredRun) else None
+    observation, settings = observe(
+        seen.picture,
+        seen.mask,
+        seen.header,
+        settings,
+        one_kernel=_is_grey(psf),
+        earlier=earlier,
+        variance=seen.variance,
+    )
     schedule = Schedule(report, observation.box.size if settings.amount else 0, settings.search and not earlier)
 
-    if isinstance(psf, StoredRun):
-        observation, estimate, models = _reuse_models(
-            observation, psf.relative_to(areas.corner), settings, schedule.measuring
-        )
+    if earlier:
+        observation, estimate, models = _reuse_models(observation, earlier, settings, schedule.measuring)
     else:
+        assert not isinstance(psf, StoredRun)
         observation, estimate, models = _find_models(observation, psf, areas, settings, schedule.measuring)
     if is_judged(observation, estimate, settings):
         estimate = rate_given(observation, estimate, models)
+    calibrations: list[Calibration | None] = [Calibration.of(model) for model in models]
 
-    stars = star_field(observation) if settings.amount else None
-    if stars and settings.resolution is None:
-        settings = replace(settings, resolution=resolution_for(stars))
-    restorations = [
-        deconvolve(model, settings, schedule.solving(index, len(models)))
-        for index, model in enumerate(models if settings.amount else [])
-    ]
-    result = check(
-        observation, estimate, models, restorations, settings, schedule.checking, in_a_box=bool(areas.find_in)
-    )
-    result.metrics.update(width_facts(stars, result.image))
+    stars = find_stars(observation) if settings.amount else []
+    if stars and settings.resolution is None and estimate.chosen[0].description:
+        settings = replace(settings, resolution=choose_resolution(observation, stars, models[0].blur))
+    restorations = []
+    for at, model in enumerate(models if settings.amount else []):
+        models[at], restored = deconvolve_within_data(model, settings, schedule.solving(at, len(models)))
+        restorations.append(restored)
 
-    levels = observation.scale.offset, observation.scale.span
-    run = StoredRun(estimate, [Calibration.of(model) for model in models], levels, observation.photons)
+    options = {"in_a_box": bool(areas.find_in), "may_widen": seen.may_widen}
+    result = check(observation, estimate, models, restorations, settings, schedule.checking, **options)
+    result.metrics.update(width_facts(stars, observation.pixels, result.image))
+    run = StoredRun(estimate, calibrations, (observation.scale.offset, observation.scale.span), observation.photons)
     return result, run.relative_to([-at for at in areas.corner])
 
 
@@ -95,6 +105,7 @@ def _find_models(
         return window, estimate, models
 
     observation = replace(observation, scale=window.scale)
+    estimate = replace(estimate, points=[point.relative_to([-at for at in box.start]) for point in estimate.points])
     return observation, estimate, [_extend_model(model, observation, settings) for model in models]
 
 
@@ -133,16 +144,19 @@ def restore(
     *,
     search: bool = False,
     mask: np.ndarray | None = None,
+    variance: Variance | None = None,
     header: Header = NO_HEADER,
     areas: Areas = EVERYWHERE,
     reference: np.ndarray | None = None,
     source: Source | None = None,
+    may_widen: bool = False,
     report: Report = silent,
 ) -> Result:
     """Restores a signal (N), a picture (H×W or H×W×C), or with `settings.volume` a volume (Z×H×W).
 
     With `search`, a kernel is only a guess, and there may be none. `mask` is false where nothing was seen. `reference`
     is the sharp twin of the pixels, to score against. `source` names their whole page for a later `--reuse`.
+    With `may_widen`, measured light that the pixels' type cannot hold comes back in floats.
     """
     picture = with_channels(pixels, volume=settings.volume)
     reference = None if reference is None else check_reference(reference, picture)
@@ -157,16 +171,37 @@ def restore(
     if is_guess or areas.only is not None or (mask is not None and not mask.all()):
         offset = ()
 
+    # A channel of codes is no light. It is kept, and meanwhile another stands in for it.
+    codes = _find_codes(picture, header, settings)
+    light = np.where(codes, picture[..., [codes.argmin()]], picture) if codes.any() else picture
+    settings = replace(settings, amount=0) if codes.all() else settings
+
     with computing(settings.threads):
         restore_area = _restore if areas.only is None else _restore_only
-        result, run = restore_area(picture, psf, mask, header, areas, settings, report)
+        result, run = restore_area(Input(light, mask, variance, header, may_widen), psf, areas, settings, report)
         image = result.image if result.image.shape == picture.shape else result.image.repeat(3, -1)
         if offset and np.isfinite(picture).all() and not np.array_equal(image, picture):
             image = _shift(image, offset)
+        image[..., codes] = picture[..., codes]
         result.metrics.update(scores(image, picture, reference))
+    if codes.any():
+        result.metrics["warnings"].append(_describe_codes(codes))
     if settings.operator != "matrix":
         result.metrics["reusable"] = store_run(replace(run, source=source, offset=offset))
-    return replace(result, image=image.reshape(pixels.shape), kernel=translated(result.kernel, offset))
+    residual = None if result.residual is None else np.where(codes, 0, result.residual).reshape(pixels.shape)
+    kernel = translated(result.kernel, offset)
+    return replace(result, image=image.reshape(pixels.shape), kernel=kernel, residual=residual)
+
+
+def _find_codes(picture: np.ndarray, header: Header, settings: Settings) -> np.ndarray:
+    """(C,): true for channels of classes or labels. A signal, and a grey or RGB picture of no instrument, have none."""
+    may_have_them = picture.ndim > 2 and (header.from_instrument or picture.shape[-1] not in (1, 3))
+    return find_code_channels(picture) if settings.guard and may_have_them else np.zeros(picture.shape[-1], bool)
+
+
+def _describe_codes(codes: np.ndarray) -> str:
+    which = "it" if codes.all() else "channel " + " and ".join(str(at + 1) for at in np.flatnonzero(codes))
+    return f"{which} holds classes or labels rather than light, and comes back as it was"
 
 
 def keep_blur(settings: Settings) -> Settings:
@@ -177,6 +212,10 @@ def keep_blur(settings: Settings) -> Settings:
 def inspect(pixels: np.ndarray, mask: np.ndarray | None = None, threads: int | None = None) -> dict[str, Any]:
     """The `verdict` on a picture, its `sharpness` and its `blur`, without restoring it."""
     with computing(threads):
+        if pixels.ndim > 1:  # hot pixels are as sharp in a blurred picture as in a sharp one
+            picture = with_channels(pixels)
+            hot = find_hot_pixels(Observation(picture, Scale(picture.dtype)), uniform(load_kernel(ANY_BLUR)).kernel)
+            mask = mask if not hot.any() else ~hot if mask is None else mask & ~hot
         return inspect_picture(pixels, mask)
 
 
@@ -205,29 +244,28 @@ def _shift(image: np.ndarray, offset: tuple[int, ...]) -> np.ndarray:
     return image
 
 
-def _restore_only(
-    picture: np.ndarray,
-    psf: Psf,
-    mask: np.ndarray | None,
-    header: Header,
-    areas: Areas,
-    settings: Settings,
-    report: Report,
-) -> tuple[Result, StoredRun]:
+def _restore_only(seen: Input, psf: Psf, areas: Areas, settings: Settings, report: Report) -> tuple[Result, StoredRun]:
     """As `_restore`, for `areas.only`. All around that is unknown to the solve, so nothing of it is drawn in."""
-    shape = picture.shape[:-1]
+    picture, shape = seen.picture, seen.picture.shape[:-1]
     box, weights = areas.undone(shape)
     if not box.size:  # a region beside it
         box, weights, settings = Box.of(shape), np.zeros(shape), replace(settings, amount=0)
-    seen = (weights > 0) & (True if mask is None else mask[box.slices])
+    mask = weights > 0 if seen.mask is None else (weights > 0) & seen.mask[box.slices]
+    variance = seen.variance and seen.variance._replace(values=seen.variance.values[box.slices])
+    part = seen._replace(picture=picture[box.slices], mask=None if mask.all() else mask, variance=variance)
     inner = replace(areas, corner=tuple(np.add(areas.corner, box.start).tolist()), page=areas.page or shape)
     psf = psf.relative_to(*box.start) if isinstance(psf, KernelField) else psf
-    part = picture[box.slices]
-    result, run = _restore(part, psf, None if seen.all() else seen, header, inner, settings, report)
+    result, run = _restore(part, psf, inner, settings, report)
 
-    image = picture.copy()
-    image[box.slices] = cross_fade(part, np.broadcast_to(result.image, part.shape), weights)
+    image = picture.astype(result.image.dtype)
+    image[box.slices] = cross_fade(part.picture, np.broadcast_to(result.image, part.picture.shape), weights)
     data_weights = np.zeros(shape, np.uint8)
     data_weights[box.slices] = weights * (255 if result.weights is None else result.weights)
+    residual = None
+    if result.residual is not None:
+        residual = np.zeros(picture.shape, np.float32)
+        residual[box.slices] = result.residual
+    for point in result.metrics.get("points", []):
+        point.update(y=round(point["y"] + box.start[0], 2), x=round(point["x"] + box.start[1], 2))
     field = result.field and result.field.relative_to(-box.start[0], -box.start[1])
-    return replace(result, image=image, weights=data_weights, field=field), run
+    return replace(result, image=image, weights=data_weights, field=field, residual=residual), run

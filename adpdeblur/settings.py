@@ -123,6 +123,7 @@ class Settings:
     resolution: float | None = _number(
         None, 0, 100, "Restore to a round point this many px wide. Default: 2 for stars."
     )
+    residual: bool = _switch(False, "Also write NAME.residual: the input less the result blurred again.")
     regulariser: str | None = _choice(
         None, REGULARISERS, "The prior. Default: guided for pictures, emission for photons and stacks, tv for signals."
     )

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from adpdeblur.models.layers import Convolution, fast_dtype
 from adpdeblur.models.unrolled import COARSE, FINE, UnrolledNetwork
-from adpdeblur.restore.photometry import psnr_and_ssim
+from adpdeblur.restore.scores import psnr_and_ssim
 from benchmarks.pictures import mosaic, photographed, print_header, print_row
 
 SIZES = {"0.12": (300, 400), "2.4": (1265, 1897), "24": (4000, 6000), "60": (6336, 9504)}

@@ -80,6 +80,18 @@ class Candidate:
         return self.field.kind if self.field else "none"
 
 
+class Point(NamedTuple):
+    """A peak that was weighed as a star or a bead."""
+
+    place: tuple[float, ...]  # along each axis, in px
+    fwhm: float
+    height: float  # in the file's numbers
+    used: bool  # for the PSF
+
+    def relative_to(self, origin: Place) -> "Point":
+        return self._replace(place=tuple(at - start for at, start in zip(self.place, origin, strict=True)))
+
+
 @dataclass(frozen=True)
 class Estimate:
     chosen: list[Candidate]  # the best first. The last check blends their results and the input
@@ -87,7 +99,7 @@ class Estimate:
     warnings: list[str] = field(default_factory=list)
     factor: int | None = None  # by which the judge downsamples the picture, if it has tried the candidates
     verdict: str | None = None  # on the input: sharp, blurred or unsure
-    confidence: float | None = None  # of a blur that the judge does not check
+    points: list[Point] = field(default_factory=list)  # if the PSF is theirs
     resized_by: float | None = None  # from the given kernel
 
 

@@ -131,13 +131,16 @@ def propose(
     vary = settings.vary or "auto"
     if observation.is_measured and vary == "auto":
         vary = "none"  # cells differ in softness among themselves, which would pass for a field
+    is_plain = observation.is_measured and vary == "none"
     noise = None if settings.noise is None else settings.noise / screened.scale.span
     grey_guess = None if guess is None else np.atleast_3d(guess).mean(2)
 
     report(Progress(STAGE))
     # The polish differentiates, which tensors made in inference mode would not allow.
     with torch.inference_mode(False), torch.no_grad():
-        found, factor = UniformSearch(screened, histogram, grey_guess, settings.kernel_size, noise, report).propose()
+        found, factor = UniformSearch(
+            screened, histogram, grey_guess, settings.kernel_size, noise, report, is_plain
+        ).propose()
         if found and vary != "none":
             report(Progress("looking for a blur that varies"))
             if len(found) > 1 and vary not in ("layers", "local"):

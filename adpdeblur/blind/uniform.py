@@ -127,6 +127,7 @@ class UniformSearch:
     max_size: int | None  # of a kernel
     noise: float | None  # σ in working values, if the user gave it
     report: Report
+    is_plain: bool = False  # no free form, which could take a specimen's own shape, and no disk, that of round cells
 
     def propose(self) -> Proposed:
         factor, coarse = self._choose_factor()
@@ -143,7 +144,8 @@ class UniformSearch:
         is_clear = math.log(none.misfit / best.misfit) > CLEAR
 
         # So far the blur was taken to act on the file's values. Two things can show that it acted on light.
-        streaks = find_light_streaks(small, limit) if self._may_be_motion and not is_clear else None
+        is_sought = self._may_be_motion and not is_clear and not self.is_plain
+        streaks = find_light_streaks(small, limit) if is_sought else None
         in_light = streaks.compare(in_values, limit) if streaks else []
         if in_light:
             in_values = []
@@ -218,6 +220,8 @@ class UniformSearch:
         found = [fit_no_blur(spectra), *fit_families(spectra, guess)]
         if guess is not None:
             found += fit_guess(guess, spectra)
+        if self.is_plain:
+            return [each for each in found if each.kind != "disk"]
         noise = noise_of(found) if noise is None else noise
         return found + MultiStart(patches, spectra, found, coarse, noise, self.report).run()
 

@@ -40,6 +40,7 @@ _SETTINGS_BY_PANEL = {
     TUNING_PANEL: (
         "noise", "noise_model", "gain", "offset", "volume", "voxel", "resolution", "linear", "kernel_size", "vary",
     ),
+    FILES_PANEL: ("residual",),
     MACHINE_PANEL: ("device", "threads"),
 }  # fmt: skip
 _PANELS = {name: panel for panel, names in _SETTINGS_BY_PANEL.items() for name in names}
@@ -191,11 +192,12 @@ RESTORE_OPTIONS = (
     ),
     *_settings_in(STEERING_PANEL, TUNING_PANEL),
     _file("config", TUNING_PANEL, "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
+    _file("variance", TUNING_PANEL, "Each sample's variance, in place of the estimate. Default: the file's own."),
     _file("reference", TUNING_PANEL, "The sharp picture: adds PSNR and SSIM, before and after."),
     keyword("depth", Annotated[int | None, option(metavar="8|16|32", panel=FILES_PANEL, help=_DEPTH)]),
-    _switch("float", "--float", help="Keep the file's counts as 32-bit floats, so that no peak is clipped."),
+    _switch("float", "--float", help="Keep the file's counts as 32-bit floats, unrounded."),
     _switch("plots", "--plots", help="Also draw before and after, kernels and convergence."),
-    *_settings_in(METHOD_PANEL, MACHINE_PANEL),
+    *_settings_in(FILES_PANEL, METHOD_PANEL, MACHINE_PANEL),
 )
 
 _WORKERS = "Local processes, which share the threads. Default: 1."

@@ -81,7 +81,7 @@ _FOR_STACK = (
 )  # fmt: skip
 _NOT_FOR_COMPARE = (
     "method", "output", "out_dir", "metrics", "kernel_size", "search", "vary", "plots",
-    "reuse", "candidate", "find_in", "only",
+    "reuse", "candidate", "find_in", "only", "variance", "residual",
 )  # fmt: skip
 
 app = typer.Typer()

@@ -57,8 +57,13 @@ def _measurements(record: Record) -> list[str]:
     lines = []
     if "fwhm" in record and record["fwhm"]["after"] > 0:
         lines.append("stars are {after:.1f} px wide at half height, from {before:.1f}".format(**record["fwhm"]))
-    if record["noise_model"]["kind"] == "photon" and record["flux"] is not None:
+    if record["noise_model"]["kind"] != "white" and record["flux"] is not None:
         lines.append(f"it has {record['flux']:.1%} of the input's light")
+    if record.get("residual"):
+        fit = "blurred again, it explains {:.1%} of the samples within their noise (χ² {:.2f})"
+        lines.append(fit.format(1 - record["residual"]["unexplained"], record["residual"]["chi2"]))
+    if record.get("widened"):
+        lines.append("it is written in floats, since the input's type cannot hold its light")
     if "mask" in record:
         lines.append(f"the mask is black on {record['mask']['ignored']:.1%} of the picture")
     if "psnr" in record:

@@ -20,11 +20,12 @@ from adpdeblur.operators.blur import Uniform
 from adpdeblur.pipeline import restore
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.judging import blend
-from adpdeblur.restore.metrics import build_facts, doubt_facts, noise_facts, refinement_facts, scores
+from adpdeblur.restore.metrics import build_facts, doubt_facts, noise_facts, refinement_facts
 from adpdeblur.restore.model import Refinement
-from adpdeblur.restore.photometry import flux_of
+from adpdeblur.restore.photometry import measure_flux
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.runtime import choose_device, computing
+from adpdeblur.restore.scores import scores
 from adpdeblur.settings import Settings
 
 
@@ -98,7 +99,7 @@ def _run_classical(
     metrics = {
         "warnings": [],
         **dict.fromkeys(("expected_gain", "confidence", "verdict")),
-        "flux": flux_of(image, replace(observation, photons=photons)),
+        "flux": measure_flux(image, replace(observation, photons=photons)),
         "regulariser": None,
         "upper_kernel": None,
         **build_facts(),

@@ -16,6 +16,16 @@ def holds_counts(format: str) -> bool:
     return format in ("tif", "npy") or format.startswith("fits")
 
 
+def takes_floats(picture: Picture) -> bool:
+    """Whether its file holds plain counts, which floats can stand for."""
+    return holds_counts(picture.format) and all(_is_plain(page, picture.format) for page in picture.pages)
+
+
+def _is_plain(page: Page, format: str) -> bool:
+    native = page.metadata.native
+    return page.alpha is None and not (format == "tif" and (native.palette or native.is_inverted))
+
+
 def as_floats(picture: Picture) -> Picture:
     """A file of whole numbers, as if it held the same numbers in float32."""
     return replace(picture, pages=[_in_floats(page, picture.format) for page in picture.pages])
@@ -94,8 +104,8 @@ def _with_levels(page: Page, levels: Levels, format: str) -> Page:
 def _in_floats(page: Page, format: str) -> Page:
     if page.pixels.dtype.kind == "f":
         return page
-    native, no_data = page.metadata.native, page.metadata.no_data
-    if page.alpha is not None or (format == "tif" and (native.palette or native.is_inverted)):
+    no_data = page.metadata.no_data
+    if not _is_plain(page, format):
         raise InputError("--float needs plain counts, without transparency, a palette or inverted greys; leave it out")
     page = _with_levels(page, Levels(np.dtype(np.float32)), format)
     if page.gaps is not None and no_data is not None:

@@ -39,7 +39,8 @@ def measure_kernel(path: Path, voxel: str | None) -> tuple[GivenKernel, int]:
     first = {part.volume.channel if part.volume else 0: part for part in reversed(parts)}
 
     import_torch()
-    from adpdeblur.blind.stars import find_soft_saturation, measure_psf
+    from adpdeblur.blind.points import find_soft_saturation
+    from adpdeblur.blind.stars import measure_psf
     from adpdeblur.observation.photons import fit_photon_transfer
     from adpdeblur.observation.saturation import find_saturation
 
@@ -51,7 +52,7 @@ def measure_kernel(path: Path, voxel: str | None) -> tuple[GivenKernel, int]:
         clipped = find_saturation(pixels, stated_saturation(picture))
         if transfer and not part.volume:
             clipped = find_soft_saturation(pixels, seen, transfer.photons, clipped) or clipped
-        points = transfer and measure_psf(pixels, seen, transfer.photons, 1, clipped)
+        points = transfer and measure_psf(pixels, seen, transfer.photons, clipped, trusted=True)
         if not points:
             raise InputError(
                 f"{path}: no clear stars or beads were found; they must be bright, separate and not clipped"
@@ -60,7 +61,7 @@ def measure_kernel(path: Path, voxel: str | None) -> tuple[GivenKernel, int]:
     volume = parts[0].volume
     kernel = stacked([points.kernel for points in found]) if volume else found[0].kernel
     given = GivenKernel(kernel, picture.warnings, volume.voxel if volume else UNKNOWN_VOXEL)
-    return given, sum(points.used for points in found)
+    return given, sum(len(points.used) for points in found)
 
 
 def save_kernel(given: GivenKernel, spec: str, output: Path, *, force: bool) -> None:

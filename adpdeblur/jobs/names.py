@@ -20,7 +20,7 @@ from adpdeblur.jobs.process import is_stdout
 from adpdeblur.jobs.record import Record, read_record
 
 DEFAULT_FOLDER = Path("deblurred")
-SIDE_LABELS = (".kernel", ".plots", ".frames")  # as in photo.kernel.png
+SIDE_LABELS = (".kernel", ".plots", ".frames", ".residual")  # as in photo.kernel.png
 FIELD_ENDING = ".field.npz"  # no label, since no picture ends like this: photo.field.png is free
 
 _TRIAL_LABEL = "-region"

@@ -37,6 +37,7 @@ class Request:
     format: str | None = None
     reference: Path | None = None
     mask: Path | None = None
+    variance: Path | None = None
     plots: bool = False
     floats: bool = False
     depth: int | None = None
@@ -48,7 +49,7 @@ class Request:
     @property
     def aids(self) -> list[Path]:
         """The files that are read beside the inputs. They are inputs too, in that no result may replace them."""
-        named = self.reference, self.mask, self.only, self.settings.weights
+        named = self.reference, self.mask, self.variance, self.only, self.settings.weights
         files = [Path(name) for name in named if isinstance(name, str | Path)]
         return [*kernel_files(self.kernel or ""), *files]
 
@@ -67,7 +68,9 @@ class Request:
 
     def recorded_settings(self) -> Record:
         """The options that repeat the run. Files are named as they were typed."""
-        named = {name: getattr(self, name) for name in ("kernel", "mask", "reuse", "only", "find_in", "region")}
+        named = {
+            name: getattr(self, name) for name in ("kernel", "mask", "variance", "reuse", "only", "find_in", "region")
+        }
         texts = {name: value and str(value) for name, value in named.items()}
         others = {"candidate": self.candidate, "format": self.format, "float": self.floats, "depth": self.depth}
         return texts | self.settings.as_dict() | others
@@ -105,7 +108,7 @@ def parse_request(command: str, settings: Settings, options: Mapping[str, Any]) 
         raise InputError(f"--float and --depth {options['depth']} name different depths; give one of them")
     named = {
         name: options[name]
-        for name in ("kernel", "format", "reference", "mask", "plots", "reuse", "candidate", "depth")
+        for name in ("kernel", "format", "reference", "mask", "variance", "plots", "reuse", "candidate", "depth")
         if name in options
     }
     for name in ("region", "find_in", "only"):
@@ -170,6 +173,8 @@ def plan_jobs(
     inputs = _inputs(named, request, destination, note)
     if request.reference and not (request.reference.is_file() or is_pipe(request.reference)):
         raise InputError(f"--reference {request.reference}: no such file; name the sharp picture")
+    if request.variance and not (request.variance.is_file() or is_pipe(request.variance)):
+        raise InputError(f"--variance {request.variance}: no such file; name a picture of each sample's variance")
     sources, aids = [item.path for item in inputs], request.aids
     # A named pipe among the inputs waits for its turn, as any process can open it.
     pipes = Pipes.drain([*aids, *filter(is_descriptor, sources)])
@@ -194,7 +199,10 @@ def plan_jobs(
 
     wanted = [_wanted_paths(item, destination, pipes) for item in inputs]
     if destination.is_stdout:
-        warnings = ["-o - writes the picture alone, with no plots"] if request.plots else []
+        left_out = [
+            name for name, asked in (("plots", request.plots), ("residual", request.settings.residual)) if asked
+        ]
+        warnings = [f"-o - writes the picture alone, with no {name}" for name in left_out]
         return [job(wanted[0], OverwritePolicy(), warnings)]
 
     protected = InputFiles([*sources, *aids])

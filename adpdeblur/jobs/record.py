@@ -13,7 +13,7 @@ SCHEMA_VERSION = 1
 
 Record = dict[str, Any]
 
-FILE_OPTIONS = ("kernel", "weights", "reference", "mask", "only", "reuse")
+FILE_OPTIONS = ("kernel", "weights", "reference", "mask", "variance", "only", "reuse")
 
 _STORED_KEYS = {"input": str, "input_from_results": str, "output": str, "files": list, "settings": dict}
 
@@ -127,7 +127,7 @@ def outcome_of(record: Record) -> str:
     is_judged = record["expected_gain"] is not None
     if is_judged and (record["confidence"] < SURE or record["expected_gain"] <= 0):
         return "sharp" if record["verdict"] == "sharp" else "unsure"
-    return "sharpened"
+    return {"sharp": "sharp", "unchanged": "unsure"}.get(record.get("outcome", ""), "sharpened")
 
 
 def describe_gain(record: Record, strength: float) -> str | None:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from adpdeblur.formats import Page, Picture
+from adpdeblur.formats.depth import as_floats, holds_counts, takes_floats
 from adpdeblur.formats.header import Header, read_header
 from adpdeblur.jobs.inputs.config import Earlier
 from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
@@ -49,6 +50,7 @@ from adpdeblur.restore.result import Result
 from adpdeblur.settings import Settings
 
 if TYPE_CHECKING:
+    from adpdeblur.observation.observation import Variance
     from adpdeblur.restore.areas import Areas
 
 _PARTS_FOR_NOISE = 4  # are looked at, to choose the noise model of a file that does not say what took it
@@ -128,12 +130,19 @@ def _restore_file(job: Job, report: Report) -> Record:
         wanted.append(paths.plots)
     if request.may_find_field or job.earlier or parts[0].field:
         wanted.append(paths.field)
+    residual_format = written_format if holds_counts(written_format) or source.is_signal else "tif"
+    residual_file = paths.file(".residual" + picture_suffix(paths.source, request.format, residual_format))
+    if request.settings.residual:
+        wanted.append(residual_file)
     job.outputs.check(wanted)
 
-    frame = framed(source, request.reference, job.mask, request.region, job.pipes).for_depth(request.bits)
+    frame = framed(source, request.reference, job.mask, request.region, job.pipes, request.variance)
+    frame = frame.for_depth(request.bits)
     results = restore_parts(job, source, frame, parts, report)
     report(Progress("writing", share=1))
-    picture = in_depth(assembled(frame.picture, parts, [result.image for result in results]), request.bits)
+    picture = _assemble_results(frame.picture, parts, [result.image for result in results])
+    is_widened = picture.pages[0].pixels.dtype != frame.picture.pages[0].pixels.dtype
+    picture = in_depth(picture, request.bits)
     writers: dict[Path, Writer] = {output: picture_writer(picture, written_format, output.name)}
     if written_format == source.format and _is_untouched(source, picture):
         writers[output] = copy_writer(paths.source, job.pipes)
@@ -145,13 +154,61 @@ def _restore_file(job: Job, report: Report) -> Record:
         "settings": request.recorded_settings(),
         **({"mask": job.mask.facts} if job.mask else {}),
         **metrics,
+        **({"widened": True} if is_widened else {}),
         "warnings": [*warnings, *metrics["warnings"]],
     }
     if not job.outputs.to_stdout:
         writers |= sidecar_writers(paths.source, output, picture, written_format)
         writers |= _side_file_writers(job, source, frame, parts[0], results[0])
+        if request.settings.residual:
+            residual = _assemble_residuals(frame.picture, parts, [result.residual for result in results])
+            writers[residual_file] = picture_writer(residual, residual_format, residual_file.name)
     del source, frame  # encoding a large picture needs the room
     return job.outputs.write(writers, record, started)
+
+
+def _assemble_results(picture: Picture, parts: list[Part], images: list[np.ndarray]) -> Picture:
+    """If one part has come back in floats, all are written so."""
+    if any(image.dtype != picture.pages[part.page].pixels.dtype for part, image in zip(parts, images, strict=True)):
+        picture, images = as_floats(picture), [image.astype(np.float32, copy=False) for image in images]
+    return assembled(picture, parts, images)
+
+
+def _assemble_residuals(picture: Picture, parts: list[Part], residuals: list[np.ndarray]) -> Picture:
+    """In floats, and with the input's axes and coordinates where its format has them. What no part covers is 0."""
+    if picture.is_signal or takes_floats(picture):
+        picture = as_floats(picture)
+    else:
+        picture = Picture([Page(page.pixels) for page in picture.pages], "tif")
+    empty = [replace(page, pixels=np.zeros(page.pixels.shape, np.float32)) for page in picture.pages]
+    return assembled(replace(picture, pages=empty), parts, residuals, "reduced to its residual")
+
+
+def _variance_of(frame: Framed, part: Part, settings: Settings) -> Variance | None:
+    """That of `--variance`, or else the file's own, unless an option says what the noise is."""
+    from adpdeblur.observation.observation import Variance
+    from adpdeblur.observation.photons import may_be_measured
+
+    if frame.variance:
+        values = part.of(frame.variance)
+        return Variance(values if values.ndim == 3 and not part.volume else values[..., None])
+    if not frame.picture.format.startswith("fits") or not may_be_measured(settings) or settings.gain:
+        return None
+    from adpdeblur.formats.codecs.fits.units import stated_variance
+
+    planes = [stated_variance(frame.picture, page) for page in (part.volume.pages if part.volume else [part.page])]
+    stated = [plane for plane in planes if plane and np.isfinite(plane.values).any()]
+    if len(stated) < len(planes):
+        return None
+    values = np.stack([plane.values for plane in stated])
+    return Variance(values if part.volume else values[0], stated[0].is_relative)
+
+
+def _may_widen(request: Request, picture: Picture) -> bool:
+    """Whether the result may be written in floats unasked. An RGB TIFF is to be looked at, and would then be white."""
+    is_rgb_tiff = picture.format == "tif" and picture.pages[0].pixels.shape[2:] == (3,)
+    keeps_format = holds_counts(result_format(picture, request.format, request.bits))
+    return request.bits is None and keeps_format and takes_floats(picture) and not is_rgb_tiff
 
 
 def _side_file_writers(job: Job, whole: Picture, frame: Framed, part: Part, result: Result) -> dict[Path, Writer]:
@@ -248,10 +305,12 @@ def restore_part(
         replace(settings, volume=part.volume is not None, linear=settings.linear and not frame.picture.is_linear_light),
         search=request.searches,
         mask=part.mask(frame.seen),
+        variance=_variance_of(frame, part, settings),
         header=header,
         areas=_areas(job, page),
         reference=part.of(frame.reference) if frame.reference else None,
         source=source,
+        may_widen=_may_widen(request, frame.picture),
         report=trim_heap_between_stages(report, pixels.nbytes),
     )
     result.metrics["warnings"][:0] = warnings
@@ -312,7 +371,10 @@ def restore_parts(job: Job, whole: Picture, frame: Framed, parts: list[Part], re
         restore_part(job, whole, frame, part, index, header, report_on(index)) for index, part in enumerate(parts)
     )
     # Only the first part's kernel and weights are shown, and a long series would fill the memory with the others.
-    return [next(results), *(Result(result.image, None, result.metrics) for result in results)]
+    return [
+        next(results),
+        *(replace(result, kernel=None, first_kernel=None, weights=None, field=None) for result in results),
+    ]
 
 
 def _noun(parts: list[Part]) -> str:

@@ -14,6 +14,7 @@ _FAR = 5.0  # times the range of the rest
 _BULK = 0.05, 0.5, 0.9  # the outer two quantiles span a photograph's range
 _SCENE = 7.0  # the darker half's range, over the usual step between neighbours. Under stars it is only noise
 _SKIRT = 4  # px
+_FOLLOWED = 0.25  # of the steps between codes, which another follows at once
 _MARKED = np.ones((3, 3), bool)
 
 
@@ -223,3 +224,15 @@ def find_margins(observation: Observation, kernel: Tensor) -> np.ndarray:
             deepest = min(int(depths.max()) + 1, len(marks))
             marks[:deepest] |= np.arange(deepest)[:, None] < depths
     return found
+
+
+def find_code_channels(pixels: np.ndarray) -> np.ndarray:
+    """(C,): true for a channel of classes, labels or flags, which no optics have blurred.
+
+    Its whole numbers jump from one level straight to the next. In light, noise or blur follows one step with another.
+    """
+    lines = pixels.reshape(-1, *pixels.shape[-2:])
+    lines = np.nan_to_num(lines[:: max(1, lines.size // 500_000)], posinf=0, neginf=0)
+    steps = lines[:, 1:] != lines[:, :-1]
+    followed = (steps[:, 1:] & steps[:, :-1]).sum((0, 1))
+    return (followed < _FOLLOWED * steps.sum((0, 1))) & (lines % 1 == 0).all((0, 1))

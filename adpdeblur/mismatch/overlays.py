@@ -219,7 +219,8 @@ def screen(observation: Observation, blur: Blur, settings: Settings) -> Observat
     """A picture without what this blur cannot have made: hot pixels, margins and overlays."""
     if not settings.guard or observation.axes != 2:
         return observation
-    for find in find_hot_pixels, find_margins, find_overlays:
+    # Measured data have no mounts or captions, and a straight filament would pass for one's edge.
+    for find in [find_hot_pixels] if observation.is_measured else [find_hot_pixels, find_margins, find_overlays]:
         places = find(observation, blur.narrowest)
         if not places.any():
             continue

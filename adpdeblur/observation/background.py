@@ -2,12 +2,15 @@
 
 from functools import partial
 
+import numpy as np
+import scipy  # which loads its parts when they are first used
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.observation.box import Box
-from adpdeblur.observation.observation import Observation
+from adpdeblur.observation.observation import Observation, fill_holes
+from adpdeblur.observation.windows import spread_windows
 from adpdeblur.operators.blur import downsample_kernel
 from adpdeblur.operators.filters import binomial_filter, dilate, erode
 from adpdeblur.operators.fourier import along, fast_length, from_spectrum, space_of, spectrum_of, transfer
@@ -22,6 +25,8 @@ _LEFT, _RIPPLE = 0.27, 3.5  # the share of σ that the smoothing leaves, and the
 _DWARFED = 0.1  # of the contrast nearby: a shallower dip is only the gap between a light and its neighbour
 _DEEPER, _DEEPER_NEAR = 5.0, 2.5  # a dark detail may be so much deeper than the blur shows it
 _COARSE = 8  # side of a volume's blocks
+_POLARITY_DEPTH, _POLARITY_SIDE, _POLARITY_WINDOWS = 8, 192, 9
+_BRIGHT_LEVELS, _BRIGHT_DETAILS = 1.5, 1.25  # how much further above the median they reach than below it
 _DARKEST = 0.002  # the share of a volume that may lie below its floor
 
 
@@ -127,3 +132,26 @@ def estimate_volume_floor(observation: Observation, kernel: Tensor) -> float:
     light = spectrum_of((blocks - darkest).nan_to_num().clamp(min=0), grid)
     haze = from_spectrum(light * transfer(coarse, grid), grid)[Box.of(blocks.shape).slices]
     return darkest - float(haze.flatten()[places].mean().clamp(min=0))
+
+
+def shines(observation: Observation) -> bool:
+    """Whether the scene is light on a dark ground, as in fluorescence or the sky, so that it has a floor.
+
+    An electron micrograph or a brightfield stack has none: its levels and its details reach as far down as up.
+    """
+    sides = (_POLARITY_DEPTH, _POLARITY_SIDE, _POLARITY_SIDE)[-observation.axes :]
+    values, weights = observation.crops(spread_windows(observation.box, sides, _POLARITY_WINDOWS))
+    if not weights.any():
+        return True
+    grey = fill_holes(values.mean(1, keepdim=True), weights).numpy()
+    across = [0] * (grey.ndim - 2)
+    levels = scipy.ndimage.gaussian_filter(
+        scipy.ndimage.median_filter(grey, [1] * len(across) + [3, 3]), [*across, 1, 1]
+    )
+    details = levels - scipy.ndimage.gaussian_filter(levels, [*across, 5, 5])
+
+    def leaning(sample: np.ndarray) -> float:
+        low, middle, high = np.quantile(sample[weights.numpy() > 0], [0.001, 0.5, 0.999])
+        return (high - middle) / max(middle - low, 1e-30)
+
+    return bool(leaning(levels) > _BRIGHT_LEVELS or leaning(details) > _BRIGHT_DETAILS)

@@ -95,6 +95,11 @@ class Scale:
         return cls(pixels.dtype, low, (high - low) / 0.7 or abs(high) or 1.0, linear, white, step)
 
     @property
+    def unit(self) -> float:
+        """The file's numbers in a working value of 1."""
+        return self.span * full_scale(self.dtype)
+
+    @property
     def quantum(self) -> float:
         """The distance between two of the file's levels, in working values."""
         return self.step / full_scale(self.dtype) / self.span if self.dtype.kind in "iu" else 0.0
@@ -164,10 +169,11 @@ class Photons(NamedTuple):
     low: float
     variance: float
     offset: float = -math.inf  # the level without any light
+    grain: float = 1.0  # the number of samples that share their noise
 
     def _mapped(self, factor: float, shift: float) -> "Photons":
-        gain, low, variance, offset = self
-        return Photons(gain * factor, low * factor + shift, variance * factor**2, offset * factor + shift)
+        gain, low, variance, offset, grain = self
+        return Photons(gain * factor, low * factor + shift, variance * factor**2, offset * factor + shift, grain)
 
     def in_working_values(self, scale: Scale) -> "Photons":
         return self._mapped(1 / (scale.span * full_scale(scale.dtype)), -scale.offset / scale.span)
@@ -178,19 +184,30 @@ class Photons(NamedTuple):
     def sigma(self, level: Tensor) -> Tensor:
         return (self.variance + self.gain * (level - self.low).clamp(min=0)).sqrt()
 
-    def weights(self, values: Tensor, known: Tensor) -> Tensor:
-        """From 0 to 1, for a batch (B, C, ...).
+    def predict_levels(self, values: Tensor, known: Tensor) -> Tensor:
+        """The light at each place of a batch (B, C, ...), from its neighbours alone.
 
-        The light at a place is predicted from its neighbours alone. A weight that knew the sample's own noise would
-        favour the low draws, and lose about a photon in every pixel.
+        A weight that knew the sample's own noise would favour the low draws, and lose about a photon in every pixel.
         """
         axes = values.dim() - 2
-        values = fill_holes(values, known)
+        values = fill_holes(values, known.sign())
         padded = functional.pad(values, [_PASSES] * 2 * axes, "replicate")
         around = functional.pad(binomial_filter(padded, _PASSES), [-_PASSES] * 2 * axes)
         own = (math.comb(2 * _PASSES, _PASSES) / 4**_PASSES) ** axes
-        level = (around - own * values) / (1 - own)
-        return self.variance**0.5 / self.sigma(level).hypot(_MODEL_ERROR * (level - self.low).clamp(min=0))
+        return (around - own * values) / (1 - own)
+
+    def weights(self, values: Tensor, known: Tensor) -> Tensor:
+        """The darkest level's σ over each sample's error. A sample's noise is that of its level, over `known`."""
+        levels = self.predict_levels(values, known)
+        of_model = _MODEL_ERROR * (levels - self.low).clamp(min=0)
+        return known * self.variance**0.5 / self.sigma(levels).hypot(known * of_model)
+
+
+class Variance(NamedTuple):
+    """Of each sample, as a user or a file gives it."""
+
+    values: np.ndarray  # like the pixels, with one channel or all. What is not positive and finite is unknown
+    is_relative: bool = False  # it comes from weights, and so is known only up to a factor
 
 
 # --- What was seen: the file's own numbers, a weight for each, and their noise.
@@ -204,6 +221,10 @@ class Noise(NamedTuple):
     sensor: float | None = None  # the white part, if the rest can only be the kernel's error
     mismatch: float = 0.0  # of the model: from 0, where it was seen to hold, to 1
     photons: Photons | None = None  # if it grows with the light; σ is then that of the darkest level
+
+    def precision(self, levels: Tensor, weights: Tensor) -> Tensor:
+        """1 / σ for each sample of a batch (B, C, ...) with these expected values, or 0 where it is unknown."""
+        return weights / (self.photons.sigma(levels) if self.photons else self.sigma)
 
     def at_least_its_mismatch(self) -> "Noise":
         """A doubtful model errs by more than a clean picture's noise."""
@@ -224,6 +245,7 @@ class Observation:
     photons: Photons | None = None  # its sensor, in the file's numbers, if the noise is Poisson
     saturation: float | None = None  # the file's number from which measured data are clipped, if that is not white
     header: Header = NO_HEADER
+    has_variance: bool = False  # each sample's was given, and is in the weights
 
     @property
     def box(self) -> Box:
@@ -251,7 +273,7 @@ class Observation:
     def counting(self, photons: Photons, factor: float = 1.0) -> "Observation":
         """With Poisson noise, given in the file's numbers. `factor` allows for the kernel's error."""
         photons = photons.in_working_values(self.scale)
-        return self.with_noise(Noise(photons.variance**0.5 * factor, photons=photons))
+        return self.with_noise(Noise(math.sqrt(photons.variance * photons.grain) * factor, photons=photons))
 
     def without(self, places: np.ndarray) -> "Observation":
         """With a weight of 0 where `places` is true."""
@@ -285,11 +307,19 @@ class Observation:
         return torch.stack(values), torch.stack(weights)
 
     def to_pixels(self, box: Box, values: Tensor) -> np.ndarray:
-        """Restored working values (C, ...) of this box, in the file's numbers. Unobserved places stay as they were."""
+        """Restored working values (C, ...) of this box, in the file's numbers. Unobserved places stay as they were.
+
+        They have the `restored_type`.
+        """
         before = self.pixels[box.slices]
         after = np.moveaxis(self.scale.from_unit(values.cpu().numpy()), 0, -1)
-        if self.scale.white is not None and before.dtype.kind != "f":
+        if self.scale.white is not None and self.restored_type.kind != "f":
             np.minimum(after, self.scale.white, out=after)
         seen = self.observed(box)[..., None]
-        pixels = round_to_type(after, before.dtype)
+        pixels = round_to_type(after, self.restored_type)
         return pixels if seen.all() else np.where(seen, pixels, before)
+
+    @property
+    def restored_type(self) -> np.dtype:
+        """Measured light is restored in floats, since a sharpened point may outgrow the file's type."""
+        return np.result_type(self.pixels.dtype, np.float32) if self.is_measured else self.pixels.dtype

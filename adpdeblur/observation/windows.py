@@ -4,9 +4,10 @@ import math
 from itertools import product
 
 import numpy as np
+import scipy  # which loads its parts when they are first used
 
 from adpdeblur.observation.box import Box
-from adpdeblur.observation.observation import Observation, fill_holes
+from adpdeblur.observation.observation import Observation, fill_holes, subsample
 
 
 def spread_windows(whole: Box, shape: tuple[int, ...], most: int) -> list[Box]:
@@ -23,6 +24,20 @@ def spread_windows(whole: Box, shape: tuple[int, ...], most: int) -> list[Box]:
         )
         most //= count
     return [Box.of(sides, start) for start in product(*starts)]
+
+
+def survey_windows(pixels: np.ndarray, shape: tuple[int, ...], most: int) -> list[Box]:
+    """As `spread_windows` for pixels (..., C), and one more on the brightest part if they miss it, as with a planet."""
+    whole = Box.of(pixels.shape[:-1])
+    boxes = spread_windows(whole, shape, most)
+    sample = subsample(pixels)
+    light = np.nan_to_num(sample.mean(-1, dtype=np.float32), posinf=0, neginf=0)
+    brightest = np.unravel_index(scipy.ndimage.uniform_filter(light, 5).argmax(), light.shape)
+    place = Box.of([1] * light.ndim, (np.multiply(brightest, whole.shape) // light.shape).tolist())
+    if any(place.within(box).size for box in boxes):
+        return boxes
+    sides = np.array(boxes[0].shape)
+    return [*boxes, Box.of(boxes[0].shape, (place.start - sides // 2).clip(0, whole.shape - sides).tolist())]
 
 
 def _worth(observation: Observation, box: Box) -> float:

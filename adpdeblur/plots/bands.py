@@ -20,6 +20,7 @@ from adpdeblur.plots.canvas import WIDTH, Band, Panel, colour, columns_for, labe
 
 _OVERVIEW_SIDE = 1000  # pixels; a larger picture is averaged down
 _MARK = "#f0c000"
+_USED, _PASSED_OVER = "#20d060", "#f08020"
 _KNEE = 0.05  # of the range: the stretch of faint light is linear below it, and logarithmic above
 _LONGEST = 600  # samples along a section; a larger volume is shown around its brightest place
 _ZOOM = 300  # samples in a signal's enlarged stretch
@@ -113,6 +114,30 @@ def stretch_for(panels: Sequence[Panel]) -> Callable[[np.ndarray], np.ndarray]:
         return np.rint(255 * np.arcsinh(light / _KNEE) / np.arcsinh(1 / _KNEE)).astype(np.uint8)
 
     return stretched
+
+
+def check_band(pixels: np.ndarray, points: Sequence[Mapping[str, Any]], residual: np.ndarray | None) -> Band:
+    """The points that were weighed for the PSF, and the residual. Both pictures are H×W, or H×W×C."""
+    planes = np.atleast_3d(pixels)
+    columns = bool(points) + (residual is not None)
+
+    def draw(figure: SubFigure) -> None:
+        cells = figure.subplots(1, columns, squeeze=False)[0]
+        if points:
+            show_pixels(cells[0], stretch_for([Panel("", planes)])(planes), Scale(np.dtype(np.uint8)), "antialiased")
+            for is_used, edge in (True, _USED), (False, _PASSED_OVER):
+                places = [(point["x"] + 0.5, point["y"] + 0.5) for point in points if point["used"] == is_used]
+                cells[0].scatter(*np.reshape(places, (-1, 2)).T, s=90, facecolors="none", edgecolors=edge)
+            cells[0].set_title("the PSF's points in green, and other peaks in orange")
+        if residual is not None:
+            grey = np.atleast_3d(residual).mean(2)
+            reach = float(np.quantile(np.abs(grey), 0.999)) or 1
+            figure.colorbar(cells[-1].imshow(grey, "RdBu_r", vmin=-reach, vmax=reach), ax=cells[-1], shrink=0.7)
+            cells[-1].set_title("the input less the result blurred again")
+        for axes in cells:
+            axes.set(xticks=[], yticks=[])
+
+    return Band(min(max(WIDTH / 2 * planes.shape[0] / planes.shape[1], 1), _TALLEST) + 0.4, draw)
 
 
 def _brightest(volume: np.ndarray) -> tuple[int, int, int]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from adpdeblur.kernels.preview import sections
 from adpdeblur.plots.bands import (
+    check_band,
     convergence_band,
     field_band,
     kernels_band,
@@ -39,7 +40,7 @@ def side_by_side(subject: Subject, results: Mapping[str, Result], weights: np.nd
     shown = [*truth, blurred, *panels]
     if subject.is_volume:
         return sections_band(shown, subject.pixels)
-    if any(result.metrics["noise_model"]["kind"] == "photon" for result in results.values()):
+    if any(result.metrics["noise_model"]["kind"] != "white" for result in results.values()):
         stretched = stretch_for(shown)
         shown = [panel._replace(pixels=stretched(panel.pixels)) for panel in shown]
     return pictures_band(shown, shown[len(truth)].pixels, weights)
@@ -67,6 +68,11 @@ def learning_plots(subject: Subject, results: Mapping[str, Result]) -> list[Band
 def restoration_sheet(subject: Subject, method: str, result: Result, guess: np.ndarray | None) -> list[Band]:
     """For `--plots`: before and after, the weights, the kernels, and the convergence."""
     bands = [side_by_side(subject, {method: result}, result.weights), kernel_change(subject, method, result, guess)]
+    points, residual = result.metrics.get("points", []), result.residual
+    if subject.is_volume and points:
+        bands.insert(1, check_band(np.fmax.reduce(subject.pixels), points, None))
+    elif subject.pixels.ndim > 1 and not subject.is_volume and (points or residual is not None):
+        bands.insert(1, check_band(subject.pixels, points, residual))
     if result.field is not None:
         bands.insert(1, field_band(result.field, subject.pixels))
     return [*bands, convergence_band({method: result.metrics["history"]})] if result.metrics["upper_steps"] else bands

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from adpdeblur.errors import InputError
 from adpdeblur.models.crops import Crops
-from adpdeblur.observation.background import estimate_picture_floor, estimate_volume_floor
+from adpdeblur.observation.background import estimate_picture_floor, estimate_volume_floor, shines
 from adpdeblur.observation.observation import Observation, fill_holes
 from adpdeblur.operators.base import dot, rms
 from adpdeblur.operators.blur import Blur
@@ -163,6 +163,7 @@ _STIFFNESS = 1.4
 _SMOOTHEST = 0.02  # variance of the gradient; a background is still averaged over several pixels
 _BY_LIGHT = 0.2  # the exponent of the light above the floor: a dip beside a spot must not earn itself more freedom
 _FAINT = 0.2  # σ, added to that light
+_EVEN_LIGHT = 6.0  # σ, which stands in for it in a scene with no floor
 _ANY_DIRECTION = 0.03  # share of the variance that every direction has
 _AIMLESS = 0.3  # gradients below this variance show no direction: noise must not draw faint spots out into lines
 _ENLARGING = {2: "bilinear", 3: "nearest"}  # trilinear is slow, and gains nothing
@@ -207,6 +208,10 @@ class Steering:
         self.per_sigma = precision.sqrt() / sigma
         self.roughness: Tensor | None = None
 
+    def light(self, x: Tensor) -> Tensor:
+        """Above the floor, in σ. Without a floor it is the same everywhere."""
+        return (x - self.floor).mul_(self.per_sigma).nan_to_num_(posinf=_EVEN_LIGHT)
+
     def _evidence(self, energy: Tensor, roughness: Tensor) -> Tensor:
         """MacKay's update: a restoration shows only the resolved share of the scene's roughness."""
         place = roughness.log10().sub_(_DECADES[0]).mul_(_PER_DECADE).round_().clamp_(0, len(self.shares) - 1)
@@ -239,7 +244,7 @@ class Steering:
         """Soft across edges, filaments and spots, and stiff along them and where the scene is even."""
         self.roughness, directions = self._read(x)
         # size = stiffness · W² / (roughness^(1 − p) · light^2p)
-        size = (x - self.floor).mul_(self.per_sigma).add_(_FAINT).log_().mul_(-2 * _BY_LIGHT)
+        size = self.light(x).add_(_FAINT).log_().mul_(-2 * _BY_LIGHT)
         size.sub_(self.roughness.log(), alpha=1 - _BY_LIGHT).exp_()
         size.mul_(self.per_sigma).mul_(self.per_sigma).mul_(_STIFFNESS * self.sigma**2)
         enlarged = partial(functional.interpolate, size=space_of(x), mode=_ENLARGING[x.dim() - 2])
@@ -277,7 +282,7 @@ def _sieved(x: Tensor) -> Tensor:
 def _trust(misfit: Misfit, x: Tensor, floor: Tensor, sigma: float) -> Tensor:
     """A factor on W² that leaves out a sensor's defects. A bright star may miss too, but only by a share of itself."""
     predicted = misfit.operator(x)
-    allowed = _BELIEVED * sigma + _OF_THE_LIGHT * misfit.weights * (predicted - floor).clamp(min=0)
+    allowed = _BELIEVED * sigma + _OF_THE_LIGHT * misfit.weights * (predicted - floor).clamp(min=0).nan_to_num(posinf=0)
     trust = (allowed / (misfit.weights * (predicted - misfit.data))).square_().clamp_(max=1)
     # A line that is believed half as often as those beside it is bad throughout, also where bright light hides that.
     believed = (trust >= _DOUBTED) & (misfit.weights > 0)
@@ -302,6 +307,7 @@ def _gradient(misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor
 @dataclass(frozen=True)
 class EmissionPrior(Prior):
     least: float = -math.inf  # the lowest floor, in working values
+    has_floor: bool = True  # under the background. Without one, detail may be dark as well as bright
 
     is_smooth = False
     photon_limited = True
@@ -314,10 +320,11 @@ class EmissionPrior(Prior):
     def fit(self, observation: Observation, blur: Blur) -> Self:
         photons = observation.noise.photons
         no_light = photons.offset if photons else -math.inf
-        return replace(
-            self,
-            least=max(no_light, estimate_volume_floor(observation, blur.kernel)) if observation.axes == 3 else no_light,
-        )
+        if not shines(observation):
+            return replace(self, has_floor=False)
+        if observation.axes == 3:
+            return replace(self, least=max(no_light, estimate_volume_floor(observation, blur.kernel)))
+        return replace(self, least=no_light)
 
     def beta(self, learned: bool) -> float:
         """The roughness already follows the evidence, so a freer kernel would only undo the smoothing."""
@@ -336,7 +343,7 @@ class EmissionPrior(Prior):
         blur, axes = crops.operator, data.dim() - 2
         precision = fill_holes(weights, weights.sign()).clamp(min=1e-4).square().expand_as(data)
         floor = data.new_tensor(self.least)
-        if axes == 2:
+        if axes == 2 and self.has_floor:
             floor = floor.maximum(estimate_picture_floor(data, weights, precision, crops.sigma, crops.kernel))
         steering, misfit = Steering(crops.kernel, precision, sigma, floor), Misfit(blur, data, weights)
         least_curvature, x = precision.mean(), binomial_filter(data, 3).maximum(floor)
@@ -347,7 +354,7 @@ class EmissionPrior(Prior):
         del precision, x  # here and below: memory limits the size of a block
 
         def profile(x: Tensor) -> Tensor:
-            return (_RISING / steering.per_sigma).add_(x).sub_(floor)
+            return steering.light(x).add_(_RISING).div_(steering.per_sigma)
 
         for reading in range(readings):
             if self.settings.guard and reading >= _FIRST_DOUBT:
@@ -363,8 +370,7 @@ class EmissionPrior(Prior):
         tether = _TETHER * (overstep / steps + least_curvature)
         x = stride.x
         del stride, steps, trusted
-        # A restored volume is far brighter than its data, so there a sample that came back would be a hole.
-        defects = None if trust is None or axes == 3 else _defects(misfit, x, trust, sigma)
+        defects = None if trust is None else _defects(misfit, x, trust, sigma)
         return LowerLevel.of(crops, Steered(stiffness, floor, x, tether, profile(x)), x, trust, defects)
 
     def solver(self, differentiable: bool = False, limited: bool = True) -> LowerSolver:

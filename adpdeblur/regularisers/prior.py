@@ -110,7 +110,7 @@ class Prior(ABC):
         `borders` and `coarse`, which gives a rough restoration of the whole frame, concern only an unrolled network.
         """
         if noise.photons:
-            weights = weights * noise.photons.weights(values, weights)
+            weights = noise.photons.weights(values, weights)
         if self.settings.borders == "replicate":
             frame, blur = Frame.whole(space_of(values)), replicate_borders(blur)
         else:

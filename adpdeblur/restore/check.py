@@ -12,7 +12,7 @@ from adpdeblur.observation.observation import Observation
 from adpdeblur.operators.varying import with_learned
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore import metrics
-from adpdeblur.restore.deconvolution import Restored
+from adpdeblur.restore.deconvolution import Restored, reblur
 from adpdeblur.restore.judging import (
     BlendWeights,
     Judgement,
@@ -24,7 +24,7 @@ from adpdeblur.restore.judging import (
     judge_restorations,
 )
 from adpdeblur.restore.model import ForwardModel
-from adpdeblur.restore.photometry import flux_of, flux_warnings
+from adpdeblur.restore.photometry import fit_into_type, flux_warnings, measure_flux
 from adpdeblur.restore.result import Result
 from adpdeblur.settings import Settings
 
@@ -40,10 +40,12 @@ def check(
     report: Report,
     *,
     in_a_box: bool = False,
+    may_widen: bool = False,
 ) -> Result:
     """The result, from a restoration under each model. There are none if only the models were asked for.
 
-    `in_a_box` says that the blur was measured in a part of the picture.
+    `in_a_box` says that the blur was measured in a part of the picture. With `may_widen`, measured light that the
+    input's number type cannot hold is returned in floats.
     """
     judgement, weights, image = None, None, observation.pixels
     if restorations:
@@ -59,12 +61,14 @@ def check(
     leader = int(np.argmax(judgement.used)) if judgement else 0
     model, field = models[leader], _field_of(models, judgement)
     small, blur, first_kernel = model.pyramid.small, model.blur, model.first_kernel
-    flux = flux_of(image, observation)
+    image = fit_into_type(image, observation, may_widen)
+    flux = measure_flux(image, observation)
     warnings = estimate.warnings + metrics.judge_warnings(estimate, judgement, small, in_a_box)
-    warnings += metrics.overflow_warnings(small, image) or flux_warnings(flux, observation, blur)
+    warnings += metrics.check_warnings(model) + flux_warnings(flux, observation, blur)
     facts = {
         "warnings": warnings,
         "flux": flux,
+        **(metrics.check_facts(model, restorations[0].misses) if restorations else {}),
         "regulariser": settings.regulariser,
         "upper_kernel": settings.upper_kernel,
         **metrics.build_facts(),
@@ -75,7 +79,17 @@ def check(
         **metrics.estimate_facts(estimate, leader, judgement, field),
     }
     image = image if restorations else image.copy()
-    return Result(image, kernel_array(blur.reported), facts, kernel_array(first_kernel), weights, field)
+    residual = _residual_of(image, model, restorations, settings) if settings.residual else None
+    return Result(image, kernel_array(blur.reported), facts, kernel_array(first_kernel), weights, field, residual)
+
+
+def _residual_of(
+    image: np.ndarray, model: ForwardModel, restorations: list[Restored], settings: Settings
+) -> np.ndarray:
+    """The solve's own is the better one, since it knows the light that came from beyond the borders."""
+    if restorations and restorations[0].residual is not None and settings.amount == 1:
+        return restorations[0].residual
+    return reblur(image, model)
 
 
 def _with_grain(image: np.ndarray, noisy: Observation, settings: Settings) -> np.ndarray:

@@ -11,12 +11,14 @@ import numpy as np
 import scipy  # which loads its parts when they are first used
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from adpdeblur.models.crops import Borders
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Noise, Observation, cross_fade, fill_holes, subsample
 from adpdeblur.observation.pyramid import ALIASING
-from adpdeblur.operators.blur import Blur
+from adpdeblur.operators.blur import Blur, Dense
+from adpdeblur.operators.convolution import Frame
 from adpdeblur.operators.filters import apply_resolution, dilate
 from adpdeblur.operators.fourier import outer
 from adpdeblur.operators.threads import iterate_in_threads
@@ -25,18 +27,22 @@ from adpdeblur.regularisers.prior import Prior
 from adpdeblur.restore.highlights import Highlights
 from adpdeblur.restore.model import ForwardModel, fade_to_sharp
 from adpdeblur.restore.multiscale import RIM, CoarseSolution, coarse_factor, coarse_observation
+from adpdeblur.restore.residual import Misses, count_misses, reconcile
 from adpdeblur.restore.runtime import choose_device
 from adpdeblur.restore.tiling import FADE, Tile, kernel_reaches, largest_grid, plan_blocks, plan_segments, plan_tiles
 from adpdeblur.settings import Settings
 
 # Samples that are being solved for at once. One takes about 300 bytes in a photograph, and 190 in measured data.
 _MOST_PIXELS, _MOST_SAMPLES = 4_000_000, 12_000_000
+_REBLURRED = {1: 2**20, 2: 1024, 3: 192}  # the side of a tile, by the number of axes
 _SIGNAL_BATCH, _SIGNAL_ACCURACY = 2**16, 1e-3
 
 
 class Restored(NamedTuple):
-    pixels: np.ndarray  # in the file's numbers and type, with the channels last
+    pixels: np.ndarray  # (..., C) in the file's numbers, and in the observation's `restored_type`
     weights: np.ndarray | None = None  # from 0 to 255: the data weight of each place. None for a signal
+    misses: Misses | None = None  # of measured data
+    residual: np.ndarray | None = None  # of those, in float32 and in the file's numbers, if the settings ask for it
 
 
 class _Solved(NamedTuple):
@@ -45,6 +51,8 @@ class _Solved(NamedTuple):
     box: Box
     values: Tensor  # (C, ...)
     weights: Tensor  # (1, ...)
+    residual: Tensor | None = None  # (C, ...)
+    misses: Misses | None = None
 
 
 def deconvolve(model: ForwardModel, settings: Settings, report: Report) -> Restored:
@@ -53,7 +61,8 @@ def deconvolve(model: ForwardModel, settings: Settings, report: Report) -> Resto
     observation, full, factor = pyramid.small, pyramid.full, pyramid.factor
     if model.candidate.kind == "none" or _is_flat(observation):
         return Restored(full.pixels.copy())
-    if refinement.picture is not None and not settings.resolution:
+    needs_check = observation.is_measured and settings.guard and settings.operator != "matrix"
+    if refinement.picture is not None and not settings.resolution and not needs_check:
         small = Restored(observation.to_pixels(observation.box, refinement.picture))
     else:
         blur = refinement.blur.to(choose_device(settings.device), torch.float32)
@@ -64,7 +73,27 @@ def deconvolve(model: ForwardModel, settings: Settings, report: Report) -> Resto
     if weights is not None and factor > 1:
         weights = weights.repeat(factor, 0).repeat(factor, 1)[full.box.slices] * full.observed(full.box)
     fade_to_sharp(pixels, full.pixels, model.candidate.field)
-    return Restored(pixels, weights)
+    return small._replace(pixels=pixels, weights=weights)
+
+
+def reblur(image: np.ndarray, model: ForwardModel) -> np.ndarray:
+    """The input less the image (..., C) blurred again, in float32. Beyond its borders the image is taken to go on."""
+    seen, curve = model.pyramid.full, model.pyramid.small.curve
+    restored, blur = replace(seen, pixels=image), model.blur.to("cpu", torch.float32)
+    is_matrix = isinstance(blur, Dense)
+    reaches = [0 if is_matrix else size // 2 for size in blur.widest.shape[1:]]
+    residual = np.empty(image.shape, np.float32)
+    for box in [seen.box] if is_matrix else seen.box.tiles(_REBLURRED[seen.axes]):
+        wanted = box.grow(reaches)
+        read = wanted.within(seen.box)
+        margins = zip(np.subtract(read.start, wanted.start), np.subtract(wanted.stop, read.stop), strict=True)
+        padding = [int(margin) for pair in reversed(list(margins)) for margin in pair]
+        x = functional.pad(fill_holes(*restored.crops([read])), padding, "replicate")
+        operator = blur.operator(Frame.whole(wanted.shape), [wanted.start])
+        blurred = curve.values(operator(curve.light(x)))[0][:, *box.inside(wanted)]
+        numbers = np.moveaxis(seen.scale.from_unit(blurred.numpy()), 0, -1)
+        residual[box.slices] = np.where(seen.observed(box)[..., None], seen.pixels[box.slices] - numbers, 0)
+    return residual
 
 
 def _is_flat(observation: Observation) -> bool:
@@ -111,7 +140,7 @@ def _keep(tile: Tile, values: Tensor, weights: Tensor) -> _Solved:
 
 
 def _choose_solver(observation: Observation, blur: Blur, prior: Prior, settings: Settings, report: Report) -> _Solver:
-    if observation.noise.photons or prior.photon_limited or observation.axes == 3:
+    if observation.is_measured:
         return _MeasuredSolver(observation, blur, prior, settings)
     if observation.axes == 1:
         return _Solver(observation, blur, prior, settings)
@@ -132,17 +161,23 @@ def _solve_tiles(solver: _Solver, stage: str, report: Report) -> Generator[_Solv
 
 
 def _assemble(solver: _Solver, report: Report) -> Restored:
-    observation = solver.observation
-    result = np.empty(observation.pixels.shape, observation.pixels.dtype)
+    observation, scale = solver.observation, solver.observation.scale
+    result = np.empty(observation.pixels.shape, observation.restored_type)
     weights = np.empty(observation.box.shape, np.uint8)
+    misses = Misses() if observation.is_measured else None
+    residual = np.empty(result.shape, np.float32) if observation.is_measured and solver.settings.residual else None
     with closing(_solve_tiles(solver, "restoring", report)) as tiles:
-        for box, values, own_weights in tiles:
-            pixels = observation.to_pixels(box, values)
+        for tile in tiles:
+            box, pixels = tile.box, observation.to_pixels(tile.box, tile.values)
             if solver.fades and any(box.start):
                 pixels = cross_fade(result[box.slices], pixels, _fade_in(box))
             result[box.slices] = pixels
-            weights[box.slices] = (255 * own_weights[0]).round().byte().cpu().numpy()
-    return Restored(result, weights if observation.axes > 1 else None)
+            weights[box.slices] = (255 * tile.weights[0]).round().byte().cpu().numpy()
+            if misses is not None and tile.misses is not None:
+                misses = misses.add(tile.misses)
+            if residual is not None and tile.residual is not None:
+                residual[box.slices] = scale.unit * tile.residual.movedim(0, -1).cpu().numpy()
+    return Restored(result, weights if observation.axes > 1 else None, misses, residual)
 
 
 def _fade_in(box: Box) -> np.ndarray:
@@ -219,8 +254,8 @@ def _solve_coarsely(solver: _PhotographSolver, report: Report) -> CoarseSolution
     )
     values = torch.empty(1, small.channels, *small.box.shape)
     with closing(_solve_tiles(coarse, "restoring coarsely", report)) as tiles:
-        for box, restored, _ in tiles:
-            values[0][:, *box.slices] = restored.cpu()
+        for tile in tiles:
+            values[0][:, *tile.box.slices] = tile.values.cpu()
     return CoarseSolution(values, factor)
 
 
@@ -235,20 +270,36 @@ class _MeasuredSolver(_Solver):
         return [[block] for block in blocks], _MOST_SAMPLES // largest_grid(blocks, self.blur.widest)
 
     def solve(self, batch: list[Tile]) -> list[_Solved]:
-        [block], observation = batch, self.observation
+        [block], observation, settings = batch, self.observation, self.settings
         values, seen = self._crop(batch)
-        clipped = torch.from_numpy(observation.clipped(block.read).any(0) & self.settings.guard).to(values.device)
+        clipped = torch.from_numpy(observation.clipped(block.read).any(0) & settings.guard).to(values.device)
         weights = seen * ~clipped if clipped.any() else seen
         crops = self.prior.prepare(values, weights, self.blur, observation.noise, origins=[block.read.start])
         level = self.prior.solve(crops)
-        x = crops.picture(apply_resolution(level.x, self.settings.resolution))[0]
+        frame, scene, defects = crops.frame, crops.to_colours(level.x), level.unblurred
+        data_weights = seen.sign() if level.trust is None else seen.sign() * frame.crop(level.trust).mean(1)
+        blur = self.blur.operator(frame, [block.read.start]) if crops.opponent else crops.operator
+        data = crops.to_colours(crops.data)
+        del crops, level  # memory limits the size of a block
+
+        precision = observation.noise.precision(blur(scene), frame.embed(weights))
+        if defects is not None:
+            precision = precision * (1 - defects)
+        if settings.guard:
+            scene = reconcile(scene, data, precision, blur)
+        residual = data - blur(scene)
+        on_grid = Box.of(frame.grid, np.subtract(block.read.start, frame.origin).tolist())
+        misses = count_misses(residual, data, precision, block.kept.inside(on_grid))
+
+        x = frame.crop(apply_resolution(scene, settings.resolution))[0]
         if clipped.any():  # a star's light is told by its wings, but nothing tells of the inside of a wide area
             x = torch.where(_wide(clipped, kernel_reaches(self.blur.widest)), x.maximum(values[0]), x)
             x = _without_hollows(x, clipped) if observation.axes == 2 else x
-        if level.unblurred is not None:
-            x = x.lerp(values[0], crops.frame.crop(level.unblurred)[0])
-        data_weights = seen if level.trust is None else seen * crops.frame.crop(level.trust).mean(1)
-        return [_keep(block, x, data_weights[0])]
+        # A restored volume is far brighter than its data, so there a defect that came back would be a hole.
+        if defects is not None and observation.axes != 3:
+            x = x.lerp(values[0], frame.crop(defects)[0])
+        residual = (frame.crop(residual) * seen.sign())[0][:, *block.kept.inside(block.read)]
+        return [_keep(block, x, data_weights[0])._replace(residual=residual, misses=misses)]
 
 
 def _wide(clipped: Tensor, reaches: list[int]) -> Tensor:

@@ -154,7 +154,7 @@ def blend(
     With no weights, that one has all.
     """
     result, whole = restorations[0], Box.of(before.shape[:-1])
-    exact = np.result_type(before.dtype, np.float32)
+    exact = np.result_type(result.dtype, np.float32)
     for box in whole.tiles(round(_AT_ONCE ** (1 / len(whole.shape)))):
         if amount == 1 and (weights is None or weights.are_whole(box)):
             continue
@@ -163,7 +163,7 @@ def blend(
         for pixels, weight in zip(restorations, weights.over(box)[..., None] if weights else [1], strict=True):
             change = np.subtract(pixels[box.slices], was, np.zeros_like(total), where=np.isfinite(was), dtype=exact)
             total += amount * weight * change
-        result[box.slices] = np.where(total == was, was, round_to_type(total.copy(), before.dtype))
+        result[box.slices] = np.where(total == was, was, round_to_type(total.copy(), result.dtype))
     return result
 
 

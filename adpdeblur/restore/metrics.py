@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur import compiled
-from adpdeblur.blind.candidates import Candidate, Estimate
+from adpdeblur.blind.candidates import Candidate, Estimate, Point
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.observation.observation import Observation
 from adpdeblur.restore.judging import Judgement
-from adpdeblur.restore.model import Refinement
-from adpdeblur.restore.photometry import psnr_and_ssim
+from adpdeblur.restore.model import ForwardModel, Refinement
+from adpdeblur.restore.residual import Misses
 
 _WORTH_A_WARNING, _MANY_LAMPS = 0.03, 0.003  # shares of the picture
 _SURE = 0.8  # a confidence
@@ -27,11 +27,38 @@ def build_facts() -> dict[str, Any]:
 
 def noise_facts(observation: Observation) -> dict[str, Any]:
     noise, scale = observation.noise, observation.scale
-    model: dict[str, Any] = {"kind": "white"}
+    sigma, model = noise.sigma, dict[str, Any](kind="white")
     if noise.photons:
-        gain, _, _, offset = noise.photons.in_file_numbers(scale)
-        model = {"kind": "photon", "gain": float(f"{gain:.6g}"), "offset": offset if math.isfinite(offset) else None}
-    return {"noise": noise.sigma * scale.span, "noise_processed": noise.processed, "noise_model": model}
+        sigma, photons = noise.photons.variance**0.5, noise.photons.in_file_numbers(scale)
+        offset = photons.offset if math.isfinite(photons.offset) else None
+        model = {"kind": "photon", "gain": float(f"{photons.gain:.6g}"), "offset": offset}
+    if observation.has_variance:
+        model = {"kind": "variance"}
+    return {"noise": sigma * scale.span, "noise_processed": noise.processed, "noise_model": model}
+
+
+def check_facts(model: ForwardModel, misses: Misses | None) -> dict[str, Any]:
+    """How measured data bore the restoration out."""
+    if not model.pyramid.full.is_measured:
+        return {}
+    outcome = "restored" if model.narrowed_to == 1 else "partly" if model.narrowed_to else "unchanged"
+    return {
+        "outcome": "sharp" if model.candidate.kind == "none" else outcome,
+        "residual": misses and {"chi2": round(misses.chi2, 3), "unexplained": round(misses.unexplained, 4)},
+        **({} if model.narrowed_to == 1 else {"narrowed_to": round(model.narrowed_to, 2)}),
+    }
+
+
+def check_warnings(model: ForwardModel) -> list[str]:
+    is_given = model.candidate.description is None
+    remedy = "check its kind, its size and the pixel size" if is_given else "give it with --kernel if you know it"
+    if not model.narrowed_to:
+        return [f"the data contradict this PSF, so they come back as they were; {remedy}"]
+    if model.narrowed_to < 1 and is_given:
+        return [
+            f"the data are sharper than this PSF allows, so {model.narrowed_to:.0%} of its width was undone; {remedy}"
+        ]
+    return []
 
 
 def doubt_facts(observation: Observation, beliefs: np.ndarray | None) -> dict[str, Any]:
@@ -68,16 +95,6 @@ def judge_warnings(
     return []
 
 
-def overflow_warnings(observation: Observation, after: np.ndarray) -> list[str]:
-    """A point's light is gathered in far fewer pixels, which its number type may not hold."""
-    if not observation.noise.photons or after.dtype.kind not in "iu":
-        return []
-    top = int(observation.scale.white or np.iinfo(after.dtype).max)
-    if not (count := np.count_nonzero(after == top)):
-        return []
-    return [f"{count:,} restored pixels are clipped at {top}, which loses their light; use floats, as with --float"]
-
-
 def _candidate_facts(candidate: Candidate, estimate: Estimate) -> dict[str, Any]:
     assert candidate.description is not None
     evidence, best = candidate.evidence, estimate.candidates[0]
@@ -98,12 +115,17 @@ def _candidate_facts(candidate: Candidate, estimate: Estimate) -> dict[str, Any]
     }
 
 
+def _point_facts(point: Point) -> dict[str, Any]:
+    place = {axis: round(at, 2) for axis, at in zip("xyz", reversed(point.place), strict=False)}
+    return place | {"fwhm": round(point.fwhm, 2), "height": float(f"{point.height:.4g}"), "used": point.used}
+
+
 def estimate_facts(
     estimate: Estimate, leader: int, judgement: Judgement | None, field: KernelField | None
 ) -> dict[str, Any]:
     """`leader` is the one of the chosen that has the largest share."""
     chosen = estimate.chosen[leader]
-    gain, confidence = (0.0, 0.0) if chosen.kind == "none" else (None, estimate.confidence)
+    gain, confidence = (0.0, 0.0) if chosen.kind == "none" else (None, None)
     if judgement:
         gain, confidence = round(judgement.expected_gain, 2), round(judgement.confidence, 3)
     facts: dict[str, Any] = {"expected_gain": gain, "confidence": confidence, "verdict": estimate.verdict}
@@ -118,8 +140,10 @@ def estimate_facts(
         others = (each.description.words for each in used if each.description)
         words = "; in places ".join(dict.fromkeys([chosen.description.words, *others]))
         vary = field.kind if field else "none"
-        facts["found"] = asdict(chosen.description) | {"words": words, "vary": vary, "confidence": confidence or 0.0}
+        facts["found"] = asdict(chosen.description) | {"words": words, "vary": vary, "confidence": confidence}
         facts["candidates"] = [_candidate_facts(each, estimate) for each in estimate.candidates]
+    if estimate.points:
+        facts["points"] = [_point_facts(point) for point in estimate.points]
     if field:
         facts["field"] = {"kind": field.kind, "nodes": list(field.kernels.shape[:2])}
         facts["field"] |= {} if field.layers is None else {"layers": len(field.layers)}
@@ -147,10 +171,3 @@ def refinement_facts(given: Tensor, refinement: Refinement) -> dict[str, Any]:
         "loss_final": entries[-1]["loss"] if entries else None,
         "history": entries,
     }
-
-
-def scores(image: np.ndarray, blurred: np.ndarray, reference: np.ndarray | None) -> dict[str, Any]:
-    if reference is None:
-        return {}
-    values = *psnr_and_ssim(image, reference), *psnr_and_ssim(blurred, reference)
-    return dict(zip(("psnr", "ssim", "psnr_input", "ssim_input"), values, strict=True))

@@ -52,6 +52,7 @@ class ForwardModel:
     prior: Prior  # fitted to them
     first: Blur  # the candidate's, at the small size and in float64
     refinement: Refinement  # at that size too
+    narrowed_to: float = 1.0  # the share of its width that the data allow the blur. At 0 it is given up
 
     @property
     def blur(self) -> Blur:
@@ -98,7 +99,7 @@ def build_model(observation: Observation, candidate: Candidate, settings: Settin
     """Estimates the noise and the tone curve under this blur. `observation` is screened for it."""
     blur, noise_factor = candidate.blur, candidate.error.noise_factor
     if observation.is_measured:  # its values are light itself, and nothing of it may be resampled
-        if observation.photons:
+        if observation.photons and _weighs_by_photons(observation, settings):
             full = _with_white_of_counts(observation).counting(observation.photons, noise_factor)
         else:
             full = calibrate_noise(observation, blur, settings.noise)
@@ -138,6 +139,12 @@ def _assemble(candidate: Candidate, pyramid: Pyramid, settings: Settings) -> For
     if settings.operator == "matrix":
         first = _as_matrix(first, pyramid.small, settings.preset)
     return ForwardModel(candidate, pyramid, prior, first, Refinement(first))
+
+
+def _weighs_by_photons(observation: Observation, settings: Settings) -> bool:
+    """Unasked, only under a prior that is made for them: the others take one σ for their weight."""
+    is_asked = settings.noise_model == "photon" or settings.gain is not None or settings.offset is not None
+    return is_asked or observation.has_variance or make_prior(settings).photon_limited
 
 
 def _with_white_of_counts(observation: Observation) -> Observation:

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from adpdeblur.blind.stars import find_soft_saturation
+from adpdeblur.blind.points import find_soft_saturation
 from adpdeblur.errors import InputError
 from adpdeblur.formats.header import Header
 from adpdeblur.mismatch.outliers import find_fill_values, find_glare, find_rims, find_zero_fill
-from adpdeblur.observation.observation import Observation, Scale, subsample
-from adpdeblur.observation.photons import estimate_photons, may_be_measured
+from adpdeblur.observation.observation import Observation, Scale, Variance, subsample
+from adpdeblur.observation.photons import estimate_photons, may_be_measured, weigh_by_variance
 from adpdeblur.observation.saturation import find_saturation
 from adpdeblur.regularisers.prior import make_prior
 from adpdeblur.restore.runtime import choose_device
@@ -21,7 +21,7 @@ _DEFAULT_REGULARISER = {1: "tv", 2: "guided", 3: "emission"}  # by the number of
 
 def complete_settings(settings: Settings, axes: int = 2, is_measured: bool = False) -> Settings:
     """With the choices that depend on the input. Raises what would stop every input of this kind."""
-    regulariser = settings.regulariser or ("emission" if is_measured else _DEFAULT_REGULARISER[axes])
+    regulariser = settings.regulariser or ("emission" if is_measured and axes > 1 else _DEFAULT_REGULARISER[axes])
     settings = replace(settings, regulariser=regulariser, highlights=settings.highlights and axes == 2)
     prior = make_prior(settings)
     prior.check(choose_device(settings.device), axes)
@@ -38,11 +38,12 @@ def observe(
     *,
     one_kernel: bool = True,
     earlier: StoredRun | None = None,
+    variance: Variance | None = None,
 ) -> tuple[Observation, Settings]:
     """The observation of a signal, a picture or a volume (..., C), and the settings as completed for it.
 
     `mask` (...) is false where nothing was seen. If all channels have `one_kernel`, three equal ones become one.
-    An `earlier` run on the same picture gives the noise model.
+    An `earlier` run on the same picture gives the noise model. A `variance` takes the place of its estimate.
     """
     axes = picture.ndim - 1
     mask = None if mask is None else mask.reshape(picture.shape[:-1])
@@ -59,15 +60,25 @@ def observe(
         if not earlier:
             photons = estimate_photons(picture, mask, replace(header, from_instrument=True), settings)
 
+    weights: np.ndarray | None = mask
+    if variance:
+        photons, weights = weigh_by_variance(picture, mask, variance)
+
     settings = complete_settings(settings, axes, bool(photons) or is_from_instrument)
     prior = make_prior(settings)
-    is_measured = photons is not None or axes == 3 or prior.photon_limited
+    is_measured = photons is not None or is_from_instrument or axes == 3 or prior.photon_limited
     follows_curve = settings.guard and axes == 2 and prior.follows_curve() and not is_measured
     # A given α refers to the picture's own scale, so that is not stretched.
     scale = Scale.of(picture, linear=settings.linear and not follows_curve, stretch=settings.alpha is None, seen=mask)
     pixels = picture[..., :1] if one_kernel and _is_grey(picture) else picture
     observation = Observation(
-        pixels, prior.choose_scale(scale, picture), mask, is_measured=is_measured, photons=photons, header=header
+        pixels,
+        prior.choose_scale(scale, picture),
+        weights,
+        is_measured=is_measured,
+        photons=photons,
+        header=header,
+        has_variance=variance is not None,
     )
     return _screen_measured(observation) if is_measured and settings.guard else observation, settings
 
@@ -87,7 +98,8 @@ def _is_grey(picture: np.ndarray) -> bool:
 
 def _screen_measured(observation: Observation) -> Observation:
     """Without the frame's rims, and with the level at which its sensor saturates."""
-    observation = observation.without(np.broadcast_to(find_rims(observation), observation.box.shape))
+    if observation.axes > 1:
+        observation = observation.without(np.broadcast_to(find_rims(observation), observation.box.shape))
     pixels, photons = observation.pixels, observation.photons
     saturation = find_saturation(pixels, observation.header.saturation)
     if photons and observation.axes == 2:

@@ -187,7 +187,6 @@ class _Part(Struct):
     models: list[_Model | None]
     factor: _Factor | None
     verdict: str | None
-    confidence: float | None
     levels: tuple[float, _Positive]
     photons: _Photons | None
     source: tuple[int, tuple[int, ...], Annotated[int, Meta(ge=1, le=8)]] | None = None  # checksum, shape, orientation
@@ -261,7 +260,6 @@ class _Writer:
             models=[self._model(each) if each else None for each in run.calibrations],
             factor=estimate.factor,
             verdict=estimate.verdict,
-            confidence=estimate.confidence,
             levels=run.levels,
             photons=self._photons(run.photons),
             source=(source.checksum, source.shape, source.orientation) if source else None,
@@ -341,6 +339,6 @@ class _Reader:
             self._calibration(model, candidate.blur) if model else None
             for candidate, model in zip(chosen, part.models, strict=True)
         ]
-        estimate = Estimate(chosen, everyone[: part.listed], [], part.factor, part.verdict, part.confidence)
+        estimate = Estimate(chosen, everyone[: part.listed], [], part.factor, part.verdict)
         source = Source(*part.source) if part.source else None
         return StoredRun(estimate, calibrations, part.levels, self._photons(part.photons), source, part.offset)

@@ -3,7 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from astropy.io import fits
+from scipy import ndimage
 
 
 def test_a_folder_of_compressed_colour_frames(deblur):
@@ -30,3 +32,22 @@ def test_only_a_result_that_was_changed_says_so_and_disowns_the_variance(deblur)
         assert units[1].name == "INPUT_VAR"
     with fits.open(deblur("a.fits", "--amount", 0, "-o", "same.fits").record["output"]) as units:
         assert ("HISTORY" in units[0].header, units[1].name) == (False, "VAR")
+
+
+def test_a_files_own_errors_are_taken_and_the_residual_and_the_points_are_written(adpdeblur, counted, stars):
+    scene, places = stars((96, 96), (30, 30), 1e5)
+    frame = counted(scene + 100, ndimage.gaussian_filter(np.pad([[1.0]], 7), 1.5))[1]
+    variance = 2 * (frame - 98)
+    fits.HDUList([fits.PrimaryHDU(frame), fits.ImageHDU(variance**0.5, name="ERR")]).writeto("a.fits")
+    record = adpdeblur("a.fits", "--residual", "--plots", "--method", "fixed").record
+    assert record["noise_model"] == {"kind": "variance"}
+    assert (fits.getdata("deblurred/a.residual.fits") / variance**0.5).std() == pytest.approx(1, abs=0.1)
+    found = sorted((95 - round(point["y"]), round(point["x"])) for point in record["points"] if point["used"])
+    assert found == sorted(zip(*places, strict=True))  # a FITS frame is displayed with its first row at the bottom
+
+    fits.writeto("plain.fits", frame)
+    fits.writeto("variance.fits", variance)
+    fits.writeto("small.fits", variance[1:])
+    words = "deblur", "plain.fits", "-k", "gaussian:1.5", "--method", "fixed", "--variance"
+    assert adpdeblur(*words, "variance.fits").record["noise"] == pytest.approx(record["noise"])
+    assert "is 96×95 and the input 96×96" in adpdeblur(*words, "small.fits").record["error"]

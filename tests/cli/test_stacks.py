@@ -46,15 +46,18 @@ def test_beads_give_a_psf_that_compare_takes(adpdeblur, counted, stars):
     assert all(tifffile.imread(f"compared/beads.{name}.tif").max() > 2 * peak for name in ("fixed", "richardson-lucy"))
 
 
-def test_float_keeps_the_light_that_16_bits_would_clip(adpdeblur, counted, stars):
+@pytest.mark.parametrize("regulariser", ["emission", "tv"])
+def test_a_star_that_outgrows_16_bits_keeps_its_light(adpdeblur, counted, stars, regulariser):
     scene = stars((48, 48), (48, 48), 1.5e5)[0]
     frame = counted(scene + 50, ndimage.gaussian_filter(np.pad([[1.0]], 5), 1.5, radius=5))[1]
     fits.writeto("a.fits", frame.astype("uint16"), fits.Header({"EGAIN": 0.5}))
-    words = "deblur", "a.fits", "-k", "gaussian:1.5", *FIXED
-    assert "--float" in adpdeblur(*words).record["warnings"][0]
-    record = adpdeblur(*words, "--float").record
-    assert (record["warnings"], record["noise_model"]["gain"]) == ([], 2)
-    assert (fits.getdata("deblurred/a.fits") - 200).sum() / 2 == pytest.approx(scene.sum(), rel=0.03)
+    words = "deblur", "a.fits", "-k", "gaussian:1.5", "--regulariser", regulariser, "--method", "fixed"
+    for options, bits in ([], -32), (["--float"], -32), (["--depth", 16], 16):
+        record = adpdeblur(*words, *options).record
+        assert record["warnings"] == []
+        assert regulariser == "tv" or record["noise_model"]["gain"] == 2
+        assert fits.getheader("deblurred/a.fits")["BITPIX"] == bits
+        assert (fits.getdata("deblurred/a.fits") - 200.0).sum() / 2 == pytest.approx(scene.sum(), rel=0.03)
     assert "--format tif" in adpdeblur(*words, "--float", "--format", "png").record["error"]
 
 

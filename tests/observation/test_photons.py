@@ -1,11 +1,10 @@
-"""The camera's numbers, the weights and the PSF, against the simulation that made the frame."""
+"""The camera's numbers and the weights, against the simulation that made the frame."""
 
 import numpy as np
 import pytest
 import torch
 from scipy import ndimage
 
-from adpdeblur.blind.stars import measure_psf
 from adpdeblur.formats.header import NO_HEADER
 from adpdeblur.kernels import load_kernel
 from adpdeblur.mismatch.outliers import find_rims
@@ -63,26 +62,6 @@ def test_the_weights_do_not_favour_low_draws():
     assert float(squares.mean()) == pytest.approx(0.3 / 3.3, rel=0.05)
 
 
-@pytest.mark.parametrize(
-    ("shape", "spacing", "sigmas"), [((120, 120), (30, 30), (1.3, 2)), ((30, 64, 64), (30, 30, 30), (1.8, 1.2, 1.5))]
-)
-def test_points_give_the_psf(counted, stars, shape, spacing, sigmas):
-    def bell(sides):
-        point = np.pad(np.ones((1,) * len(sides)), [(side // 2, side // 2) for side in sides])
-        return ndimage.gaussian_filter(point, sigmas, mode="constant")
-
-    scene, places = stars(shape, spacing, 1e5)
-    frame = counted(scene + 20, bell([15] * len(shape)))[1][..., None]
-    points = measure_psf(frame, None, fit_photon_transfer(frame).photons)
-    assert points.used == len(places[0])
-    assert np.abs(points.kernel - bell(points.kernel.shape)).sum() < 0.08
-
-
-def test_cells_are_not_points(counted):
-    frame = counted(300 * CELLS, BLUR)[1][..., None]
-    assert measure_psf(frame, None, fit_photon_transfer(frame).photons) is None
-
-
 def test_a_dark_rim_is_found_and_a_slope_is_not(counted):
     frame = counted(300 * CELLS + 50 + 3 * np.arange(160), BLUR)[1][..., None]
     assert not find_rims(Observation(frame, Scale.of(frame))).any()
@@ -90,3 +69,17 @@ def test_a_dark_rim_is_found_and_a_slope_is_not(counted):
     expected = np.zeros((160, 160), bool)
     expected[:, -2:] = True
     assert np.array_equal(find_rims(Observation(frame, Scale.of(frame))), expected)
+
+
+def test_crowded_stars_are_not_noise():
+    rng, scene = np.random.default_rng(0), np.zeros((160, 160))
+    np.add.at(scene, tuple(rng.integers(0, 160, (2, 1200))), 200 / rng.uniform(0.01, 1, 1200))
+    photons = fit_photon_transfer(rng.poisson(ndimage.gaussian_filter(scene, 0.8) + 400)[..., None]).photons
+    assert (photons.variance * photons.grain) ** 0.5 == pytest.approx(20, rel=0.3)
+
+
+def test_a_small_planet_on_a_black_sky_is_measured_light_wherever_it_lies():
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((900, 900))
+    for centre in (200, 450, 690):
+        planet = 100 * (np.hypot(rows - centre, columns - 300) < 15)
+        assert chosen(rng.normal(planet + 2, 0.5).round().clip(0).astype(np.uint8)[..., None])

@@ -11,7 +11,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import adpdeblur
 from adpdeblur.kernels import load_kernel
 from adpdeblur.models.unrolled import SHIPPED
-from adpdeblur.restore import photometry, runtime
+from adpdeblur.restore import runtime
 
 
 def test_the_public_api():
@@ -47,11 +47,11 @@ def test_the_learned_kernel_mends_a_wrong_one_and_leaves_a_right_one(photograph,
 
 
 def test_scores_agree_with_scikit_image(photograph, monkeypatch):
-    monkeypatch.setattr(photometry, "_STRIP", 1000)
+    monkeypatch.setattr(scores, "_STRIP", 1000)
     sharp, blurred = ((255 * picture.clip(0, 1)).astype(np.uint8) for picture in photograph())
     expected = peak_signal_noise_ratio(sharp, blurred), structural_similarity(sharp, blurred, channel_axis=2)
-    assert photometry.psnr_and_ssim(blurred, sharp) == pytest.approx(expected)
-    assert photometry.psnr_and_ssim(sharp, sharp) == (None, pytest.approx(1))
+    assert scores.psnr_and_ssim(blurred, sharp) == pytest.approx(expected)
+    assert scores.psnr_and_ssim(sharp, sharp) == (None, pytest.approx(1))
 
 
 @pytest.mark.parametrize("regulariser", ["guided", "colour-tv"])

@@ -32,7 +32,7 @@ def test_stars_keep_their_flux_and_get_no_rings_on_a_sloping_sky(counted, stars,
     assert photons.min() > -2 * sky.max() ** 0.5
     np.testing.assert_allclose(25 * ndimage.uniform_filter(photons, 5)[places], scene[places], rtol=0.04)
     assert result.metrics["flux"] == pytest.approx(1, abs=0.02)
-    assert result.metrics["fwhm"] == pytest.approx({"before": 3, "after": 2}, abs=0.3)
+    assert result.metrics["fwhm"] == pytest.approx({"before": 3, "after": 2 if kernel is None else 1}, abs=0.3)
 
 
 def test_an_even_cell_is_sharper_and_less_grainy(counted):
@@ -81,9 +81,8 @@ def test_a_wide_clipped_area_stays_white(counted):
 
 def test_other_settings_and_8_bit_pictures_keep_white_noise(counted):
     frame = counted(50.0 * ball((48, 48), 12) + 3, SEEING)[1]
-    tv = {"regulariser": "tv", **QUICK}
     for pixels, options in [
-        (frame, tv),
+        (frame, {"regulariser": "tv", **QUICK}),
         (frame, {"preset": "paper", **QUICK}),
         (frame.round().clip(0, 255) / 255, QUICK),
     ]:

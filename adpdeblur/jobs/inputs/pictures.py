@@ -27,13 +27,14 @@ class Framed:
     picture: Picture
     reference: Picture | None
     seen: list[np.ndarray | None]  # for each page, false where it is masked, transparent or without data
+    variance: Picture | None = None  # from `--variance`
 
     def for_depth(self, bits: int | None) -> "Framed":
         """In a type that holds a result of so many bits, so that it is not rounded to the input's depth first."""
         if bits not in (16, 32):
             return self
         widen = as_floats if bits == 32 else widened
-        return Framed(widen(self.picture), self.reference and widen(self.reference), self.seen)
+        return replace(self, picture=widen(self.picture), reference=self.reference and widen(self.reference))
 
 
 def in_depth(result: Picture, bits: int | None) -> Picture:
@@ -63,14 +64,34 @@ def read_and_load_engine(path: Path, pipes: Pipes, for_editing: bool = False) ->
     return reading.result()
 
 
-def framed(picture: Picture, reference: Path | None, mask: Mask | None, region: Region | None, pipes: Pipes) -> Framed:
+def framed(
+    picture: Picture,
+    reference: Path | None,
+    mask: Mask | None,
+    region: Region | None,
+    pipes: Pipes,
+    variance: Path | None = None,
+) -> Framed:
     sharp = _cropped(_read_reference(reference, picture, pipes), region) if reference else None
     part = _cropped(picture, region)
     seen = [page.mask for page in part.pages]
     if mask:
         drawn = [region.cut(page) if region else page for page in mask.laid_on(picture)]
         seen = [page if own is None else page & own for page, own in zip(drawn, seen, strict=True)]
-    return Framed(part, sharp, seen)
+    return Framed(part, sharp, seen, _cropped(_read_variance(variance, picture, pipes), region) if variance else None)
+
+
+def _read_variance(path: Path, picture: Picture, pipes: Pipes) -> Picture:
+    """With a page for each of the picture's. A single one serves them all."""
+    variance = read_picture(path, pipes.content(path))
+    if len(variance.pages) == 1:
+        variance = replace(variance, pages=variance.pages * len(picture.pages))
+    if _sizes(variance) != _sizes(picture):
+        raise InputError(
+            f"--variance {path} is {_size_in_words(variance)} and the input {_size_in_words(picture)}; "
+            "give a variance for each of its samples"
+        )
+    return variance
 
 
 def _read_reference(path: Path, picture: Picture, pipes: Pipes) -> Picture:
