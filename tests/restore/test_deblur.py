@@ -11,7 +11,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import adpdeblur
 from adpdeblur.kernels import load_kernel
 from adpdeblur.models.unrolled import SHIPPED
-from adpdeblur.restore import runtime
+from adpdeblur.restore import runtime, scores
 
 
 def test_the_public_api():
