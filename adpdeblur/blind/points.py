@@ -200,19 +200,16 @@ def choose_narrowest(peaks: list[Peak], fewest: int) -> list[Peak]:
     return [peak for peak, is_alike in zip(peaks, alike[best], strict=True) if is_alike]
 
 
-def measure_scatter(points: list[Peak], peaks: list[Peak]) -> float:
-    """The standard deviation of the logarithm of the width, among the points and the peaks that are little wider.
+def measure_scatter(points: list[Peak]) -> float:
+    """The standard deviation of the logarithm of their width. Stars scatter by 0.03, and vesicles by 0.1.
 
-    It is read between neighbours, since a PSF may change over the frame. Stars scatter by 0.03, and vesicles by 0.15.
+    It is read between neighbours, since a PSF may change over the frame.
     """
-    limit = np.median([point.size for point in points]) + 2 * _ALIKE
-    similar = [peak for peak in peaks if peak.size < limit]
-    if len(similar) < 2:
+    if len(points) < 2:
         return 0.0
-    centres, sizes = np.array([peak.centre for peak in similar]), np.array([peak.size for peak in similar])
+    centres, sizes = np.array([point.centre for point in points]), np.array([point.size for point in points])
     nearest = scipy.spatial.KDTree(centres).query(centres, 2)[1][:, 1]
-    # Some of the neighbours are galaxies or blends. For standard normal a and b, a third of |a − b| is under 0.61.
-    return float(np.quantile(np.abs(sizes - sizes[nearest]), 1 / 3)) / 0.61
+    return float(np.median(np.abs(sizes - sizes[nearest]))) / 0.954  # the median of |a − b| for standard normal a, b
 
 
 def find_soft_saturation(

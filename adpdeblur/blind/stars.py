@@ -53,6 +53,7 @@ _NODES = 7
 _BETTER, _VISIBLE = 0.6, 0.08**2
 
 _PLAIN_MOTION = 0.6  # of a round blur's misfit. Fibres that run one way feign a streak, but a less convincing one
+_ELONGATED = 2.0  # its length over its width
 _SOFTER_GUESS = 0.92  # of the guess's own misfit
 # A spectrum tells a blur's width, but hardly its shape. A Gaussian of that width would pass less detail than a lens.
 _ROUND_FWHM_PER_SIGMA, _ROUND_BETA, _ROUND_ERROR = 1.6, 3, 1.25
@@ -118,7 +119,7 @@ def measure_psf(
     if not points:
         return None
     degrees = len(points) - 1
-    squares = degrees * measure_scatter(points, peaks) ** 2 + _PRIOR_COUNT * _PRIOR_SCATTER**2
+    squares = degrees * measure_scatter(points) ** 2 + _PRIOR_COUNT * _PRIOR_SCATTER**2
     scatter = math.sqrt(squares / (degrees + _PRIOR_COUNT))
 
     cores = Profile(np.median([point.covariance for point in points], 0), _USUAL_TAIL)
@@ -357,6 +358,7 @@ def choose_round_blur(candidates: list[Candidate]) -> Estimate:
     def misfit(each: Candidate) -> float:
         return each.evidence.misfit or math.inf
 
+    candidates = [each for each in candidates if each.kind != "streak" or _is_long(each)]
     best = min(candidates[:2], key=misfit)
     rival = next((each for kind in ("guess", "gaussian") for each in candidates if each.kind == kind), best)
     plainly = {"none": 1, "softened guess": _SOFTER_GUESS}.get(best.kind, _PLAIN_MOTION)
@@ -374,3 +376,11 @@ def choose_round_blur(candidates: list[Candidate]) -> Estimate:
     description = Description("moffat", f"a round blur, {fwhm} px at half height", spec)
     round_blur = Candidate(uniform(load_kernel(spec)), description, KernelError(_ROUND_ERROR), rival.evidence)
     return Estimate([round_blur], [round_blur, *candidates])
+
+
+def _is_long(streak: Candidate) -> bool:
+    """A short streak that is softened is only a round blur, and no sign of motion."""
+    kernel = streak.blur.kernel.mean(0).numpy()
+    spread = np.cov(np.indices(kernel.shape).reshape(2, -1), aweights=kernel.clip(0).ravel(), bias=True)
+    across, along = np.linalg.eigvalsh(spread + np.eye(2) / 12)  # a pixel's own variance
+    return bool(along > _ELONGATED**2 * across)

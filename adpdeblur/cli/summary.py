@@ -60,8 +60,8 @@ def _measurements(record: Record) -> list[str]:
     if record["noise_model"]["kind"] != "white" and record["flux"] is not None:
         lines.append(f"it has {record['flux']:.1%} of the input's light")
     if record.get("residual"):
-        fit = "blurred again, it explains {:.1%} of the samples within their noise (χ² {:.2f})"
-        lines.append(fit.format(1 - record["residual"]["unexplained"], record["residual"]["chi2"]))
+        fit = "blurred again, it clearly misses the data in {:.1%} of the samples (χ² {:.2f})"
+        lines.append(fit.format(record["residual"]["unexplained"], record["residual"]["chi2"]))
     if record.get("widened"):
         lines.append("it is written in floats, since the input's type cannot hold its light")
     if "mask" in record:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from adpdeblur.formats.metadata.directories import value_of
 from adpdeblur.formats.metadata.exif import names_a_camera
 from adpdeblur.formats.picture import Picture
 
+_DESCRIPTION = 270  # a TIFF tag
 _COARSEST = 5.0  # µm of a microscope's pixel. A flatbed scanner's is larger
 
 
@@ -14,6 +16,7 @@ class Header:
 
     from_camera: bool = False  # its EXIF has an exposure time
     from_instrument: bool | None = None  # a microscope or a telescope; None leaves it to the pixels to tell
+    is_bare_tiff: bool = False  # in grey, or from ImageJ: as a microscope's software saves a frame, with nothing said
     is_sky: bool = False
     gain: float | None = None  # counts for one photon
     offset: float | None = None  # counts in the dark
@@ -27,11 +30,20 @@ def read_header(picture: Picture) -> Header:
     return Header(
         from_camera=names_a_camera(picture.pages[0].metadata.exif),
         from_instrument=is_from_instrument(picture) or None,
+        is_bare_tiff=_is_bare_tiff(picture),
         is_sky=picture.format.startswith("fits"),
         gain=stated_gain(picture),
         offset=stated_offset(picture),
         saturation=stated_saturation(picture),
     )
+
+
+def _is_bare_tiff(picture: Picture) -> bool:
+    page = picture.pages[0]
+    if picture.format != "tif" or picture.is_signal:
+        return False
+    description = value_of(getattr(page.metadata.native, "entries", ()), _DESCRIPTION)
+    return page.pixels.shape[2] == 1 or description.startswith(b"ImageJ=")
 
 
 def stated_gain(picture: Picture) -> float | None:

@@ -256,13 +256,13 @@ def _areas(job: Job, page: Page) -> Areas:
 
 
 def read_shared_header(job: Job, picture: Picture, parts: list[Part]) -> Header:
-    """What the file says of what took it. All its parts share one noise model, so that they can be compared."""
+    """What the file says of what took it. All its parts and regions share one noise model, to be comparable."""
     from adpdeblur.observation.photons import estimate_photons
 
     header = read_header(picture)
     if any(part.volume for part in parts) or names_optics(job.request.kernel):
         return replace(header, from_instrument=True)
-    if header.from_instrument or len(parts) == 1:
+    if header.from_instrument or (len(parts) == 1 and not job.request.region):
         return header
     some = parts[:: math.ceil(len(parts) / _PARTS_FOR_NOISE)]
     counts_photons = any(

@@ -37,8 +37,8 @@ _LEAKS = torch.logspace(-3, 2, 11).tolist()  # of the squared level, that sharp 
 _NOISY = 0.04  # samples of noise on a dark ground, for each pixel; there are at most 0.5
 _BEST = 0.02  # a quantile of given variances, which smaller ones are raised to
 _FAINTEST = 0.3  # photons, at which a place without any light is weighted
-# Of the range, below which nine tenths lie: of a picture of lights, and of a colour or 8-bit one that shows the sky.
-_DARK_GROUND, _BLACK_SKY = 0.08, 0.025
+# Of the range, below which nine tenths lie: of cells on a slide, of lights, and of a colour or 8-bit sky.
+_DIM_GROUND, _DARK_GROUND, _BLACK_SKY = 0.35, 0.08, 0.025
 
 
 class Transfer(NamedTuple):
@@ -77,7 +77,7 @@ def estimate_photons(
     elif axes == 1 or not may_be_measured(settings):
         return None
     is_known = is_wanted or axes == 3 or bool(header.from_instrument)
-    may_be_photograph = _has_8_bits(picture) or picture.shape[-1] > 1
+    may_be_photograph = not header.is_bare_tiff and (_has_8_bits(picture) or picture.shape[-1] > 1)
     if not is_known:
         is_open = header.from_instrument is None and not header.from_camera
         if not is_open or (may_be_photograph and not _is_dark(picture, mask)):
@@ -89,7 +89,8 @@ def estimate_photons(
     if transfer is None:
         return None
     # A photograph's noise may grow with the light too, so a colour or 8-bit picture must be nearly all sky.
-    is_evident = transfer.ground < _DARK_GROUND or (transfer.grows and not may_be_photograph)
+    is_dark = transfer.ground < (_DIM_GROUND if header.is_bare_tiff else _DARK_GROUND)
+    is_evident = is_dark or (transfer.grows and not may_be_photograph)
     return transfer.photons if is_known or is_evident else None
 
 

@@ -20,6 +20,7 @@ _DARK = 0.01  # of the brightest star
 _KEPT = {1: 0.1, 2: 0.1, 3: 0.25}  # by the number of axes: how far the flux may be off, since light crosses the borders
 _AT_ONCE = 1 << 22  # samples
 _MOST_ROUNDED = 0.01  # of the light, that rounding may take or add
+_EVENLY = 0.7548776662, 0.5698402910  # steps across and down whose sums spread most evenly, from the plastic number
 _MOST_SPREADS = 60
 
 
@@ -85,7 +86,7 @@ def flux_warnings(flux: float | None, observation: Observation, blur: Blur) -> l
 def fit_into_type(image: np.ndarray, observation: Observation, may_widen: bool) -> np.ndarray:
     """Restored floats (..., C) in the input's number type, with all their light. `image` may be overwritten.
 
-    A sharpened point may outgrow that type, and faint light may be rounded away. Then the floats stay, if they
+    A sharpened point may outgrow that type, and a ring may fall below it. Then the floats stay, if they
     `may_widen` it. Otherwise what is too high flows over into the pixels around it.
     """
     dtype = observation.pixels.dtype
@@ -98,14 +99,26 @@ def fit_into_type(image: np.ndarray, observation: Observation, may_widen: bool) 
             return image
         np.minimum(image, top, out=image, where=observation.pixels >= top)  # that light was never in the file
         _spread_excess(image, top)
-    rounded = round_to_type(image.copy(), dtype)
+    rounded = _dither(image.copy(), dtype)
     exact, left = (measure_flux(each, observation) or 0 for each in (image, rounded))
     if abs(exact - left) <= _MOST_ROUNDED:
         return rounded
     if may_widen:
         return image
     _spread_excess(np.negative(image, out=image), -bottom)  # a prior with no floor may ring below 0
-    return round_to_type(np.negative(image, out=image), dtype)
+    return _dither(np.negative(image, out=image), dtype)
+
+
+def _dither(image: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Rounds so that every small area keeps its sum. `image` is overwritten.
+
+    With its noise gone, an even sky would be rounded the same way everywhere, and so shift each faint star's flux.
+    """
+    if dtype.kind != "f":
+        steps = zip(image.shape[-2::-1], _EVENLY, strict=False)
+        phases = sum(np.ix_(*[np.arange(side) * step for side, step in steps][::-1]))
+        image += 0.98 * (phases % 1 - 0.5).astype(np.float32)[..., None]
+    return round_to_type(image, dtype)
 
 
 def _spread_excess(image: np.ndarray, top: float) -> None:

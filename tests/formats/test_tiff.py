@@ -121,6 +121,11 @@ def metamorph(path):
     path.write_bytes(path.read_bytes() + STACK[1:].tobytes())
 
 
+def test_a_single_metamorph_picture_has_no_count_of_planes(tmp_path):
+    write(tmp_path / "a.tif", tags=[(33628, "I", 2, (0, 0))])
+    np.testing.assert_array_equal(read_picture(tmp_path / "a.tif").pages[0].pixels[..., 0], STACK[0])
+
+
 @pytest.mark.parametrize(
     "make",
     [

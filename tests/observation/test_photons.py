@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from adpdeblur.formats.header import NO_HEADER
+from adpdeblur.formats.header import NO_HEADER, Header
 from adpdeblur.kernels import load_kernel
 from adpdeblur.mismatch.outliers import find_rims
 from adpdeblur.observation.observation import Observation, Photons, Scale
@@ -83,3 +83,9 @@ def test_a_small_planet_on_a_black_sky_is_measured_light_wherever_it_lies():
     for centre in (200, 450, 690):
         planet = 100 * (np.hypot(rows - centre, columns - 300) < 15)
         assert chosen(rng.normal(planet + 2, 0.5).round().clip(0).astype(np.uint8)[..., None])
+
+
+def test_cells_in_a_bare_tiff_of_8_bits_are_measured_light(counted):
+    frame = (counted(60 * CELLS + 2, BLUR)[1] - 98).round().clip(0, 255).astype(np.uint8)[..., None]
+    assert chosen(frame) is None
+    assert estimate_photons(frame, None, Header(is_bare_tiff=True), Settings()).gain == pytest.approx(2, rel=0.2)

@@ -101,3 +101,8 @@ def test_hot_pixels_do_not_make_soft_stars_sharp(counted, stars):
     frame = counted(stars((128, 128), (24, 24), 2e4)[0] + 100, load_kernel("gaussian:3"))[1].astype(np.uint16)
     frame[np.random.default_rng(0).random(frame.shape) < 0.003] = 9000
     assert adpdeblur.inspect(frame)["verdict"] == "blurred"
+
+
+def test_rounding_does_not_shift_an_even_sky(stars):
+    sky = np.random.default_rng(0).poisson(ndimage.convolve(stars((64, 64), (64, 64), 2000)[0], BLUR) + 6.5)
+    assert adpdeblur.deblur(sky.astype(np.uint16), BLUR, **PHOTONS).image[:20].mean() == pytest.approx(6.5, abs=0.2)

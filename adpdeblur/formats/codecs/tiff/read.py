@@ -101,7 +101,8 @@ def _plane_count(page: tifffile.TiffPage, page_count: int) -> int:
         return max(1, math.prod(record["shape"]) // page.size)
     if page_count > 1:
         return 1
-    return max(1, page.tags[_METAMORPH_PLANES].count if page.is_stk else descriptions.imagej_count(description))
+    planes = page.tags.get(_METAMORPH_PLANES)  # its single pictures have none
+    return max(1, planes.count if planes else descriptions.imagej_count(description))
 
 
 def _planes(page: tifffile.TiffPage, count: int) -> Iterator[np.ndarray]:
