@@ -75,9 +75,22 @@ def _read_result(job: Job, record: Record) -> ResultOnDisk | None:
         choices=Choices.of_result(record),
         differences=_differences(job, record, output),
         is_edited=written is not None and written != file_checksum(output),
-        outcome=outcome_of(record) if record.get("version") == __version__ else "",
+        outcome=_describe_outcome(record) if record.get("version") == __version__ else "",
         warnings=record.get("warnings", []),
     )
+
+
+def _describe_outcome(record: Record) -> str:
+    """The `outcome`, or what the judge made of a photograph. For several pages or volumes, how many have each."""
+    if not record["settings"].get("amount"):
+        return "at strength 0 it is the input"
+    parts = record.get("pages", [record])
+    words = [part.get("outcome") or outcome_of(part | {"status": "ok"}) for part in parts]
+    counts = Counter("partly restored" if word == "partly" else word for word in words)
+    if len(counts) == 1:
+        return next(iter(counts))
+    noun = "volumes" if "volume" in record else "pages"
+    return f"of its {noun}: " + ", ".join(f"{count} {word}" for word, count in counts.items())
 
 
 def _differences(job: Job, record: Record, output: Path) -> list[str]:

@@ -109,6 +109,8 @@ class OpenFile:
                 indices.append(index)
         if not indices:
             raise InputError("This channel is left as it is, since it has no kernel.")
+        if len(indices) == 2:
+            raise InputError("One of these colours is left as it is; choose a single channel.")
         return tuple(indices)
 
     def frame(self, region: Region | None) -> Framed:
@@ -127,7 +129,8 @@ class OpenFile:
 
 @dataclass(frozen=True)
 class Preview:
-    pixels: np.ndarray  # the box on the plane: H×W×C, or N for a signal
+    pixels: np.ndarray  # the box on the plane: H×W×1 or H×W×3, or N for a signal
+    residual: np.ndarray | None  # of measured data, like the pixels: the input less the result blurred again
     metrics: Record  # of the box and its surroundings
     is_whole: bool  # the surroundings are all of the part, so the export will have these pixels
 
@@ -177,8 +180,10 @@ class Previews:
     ) -> tuple[Result, Region]:
         """The restoration of a region that holds the box, and that region."""
         part = file.parts[index]
-        job = replace(file.entry.job, request=choices.apply(file.entry.job.request))
-        job = with_measured(job, self._measure(file, index, choices, report))
+        measured = self._measure(file, index, choices, report)
+        request = choices.apply(file.entry.job.request)
+        request = replace(request, settings=replace(request.settings, residual="residual" in measured))
+        job = with_measured(replace(file.entry.job, request=request), measured)
         region = _surroundings(box, file.picture, part, job)
 
         def restore() -> Result:
@@ -187,20 +192,26 @@ class Previews:
         return self._restorations.find_or_make((file.entry.id, index, choices, region), restore), region
 
     def _restore(self, file: OpenFile, plane: Plane, choices: Choices, box: Region, report: Report) -> Preview:
-        pixels = box.cut(plane.page.pixels).astype(np.float32)
-        samples = []
+        images, residuals, samples = [], [], []
         for index in file.parts_in(plane):
             result, region = self._restore_around(file, index, choices, box, report)
             inside = box._replace(x=box.x - region.x, y=box.y - region.y)
-            volume = file.parts[index].volume
-            if volume:
-                pixels[..., volume.sample] = inside.cut(result.image[volume.pages.index(plane.index)])
-                samples.append(sample_of(result.image))
-            else:
-                pixels = inside.cut(result.image)
-                samples.append(sample_of(plane.select(result.image)))
+            part = file.parts[index]
+            images.append(inside.cut(_on_plane(result.image, part, plane)))
+            if result.residual is not None:
+                residuals.append(inside.cut(_on_plane(result.residual, part, plane)))
+            samples.append(sample_of(result.image if part.volume else plane.select(result.image)))
         _keep_brightest(file.restored_samples, plane.channel_key, np.concatenate(samples))
-        return Preview(pixels, result.metrics, is_whole=(region.width, region.height) == plane.page.size)
+        residual = np.concatenate(residuals, -1) if len(residuals) == len(images) else None
+        is_whole = (region.width, region.height) == plane.page.size
+        return Preview(np.concatenate(images, -1), residual, result.metrics, is_whole)
+
+
+def _on_plane(values: np.ndarray, part: Part, plane: Plane) -> np.ndarray:
+    """What the plane shows of a part's H×W×C, Z×H×W or signal."""
+    if part.volume:
+        return values[part.volume.pages.index(plane.index), ..., None]
+    return plane.select(values)
 
 
 def _keep_brightest(known: dict[str, np.ndarray], key: str, samples: np.ndarray) -> None:

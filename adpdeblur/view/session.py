@@ -28,6 +28,13 @@ from adpdeblur.view.state import Choices, Levels, PictureState, Position, Store
 _SMALLEST_AREA, _BLURS_IN_AN_AREA = 128, 5
 _FIRST_BOX = 640  # px, unless the whole picture is hardly larger
 _CROP = 256  # px of the box on which each runner-up is shown
+_NEAR_PLANES = 2  # above and below a point of a volume, in which it is marked
+_OUTCOMES = {
+    "sharp": "sharp: there is nothing to undo",
+    "restored": "restored",
+    "partly": "partly restored: some blur is left",
+    "unchanged": "unchanged: it is blurred, and nothing helped",
+}
 _IDLE_SECONDS = 0.1
 _RESCAN_SECONDS = 1.0
 _RESCAN_REST = 20  # times as long as a scan took, so that a large shoot is not scanned all the time
@@ -220,6 +227,7 @@ class Session:
         measured = self.previews.find(file, plane, state.choices)
         return {
             "blurs": describe_blurs(measured, state.choices.candidate, with_runners_up=len(file.parts) == 1),
+            "points": _points_on(plane, file, measured),
             "warnings": file.kernel_warnings + ([] if state.choices.candidate else measured["warnings"]),
         }
 
@@ -231,12 +239,18 @@ class Session:
         facts = {
             "box": box,
             "is_whole": preview.is_whole,
+            "outcome": _OUTCOMES.get(preview.metrics.get("outcome", "")) if state.choices.strength else None,
+            "fit": _describe_fit(preview.metrics.get("residual")),
             "gain": describe_gain(preview.metrics, state.choices.strength),
             "warnings": preview.metrics["warnings"],
         }
         if file.picture.is_signal:
             return facts | {"trace": planes.trace(preview.pixels, box.x)}
-        image = planes.render(plane.select(preview.pixels), plane.page.cropped(*box), _levels_of(file, plane, state))
+        image = planes.render(preview.pixels, plane.page.cropped(*box), _levels_of(file, plane, state))
+        if preview.residual is not None:
+            levels = planes.residual_levels(preview.residual)
+            residual = planes.render(preview.residual, plane.page.cropped(*box), levels)
+            facts["residual"] = {"image": planes.data_url(residual), "reach": levels.white}
         return facts | {"image": planes.data_url(image), "shading": _describe_shading(file, plane, state)}
 
     def crop(self, entry: Entry, candidate: int | None) -> Image:
@@ -248,13 +262,30 @@ class Session:
         crop = _middle_of(_box_on(plane, state), _CROP)
         choices = Choices(state.choices.find_in, state.choices.only, candidate)
         pixels = self.previews.restore(file, plane, choices, crop).pixels
-        return planes.render(plane.select(pixels), plane.page.cropped(*crop), _levels_of(file, plane, state))
+        return planes.render(pixels, plane.page.cropped(*crop), _levels_of(file, plane, state))
 
 
 def _describe_progress(progress: Progress | None) -> Record | None:
     if progress is None:
         return None
     return {"stage": progress.stage, "share": progress.share, "done": progress.done, "total": progress.total}
+
+
+def _describe_fit(residual: Record | None) -> str | None:
+    if residual is None:
+        return None
+    explained = 1 - residual["unexplained"]
+    return f"blurred again, it explains {explained:.1%} of the samples within their noise (χ² {residual['chi2']:.2f})"
+
+
+def _points_on(plane: Plane, file: OpenFile, measured: Record) -> list[Record] | None:
+    """The peaks that were weighed for the PSF and lie near the plane. None if the PSF is not from points."""
+    points = measured.get("points")
+    volume = file.parts[file.parts_in(plane)[0]].volume
+    if not points or not volume:
+        return points or None
+    depth = volume.pages.index(plane.index)
+    return [point for point in points if abs(point["z"] - depth) <= _NEAR_PLANES]
 
 
 def _levels_of(file: OpenFile, plane: Plane, state: PictureState) -> Levels:

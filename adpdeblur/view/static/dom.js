@@ -35,4 +35,4 @@ export const isSame = (first, second) => JSON.stringify(first) === JSON.stringif
 
 export const percent = (share) => `${Math.round(100 * share)}%`;
 
-export const rounded = (value) => Number(value.toPrecision(5));
+export const rounded = (value, digits = 5) => Number(value.toPrecision(digits));

@@ -16,6 +16,7 @@ let pictures = []; // the server's list
 let selected = null; // one of the list
 let picture = null; // what the server has described of it
 let found = null; // its blurs
+let preview = null; // of the present box and choices
 let status = null;
 let shownOriginal = null; // the plane and the levels on the stage
 let activity = null; // in words
@@ -39,6 +40,7 @@ function select(item) {
   selected = item;
   picture = null;
   found = null;
+  preview = null;
   shownOriginal = null;
   document.title = item ? `${item.name} · adpdeblur` : "adpdeblur";
   setText(byId("name"), item?.name);
@@ -100,15 +102,22 @@ function onChangeFailure(id, error) {
 async function show(described) {
   const signal = nextRefresh();
   const searchOf = (each) => each && [each.choices.find_in, each.choices.only];
+  const resultOf = (each) => each && [each.choices, each.box, each.position];
   if (!isSame(searchOf(described), searchOf(picture))) {
     found = null;
     panel.showBlurs([]);
   }
   const hasMoved = !isSame(described.position, picture?.position);
+  if (hasMoved || !found) panel.showBlur(null);
+  if (hasMoved && found) found = { ...found, blurs: [], points: found.points && [] }; // they were of another plane
+  if (!isSame(resultOf(described), resultOf(picture))) {
+    preview = null;
+    panel.clearPreview();
+  }
   picture = described;
   panel.showNotice(null);
   panel.showPicture(picture);
-  if (hasMoved || !found) panel.showBlur(null);
+  showOverlays();
   viewing.showAxes(picture);
   viewing.showShading(picture.shading);
   showStatus();
@@ -131,6 +140,7 @@ async function showOriginal(levels, signal) {
   if (!isSame({ position, levels }, shownOriginal)) {
     const source = await decode(await askAbout("original", { body: { position, levels }, signal }), signal);
     shownOriginal = { position, levels };
+    preview = null; // it was of another plane, or between other levels
     stage.show(source, size);
   }
   stage.setBox(box);
@@ -143,7 +153,7 @@ async function showBlurs(signal) {
   found = await askAbout("find", { signal });
   panel.showBlurs(found.blurs, picture.choices.candidate, (candidate) => change({ choices: { candidate } }));
   panel.showBlur(chosenBlur(), [...picture.warnings, ...found.warnings]);
-  showMap();
+  showOverlays();
 }
 
 const chosenBlur = () => found?.blurs.find((each) => each.candidate === picture.choices.candidate);
@@ -154,11 +164,13 @@ async function showPreview(signal) {
   if (made.trace) {
     plot.showRestored(made.trace);
   } else {
-    const source = await decode(made.image, signal);
+    await decode(made.image, signal);
     await showOriginal(made.shading.levels, signal); // the levels now hold the result too
     picture.shading = made.shading;
     viewing.showShading(made.shading);
-    stage.showPreview(source, made.box);
+    preview = made;
+    byId("show-residual").hidden = !made.residual;
+    showOverlays();
   }
   panel.showPreview(made, [...picture.warnings, ...found.warnings]);
 }
@@ -179,10 +191,18 @@ async function showCrops(signal) {
   }
 }
 
-function showMap() {
-  const map = byId("show-map").ariaPressed === "true" ? chosenBlur()?.map : null;
+const isOn = (id) => byId(id).ariaPressed === "true";
+
+/** All that lies over the original. While a new preview is made, the last one stays. */
+function showOverlays() {
+  const map = isOn("show-map") ? chosenBlur()?.map : null;
+  const points = isOn("show-points") ? found?.points : null;
+  const residual = isOn("show-residual") ? preview?.residual : null;
   stage.showMap(map);
-  panel.showLegend(map);
+  stage.showPoints(points ?? []);
+  if (preview) stage.showPreview((residual ?? preview).image, preview.box, residual ? "Residual" : "After");
+  byId("show-points").hidden = !found?.points;
+  panel.showLegends(map, residual, points);
 }
 
 function showStatus() {
@@ -270,13 +290,25 @@ const BUTTONS = {
     await changes.sent;
     await navigator.clipboard.writeText(picture.command);
   },
-  "show-map": () => {
-    byId("show-map").ariaPressed = byId("show-map").ariaPressed !== "true";
-    showMap();
-  },
 };
+for (const id of ["show-map", "show-residual", "show-points"]) {
+  BUTTONS[id] = () => {
+    byId(id).ariaPressed = !isOn(id);
+    showOverlays();
+  };
+}
 for (const [kind, isOfKind] of Object.entries(panel.KINDS)) BUTTONS[`next-${kind}`] = () => selectNext(isOfKind);
-const KEYS = { b: "tool-box", h: "tool-pan", f: "fit", 1: "actual", w: "whole", m: "show-map", e: "export" };
+const KEYS = {
+  b: "tool-box",
+  h: "tool-pan",
+  f: "fit",
+  1: "actual",
+  w: "whole",
+  m: "show-map",
+  r: "show-residual",
+  p: "show-points",
+  e: "export",
+};
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 function onKey(event) {

@@ -1,6 +1,6 @@
 // The controls and the words beside the picture, the row of blurs below it, and the bar of totals.
 
-import { byId, element, percent, setList, setText } from "./dom.js";
+import { byId, element, percent, rounded, setList, setText } from "./dom.js";
 
 // What the totals count, and lead to.
 export const KINDS = {
@@ -48,10 +48,12 @@ export function clear() {
   showHint(null);
   showBlurs([]);
   showBlur(null);
-  showLegend(null);
+  clearPreview();
+  showLegends();
+  byId("show-residual").hidden = true;
 }
 
-/** What the server knows with no search. The words about the last preview go, since they are of other choices. */
+/** What the server knows with no search. */
 export function showPicture({ choices, command, size, trace, takes_areas }) {
   byId("controls").hidden = false;
   byId("controls").disabled = false;
@@ -70,6 +72,9 @@ export function showPicture({ choices, command, size, trace, takes_areas }) {
   byId("remove-area").hidden = !(choices.find_in || choices.only);
   document.body.classList.toggle("signal", Boolean(trace));
   setText(byId("command"), command);
+}
+
+export function clearPreview() {
   for (const id of ["outcome", "gain", "preview-failure"]) setText(byId(id), "");
 }
 
@@ -83,10 +88,11 @@ export function showBlur(blur, warnings = []) {
 }
 
 /** `known` are the warnings about the whole picture. Of a large one, the preview knows only the box's surroundings. */
-export function showPreview({ outcome, gain, warnings, is_whole }, known) {
+export function showPreview({ outcome, gain, fit, warnings, is_whole }, known) {
   const located = (words) => (words && !is_whole ? `around the box: ${words.replace("of the picture", "of it")}` : words);
-  setText(byId("outcome"), sentence(located(outcome)));
-  setText(byId("gain"), sentence(outcome ? gain : located(gain)));
+  clearPreview();
+  setText(byId("outcome"), sentence(outcome));
+  setText(byId("gain"), sentence(located(gain ?? fit)));
   const own = warnings.filter((text) => !known.includes(text)).map(located);
   setList(byId("warnings"), [...known, ...own].map(inOurWords));
 }
@@ -95,7 +101,11 @@ export function showPreviewFailure(message) {
   setText(byId("preview-failure"), `There is no preview. ${message}`);
 }
 
-export function showLegend(map) {
+export function showLegends(map, residual, points) {
+  const reach = residual && rounded(residual.reach, 3);
+  setText(byId("residual-legend"), residual ? `Mid-grey is 0, black −${reach} and white +${reach}.` : "");
+  const used = points?.filter((point) => point.used).length;
+  setText(byId("points-legend"), points ? `Here: ${used} used (green), and ${points.length - used} left out (dashed).` : "");
   byId("legend").hidden = !map;
   if (!map) return;
   setText(byId("legend").firstChild, `${map.shortest} px`);

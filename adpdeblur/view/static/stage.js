@@ -1,10 +1,10 @@
 // The picture, with pan and zoom, the box, and the wipe. Boxes are [x, y, width, height] in the picture's pixels.
 
-import { byId, clamp, isSame, place } from "./dom.js";
+import { byId, clamp, isSame, place, svgElement } from "./dom.js";
 
 const LEAST_BOX = 32;
 const MOST_ZOOM = 16;
-const TAG_ROOM = 64; // px on the screen beside the wipe, for the word Before or After
+const TAG_ROOM = 72; // px on the screen beside the wipe, for the word Before or After
 const SMALL_BOX = 120; // px on the screen, under which the wipe's knob and words lie outside the box
 
 export class Stage {
@@ -55,6 +55,7 @@ export class Stage {
     this.#moveBox(null);
     this.setArea(null);
     this.showMap(null);
+    this.showPoints([]);
   }
 
   setPans(pans) {
@@ -85,12 +86,13 @@ export class Stage {
   }
 
   /** One that comes late, for another box than the present one, is not shown. */
-  showPreview(source, box) {
+  showPreview(source, box, label) {
     const isShown = Boolean(source) && isSame(box, this.box);
     byId("preview").hidden = !isShown;
     byId("box").classList.toggle("waiting", !isShown);
     if (!isShown) return;
     byId("preview").src = source;
+    byId("after").textContent = label;
     byId("preview").style.backgroundPosition = `${-box[0]}px ${-box[1]}px`;
     place(byId("preview"), box);
   }
@@ -100,6 +102,11 @@ export class Stage {
     if (!map) return;
     byId("map").src = map.image;
     place(byId("map"), map.box);
+  }
+
+  showPoints(points) {
+    const ring = ({ x, y, fwhm, used }) => svgElement("circle", { cx: x + 0.5, cy: y + 0.5, r: fwhm + 3, class: used ? "used" : "" });
+    byId("points").replaceChildren(...points.map(ring));
   }
 
   hold(isHeld) {
