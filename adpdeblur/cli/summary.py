@@ -8,7 +8,7 @@ import typer
 
 from adpdeblur.cli.display import is_terminal
 from adpdeblur.jobs.process import quote_for_shell
-from adpdeblur.jobs.record import OUTCOMES, Record, describe_gain, outcome_of
+from adpdeblur.jobs.record import OUTCOMES, Record, describe_fit, describe_gain, outcome_of
 
 GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
 _WORTH_A_TRY = 0.3  # dB that a runner-up promises
@@ -59,9 +59,9 @@ def _measurements(record: Record) -> list[str]:
         lines.append("stars are {after:.1f} px wide at half height, from {before:.1f}".format(**record["fwhm"]))
     if record["noise_model"]["kind"] != "white" and record["flux"] is not None:
         lines.append(f"it has {record['flux']:.1%} of the input's light")
-    if record.get("residual"):
-        fit = "blurred again, it clearly misses the data in {:.1%} of the samples (χ² {:.2f})"
-        lines.append(fit.format(record["residual"]["unexplained"], record["residual"]["chi2"]))
+    fit = describe_fit(record)
+    if fit:
+        lines.append(fit)
     if record.get("widened"):
         lines.append("it is written in floats, since the input's type cannot hold its light")
     if "mask" in record:

@@ -144,3 +144,12 @@ def describe_gain(record: Record, strength: float) -> str | None:
     chance = "almost certainly" if record["confidence"] > _CERTAIN else f"{record['confidence']:.0%} likely to be"
     words = f"{chance} better than the input; the expected gain is {record['expected_gain']:.1f} dB"
     return words if strength == 1 else f"at full strength it is {words}; a strength of {strength:.0%} is not judged"
+
+
+def describe_fit(record: Record) -> str | None:
+    """How well the result bears out measured data, in words. None for other data."""
+    residual = record.get("residual")
+    if not residual:
+        return None
+    missed, chi2 = residual["unexplained"], residual["chi2"]
+    return f"blurred again, it clearly misses the data in {missed:.1%} of the samples (χ² {chi2:.2f})"

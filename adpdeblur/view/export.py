@@ -80,12 +80,18 @@ def _read_result(job: Job, record: Record) -> ResultOnDisk | None:
     )
 
 
+def outcome_in(metrics: Record) -> str:
+    """The `outcome` of one part, or else what the judge made of it. A part that could not be examined is not sharp."""
+    outcome = metrics.get("outcome") or outcome_of(metrics | {"status": "ok"})
+    return "unchanged" if outcome == "sharp" and metrics["verdict"] == "unsure" else outcome
+
+
 def _describe_outcome(record: Record) -> str:
-    """The `outcome`, or what the judge made of a photograph. For several pages or volumes, how many have each."""
+    """For several pages or volumes, how many have each outcome."""
     if not record["settings"].get("amount"):
         return "at strength 0 it is the input"
     parts = record.get("pages", [record])
-    words = [part.get("outcome") or outcome_of(part | {"status": "ok"}) for part in parts]
+    words = [outcome_in(part) for part in parts]
     counts = Counter("partly restored" if word == "partly" else word for word in words)
     if len(counts) == 1:
         return next(iter(counts))

@@ -80,6 +80,10 @@ class Plane:
     def page(self) -> Page:
         return self.picture.pages[self.index]
 
+    @property
+    def is_in_a_volume(self) -> bool:
+        return self.scene.pages.shape[2] > 1 and _has_depth(self.picture)
+
     def select(self, pixels: np.ndarray) -> np.ndarray:
         """Of a page's H×W×C, the one or three samples that are shown."""
         sample = self.channel.sample
@@ -150,6 +154,11 @@ def sample_of(values: np.ndarray, seen: np.ndarray | None = None, count: int = _
     return some[np.isfinite(some)]
 
 
+def plain_levels(plane: Plane) -> Levels:
+    """As any viewer shows a photograph."""
+    return Levels(0, full_scale(plane.page.pixels.dtype), "straight")
+
+
 def fit_levels(plane: Plane, samples: np.ndarray, restored: np.ndarray | None = None) -> Levels:
     """A photograph as any viewer shows it, linear light through sRGB's curve, and other data over their own range.
 
@@ -158,7 +167,7 @@ def fit_levels(plane: Plane, samples: np.ndarray, restored: np.ndarray | None = 
     picture, dtype = plane.picture, plane.page.pixels.dtype
     top = full_scale(dtype)
     if not samples.size:
-        return Levels(0, top, "straight")
+        return plain_levels(plane)
     if picture.is_linear_light:
         return Levels(0, top / (plane.page.metadata.exposure or 1), "srgb")
     black, most, white = np.quantile(samples, [0.002, 0.97, 0.9999]).tolist()
@@ -166,7 +175,7 @@ def fit_levels(plane: Plane, samples: np.ndarray, restored: np.ndarray | None = 
         return Levels(0, 1 if _DIM < most < 2 or most <= 0 else most, "srgb")
     fills_its_type = _DIM < most / top < 2 or (dtype.itemsize == 1 and white > 200)
     if fills_its_type and black > -_DIM * top and not is_from_instrument(picture):
-        return Levels(0, top, "straight")
+        return plain_levels(plane)
     is_mostly_dark = most - black < (white - black) / 3  # as with stars or spots
     if restored is not None and restored.size:
         white = max(white, float(np.quantile(restored, 0.9999)))

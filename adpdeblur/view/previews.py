@@ -182,7 +182,8 @@ class Previews:
         part = file.parts[index]
         measured = self._measure(file, index, choices, report)
         request = choices.apply(file.entry.job.request)
-        request = replace(request, settings=replace(request.settings, residual="residual" in measured))
+        is_measured_data = measured["noise_model"]["kind"] != "white"
+        request = replace(request, settings=replace(request.settings, residual=is_measured_data))
         job = with_measured(replace(file.entry.job, request=request), measured)
         region = _surroundings(box, file.picture, part, job)
 

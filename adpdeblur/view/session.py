@@ -13,11 +13,11 @@ from adpdeblur import __version__
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Destination, Request
-from adpdeblur.jobs.record import Record, describe_gain
+from adpdeblur.jobs.record import Record, describe_fit, describe_gain
 from adpdeblur.progress import Progress
 from adpdeblur.view import planes
 from adpdeblur.view.blurs import describe_blurs
-from adpdeblur.view.export import Exports, command_for
+from adpdeblur.view.export import Exports, command_for, outcome_in
 from adpdeblur.view.planes import Plane
 from adpdeblur.view.previews import OpenFile, Previews
 from adpdeblur.view.shoot import Entry, Outdated, Shoot, digest
@@ -33,7 +33,7 @@ _OUTCOMES = {
     "sharp": "sharp: there is nothing to undo",
     "restored": "restored",
     "partly": "partly restored: some blur is left",
-    "unchanged": "unchanged: it is blurred, and nothing helped",
+    "unchanged": "unchanged: no blur could be undone",
 }
 _IDLE_SECONDS = 0.1
 _RESCAN_SECONDS = 1.0
@@ -225,10 +225,13 @@ class Session:
         file, state = self.previews.open(entry), self.state_of(entry)
         plane = Plane.at(file.picture, state.position)
         measured = self.previews.find(file, plane, state.choices)
+        warnings = file.kernel_warnings + ([] if state.choices.candidate else measured["warnings"])
+        if plane.is_in_a_volume and not any(part.volume for part in file.parts):
+            warnings.append("each plane is restored on its own; a 3D --kernel restores the stack as a whole")
         return {
             "blurs": describe_blurs(measured, state.choices.candidate, with_runners_up=len(file.parts) == 1),
             "points": _points_on(plane, file, measured),
-            "warnings": file.kernel_warnings + ([] if state.choices.candidate else measured["warnings"]),
+            "warnings": warnings,
         }
 
     def preview(self, entry: Entry) -> Record:
@@ -236,11 +239,12 @@ class Session:
         plane = Plane.at(file.picture, state.position)
         box = _box_on(plane, state)
         preview = self.previews.restore(file, plane, state.choices, box)
+        outcome = outcome_in(preview.metrics) if "outcome" in preview.metrics else ""
         facts = {
             "box": box,
             "is_whole": preview.is_whole,
-            "outcome": _OUTCOMES.get(preview.metrics.get("outcome", "")) if state.choices.strength else None,
-            "fit": _describe_fit(preview.metrics.get("residual")),
+            "outcome": _OUTCOMES.get(outcome) if state.choices.strength else None,
+            "fit": describe_fit(preview.metrics) if state.choices.strength == 1 else None,
             "gain": describe_gain(preview.metrics, state.choices.strength),
             "warnings": preview.metrics["warnings"],
         }
@@ -271,13 +275,6 @@ def _describe_progress(progress: Progress | None) -> Record | None:
     return {"stage": progress.stage, "share": progress.share, "done": progress.done, "total": progress.total}
 
 
-def _describe_fit(residual: Record | None) -> str | None:
-    if residual is None:
-        return None
-    explained = 1 - residual["unexplained"]
-    return f"blurred again, it explains {explained:.1%} of the samples within their noise (χ² {residual['chi2']:.2f})"
-
-
 def _points_on(plane: Plane, file: OpenFile, measured: Record) -> list[Record] | None:
     """The peaks that were weighed for the PSF and lie near the plane. None if the PSF is not from points."""
     points = measured.get("points")
@@ -301,7 +298,7 @@ def _describe_shading(file: OpenFile, plane: Plane, state: PictureState) -> Reco
         "key": plane.channel_key,
         "levels": msgspec.to_builtins(chosen or fitted),
         "is_chosen": chosen is not None,
-        "is_plain": chosen is None and fitted.black == 0 and fitted.curve == "straight",
+        "is_plain": chosen is None and fitted == planes.plain_levels(plane),
         "histogram": planes.histogram(samples, restored, fitted),
     }
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture
+from adpdeblur.formats.header import is_from_instrument
 from adpdeblur.jobs.inputs.folders import find_inputs
 from adpdeblur.jobs.inputs.pipes import is_pipe
 from adpdeblur.jobs.names import DEFAULT_FOLDER, file_checksum
@@ -42,7 +43,7 @@ def digest(value: object) -> str:
 class Look:
     """What a first look at a file shows."""
 
-    verdict: str  # sharp, blurred, unsure, signal or failed
+    verdict: str  # sharp, blurred, unsure, measured, signal or failed
     thumbnail: bytes = b""
     blur_length: float = 0.0  # in px, at a glance
     error: str | None = None
@@ -51,6 +52,8 @@ class Look:
 def _look_at(picture: Picture) -> Look:
     if picture.is_signal:
         return Look("signal")
+    if is_from_instrument(picture):  # the verdict is a photograph's, and takes soft beads and stars for sharp
+        return Look("measured", thumbnail(picture))
     seen = inspect_picture(picture)
     return Look(seen["verdict"], thumbnail(picture), seen["blur"]["length"] if seen["blur"] else 0.0)
 

@@ -6,6 +6,7 @@ import io
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
@@ -88,3 +89,22 @@ def test_a_photograph_is_shown_as_it_is_with_its_transparency():
 def test_linear_light_is_shown_through_the_curve_of_srgb():
     light = np.array([[0, 0.18, 0.5, 1]], np.float32)
     assert shown(Picture(Picture.from_array(light).pages, "exr")).tolist() == [[0, 118, 188, 255]]
+
+
+def test_measured_data_show_their_outcome_their_points_and_a_residual_of_noise(view):
+    random = np.random.default_rng(1)
+    places = [(y + random.integers(6), x + random.integers(6)) for y in range(14, 110, 28) for x in range(14, 110, 28)]
+    sky = np.zeros((128, 128))
+    sky[tuple(np.transpose(places))] = 40_000
+    fits.writeto("stars.fits", random.poisson(gaussian_filter(sky, 1.6) + 200).astype(np.float32))
+    client = view("stars.fits", searches=True)
+    client.ask("GET", f"{client.path('stars.fits')}/thumbnail")
+    assert client.pictures()["stars.fits"]["verdict"] == "measured"
+    shown = original(client, "stars.fits", client.post("stars.fits", "select"))
+    used = [point for point in client.post("stars.fits", "find")["points"] if point["used"]]
+    assert len(used) > 8
+    assert all(shown[round(point["y"]), round(point["x"])] > 240 for point in used)
+    made = client.post("stars.fits", "preview")
+    assert made["outcome"] == "restored"
+    assert made["residual"]["reach"] == pytest.approx(4 * 200**0.5, rel=0.25)
+    assert np.median(pixels_of(made["residual"]["image"])) == pytest.approx(128, abs=8)

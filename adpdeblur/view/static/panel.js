@@ -6,6 +6,7 @@ import { byId, element, percent, rounded, setList, setText } from "./dom.js";
 export const KINDS = {
   blurred: (each) => each.verdict === "blurred",
   unsure: (each) => each.verdict === "unsure",
+  measured: (each) => each.verdict === "measured",
   sharp: (each) => each.verdict === "sharp",
   failed: (each) => each.verdict === "failed" || each.mark === "failed",
 };
@@ -68,7 +69,6 @@ export function showPicture({ choices, command, size, trace, takes_areas }) {
     byId(id).hidden = !takes_areas;
   }
   byId("grain").parentElement.hidden = !takes_areas;
-  byId("show-map").hidden = !takes_areas;
   byId("remove-area").hidden = !(choices.find_in || choices.only);
   document.body.classList.toggle("signal", Boolean(trace));
   setText(byId("command"), command);
@@ -82,8 +82,7 @@ export function showBlur(blur, warnings = []) {
   byId("found").hidden = !blur;
   if (blur) byId("found").firstChild.src = blur.kernel;
   setText(byId("found").lastChild, sentence(blur?.words));
-  byId("show-map").disabled = !blur?.map;
-  byId("show-map").title = blur?.map ? "The length of the blur at each place (M)" : "This blur has one length everywhere";
+  byId("show-map").hidden = !blur?.map;
   setList(byId("warnings"), warnings.map(inOurWords));
 }
 

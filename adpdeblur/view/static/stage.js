@@ -4,7 +4,7 @@ import { byId, clamp, isSame, place, svgElement } from "./dom.js";
 
 const LEAST_BOX = 32;
 const MOST_ZOOM = 16;
-const TAG_ROOM = 72; // px on the screen beside the wipe, for the word Before or After
+const TAG_ROOM = 80; // px on the screen beside the wipe, for the word Before or After
 const SMALL_BOX = 120; // px on the screen, under which the wipe's knob and words lie outside the box
 
 export class Stage {
