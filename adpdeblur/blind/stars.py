@@ -254,9 +254,6 @@ def _confirmed_deviation(cuts: _CutOuts, profile: Profile, offsets: np.ndarray) 
     return total * (1 - 2 * of_noise / of_total.clip(1e-30)).clip(0)[rings]
 
 
-# --- A PSF that changes over the picture.
-
-
 def measure_psf_field(
     pixels: np.ndarray, mask: np.ndarray | None, photons: Photons, saturation: float | None, *, insist: bool
 ) -> tuple[np.ndarray, list[MeasuredPsf]] | None:
@@ -309,9 +306,6 @@ def _stack_kernels(kernels: list[np.ndarray]) -> np.ndarray:
     """In one frame, along a new last axis."""
     shape = np.max([each.shape for each in kernels], 0)
     return np.stack([np.pad(each, (shape - each.shape)[:, None] // 2) for each in kernels], -1)
-
-
-# --- The estimate for measured data.
 
 
 def estimate_from_points(observation: Observation, vary: str) -> Estimate | None:

@@ -28,12 +28,12 @@ _CELL = 16  # side of the cells that count as independent
 # The slope would be 1 under sRGB's curve, but the restoration explains most of the bend away and JPEG drops more.
 _ENCODED = 0.13
 _TOO_NOISY = 0.045  # the restoration then holds blobs of noise, which predict themselves
-_NIGHT, _LAMPS = 0.25, 2e-4  # the median value in the file, and the share that is white
+_NIGHT, _CLIPPED = 0.25, 2e-4  # the median value in the file, and the share that is white
 _BEYOND_ANY_CURVE = 1.5  # faint contrast predicts so little that other errors rule
 _ENCODED_IF_WHITE = 0.4  # cameras seldom leave white noise, while a wrong kernel can feign a slope
 
 
-def _gamma_evidence(observation: Observation, model: Blur) -> tuple[float, float]:
+def _regress_on_curve(observation: Observation, model: Blur) -> tuple[float, float]:
     """The slope of the regression, and its standard error."""
     size = model.kernel.shape[1:]
     side = min(max(_SIDE, 5 * max(size)), 2 * _SIDE)
@@ -64,13 +64,13 @@ def _gamma_evidence(observation: Observation, model: Blur) -> tuple[float, float
     return slope, float((say * (both - slope * own)).norm()) / total
 
 
-def _lamps_at_night(observation: Observation) -> bool:
+def _has_lights_at_night(observation: Observation) -> bool:
     """Their trails would hold the evidence, but are clipped. They tell anyway: only light is brighter than white."""
     scale, sample = observation.scale, subsample(observation.pixels)
     level = scale.span * np.median(np.nan_to_num(scale.to_unit(sample)).max(-1)) + scale.offset
     return bool(
         level < _NIGHT
-        and Observation(sample, observation.scale).clipped(Box.of(sample.shape[:2])).all(0).mean() > _LAMPS
+        and Observation(sample, observation.scale).clipped(Box.of(sample.shape[:2])).all(0).mean() > _CLIPPED
     )
 
 
@@ -79,9 +79,9 @@ def is_gamma_encoded(
 ) -> bool:
     """`fitted` says that the kernel was found in this picture. Only 8-bit files are sure to be dark by night alone."""
     processed = observation.noise.processed
-    if processed and eight_bits and (from_camera or _lamps_at_night(observation)):
+    if processed and eight_bits and (from_camera or _has_lights_at_night(observation)):
         return True
     if observation.noise.sigma > _TOO_NOISY:
         return False
-    slope, error = _gamma_evidence(observation, blur)
+    slope, error = _regress_on_curve(observation, blur)
     return (_ENCODED if processed or fitted else _ENCODED_IF_WHITE) < slope - 2 * error < _BEYOND_ANY_CURVE

@@ -121,7 +121,8 @@ def estimate_volume_floor(observation: Observation, kernel: Tensor) -> float:
     """The darkest level in view, less the haze that the rest of the volume casts there. One level serves all blocks."""
     planes = (Box.of((1, *observation.box.shape[1:]), (depth, 0, 0)) for depth in range(observation.box.shape[0]))
     blocks = torch.cat([_block_means(*observation.crop(plane), _COARSE)[0][0] for plane in planes])
-    if not (seen := blocks.isfinite()).any():
+    seen = blocks.isfinite()
+    if not seen.any():
         return 0.0
     levels, places = blocks.nan_to_num(torch.inf).flatten().topk(1 + int(_DARKEST * seen.sum()), largest=False)
     by_chance = _BY_CHANCE * observation.noise.sigma / _COARSE

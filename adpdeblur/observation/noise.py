@@ -12,14 +12,20 @@ from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.colour import to_opponent
 from adpdeblur.operators.fourier import Grid, from_spectrum, laplacian, outer, power, space_of, spectrum_of, transfer
 
-# --- Whittle's (1953) likelihood of a periodogram I under a power spectrum P: the mean of log P + I / P.
-
 _TIE = 1e-9
+
+_SAMPLES = 600_000  # pixels looked at, at the most
+_FEWEST = 36  # samples in which anything can be read
+_LOWER_BAND = 2.2  # |D|² below which JPEG, demosaicing and denoising leave the noise about as it was
+_MODEL_ERROR = 0.005  # what the error of a measured kernel, or a mild JPEG, typically adds to a clean picture
+
+_LEAST_NOISE = 2e-4  # no kernel is known better than this
 
 
 def fit_spectrum(observed: Tensor, shapes: Tensor, least: float = 0.0) -> tuple[int, float]:
     """Which row of `shapes` fits the periodogram best, and its factor, which is at least `least`.
 
+    The cost is Whittle's (1953) likelihood of a periodogram I under a power spectrum P: the mean of log P + I / P.
     Too few frequencies leave the likelihood flat. Then the first row wins, and not the one that rounding favours.
     """
     observed, shapes = observed.double(), shapes.double()
@@ -30,20 +36,12 @@ def fit_spectrum(observed: Tensor, shapes: Tensor, least: float = 0.0) -> tuple[
     return best, float(levels[best])
 
 
-# --- The noise level, read from the frequencies that the blur has emptied.
-
-_SAMPLES = 600_000  # pixels looked at, at the most
-_FEWEST = 36  # samples in which anything can be read
-_LOWER_BAND = 2.2  # |D|² below which JPEG, demosaicing and denoising leave the noise about as it was
-_MODEL_ERROR = 0.005  # what the error of a measured kernel, or a mild JPEG, typically adds to a clean picture
-
-
 def _taper(shape: Grid) -> Tensor:
     taper = outer([torch.hann_window(side + 2, periodic=False)[1:-1] for side in shape])
     return taper / taper.norm()
 
 
-def _usable_windows(observation: Observation, side: int) -> Tensor:
+def _crop_usable_windows(observation: Observation, side: int) -> Tensor:
     """Windows without missing or clipped pixels, which fake signal, and without flat ones, which hide noise."""
     shape = tuple(min(side, length) for length in observation.box.shape)
     boxes = spread_windows(observation.box, shape, max(4, _SAMPLES // math.prod(shape)))
@@ -72,19 +70,19 @@ def _expected_signal(kernels: Tensor, taper: Tensor) -> Tensor:
     return seen[(slice(None, None, 2),) * len(grid)].clamp(min=1e-12).float()
 
 
-def _weakest(signal: Tensor, among: Tensor, share: float) -> Tensor:
+def _choose_weakest(signal: Tensor, among: Tensor, share: float) -> Tensor:
     """The indices of the frequencies in `among` with the least signal: this share of all."""
     count = min(max(4, round(share * signal.numel())), int(among.sum()))
     return torch.where(among, signal, torch.inf).topk(count, largest=False).indices
 
 
-def _floor(observed: Tensor, signal: Tensor) -> float:
+def _fit_floor(observed: Tensor, signal: Tensor) -> float:
     """n in observed ≈ c · signal + n, by Whittle's likelihood."""
     ratios = torch.logspace(-3, 3, 97)[:, None] / signal.median()
     return fit_spectrum(observed, 1 + ratios * signal)[1]
 
 
-class _Readings(NamedTuple):
+class _Floors(NamedTuple):
     """Standard deviations, each a floor under the picture's own signal."""
 
     white: float  # of luminance, at the emptiest frequencies
@@ -94,7 +92,7 @@ class _Readings(NamedTuple):
     leak: float  # |A|² there: near 1, the blur has emptied nothing and the last two tell little
 
 
-def _readings(windows: Tensor, kernels: Tensor) -> _Readings:
+def _read_floors(windows: Tensor, kernels: Tensor) -> _Floors:
     shape = space_of(windows)
     taper = _taper(shape)
     planes = to_opponent(windows, len(shape)) if windows.shape[1] == 3 else windows.flatten(0, 1)[:, None]
@@ -104,7 +102,7 @@ def _readings(windows: Tensor, kernels: Tensor) -> _Readings:
     lower_band = (steepness > 0.1) & (steepness < _LOWER_BAND)
     # A signal has few frequencies, so all that the blur has emptied are read.
     share = max(0.1, float((signal < 1e-5).float().mean())) if len(shape) == 1 else 0.1
-    upper, lower = _weakest(signal, steepness > 0, share), _weakest(signal, lower_band, 0.06)
+    upper, lower = _choose_weakest(signal, steepness > 0, share), _choose_weakest(signal, lower_band, 0.06)
 
     # How much signal leaks into a band depends on the window's texture, which other frequencies tell without bias.
     texture = light[:, lower_band.index_fill(0, torch.cat([upper, lower]), False)].sum(1) + 1e-12
@@ -113,10 +111,15 @@ def _readings(windows: Tensor, kernels: Tensor) -> _Readings:
     by_group = torch.stack([light[group][:, lower].mean(0) for group in groups])
     leaks = torch.stack([texture[group].mean() for group in groups])[:, None] * signal[lower]
     # With few windows the fit is loose, so it may correct the calmest ones only so far.
-    white = max(_floor(by_window, texture), 0.7 * float(by_window[groups[0]].mean()))
+    white = max(_fit_floor(by_window, texture), 0.7 * float(by_window[groups[0]].mean()))
     colour = float(spectra[:, 1:, upper].mean()) if spectra.shape[1] > 1 else white
-    floors = white, colour, _floor(by_group.mean(0), signal[lower]), _floor(by_group.flatten(), leaks.flatten())
-    return _Readings._make([*(floor**0.5 for floor in floors), float((signal * steepness)[lower].quantile(0.2))])
+    return _Floors(
+        white=white**0.5,
+        colour=colour**0.5,
+        lower=_fit_floor(by_group.mean(0), signal[lower]) ** 0.5,
+        calm=_fit_floor(by_group.flatten(), leaks.flatten()) ** 0.5,
+        leak=float((signal * steepness)[lower].quantile(0.2)),
+    )
 
 
 def estimate_noise(observation: Observation, blur: Blur) -> Noise:
@@ -125,11 +128,11 @@ def estimate_noise(observation: Observation, blur: Blur) -> Noise:
     side = 512 if observation.axes == 1 else min(max(64, -(-3 * max(kernels.shape[1:]) // 16) * 16), 256)
     if math.prod(min(side, length) for length in observation.box.shape) < _FEWEST:
         return Noise()
-    windows = _usable_windows(observation, side)
+    windows = _crop_usable_windows(observation, side)
     if observation.axes == 2 and _is_mostly_blank(windows, observation):
         observation = observation.part(choose_textured_windows(observation, (side, side), 1)[0])
-        windows = _usable_windows(observation, side)
-    white, colour, lower, calm, leak = _readings(windows, kernels)
+        windows = _crop_usable_windows(observation, side)
+    white, colour, lower, calm, leak = _read_floors(windows, kernels)
     if observation.axes == 1:
         return Noise(white)
 
@@ -139,7 +142,7 @@ def estimate_noise(observation: Observation, blur: Blur) -> Noise:
     white_colour = observation.channels == 3 and not thinned_colour
     if white_colour and calm > suspect * white:
         # Processing would have shown in the colours, so this is more likely texture. Less leaks through larger windows.
-        larger = _readings(_usable_windows(observation, 2 * side), kernels)
+        larger = _read_floors(_crop_usable_windows(observation, 2 * side), kernels)
         lower, calm, suspect = min(lower, larger.lower), min(calm, larger.calm), 2.0
     bound = max(white, _MODEL_ERROR)
     if lower > bound:
@@ -150,11 +153,6 @@ def estimate_noise(observation: Observation, blur: Blur) -> Noise:
     # A clean picture whose lower frequencies are far less empty than the kernel says: the kernel is a little off.
     suspicion = min(max(calm / white - 2, 0), 1)
     return Noise(max(white, white + suspicion * (modelled - white)))
-
-
-# --- The noise that a restoration is to assume.
-
-_LEAST_NOISE = 2e-4  # no kernel is known better than this
 
 
 def least_noise(scale: Scale, sigma: float) -> float:

@@ -15,7 +15,11 @@ from adpdeblur.observation.box import Box
 from adpdeblur.operators.colour import ToneCurve
 from adpdeblur.operators.filters import binomial_filter
 
-# --- From a file's numbers to working values of about 0..1, and back.
+_SENSOR_CEILINGS = 255, 1023, 4095, 16383, 65520, 65535
+_PASSES = 3  # of the filter that predicts a level from its neighbours
+_MODEL_ERROR = 0.02  # of the light: no PSF or flat field is known better
+
+_MISMATCH_ERROR = 0.01  # as σ, under a mismatch of 1
 
 
 def full_scale(dtype: np.dtype) -> float:
@@ -40,18 +44,13 @@ def round_to_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind == "b":
         return values > 0.5
     if dtype.kind == "f":
-        return (
-            values.clip(np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
-            if dtype.itemsize < 4
-            else values.astype(dtype)
-        )
-    limits = np.iinfo(dtype)
-    # The largest 64-bit integer is no float: stay just below it.
-    return (
-        np.rint(values, out=values)
-        .clip(limits.min, limits.max * (1 - 1e-15 * (dtype.itemsize == 8)), out=values)
-        .astype(dtype)
-    )
+        if dtype.itemsize < 4:
+            values = values.clip(np.finfo(dtype).min, np.finfo(dtype).max)
+        return values.astype(dtype)
+    least, most = np.iinfo(dtype).min, float(np.iinfo(dtype).max)
+    if dtype.itemsize == 8:  # the largest such integer is no float: stay just below it
+        most *= 1 - 1e-15
+    return np.rint(values, out=values).clip(least, most, out=values).astype(dtype)
 
 
 def cross_fade(before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -83,10 +82,10 @@ class Scale:
         sample = sample[np.isfinite(sample) & (seen is None or subsample(seen[..., None]) > 0)]
         if not sample.size:
             return cls(pixels.dtype)
-        white, step = white_of(pixels), 257 if pixels.itemsize == 2 and holds_bytes(pixels) else 1
-        levels = np.sort(sample, kind="stable" if sample.itemsize <= 2 else None)[
-            [sample.size // 5000, -1 - sample.size // 5000]
-        ]
+        white = white_of(pixels)
+        step = 257 if pixels.itemsize == 2 and holds_bytes(pixels) else 1
+        ordered = np.sort(sample, kind="stable" if sample.itemsize <= 2 else None)  # a radix sort, for short integers
+        levels = ordered[[sample.size // 5000, -1 - sample.size // 5000]]
         if levels[0] == levels[1]:
             levels = np.array([sample.min(), sample.max()])
         low, high = (decode_srgb if linear else np.asarray)(levels.astype(float) / full_scale(pixels.dtype)).tolist()
@@ -128,16 +127,12 @@ class Scale:
 def white_of(pixels: np.ndarray, counts: bool = False) -> float | None:
     """The largest value, if it is a natural ceiling: 1, 255, or that of a 10 to 16 bit sensor, if it holds counts."""
     top = float(np.fmax.reduce(pixels, axis=None))
-    ceilings = {"f": (1, 255), "b": ()}.get(
-        "u" if counts else pixels.dtype.kind, (255, 1023, 4095, 16383, 65520, 65535)
-    )
-    return top if top in ceilings else None
+    if counts or pixels.dtype.kind in "iu":
+        return top if top in _SENSOR_CEILINGS else None
+    return top if pixels.dtype.kind == "f" and top in (1, 255) else None
 
 
-# --- A first guess at pixels that were not observed.
-
-
-def _halved(x: Tensor) -> Tensor:
+def _sum_pairs(x: Tensor) -> Tensor:
     """Sums over blocks of two along each axis of space."""
     for axis in range(2, x.dim()):
         if x.shape[axis] % 2:
@@ -150,16 +145,10 @@ def fill_holes(values: Tensor, weights: Tensor) -> Tensor:
     """Fills a batch (B, C, ...) where the weight is 0 with ever coarser averages of the rest."""
     if bool(weights.all()) or max(values.shape[2:]) == 1:
         return values
-    total = _halved(weights)
-    coarse = fill_holes(_halved(values * weights) / total.clamp(min=1e-6), total.sign())
+    total = _sum_pairs(weights)
+    coarse = fill_holes(_sum_pairs(values * weights) / total.clamp(min=1e-6), total.sign())
     mode = ("linear", "bilinear", "trilinear")[values.dim() - 3]
     return torch.where(weights > 0, values, functional.interpolate(coarse, values.shape[2:], mode=mode))
-
-
-# --- Poisson-Gaussian noise, which grows with the light, and the weights that follow from it.
-
-_PASSES = 3
-_MODEL_ERROR = 0.02  # of the light: no PSF or flat field is known better
 
 
 class Photons(NamedTuple):
@@ -171,15 +160,15 @@ class Photons(NamedTuple):
     offset: float = -math.inf  # the level without any light
     grain: float = 1.0  # the number of samples that share their noise
 
-    def _mapped(self, factor: float, shift: float) -> "Photons":
+    def _rescale(self, factor: float, shift: float) -> "Photons":
         gain, low, variance, offset, grain = self
         return Photons(gain * factor, low * factor + shift, variance * factor**2, offset * factor + shift, grain)
 
     def in_working_values(self, scale: Scale) -> "Photons":
-        return self._mapped(1 / (scale.span * full_scale(scale.dtype)), -scale.offset / scale.span)
+        return self._rescale(1 / (scale.span * full_scale(scale.dtype)), -scale.offset / scale.span)
 
     def in_file_numbers(self, scale: Scale) -> "Photons":
-        return self._mapped(scale.span * full_scale(scale.dtype), scale.offset * full_scale(scale.dtype))
+        return self._rescale(scale.span * full_scale(scale.dtype), scale.offset * full_scale(scale.dtype))
 
     def sigma(self, level: Tensor) -> Tensor:
         return (self.variance + self.gain * (level - self.low).clamp(min=0)).sqrt()
@@ -208,11 +197,6 @@ class Variance(NamedTuple):
 
     values: np.ndarray  # like the pixels, with one channel or all. What is not positive and finite is unknown
     is_relative: bool = False  # it comes from weights, and so is known only up to a factor
-
-
-# --- What was seen: the file's own numbers, a weight for each, and their noise.
-
-_MISMATCH_ERROR = 0.01
 
 
 class Noise(NamedTuple):
@@ -290,7 +274,8 @@ class Observation:
         """(C, ...): True at the white level. JPEG leaves clipped areas a few levels below it."""
         pixels, white = self.pixels[box.slices], self.scale.white
         level = self.saturation if self.saturation is not None or white is None else white - white // 85
-        if level is None or not (at_white := pixels >= (int(level) if pixels.dtype.kind != "f" else level)).any():
+        at_white = None if level is None else pixels >= (level if pixels.dtype.kind == "f" else int(level))
+        if at_white is None or not at_white.any():
             return np.zeros((self.channels, *box.shape), bool)
         return np.ascontiguousarray(np.moveaxis(at_white, -1, 0))
 

@@ -1,4 +1,4 @@
-"""How far a blurred picture can be shrunk without losing what stands above its noise."""
+"""A picture and its kernel on a coarser grid, whose pixels are square blocks, and how coarse that grid may be."""
 
 import math
 from collections.abc import Callable
@@ -17,10 +17,14 @@ from adpdeblur.observation.windows import choose_textured_windows
 from adpdeblur.operators.fourier import power
 from adpdeblur.operators.threads import map_in_threads
 
-# --- A picture and its kernel on a coarser grid, whose pixels are square blocks of the picture's.
-
-ALIASING = 1e-3  # the error of blurring a shrunk picture with a shrunk kernel, as noise
+ALIASING = 1e-3  # the error of blurring a downsampled picture with a downsampled kernel, as noise
 _PART = 768  # side of the parts that are converted at a time
+
+_WINDOW, _WINDOWS = 256, 6
+_DIRECTIONS = 8
+_STANDS_OUT = 3.0  # times the noise's amplitude
+_LEAST_NOISE = 0.004  # fainter detail drowns in the error of a kernel that was searched for
+_MOST = 16
 
 
 def downsample_box(box: Box, factor: int) -> Box:
@@ -28,7 +32,7 @@ def downsample_box(box: Box, factor: int) -> Box:
 
 
 def parts_of(small: Box, factor: int) -> list[Box]:
-    """A division of the shrunk picture, for work on the large one in little memory."""
+    """A division of the downsampled picture, for work on the large one in little memory."""
     return [block.within(small) for block in small.blocks(max(_PART // factor, 16))]
 
 
@@ -50,7 +54,7 @@ def upsample(x: Tensor, factor: int) -> Tensor:
 def average_blocks(
     crop: Callable[[Box], tuple[Tensor, Tensor]], whole: Box, factor: int
 ) -> list[tuple[Box, Tensor, Tensor, Tensor]]:
-    """Part by part: its place in the shrunk picture, the weighted means, the mean weights and the shares seen."""
+    """Part by part: its place in the downsampled picture, the weighted means, the mean weights and the shares seen."""
 
     def means(part: Box) -> tuple[Box, Tensor, Tensor, Tensor]:
         values, weights = crop(part.upsample(factor).within(whole))
@@ -70,7 +74,8 @@ def downsample(observation: Observation, factor: int) -> Observation:
     pixels, weights = np.empty((*whole.shape, observation.channels), dtype), np.empty(whole.shape, np.float32)
     for part, values, weight, seen in average_blocks(observation.crop, observation.box, factor):
         means = scale.from_unit(values.numpy()) / top
-        if white and (clipped := observation.clipped(part.upsample(factor).within(observation.box))).any():
+        clipped = observation.clipped(part.upsample(factor).within(observation.box))
+        if white and clipped.any():
             means[block_means(torch.from_numpy(clipped).float(), factor).numpy() >= 0.5] = white
         pixels[part.slices], weights[part.slices] = np.moveaxis(means, 0, -1), (weight * (seen > 0.5))[0].numpy()
     scale = replace(scale, dtype=dtype, white=white)
@@ -80,28 +85,22 @@ def downsample(observation: Observation, factor: int) -> Observation:
 
 
 @lru_cache(maxsize=8)
-def _gathering(size: int, factor: int) -> Tensor:
+def _upsampling_matrix(size: int, factor: int) -> Tensor:
     spreading = resampling_matrix(2 * factor * (size // 2 + 1) - 1, size + 4, 1 / factor, cubic=True)
     return torch.linalg.pinv(torch.from_numpy(spreading), rtol=1e-2)
 
 
 def upsample_kernel(kernel: Tensor, factor: int) -> Tensor:
-    """The least one that `shrunk_kernel` turns back into this."""
-    rows, columns = (_gathering(size, factor).to(kernel) for size in kernel.shape[-2:])
+    """The least one that `downsample_kernel` turns back into this."""
+    rows, columns = (_upsampling_matrix(size, factor).to(kernel) for size in kernel.shape[-2:])
     return rows @ functional.pad(kernel, (2, 2, 2, 2)) @ columns.T
 
 
-# --- How far a blurred picture can be shrunk without losing what stands above its noise.
-
-_WINDOW, _WINDOWS = 256, 6
-_DIRECTIONS = 8
-_STANDS_OUT = 3.0  # times the noise's amplitude
-_LEAST_NOISE = 0.004  # fainter detail drowns in the error of a kernel that was searched for
-_MOST = 16
-
-
 def estimate_oversampling(observation: Observation, noise: float | None = None) -> int:
-    """`noise` is the σ of the channels' mean. Without it, the calmest direction at 4 px a wave stands in."""
+    """The factor by which a picture can be downsampled without losing what stands above its noise.
+
+    `noise` is the σ of the channels' mean. Without it, the calmest direction at 4 px a wave stands in.
+    """
     side = min(_WINDOW, *observation.box.shape)
     values, weights = observation.crops(choose_textured_windows(observation, (side, side), _WINDOWS))
     grey = fill_holes(values.clamp(-100, 100).mean(1, keepdim=True), weights)[:, 0]

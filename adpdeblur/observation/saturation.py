@@ -1,4 +1,4 @@
-"""The level from which a sensor's or a plate's samples no longer follow the light."""
+"""Saturation: the level from which a sensor no longer follows the light, and the areas that reach it."""
 
 import numpy as np
 import scipy  # which loads its parts when they are first used
@@ -9,13 +9,17 @@ from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Observation, subsample
 from adpdeblur.operators.filters import dilate
 
-# --- Areas that were too bright for the sensor.
-
 _STANDS_OUT = 0.25  # above its surroundings: more than noise can lift a pixel
 _AROUND = np.arange(-3, 4)
 
+_FEWEST = 4  # samples at the very top
+_TILT = 0.8  # of the largest height: a flat field leaves clipped samples above this
+_FLAT, _LEAST_PLATEAU = 0.03, 6  # of a plateau's own height, and its samples
+_KINK = 0.17  # of that height, lost in the first pixel beside it. Whatever the optics blurred has a shoulder there
+_MOST_LOOKED_AT = 200
 
-def _standing_out(observation: Observation, box: Box, places: tuple[np.ndarray, ...]) -> np.ndarray:
+
+def _stand_out(observation: Observation, box: Box, places: tuple[np.ndarray, ...]) -> np.ndarray:
     """Whether each place (channel, row, column) is well above the mean of the 7×7 pixels around it."""
     wider = box.grow(3).within(observation.box)  # so that overlapping boxes agree
     channels, rows, columns = (place[:, None, None] for place in places)
@@ -34,7 +38,7 @@ def find_clipped_areas(observation: Observation, box: Box) -> Tensor:
     areas = np.zeros_like(clipped)
     areas[:, 1:-1, 1:-1] = down[..., :-2] & down[..., 1:-1] & down[..., 2:]
     others = np.unravel_index(np.flatnonzero(clipped & ~areas), clipped.shape)
-    areas[others] = _standing_out(observation, box, others)
+    areas[others] = _stand_out(observation, box, others)
     if not areas.any():
         return torch.zeros(clipped.shape)
     # Two pixels rather than one take in the ragged rim too.
@@ -48,7 +52,8 @@ def find_clusters(marks: Tensor, box: Box, gap: int) -> list[Box]:
         lines = marks.amax(1 - axis).nonzero()[:, 0].cpu().numpy() + box.start[axis]
         if not len(lines):
             return []
-        if len(jumps := np.flatnonzero(np.diff(lines) > gap)):
+        jumps = np.flatnonzero(np.diff(lines) > gap)
+        if len(jumps):
             cut = int(lines[jumps[len(jumps) // 2] + 1])
             stop, start = ((*corner[:axis], cut, *corner[axis + 1 :]) for corner in (box.stop, box.start))
             halves = [Box(box.start, stop), Box(start, box.stop)]
@@ -57,16 +62,7 @@ def find_clusters(marks: Tensor, box: Box, gap: int) -> list[Box]:
     return [Box(*zip(*bounds, strict=True))]
 
 
-# --- The level from which a sensor's or a plate's samples no longer follow the light.
-
-_FEWEST = 4  # samples at the very top
-_TILT = 0.8  # of the largest height: a flat field leaves clipped samples above this
-_FLAT, _LEAST_PLATEAU = 0.03, 6  # of a plateau's own height, and its samples
-_KINK = 0.17  # of that height, lost in the first pixel beside it. Whatever the optics blurred has a shoulder there
-_MOST_LOOKED_AT = 200
-
-
-def _tilted_plateau(plane: np.ndarray, ground: float) -> float | None:
+def _find_plateau(plane: np.ndarray, ground: float) -> float | None:
     """The lowest level of the flat tops that end in a kink."""
     heights = np.nan_to_num(plane - ground, posinf=0, neginf=0)
     labels, _ = scipy.ndimage.label(heights > _TILT * heights.max())
@@ -86,19 +82,21 @@ def _tilted_plateau(plane: np.ndarray, ground: float) -> float | None:
 def find_saturation(pixels: np.ndarray, stated: float | None = None) -> float | None:
     """In the file's numbers, for pixels with their channels last. A header's level counts if any sample reaches it."""
     sample = subsample(pixels)
-    if not (sample := sample[np.isfinite(sample)]).size:
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
         return None
     top, ground = float(np.fmax.reduce(pixels, axis=None)), float(np.median(sample))
     if not ground < top < np.inf:
         return None
     if stated is not None and ground < stated <= top:
         return stated
-    if np.count_nonzero(at_top := pixels == top) >= _FEWEST:
+    at_top = np.count_nonzero(pixels == top)
+    if at_top >= _FEWEST:
         # In a few counts, equal values at the top are chance. Clipping leaves more of them than just below.
         below = np.count_nonzero((pixels < top) & (pixels >= top - max(2, (top - ground) / 100)))
-        if np.count_nonzero(at_top) > below:
+        if at_top > below:
             return top
     if pixels.ndim != 3:
         return None
-    levels = (_tilted_plateau(plane.astype(np.float32), ground) for plane in np.moveaxis(pixels, -1, 0))
+    levels = (_find_plateau(plane.astype(np.float32), ground) for plane in np.moveaxis(pixels, -1, 0))
     return min((level for level in levels if level is not None), default=None)
