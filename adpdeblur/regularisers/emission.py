@@ -163,7 +163,6 @@ _STIFFNESS = 1.4
 _SMOOTHEST = 0.02  # variance of the gradient; a background is still averaged over several pixels
 _BY_LIGHT = 0.2  # the exponent of the light above the floor: a dip beside a spot must not earn itself more freedom
 _FAINT = 0.2  # σ, added to that light
-_EVEN_LIGHT = 12.0  # σ, which stands in for it in a scene with no floor
 _ANY_DIRECTION = 0.03  # share of the variance that every direction has
 _AIMLESS = 0.3  # gradients below this variance show no direction: noise must not draw faint spots out into lines
 _ENLARGING = {2: "bilinear", 3: "nearest"}  # trilinear is slow, and gains nothing
@@ -206,11 +205,12 @@ class Steering:
         """`precision` is W², with a guess where nothing was seen."""
         self.shares, self.sigma, self.floor = _resolved_shares(kernel), sigma, floor
         self.per_sigma = precision.sqrt() / sigma
+        self.by_light = _BY_LIGHT if floor.isfinite().all() else 0.0  # dark detail has no light to go by
         self.roughness: Tensor | None = None
 
     def light(self, x: Tensor) -> Tensor:
         """Above the floor, in σ. Without a floor it is the same everywhere."""
-        return (x - self.floor).mul_(self.per_sigma).nan_to_num_(posinf=_EVEN_LIGHT)
+        return (x - self.floor).mul_(self.per_sigma).nan_to_num_(posinf=1)
 
     def _evidence(self, energy: Tensor, roughness: Tensor) -> Tensor:
         """MacKay's update: a restoration shows only the resolved share of the scene's roughness."""
@@ -244,8 +244,8 @@ class Steering:
         """Soft across edges, filaments and spots, and stiff along them and where the scene is even."""
         self.roughness, directions = self._read(x)
         # size = stiffness · W² / (roughness^(1 − p) · light^2p)
-        size = self.light(x).add_(_FAINT).log_().mul_(-2 * _BY_LIGHT)
-        size.sub_(self.roughness.log(), alpha=1 - _BY_LIGHT).exp_()
+        size = self.light(x).add_(_FAINT).log_().mul_(-2 * self.by_light)
+        size.sub_(self.roughness.log(), alpha=1 - self.by_light).exp_()
         size.mul_(self.per_sigma).mul_(self.per_sigma).mul_(_STIFFNESS * self.sigma**2)
         enlarged = partial(functional.interpolate, size=space_of(x), mode=_ENLARGING[x.dim() - 2])
         return Stiffness(x.shape, ((pair, enlarged(part).mul_(size)) for pair, part in directions.items()))
