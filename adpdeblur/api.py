@@ -14,10 +14,11 @@ import torch
 from adpdeblur import __version__, pipeline
 from adpdeblur.burst.stacking import Frame, stack_frames
 from adpdeblur.errors import InputError
+from adpdeblur.formats.axis import is_monotonic
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.field_files import field_of, needs_a_picture, piped_content, write_field
 from adpdeblur.kernels.fields import KernelField, check_map, fitted
-from adpdeblur.kernels.load import load_volume_kernel, voxel_of
+from adpdeblur.kernels.load import load_on_axis, load_volume_kernel, voxel_of
 from adpdeblur.kernels.support import HasDepth
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.layout import with_channels
@@ -182,6 +183,15 @@ def _variance(given: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     return np.broadcast_to(values.reshape(values.shape + (1,) * (len(shape) - values.ndim)), shape)
 
 
+def _positions(given: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    if given is None:
+        return None
+    values = np.asarray(as_numpy(given))
+    if len(shape) != 1 or values.shape != shape or values.dtype.kind not in "iuf" or not is_monotonic(values):
+        raise InputError("positions are for a 1D signal: give a number for each sample, all rising or all falling.")
+    return values
+
+
 def _stored_run(reuse: Any, candidate: Any) -> StoredRun | None:
     if candidate is not None and (reuse is None or not isinstance(candidate, int | np.integer)):
         raise InputError(
@@ -216,13 +226,20 @@ def _run(
     areas = _areas(options.pop("find_in", None), options.pop("only", None), pixels.shape)
     earlier = _stored_run(options.pop("reuse", None), options.pop("candidate", None))
     variance = _variance(options.pop("variance", None), pixels.shape)
+    positions = _positions(options.pop("positions", None), pixels.shape)
     settings = resolve(options)
     if earlier and kernel is not None:
         raise InputError("reuse and kernel both name the blur: give one of them.")
 
     warnings: list[str] = []
     psf: Psf
-    psf, volume = _kernel(kernel, pixels, settings, warnings.append)
+    grid, volume = None, False
+    if positions is None and not settings.axis_units:
+        psf, volume = _kernel(kernel, pixels, settings, warnings.append)
+    else:
+        psf, grid = load_on_axis(
+            as_numpy(kernel), positions, settings.axis_units, warnings.append, cache(piped_content)
+        )
     if earlier:
         psf, volume = earlier, earlier.estimate.chosen[0].blur.kernel.dim() == 4
     colour, used = without_alpha(pixels, volume), replace(settings, volume=volume)
@@ -240,6 +257,7 @@ def _run(
         mask=seen_in(pixels, mask, volume),
         reference=None if reference is None else without_alpha(np.asarray(as_numpy(reference)), volume),
         variance=None if variance is None else Variance(with_channels(without_alpha(variance, volume), volume=volume)),
+        grid=grid,
         areas=areas,
         source=source,
     )

@@ -7,8 +7,10 @@ import numpy as np
 
 from adpdeblur.blind.blur_map import inspect_picture
 from adpdeblur.blind.candidates import Estimate, uniform
+from adpdeblur.blind.lines import choose_line_resolution
 from adpdeblur.blind.search import ANY_BLUR, estimate_psf
 from adpdeblur.errors import InputError
+from adpdeblur.formats.axis import Grid
 from adpdeblur.formats.header import NO_HEADER, Header
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.fields import KernelField
@@ -31,6 +33,7 @@ from adpdeblur.restore.runtime import Schedule, computing
 from adpdeblur.restore.scores import scores
 from adpdeblur.restore.setup import observe
 from adpdeblur.restore.stored import Source, StoredRun, store_run
+from adpdeblur.restore.uneven import OnGrid
 from adpdeblur.settings import Settings
 
 # What is known of the blur: nothing, a kernel or a field as users hold them, or all that an earlier run measured.
@@ -45,6 +48,7 @@ class Input(NamedTuple):
     variance: Variance | None
     header: Header
     may_widen: bool
+    grid: Grid | None = None  # of a signal
 
 
 def _restore(seen: Input, psf: Psf, areas: Areas, settings: Settings, report: Report) -> tuple[Result, StoredRun]:
@@ -73,6 +77,8 @@ def _restore(seen: Input, psf: Psf, areas: Areas, settings: Settings, report: Re
     stars = find_stars(observation) if settings.amount else []
     if stars and settings.resolution is None and estimate.chosen[0].description:
         settings = replace(settings, resolution=choose_resolution(observation, stars, models[0].blur))
+    if observation.axes == 1 and settings.resolution is None and estimate.chosen[0].description:
+        settings = replace(settings, resolution=choose_line_resolution(models[0].blur))
     restorations = []
     for at, model in enumerate(models if settings.amount else []):
         models[at], restored = deconvolve_within_data(model, settings, schedule.solving(at, len(models)))
@@ -145,6 +151,7 @@ def restore(
     search: bool = False,
     mask: np.ndarray | None = None,
     variance: Variance | None = None,
+    grid: Grid | None = None,
     header: Header = NO_HEADER,
     areas: Areas = EVERYWHERE,
     reference: np.ndarray | None = None,
@@ -157,6 +164,7 @@ def restore(
     With `search`, a kernel is only a guess, and there may be none. `mask` is false where nothing was seen. `reference`
     is the sharp twin of the pixels, to score against. `source` names their whole page for a later `--reuse`.
     With `may_widen`, measured light that the pixels' type cannot hold comes back in floats.
+    A signal with an axis has a `grid`, on which its kernel is sampled.
     """
     picture = with_channels(pixels, volume=settings.volume)
     reference = None if reference is None else check_reference(reference, picture)
@@ -178,7 +186,9 @@ def restore(
 
     with computing(settings.threads):
         restore_area = _restore if areas.only is None else _restore_only
-        result, run = restore_area(Input(light, mask, variance, header, may_widen), psf, areas, settings, report)
+        if grid and not grid.is_plain and areas.only is None and settings.operator != "matrix":
+            restore_area = _restore_on_grid
+        result, run = restore_area(Input(light, mask, variance, header, may_widen, grid), psf, areas, settings, report)
         image = result.image if result.image.shape == picture.shape else result.image.repeat(3, -1)
         if offset and np.isfinite(picture).all() and not np.array_equal(image, picture):
             image = _shift(image, offset)
@@ -230,7 +240,7 @@ def _centre(psf: Psf, settings: Settings) -> tuple[Psf, tuple[int, ...]]:
     """The blur on its origin, and the whole pixels by which it lay off that. They are () if it did not."""
     if isinstance(psf, StoredRun):
         return psf, psf.offset
-    if not isinstance(psf, np.ndarray) or settings.operator == "matrix":
+    if not isinstance(psf, np.ndarray) or psf.ndim == 1:  # a signal's was centred when it was loaded
         return psf, ()
     grey = psf.mean(2) if psf.ndim == 3 and not settings.volume else psf
     offset = tuple(round(by) for by in offset_of(grey))
@@ -242,6 +252,18 @@ def _shift(image: np.ndarray, offset: tuple[int, ...]) -> np.ndarray:
     for axis, by in enumerate(offset):
         image = image.take(np.arange(image.shape[axis]) + by, axis, mode="clip")
     return image
+
+
+def _restore_on_grid(
+    seen: Input, psf: Psf, areas: Areas, settings: Settings, report: Report
+) -> tuple[Result, StoredRun]:
+    """As `_restore`, for a signal whose axis has gaps or uneven steps."""
+    assert seen.grid is not None
+    signal = OnGrid.of(
+        seen.picture, seen.mask, seen.variance, seen.grid, psf if isinstance(psf, np.ndarray) else None, settings
+    )
+    result, run = _restore(Input(signal.nodes, None, signal.variance, seen.header, True), psf, areas, settings, report)
+    return signal.to_samples(result, seen.may_widen), run
 
 
 def _restore_only(seen: Input, psf: Psf, areas: Areas, settings: Settings, report: Report) -> tuple[Result, StoredRun]:

@@ -83,6 +83,8 @@ REGULARISERS = {
     "anisotropic-tv": "tv:AnisotropicTvPrior",
     "elastic-net": "elastic_net:ElasticNetPrior",
     "emission": "emission:EmissionPrior",
+    "peaks": "peaks:PeaksPrior",
+    "peaks-or-tv": "peaks:PeaksOrTvPrior",
 }
 METHODS = ("maid", "ift", "lista", "fixed")
 LOWER_SOLVERS = ("cg", "fista", "proximal")
@@ -117,6 +119,7 @@ class Settings:
     voxel: str | None = field(
         default=None, metadata={"help": "A stack's voxel in µm. Default: the file's.", "kind": str, "metavar": "Z,Y,X"}
     )
+    axis_units: bool = _switch(False, "The kernel's sizes are in the units of a signal's first column.")
     smooth: float = _number(1.0, 1e-3, 1e3, "More is smoother.")
     amount: float = _number(1.0, 0, 1.5, "0 is the input; at most 1.5.")
     grain: float | None = _number(None, 0, 1, "The share of the input's own grain to keep. Default: a little.")
@@ -125,7 +128,7 @@ class Settings:
     )
     residual: bool = _switch(False, "Also write NAME.residual: the input less the result blurred again.")
     regulariser: str | None = _choice(
-        None, REGULARISERS, "The prior. Default: guided for pictures, emission for photons and stacks, tv for signals."
+        None, REGULARISERS, "The prior. Default: guided, emission for measured data, peaks-or-tv for signals."
     )
     method: str = _choice("maid", METHODS, "How the kernel is adapted; fixed keeps it.")
     upper_kernel: str | None = _choice(

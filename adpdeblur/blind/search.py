@@ -10,6 +10,7 @@ from adpdeblur.blind.candidates import Candidate, Description, Estimate, KernelE
 from adpdeblur.blind.fields import propose_fields
 from adpdeblur.blind.free_form import STAGE
 from adpdeblur.blind.layers import propose_layers
+from adpdeblur.blind.lines import estimate_from_lines
 from adpdeblur.blind.rules import is_worth_a_search
 from adpdeblur.blind.selection import Trials, select
 from adpdeblur.blind.size import check_size
@@ -41,6 +42,8 @@ def estimate_psf(
     """
     if isinstance(guess, KernelField):
         return observation, Estimate(_split_field(guess, observation, settings.search))
+    if settings.search and observation.axes == 1:
+        return observation, estimate_from_lines(observation, guess)
     if settings.search and observation.is_measured:
         estimate = estimate_from_points(observation, settings.vary or "auto")
         if estimate:
@@ -65,7 +68,7 @@ def _take_given(
         cause = "The stack shows no separate beads or spots" if lacks_beads else "There is no search with this preset"
         raise InputError(f"{cause}: give --kernel, such as widefield:1.4,1.515,520.")
     if kernel is None:
-        raise InputError("--kernel is missing, and there is no search with this preset or for a signal: give one.")
+        raise InputError("--kernel is missing, and there is no search with this preset: give one.")
     given = _as_blur(kernel, observation)
     screened = screen(observation, given, settings)
     if not settings.guard or observation.axes != 2 or observation.is_measured:

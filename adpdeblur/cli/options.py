@@ -171,7 +171,7 @@ def _switch(name: str, *flags: str, help: str) -> Parameter:
 
 
 def _settings_in(*panels: str) -> list[Parameter]:
-    fields = dataclasses.fields(Settings)
+    fields = [field for field in dataclasses.fields(Settings) if field.name != "axis_units"]  # Python only
     return [_setting(field) for panel in panels for field in fields if _PANELS.get(field.name, METHOD_PANEL) == panel]
 
 

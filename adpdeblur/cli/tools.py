@@ -161,7 +161,9 @@ def kernel(
     signal: Annotated[bool, option("--signal", help="Take the spec in its 1D meaning.")] = False,
     volume: Annotated[bool, option("--volume", help="The kernel's first axis is depth.")] = False,
     voxel: Annotated[str | None, option(metavar="Z,Y,X", help="The voxel of a 3D kernel, in µm.")] = None,
-    from_points: Annotated[bool, option("--from-points", help="Measure it from the stars or beads in a file.")] = False,
+    from_points: Annotated[
+        bool, option("--from-points", help="Measure it from a file's stars, beads or line.")
+    ] = False,
     force: Force = False,
     as_json: AsJson = False,
     quiet: Quiet = False,

@@ -63,6 +63,7 @@ _TIFF = (*_PHOTO, *_ANY_PICTURE, "sizes", "dpi", "no-data", "photoshop", "orient
 _FITS = ("grey-or-rgb", "channels", "pages", "light", "whole-no-data")
 _RAW_SUFFIXES: tuple[str, ...] = ("dng", "3fr", "arw", "cr2", "cr3", "crw", "dcr", "erf", "fff", "iiq", "kdc", "mef")
 _RAW_SUFFIXES += ("mos", "mrw", "nef", "nrw", "orf", "pef", "raf", "rw2", "rwl", "sr2", "srf", "srw", "x3f")
+_SPECTRUM_SUFFIXES = ("xy", "xye", "chi", "dpt")
 _RAW_SIGNATURE = rb"FUJIFILM|IIR[OS]|MMOR|IIU\0|....ftypcrx |II....HEAPCCDR|\0MRM|FOVb"
 _AVIF_SIGNATURE = rb"....ftyp(avi[fs]|m[is]f1.{4}(....){0,4}avif)"
 _HEIC_SIGNATURE = rb"....ftyp(he[iv][cxms]|m[is]f1)"
@@ -88,10 +89,11 @@ FORMATS = {
         Format("GIF", "gif", ("gif",), rb"GIF8[79]a"),
         Format("PNM", "pnm", ("pgm", "ppm", "pbm", "pnm"), rb"P[1-6]\s+[#\d]"),
         Format("CSV", "signal_text", ("csv",), None, ("signal",)),
-        Format("text", "signal_text", ("txt", "tsv", "dat"), None, ("signal",)),
+        Format("text", "signal_text", ("txt", "tsv", "dat", "asc", "prn", *_SPECTRUM_SUFFIXES), None, ("signal",)),
     ]
 }
 PICTURE_SUFFIXES = frozenset(f".{suffix}" for entry in FORMATS.values() if entry.signature for suffix in entry.suffixes)
+FOLDER_SUFFIXES = PICTURE_SUFFIXES | {f".{suffix}" for suffix in _SPECTRUM_SUFFIXES}  # other text may be anything
 SIGNAL_SUFFIXES = frozenset(f".{suffix}" for name in ("npy", "csv", "txt") for suffix in FORMATS[name].suffixes)
 
 

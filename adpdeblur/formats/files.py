@@ -6,7 +6,7 @@ import zlib
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats.catalogue import (
@@ -73,15 +73,15 @@ def read_picture(
         file = stream if is_regular(stream) else in_memory(stream, largest, head)
         with reading(path, f"{found.title} file"):
             try:
-                return _decode(file, found, limit, for_editing)
+                return _decode(file, found, limit, for_editing, path.suffix.lower())
             except IsCameraRaw:
-                return _decode(file, FORMATS["dng"], limit, for_editing)
+                return _decode(file, FORMATS["dng"], limit, for_editing, path.suffix.lower())
 
 
-def _decode(file: BinaryIO, found: Format, limit: int, for_editing: bool) -> Picture:
+def _decode(file: BinaryIO, found: Format, limit: int, for_editing: bool, suffix: str) -> Picture:
     file.seek(0)
-    options = {"for_editing": for_editing} if found.family == "raw" else {}
-    picture: Picture = found.read(file, limit, **options)
+    options: dict[str, dict[str, Any]] = {"raw": {"for_editing": for_editing}, "signal_text": {"suffix": suffix}}
+    picture: Picture = found.read(file, limit, **options.get(found.family, {}))
     return replace(picture, format=found.name)
 
 

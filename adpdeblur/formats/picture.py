@@ -36,6 +36,9 @@ class Metadata:
     file_name: str = ""  # of the result, set for writing
     scenes: tuple[Scene, ...] = ()  # of the whole file
     given_voxel: Voxel | None = None  # to be written in place of the file's own
+    positions: np.ndarray | None = None  # (N,), of a whole signal's samples along its axis
+    axis_name: str = ""
+    variance: np.ndarray | None = None  # (N,), of those samples, from a column of errors; infinite where it has none
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,12 @@ class Page:
     def size(self) -> tuple[int, int]:
         """Width and height. A signal counts as one row."""
         return (len(self.pixels), 1) if self.pixels.ndim == 1 else (self.pixels.shape[1], len(self.pixels))
+
+    @property
+    def positions(self) -> np.ndarray | None:
+        """Of a signal's samples along its axis, if its file has one."""
+        whole = self.metadata.positions
+        return None if whole is None else whole[self.corner[0] :][: len(self.pixels)]
 
     @property
     def is_cropped(self) -> bool:

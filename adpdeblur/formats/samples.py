@@ -74,8 +74,3 @@ def unpremultiply(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 def on_white(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     white = full_scale(pixels.dtype)
     return white + (pixels.astype(np.float64) - white) * (alpha / white)
-
-
-def is_monotonic(values: np.ndarray) -> bool:
-    """Whether these could be a signal's times or positions."""
-    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())

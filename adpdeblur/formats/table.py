@@ -77,18 +77,20 @@ class Table:
         values = np.empty((len(self.rows), width - first_column))
         for index, row in enumerate(self.cells):
             if len(row) != width:
-                raise Refusal(f"{self._line(index)} has {len(row)} values and the first row has {width}; even them out")
+                raise Refusal(
+                    f"{self.line_of(index)} has {len(row)} values and the first row has {width}; even them out"
+                )
             for column, cell in enumerate(row[first_column:]):
                 value = to_number(cell, self.decimal)
                 if value is None:
                     if not (allow_gaps and _MISSING.fullmatch(cell)):
                         fault = f"{cell[:20]!r} is not a number" if cell else "a value is missing"
-                        raise Refusal(f"{self._line(index)}: {fault}; correct it, or start the line with #")
+                        raise Refusal(f"{self.line_of(index)}: {fault}; correct it, or start the line with #")
                     value = np.nan
                 values[index, column] = value
         return values
 
-    def _line(self, index: int) -> str:
+    def line_of(self, index: int) -> str:
         lines = (number for number, line in enumerate(self.text.split("\n"), 1) if self.rows[index] in line)
         return f"line {next(lines, index + 1)}"
 

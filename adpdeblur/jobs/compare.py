@@ -41,7 +41,14 @@ def compare_file(
     mask = read_mask(request.mask, pipes) if request.mask else None
     frame = framed(read_picture(source, pipes.content(source)), request.reference, mask, request.region, pipes)
     picture = frame.picture
-    parts, about_kernel = parts_of(picture, request.kernel, pipes, request.settings.volume, request.settings.voxel)
+    parts, about_kernel = parts_of(
+        picture,
+        request.kernel,
+        pipes,
+        request.settings.volume,
+        request.settings.voxel,
+        axis_units=request.settings.axis_units,
+    )
     part = _single_part(parts, source)
     if part.field:
         raise InputError(f"--kernel is a field, and the methods of compare take one kernel; {USE_THE_MIDDLE}")

@@ -8,7 +8,8 @@ from typing import BinaryIO
 import numpy as np
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import Picture, read_picture, write_picture
+from adpdeblur.formats import Page, Picture, read_picture, write_picture
+from adpdeblur.formats.axis import Grid
 from adpdeblur.formats.header import stated_saturation
 from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
 from adpdeblur.jobs.inputs.parts import GivenKernel, kernel_files, parts_of
@@ -34,7 +35,7 @@ def measure_kernel(path: Path, voxel: str | None) -> tuple[GivenKernel, int]:
     pipes = Pipes.drain([path])
     picture = read_picture(path, pipes.content(path))
     if picture.is_signal:
-        raise InputError(f"{path}: is a 1D signal, and --from-points needs a picture or a stack of stars or beads")
+        return _measure_line(path, picture.pages[0]), 1
     parts, _ = parts_of(picture, None, pipes, True, voxel)
     first = {part.volume.channel if part.volume else 0: part for part in reversed(parts)}
 
@@ -64,6 +65,21 @@ def measure_kernel(path: Path, voxel: str | None) -> tuple[GivenKernel, int]:
     return given, sum(len(points.used) for points in found)
 
 
+def _measure_line(path: Path, page: Page) -> GivenKernel:
+    """From a signal's highest line."""
+    import_torch()
+    from adpdeblur.blind.lines import measure_reference_line
+
+    grid = (
+        None if page.positions is None else Grid.of(page.positions, in_axis_units=True).shorten_gaps(len(page.pixels))
+    )
+    values = grid.to_nodes(page.pixels) if grid else page.pixels.astype(float)
+    kernel = measure_reference_line(values, np.isfinite(values))
+    if kernel is None:
+        raise InputError(f"{path}: no clear line was found; it must be strong, whole and apart from others")
+    return GivenKernel(kernel, [], step=grid.step if grid else None)
+
+
 def save_kernel(given: GivenKernel, spec: str, output: Path, *, force: bool) -> None:
     """A PNG is the enlarged 8-bit picture, a TIFF holds float32, and the other formats are exact.
 
@@ -83,6 +99,9 @@ def save_kernel(given: GivenKernel, spec: str, output: Path, *, force: bool) -> 
             write_field(given.field, file)
         elif given.field and suffix == ".png":
             write_picture(Picture.from_array(field_picture(given.field)), file, "png")
+        elif given.step and suffix in (".csv", ".txt"):  # with its positions, it serves signals of any step
+            offsets = given.step * (np.arange(len(kernel)) - len(kernel) // 2)
+            _write_kernel(np.column_stack([offsets, kernel]), file, suffix, given.voxel)
         else:
             _write_kernel(kernel, file, suffix, given.voxel)
 

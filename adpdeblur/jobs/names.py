@@ -213,4 +213,5 @@ def is_for_editing(linear: bool, requested: str | None) -> bool:
 def picture_suffix(source: Path, requested: str | None, written_format: str) -> str:
     """The user's own spelling, such as `.JPG` or `.tiff`, wherever it is true of what is written."""
     suffix = requested or suffix_of(source)[1:]
-    return f".{suffix if format_of_suffix(suffix) == written_format else written_format}"
+    is_own_text = written_format == "txt" and suffix and not format_of_suffix(suffix) and suffix.lower() != "json"
+    return f".{suffix if is_own_text or format_of_suffix(suffix) == written_format else written_format}"

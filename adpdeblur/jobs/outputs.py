@@ -86,10 +86,15 @@ def figure_writer(source: Path, kernel: str | None, bands: list[Band]) -> Writer
 def plot_subject(frame: Framed, part: Part) -> Subject:
     """What the figures of one part show. matplotlib is loaded only now."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # its import remarks on its font cache
+    from adpdeblur.plots.bands import SignalAxis
     from adpdeblur.plots.sheets import Subject
 
     reference = part.of(frame.reference) if frame.reference else None
-    return Subject(part.of(frame.picture), reference, bool(part.volume))
+    page, grid, axis = frame.picture.pages[part.page], part.grid_in(frame.picture), None
+    if grid and page.positions is not None:
+        gaps = [run.start for run in grid.runs[1:]]
+        axis = SignalAxis(page.positions, page.metadata.axis_name or "position", grid.step, gaps)
+    return Subject(part.of(frame.picture), reference, bool(part.volume), axis)
 
 
 def write_file(path: Path, write: Writer, policy: OverwritePolicy) -> list[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import SIGNAL_SUFFIXES, stem_of, suffix_of
+from adpdeblur.formats import PICTURE_SUFFIXES, SIGNAL_SUFFIXES, stem_of, suffix_of
 from adpdeblur.jobs.inputs.config import Earlier, read_earlier
 from adpdeblur.jobs.inputs.folders import Input, find_inputs
 from adpdeblur.jobs.inputs.mask import Mask, OnlyFile, read_mask, read_only_file
@@ -264,7 +264,7 @@ def _wanted_paths(item: Input, destination: Destination, pipes: Pipes) -> Result
 def _picture_kernel(request: Request, sources: list[Path], pipes: Pipes) -> GivenKernel | None:
     """None for a 3D kernel, which depends on each input's voxel, and for a field, too large to send with each job."""
     spec = request.kernel
-    if spec is None:
+    if spec is None or request.settings.axis_units:
         return None
     try:
         given = read_any_kernel(spec, pipes, request.settings.volume, request.settings.voxel)
@@ -272,7 +272,7 @@ def _picture_kernel(request: Request, sources: list[Path], pipes: Pipes) -> Give
     except NeedsVoxel:
         return None
     except InputError:
-        if not all(source.suffix.lower() in SIGNAL_SUFFIXES or is_pipe(source) for source in sources):
+        if not all(suffix_of(source).lower() not in PICTURE_SUFFIXES - SIGNAL_SUFFIXES for source in sources):
             raise
     read_kernel(spec, pipes, for_signal=True)  # a kernel can be too long for a picture and fine for a signal
     return None

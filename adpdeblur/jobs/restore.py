@@ -192,7 +192,13 @@ def _variance_of(frame: Framed, part: Part, settings: Settings) -> Variance | No
     if frame.variance:
         values = part.of(frame.variance)
         return Variance(values if values.ndim == 3 and not part.volume else values[..., None])
-    if not frame.picture.format.startswith("fits") or not may_be_measured(settings) or settings.gain:
+    if not may_be_measured(settings) or settings.gain:
+        return None
+    page = frame.picture.pages[part.page]
+    if page.metadata.variance is not None:  # a signal's column of errors
+        values = page.metadata.variance[page.corner[0] :][: len(page.pixels), None]
+        return Variance(values) if np.isfinite(values).any() else None
+    if not frame.picture.format.startswith("fits"):
         return None
     from adpdeblur.formats.codecs.fits.units import stated_variance
 
@@ -234,7 +240,10 @@ def split_into_parts(job: Job, picture: Picture) -> tuple[list[Part], list[str]]
     """The pages or volumes that the pipeline takes one at a time, and the warnings about their kernels."""
     request = job.request
     volume = request.settings.volume or bool(job.earlier and job.earlier.is_volume)
-    parts, warnings = parts_of(picture, request.kernel, job.pipes, volume, request.settings.voxel, job.kernel)
+    axis_units = request.settings.axis_units or bool(job.earlier and job.earlier.is_resampled)
+    parts, warnings = parts_of(
+        picture, request.kernel, job.pipes, volume, request.settings.voxel, job.kernel, axis_units=axis_units
+    )
     for part in parts:
         if part.field:
             check_map(part.field, part.of(picture), warnings.append)
@@ -262,7 +271,7 @@ def read_shared_header(job: Job, picture: Picture, parts: list[Part]) -> Header:
     header = read_header(picture)
     if any(part.volume for part in parts) or names_optics(job.request.kernel):
         return replace(header, from_instrument=True)
-    if header.from_instrument or (len(parts) == 1 and not job.request.region):
+    if header.from_instrument or picture.is_signal or (len(parts) == 1 and not job.request.region):
         return header
     some = parts[:: math.ceil(len(parts) / _PARTS_FOR_NOISE)]
     counts_photons = any(
@@ -297,6 +306,8 @@ def restore_part(
         if isinstance(psf, KernelField):
             field = fitted(psf, part.of(whole), page.metadata.turn, warnings.append)
             psf = replace(part, field=field).blur_in(frame.picture)
+    if request.plots and whole.is_signal:  # they show its residual
+        settings = replace(settings, residual=True)
     pixels = part.of(frame.picture)
     result = restore(
         pixels,
@@ -306,6 +317,7 @@ def restore_part(
         search=request.searches,
         mask=part.mask(frame.seen),
         variance=_variance_of(frame, part, settings),
+        grid=part.grid_in(frame.picture),
         header=header,
         areas=_areas(job, page),
         reference=part.of(frame.reference) if frame.reference else None,
@@ -378,7 +390,7 @@ def restore_parts(job: Job, whole: Picture, frame: Framed, parts: list[Part], re
 
 
 def _noun(parts: list[Part]) -> str:
-    return "volume" if parts[0].volume else "page"
+    return "volume" if parts[0].volume else "signal" if parts[0].grid else "page"
 
 
 def merge_warnings(parts: list[list[str]], noun: str) -> list[str]:

@@ -81,10 +81,6 @@ def _from_text(text: str, dimensions: int, warn: Warn) -> np.ndarray:
     names = split(table.heading[-1], table.delimiter) if table.heading else []
     has_row_names = len(names) > 1 and not names[0] and all(names[1:])  # as pandas and R write them
     values = table.numbers(first_column=int(has_row_names))
-    if dimensions == 1 and values.shape[1] == 2 and len(values) > 2:
-        steps = np.diff(values[:, 0])
-        if (steps > 0).all():
-            return values[:, 1]  # the first column holds the positions
     if len(values) > 2 and values.shape[1] > 2 and (values[0] == np.arange(values.shape[1])).all():
         warn("the first row counts 0, 1, 2, … and was taken for column names")
         return values[1:]

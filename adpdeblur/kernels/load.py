@@ -4,22 +4,41 @@ import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from adpdeblur.errors import InputError
+from adpdeblur.formats.axis import Grid, is_monotonic, is_row_count
 from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Voxel
 from adpdeblur.kernels import specs
 from adpdeblur.kernels.files import read_kernel_file, read_volume_file
 from adpdeblur.kernels.repair import repair, repair_volume, warn_if_off_centre
 from adpdeblur.kernels.resampling import resample_axis, resampled_side, resampling_matrix
+from adpdeblur.kernels.responses import centre_on_peak, remove_background, resample_response
 from adpdeblur.kernels.support import HasDepth, check_side, compose, trim
 
 ContentOf = Callable[[Path], bytes | None]
 
 _SAME_VOXEL = 0.01
+
+
+class Sampling(NamedTuple):
+    """How a signal's kernel is to be sampled."""
+
+    step: float | None = None  # between its entries, in the units of the signal's axis; None if that has none
+    sample: float = 1.0  # its entries in one of the signal's samples
+    in_axis_units: bool = False  # are the lengths of a spec, and else in samples
+
+    @property
+    def unit(self) -> float:
+        """The entries in a spec's length of 1."""
+        return 1 / abs(self.step) if self.step and self.in_axis_units else self.sample
+
+
+NO_AXIS = Sampling()
 
 
 def load_kernel(
@@ -28,25 +47,58 @@ def load_kernel(
     dimensions: int = 2,
     warn: Warn = warnings.warn,
     content_of: ContentOf = lambda _: None,
+    sampling: Sampling = NO_AXIS,
 ) -> np.ndarray:
     """The kernel for a spec, a file or an array.
 
     The result is float64, of shape (h, w) or (h, w, C), or (n,) when `dimensions` is 1. Each plane sums to 1 and
     the origin is index `size // 2`. `warn` hears of every correction that was made. `content_of` supplies the files
-    that have been read already, as a pipe can be only once.
+    that have been read already, as a pipe can be only once. `sampling` is that of a signal with an axis.
 
     >>> load_kernel("motion:3@0").round(2)
     array([[0.33, 0.33, 0.33]])
     """
     if isinstance(spec, Path):
-        kernel = _from_file(spec, dimensions, warn, content_of(spec))
+        kernel = _from_file(spec, dimensions, warn, content_of(spec), sampling)
     elif isinstance(spec, str):
-        kernel = _compose_terms(spec, lambda term: _from_term(term, dimensions, warn, content_of), dimensions)
+        kernel = _compose_terms(spec, lambda term: _from_term(term, dimensions, warn, content_of, sampling), dimensions)
     else:
-        kernel = _from_values(spec, "kernel", dimensions, warn)
+        kernel = _from_values(spec, "kernel", dimensions, warn, sampling)
     if dimensions == 1:
         return kernel.ravel()
     return np.ascontiguousarray(kernel[..., 0] if kernel.shape[2] == 1 else kernel)
+
+
+def load_on_axis(
+    spec: str | Path | ArrayLike | None,
+    positions: np.ndarray | None,
+    in_axis_units: bool,
+    warn: Warn,
+    content_of: ContentOf,
+) -> tuple[np.ndarray | None, Grid | None]:
+    """A signal's kernel, and the even grid that it is sampled on. There is none for a signal without `positions`.
+
+    A kernel with positions of its own is the same all along the axis, as is a spec that is `in_axis_units`.
+    """
+    if positions is None and in_axis_units:
+        raise InputError("--axis-units needs a signal with a column of positions; leave it out to count in samples")
+    grid = None if positions is None else Grid.of(positions, in_axis_units or _has_positions(spec, content_of))
+    if spec is None:
+        return None, grid
+    sampling = NO_AXIS if grid is None else Sampling(grid.step, grid.sample, in_axis_units)
+    return load_kernel(spec, dimensions=1, warn=warn, content_of=content_of, sampling=sampling), grid
+
+
+def _has_positions(spec: str | Path | ArrayLike | None, content_of: ContentOf) -> bool:
+    if spec is None:
+        return False
+    if isinstance(spec, str):
+        names = [term for term in terms_of(spec) if not (specs.is_named(term) or specs.is_named_volume(term))]
+        return any(_has_positions(file_of(name, content_of), content_of) for name in names)
+    values = read_kernel_file(spec, 1, lambda _: None, content_of(spec)) if isinstance(spec, Path) else spec
+    return (
+        _split_positions(_as_planes(values, str(spec) if isinstance(spec, Path) else "kernel")[..., 0])[0] is not None
+    )
 
 
 def terms_of(spec: str) -> list[str]:
@@ -68,13 +120,13 @@ def _compose_terms(spec: str, load: Callable[[str], np.ndarray], dimensions: int
     return kernel
 
 
-def _from_term(term: str, dimensions: int, warn: Warn, content_of: ContentOf) -> np.ndarray:
+def _from_term(term: str, dimensions: int, warn: Warn, content_of: ContentOf, sampling: Sampling) -> np.ndarray:
     if specs.is_named_volume(term):
         raise HasDepth(f"kernel {term!r}")
     if specs.is_named(term):
-        return trim(np.atleast_2d(specs.named_kernel(term, dimensions))[..., None])
+        return trim(np.atleast_2d(specs.named_kernel(term, dimensions, sampling.unit))[..., None])
     path = file_of(term, content_of)
-    return _from_file(path, dimensions, warn, content_of(path))
+    return _from_file(path, dimensions, warn, content_of(path), sampling)
 
 
 def file_of(term: str, content_of: ContentOf) -> Path:
@@ -92,29 +144,59 @@ def _exists(path: str) -> bool:
         return False
 
 
-def _from_file(path: Path, dimensions: int, warn: Warn, content: bytes | None) -> np.ndarray:
+def _from_file(path: Path, dimensions: int, warn: Warn, content: bytes | None, sampling: Sampling) -> np.ndarray:
     values = read_kernel_file(path, dimensions, warn, content)
-    return _from_values(values, str(path), dimensions, warn)
+    return _from_values(values, str(path), dimensions, warn, sampling)
 
 
-def _from_values(values: ArrayLike, name: str, dimensions: int, warn: Warn) -> np.ndarray:
+def _from_values(values: ArrayLike, name: str, dimensions: int, warn: Warn, sampling: Sampling) -> np.ndarray:
     def warn_by_name(message: str) -> None:
         warn(f"{name}: {message}")
 
     kernel = _as_planes(values, name)
     _check_values(kernel, name)
-    if not 1e-100 < np.abs(kernel).max() < 1e100:
-        kernel /= np.abs(kernel).max()  # so that sums stay finite
+    if dimensions == 1:
+        return _line_from_values(kernel, name, warn_by_name, sampling)
     if (kernel == kernel[..., :1]).all():
         kernel = kernel[..., :1]
-    kernel = normalise(trim(repair(kernel, warn_by_name)), name)
-    if dimensions == 1:
-        if kernel.size != max(kernel.shape[:2]):
-            raise InputError(f"{name}: a 1D signal needs a kernel of one row or one column, and this one is 2D")
-        kernel = kernel.reshape(1, -1, 1)
+    kernel = normalise(trim(repair(_within_range(kernel), warn_by_name)), name)
     check_side(max(kernel.shape[:2]), dimensions, name)
     warn_if_off_centre(kernel, warn_by_name)
     return kernel
+
+
+def _line_from_values(planes: np.ndarray, name: str, warn: Warn, sampling: Sampling) -> np.ndarray:
+    """1×n×1, from one row or column, or from columns of positions, weights and perhaps their errors."""
+    is_grey = (planes == planes[..., :1]).all()
+    positions, table = _split_positions(planes[..., 0])
+    if min(table.shape) > 1 or not is_grey:
+        raise InputError(f"{name}: a 1D signal needs a kernel of one row or one column, and this one is 2D")
+    _check_values(table, name)
+    values = remove_background(_within_range(table).ravel(), warn)
+    values = normalise(values[:, None], name)[:, 0]
+    if positions is not None and sampling.step is not None:
+        values = resample_response(positions, values, sampling.step, name, warn)
+    else:
+        values = centre_on_peak(trim(repair(values[None, :, None], warn)).ravel(), warn)
+        check_side(len(values) * sampling.sample, 1, name)
+        if sampling.sample != 1:
+            values = resample_response(
+                np.arange(len(values)) - len(values) // 2, values, 1 / sampling.sample, name, lambda _: None
+            )
+    return normalise(trim(values[None, :, None]), name)
+
+
+def _split_positions(table: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    """The positions of a signal's kernel, if it has any but the numbers of its rows, and its weights."""
+    if table.shape[1] not in (2, 3) or len(table) <= 2 or not is_monotonic(table[:, 0]) or not np.ptp(table[:, 0]):
+        return None, table
+    return None if is_row_count(table[:, 0]) else table[:, 0], table[:, 1:2]
+
+
+def _within_range(kernel: np.ndarray) -> np.ndarray:
+    """So that its sums stay finite."""
+    largest = np.abs(kernel).max()
+    return kernel if 1e-100 < largest < 1e100 else kernel / largest
 
 
 def _check_values(kernel: np.ndarray, name: str) -> None:

@@ -10,6 +10,8 @@ from functools import cache
 import numpy as np
 
 GAUSSIAN_REACH = 3.0  # in σ
+LORENTZ_REACH = 32.0  # in FWHM; it holds 99% of the light
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _FIRST_DARK_RING, _FOURTH_DARK_RING = 3.8317059702, 13.3236919363  # zeros of J₁
 AIRY_REACH = _FOURTH_DARK_RING / _FIRST_DARK_RING  # holds 95% of the light
 _SMALLEST = 1e-3  # anything smaller lies within one pixel, and would underflow
@@ -117,6 +119,18 @@ def airy_line(radius: float) -> np.ndarray:
     distance = np.add.outer(_offsets(4 * radius), (np.arange(32) + 0.5) / 32 - 0.5) / radius
     light = (np.sinc(distance) ** 2 * (np.abs(distance) < 4)).sum(1)
     return light / light.sum()
+
+
+def lorentz_line(fwhm: float) -> np.ndarray:
+    """1 / (1 + (2 t / FWHM)²), averaged over each sample."""
+    offsets = _offsets(LORENTZ_REACH * fwhm)
+    light = np.diff(np.arctan(2 * np.append(offsets - 0.5, offsets[-1] + 0.5) / max(fwhm, _SMALLEST)))
+    return light / light.sum()
+
+
+def voigt_line(gauss_fwhm: float, lorentz_fwhm: float) -> np.ndarray:
+    """A Gaussian convolved with a Lorentzian."""
+    return np.convolve(gaussian_line(gauss_fwhm / FWHM_PER_SIGMA), lorentz_line(lorentz_fwhm))
 
 
 def moffat_reach(fwhm: float, beta: float) -> float:

@@ -21,7 +21,7 @@ _OTHER_USAGES = {
     "widefield": "widefield:NA,INDEX,NM",
     "confocal": "confocal:NA,INDEX,NM",
 }
-_OTHER_NAMES = {"gauss": "gaussian", "disc": "disk", "defocus": "disk"}
+_OTHER_NAMES = {"gauss": "gaussian", "disc": "disk", "defocus": "disk", "lorentzian": "lorentz"}
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)(?:px|deg|°)?")
 # A plus joins two kernels unless it is the sign of a number or of its exponent.
 _JOIN = re.compile(r"\+(?!\s*[\d.]+(?:e[+-]?\d+)?\s*(?:$|[+@,°]|deg|px))", re.IGNORECASE)
@@ -44,11 +44,16 @@ class Family:
     separator: str = ""  # before the second number, if there is one
     default: float = 0  # of the second number
     sized: Callable[[int], np.ndarray] | None = None  # the N×N form, as in `motion5`
+    sizes: int = 1  # how many of its numbers are lengths
 
 
 def _gaussian_square(size: int) -> np.ndarray:
     bell = shapes.gaussian_line(size / 5, size)
     return np.outer(bell, bell)
+
+
+def _refuse_plane(*_: float) -> np.ndarray:
+    raise InputError("lorentz and voigt are shapes of spectral lines, for 1D signals; for a picture, try moffat:3,2.5")
 
 
 def _sum_columns(plane: np.ndarray) -> np.ndarray:
@@ -111,6 +116,23 @@ FAMILIES = {
         plane=shapes.airy,
         line=shapes.airy_line,
     ),
+    "lorentz": Family(
+        "lorentz:FWHM, such as lorentz:4",
+        reach=lambda fwhm: shapes.LORENTZ_REACH * fwhm,
+        plane=_refuse_plane,
+        line=shapes.lorentz_line,
+    ),
+    "voigt": Family(
+        "voigt:GAUSS_FWHM,LORENTZ_FWHM, such as voigt:6,2",
+        reach=lambda gauss, lorentz: (
+            shapes.GAUSSIAN_REACH * gauss / shapes.FWHM_PER_SIGMA + shapes.LORENTZ_REACH * lorentz
+        ),
+        plane=_refuse_plane,
+        line=shapes.voigt_line,
+        separator=",",
+        default=-1,  # it must be given
+        sizes=2,
+    ),
 }
 
 
@@ -127,25 +149,30 @@ def is_named(term: str) -> bool:
     return word in FAMILIES and (rest.startswith(":") or re.fullmatch(r"[-+=@,.\d]*", rest) is not None)
 
 
-def named_kernel(term: str, dimensions: int) -> np.ndarray:
-    """The kernel for a term that `is_named`."""
+def named_kernel(term: str, dimensions: int, unit: float = 1.0) -> np.ndarray:
+    """The kernel for a term that `is_named`. Its lengths are in a `unit` of so many samples."""
     word, rest = _word_and_rest(term)
     if word == "identity":
         return np.ones((1,) * dimensions)
     family, name = FAMILIES[word], f"kernel {term!r}"
     if rest.isdecimal() and family.sized:
-        check_side(float(rest), dimensions, name)
+        check_side(float(rest) * unit, dimensions, name)
         size = int(float(rest))
         if size == 0:
             raise InputError(f"{name}: the size must be at least 1, as in {word}5")
         if dimensions == 2:
             return family.sized(size)
+        if unit != 1:
+            return shapes.gaussian_line(unit * size / 5) if word == "gaussian" else shapes.box_line(unit * size)
         return shapes.gaussian_line(size / 5, size) if word == "gaussian" else np.full(size, 1 / size)
     numbers = _numbers(rest, family, name)
     if word == "moffat" and not 0.1 <= numbers[1] <= 1000:
         raise InputError(f"{name}: BETA must be from 0.1 to 1000; write {family.usage}")
     if word == "ring" and not 0 <= numbers[1] <= 0.95:
         raise InputError(f"{name}: HOLE is a share of the radius, from 0 to 0.95; write {family.usage}")
+    if word == "voigt" and numbers[1] < 0:
+        raise InputError(f"{name}: give both widths; write {family.usage}")
+    numbers[: family.sizes] = [unit * size for size in numbers[: family.sizes]]
     check_side(2 * float(np.ceil(family.reach(*numbers))) + 1, dimensions, name)
     return (family.plane if dimensions == 2 else family.line)(*numbers)
 

@@ -4,6 +4,7 @@ They come from the photon transfer curve, which is the variance of the finest de
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ _STEEPEST = 5.0  # the growth from the second stride to the third, of grain that
 _COARSEST = 6.0  # samples in such a grain
 _FEW_PLANES, _NEIGHBOURS, _DARKER = 6, 9, 0.3  # for the spread below: the side of a square, and a quantile
 _CLEARLY = 8.0  # by how much a rising line must fit better than white noise
+_LIKELY = 1.0  # the same, for a signal
 _GROWTH = {False: 0.7, True: 2.0}  # of the variance, by whether the picture is clipped at black
 _TOLERANCE = 3.0  # by how much worse a header's number, or a plain line, may fit than the best and still be taken
 _LEAKS = torch.logspace(-3, 2, 11).tolist()  # of the squared level, that sharp sources may add to the variance
@@ -73,16 +75,18 @@ def estimate_photons(
     axes = picture.ndim - 1
     is_wanted = settings.noise_model == "photon" or settings.gain is not None or settings.offset is not None
     if is_wanted:
-        _check_options(settings, axes)
-    elif axes == 1 or not may_be_measured(settings):
+        _check_options(settings)
+    elif not may_be_measured(settings):
         return None
     is_known = is_wanted or axes == 3 or bool(header.from_instrument)
-    may_be_photograph = not header.is_bare_tiff and (_has_8_bits(picture) or picture.shape[-1] > 1)
+    may_be_photograph = axes > 1 and not header.is_bare_tiff and (_has_8_bits(picture) or picture.shape[-1] > 1)
     if not is_known:
         is_open = header.from_instrument is None and not header.from_camera
         if not is_open or (may_be_photograph and not _is_dark(picture, mask)):
             return None
 
+    if axes == 1 and not (picture < 0).any() and not (np.nan_to_num(picture) % 1).any():  # probably counts
+        header = replace(header, gain=header.gain or 1.0, offset=header.offset or 0.0)
     transfer = fit_photon_transfer(picture, mask, settings.gain, settings.offset, header.gain, header.offset)
     if transfer is None and is_wanted:
         raise InputError("The picture is too small or too even to measure its photon noise: use --noise-model white.")
@@ -112,9 +116,7 @@ def weigh_by_variance(picture: np.ndarray, mask: np.ndarray | None, variance: Va
     return Photons(0.0, float(low), float(best * estimated / typical), grain=transfer.photons.grain), weights
 
 
-def _check_options(settings: Settings, axes: int) -> None:
-    if axes == 1:
-        raise InputError("Photon noise is measured in pictures and stacks: use --noise-model white for a signal.")
+def _check_options(settings: Settings) -> None:
     others = {
         "--noise-model white": settings.noise_model == "white",
         "--noise": settings.noise is not None,
@@ -158,6 +160,8 @@ def fit_photon_transfer(
     """
     if min(pixels.shape[-3:-1]) <= 2 * len(_TAPS):
         return None
+    if pixels.ndim == 2:  # a signal is a picture of one row
+        pixels, mask = pixels[None], None if mask is None else mask[None]
     planes = _sample_planes(pixels, mask)
     levels, squares = _sample_noise(planes, 1)
     if len(levels) < 4 * _FEWEST:
@@ -183,6 +187,8 @@ def fit_photon_transfer(
     is_noise = bool(colour.min() < _COLOURED and colour.median() < 1.5 * _COLOURED)
     rises = _fit_line(bins, least, 0.0, None).misfit - plain.misfit >= _CLEARLY
     grows = is_noise and rises and _grows(bins, planes, plain.gain)
+    if planes.shape[1] == 1:  # a signal has few samples to prove it with, and is no photograph
+        grows = line.gain > 0 and _fit_line(bins, least, 0.0, None).misfit - line.misfit > _LIKELY
 
     variance = max(line.variance, _FAINTEST * line.gain**2, rounding)
     # The more of its variance the noise hides from the finest stride, the wider is its grain.
@@ -195,7 +201,7 @@ def fit_photon_transfer(
 def _sample_planes(pixels: np.ndarray, mask: np.ndarray | None) -> Tensor:
     """Windows (N, h, w) from all over the picture or the volume. NaN marks what is unknown or clipped."""
     whole = Box.of(pixels.shape[:-1])
-    shape = (1,) * (pixels.ndim - 3) + (_SIDE, _SIDE)
+    shape = (1,) * (pixels.ndim - 3) + ((_SIDE, _SIDE) if whole.shape[-2] > 1 else (1, _SIDE**2))
     boxes = [whole] if whole.size <= _SAMPLES else survey_windows(pixels, shape, _SAMPLES // _SIDE**2)
     values = np.stack([pixels[box.slices] for box in boxes]).astype(np.float64)
     if mask is not None:
@@ -207,7 +213,7 @@ def _sample_planes(pixels: np.ndarray, mask: np.ndarray | None) -> Tensor:
 
 def _correlate(planes: Tensor, taps: Tensor, stride: int) -> Tensor:
     """Down and across, with taps that lie `stride` pixels apart, where all of them are inside."""
-    for axis in (-1, -2):
+    for axis in (-1, -2) if planes.shape[-2] > 1 else (-1,):
         length = planes.shape[axis] - stride * (len(taps) - 1)
         total = torch.zeros_like(planes.narrow(axis, 0, length))
         for at, tap in enumerate(taps.tolist()):
@@ -247,7 +253,7 @@ def _bin_by_level(levels: Tensor, squares: Tensor) -> _Bins:
 
 def _bin_at_stride(planes: Tensor, stride: int) -> _Bins | None:
     """The curve at lower frequencies. None if there are too few samples for it."""
-    if min(planes.shape[1:]) <= 4 * stride:
+    if any(1 < side <= 4 * stride for side in planes.shape[1:]):
         return None
     levels, squares = _sample_noise(planes, stride)
     return _bin_by_level(levels, squares) if len(levels) >= 100 * _FEWEST else None
@@ -277,7 +283,7 @@ def _without_crowding(bins: _Bins, finest: _Bins, planes: Tensor, rounding: floa
 
     So in the darker places, the noise is no more than the spread of the samples that lie below their neighbours.
     """
-    if bins is finest:
+    if bins is finest or planes.shape[1] == 1:
         return bins
     some = planes[:: len(planes) // _FEW_PLANES + 1, None, : 2 * _SIDE, : 2 * _SIDE]
     around = functional.unfold(some, _NEIGHBOURS, stride=2).mT.flatten(0, 1)
@@ -354,6 +360,8 @@ def _grows(bins: _Bins, planes: Tensor, gain: float) -> bool:
 
 def _ground(bins: _Bins, levels: Tensor, planes: Tensor) -> float:
     """See `Transfer.ground`. It is 1 for a ground with no noise, such as a drawing's black, which has no samples."""
+    if planes.shape[1] == 1:  # a signal's ground tells nothing of its noise
+        return 1.0
     dark, high = float(bins.levels[0]), float(levels.kthvalue(int(0.9 * len(levels))).values)
     # Of blocks of 2×2, so without hot pixels.
     brightest = float(planes.nan_to_num(-torch.inf).unfold(1, 2, 1).unfold(2, 2, 1).amin((3, 4)).max())

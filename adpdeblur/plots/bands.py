@@ -1,7 +1,7 @@
 """The bands that figures are stacked from: pictures, sections, signals, kernels, fields and convergence."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -182,20 +182,33 @@ def sections_band(panels: Sequence[Panel], blurred: np.ndarray) -> Band:
 # --- Signals.
 
 
-def _trace(axes: Axes, signal: np.ndarray, part: slice, **look: object) -> None:
+class SignalAxis(NamedTuple):
+    positions: np.ndarray  # (N,)
+    name: str = "sample"
+    step: float = 1.0  # between the entries of the kernel
+    gaps: Sequence[int] = ()  # the samples that follow one
+
+
+def _trace(axes: Axes, signal: np.ndarray, part: slice, axis: SignalAxis, **look: object) -> None:
     """Many samples are drawn as the least and the greatest of each run, which is all that would show."""
     values = signal[part].astype(float)
     values[~np.isfinite(values)] = np.nan
-    positions = np.arange(len(signal))[part]
+    positions, first = axis.positions[part], part.start or 0
+    gaps = [axis.positions[at - 1] / 2 + axis.positions[at] / 2 for at in axis.gaps if 0 < at - first < len(values)]
     if len(values) > _MOST_POINTS:
         starts = np.linspace(0, len(values), _MOST_POINTS // 2, endpoint=False).astype(int)
         extremes = [function.reduceat(values, starts) for function in (np.fmin, np.fmax)]
         positions, values = positions[starts].repeat(2), np.stack(extremes, 1).ravel()
-    axes.plot(positions, values)[0].set(**look)
+    direction = np.sign(positions[-1] - positions[0])
+    breaks = np.searchsorted(direction * positions, direction * np.array(gaps))
+    axes.plot(np.insert(positions.astype(float), breaks, gaps), np.insert(values, breaks, np.nan))[0].set(**look)
 
 
-def signals_band(panels: Sequence[Panel], blurred: Panel, reference: np.ndarray | None) -> Band:
+def signals_band(
+    panels: Sequence[Panel], blurred: Panel, reference: np.ndarray | None, axis: SignalAxis | None = None
+) -> Band:
     """Signals side by side, each over the input and the truth. A long one also gets an enlarged stretch."""
+    along = axis or SignalAxis(np.arange(len(blurred.pixels)))
     parts = [slice(None)]
     if len(blurred.pixels) > 2 * _ZOOM:
         planes = blurred.pixels[:, None]
@@ -210,16 +223,48 @@ def signals_band(panels: Sequence[Panel], blurred: Panel, reference: np.ndarray 
             cells = grid[row * len(parts) : (row + 1) * len(parts), column]
             cells[0].set_title(panel.title.replace("\n", ": "))
             for axes, part in zip(cells, parts, strict=True):
-                _trace(axes, blurred.pixels, part, color="0.72", linewidth=1, label=blurred.title.replace("\n", ": "))
+                _trace(
+                    axes,
+                    blurred.pixels,
+                    part,
+                    along,
+                    color="0.72",
+                    linewidth=1,
+                    label=blurred.title.replace("\n", ": "),
+                )
                 if reference is not None:
-                    _trace(axes, reference, part, color="black", linewidth=0.8, linestyle="--", label="reference")
-                _trace(axes, panel.pixels, part, color=panel.colour, linewidth=1.3)
-                axes.set_xlabel("sample")
+                    _trace(
+                        axes, reference, part, along, color="black", linewidth=0.8, linestyle="--", label="reference"
+                    )
+                _trace(axes, panel.pixels, part, along, color=panel.colour, linewidth=1.3)
+                axes.set_xlabel(along.name, parse_math=False)
         for axes in grid.flat:
             axes.set_visible(bool(axes.lines))
         figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
     return Band(2.4 * rows + 0.3, draw)
+
+
+def signal_check_band(
+    residual: np.ndarray, first: np.ndarray, learned: np.ndarray, axis: SignalAxis, line: str
+) -> Band:
+    """A signal's residual, and its kernel before and after MAID, both in the units of its axis."""
+    first, learned = _align(first, learned)
+    offsets = axis.step * (np.arange(len(learned)) - len(learned) // 2)
+    reach = 1.5 * np.abs(offsets[learned > 0.01 * learned.max()]).max() + abs(axis.step)
+
+    def draw(figure: SubFigure) -> None:
+        left, right = figure.subplots(1, 2, width_ratios=[2, 1])
+        _trace(left, residual, slice(None), axis, color="0.35", linewidth=0.6)
+        left.set_title("the input less the result blurred again")
+        left.set_xlabel(axis.name, parse_math=False)
+        right.plot(offsets, first, color="0.72", label="b₀")
+        right.plot(offsets, learned, color=line, label="b*")
+        right.set(title="the kernel", xlim=(-reach, reach))
+        right.set_xlabel(f"offset in {axis.name}", parse_math=False)
+        right.legend()
+
+    return Band(2.4, draw)
 
 
 # --- Kernels.

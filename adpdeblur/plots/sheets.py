@@ -7,12 +7,14 @@ import numpy as np
 
 from adpdeblur.kernels.preview import sections
 from adpdeblur.plots.bands import (
+    SignalAxis,
     check_band,
     convergence_band,
     field_band,
     kernels_band,
     pictures_band,
     sections_band,
+    signal_check_band,
     signals_band,
     stretch_for,
 )
@@ -27,6 +29,7 @@ class Subject(NamedTuple):
     pixels: np.ndarray
     reference: np.ndarray | None = None
     is_volume: bool = False
+    axis: SignalAxis | None = None
 
 
 def side_by_side(subject: Subject, results: Mapping[str, Result], weights: np.ndarray | None = None) -> Band:
@@ -35,7 +38,7 @@ def side_by_side(subject: Subject, results: Mapping[str, Result], weights: np.nd
     ]
     blurred = Panel(add_scores("input", next(iter(results.values())).metrics, "_input"), subject.pixels)
     if subject.pixels.ndim == 1:
-        return signals_band(panels, blurred, subject.reference)
+        return signals_band(panels, blurred, subject.reference, subject.axis)
     truth = [] if subject.reference is None else [Panel("reference", subject.reference)]
     shown = [*truth, blurred, *panels]
     if subject.is_volume:
@@ -73,6 +76,9 @@ def restoration_sheet(subject: Subject, method: str, result: Result, guess: np.n
         bands.insert(1, check_band(np.fmax.reduce(subject.pixels), points, None))
     elif subject.pixels.ndim > 1 and not subject.is_volume and (points or residual is not None):
         bands.insert(1, check_band(subject.pixels, points, residual))
+    elif residual is not None and result.kernel.ndim == 1:
+        axis = subject.axis or SignalAxis(np.arange(len(residual)))
+        bands[1] = signal_check_band(residual, result.first_kernel, result.kernel, axis, colour(method))
     if result.field is not None:
         bands.insert(1, field_band(result.field, subject.pixels))
     return [*bands, convergence_band({method: result.metrics["history"]})] if result.metrics["upper_steps"] else bands

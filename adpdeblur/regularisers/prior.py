@@ -146,7 +146,7 @@ class Prior(ABC):
         """The working values that suit it."""
         return scale
 
-    def fit(self, observation: Observation, blur: Blur) -> Self:
+    def fit(self, observation: Observation, blur: Blur) -> "Prior":
         """The prior with the weights that depend on more than the noise."""
         return self
 

@@ -122,9 +122,10 @@ class _Trial(NamedTuple):
     alpha: float
     nu: float
     x: Tensor
+    freedom: float  # the effective number of parameters
 
 
-def _try_weights(level: LowerLevel, sigma: float, alpha: float, nu: float, start: Tensor) -> _Trial:
+def try_weights(level: LowerLevel, sigma: float, alpha: float, nu: float, start: Tensor) -> _Trial:
     """The score is ‖r‖² / (1 − dof / n)², with dof = tr(B H⁻¹ Bᵀ) from random signs."""
     problem = replace(level.problem, regulariser=TotalVariation(alpha, nu))
     x = nonlinear_cg(problem, start, 3e-3 * min(alpha, sigma), 300).x
@@ -135,16 +136,17 @@ def _try_weights(level: LowerLevel, sigma: float, alpha: float, nu: float, start
     response = conjugate_gradients(
         problem.hessian(around), probe, None, problem.preconditioner(around), 0.02 * rms(probe), 100, confirm=False
     )
-    freedom = float(dot(probe, response.x)) / repeats / max(float(problem.weights.count_nonzero()), 1)
-    return _Trial((rms(problem.misfit(x)) / max(1 - _CAUTION * freedom, 1e-3)) ** 2, alpha, nu, x)
+    freedom = float(dot(probe, response.x)) / repeats
+    share = freedom / max(float(problem.weights.count_nonzero()), 1)
+    return _Trial((rms(problem.misfit(x)) / max(1 - _CAUTION * share, 1e-3)) ** 2, alpha, nu, x, freedom)
 
 
 def _search_alpha(level: LowerLevel, sigma: float, nu: float) -> _Trial:
     """Walks from a typical α for as long as the score falls."""
-    first = best = _try_weights(level, sigma, sigma * max(1, 30 * nu), nu, level.x)
+    first = best = try_weights(level, sigma, sigma * max(1, 30 * nu), nu, level.x)
     for ratio in (_RATIO, 1 / _RATIO):
         for _ in range(_MOST_MOVES):
-            trial = _try_weights(level, sigma, best.alpha * ratio, nu, best.x)
+            trial = try_weights(level, sigma, best.alpha * ratio, nu, best.x)
             if not trial.score < best.score:
                 break
             best = trial
@@ -153,15 +155,19 @@ def _search_alpha(level: LowerLevel, sigma: float, nu: float) -> _Trial:
     return best
 
 
-def _cross_validate(observation: Observation, blur: Blur, prior: Prior, nu: float | None) -> tuple[float, float]:
-    """α and ν for a signal, by generalised cross-validation. A given ν is kept."""
+def crop_for_validation(observation: Observation, blur: Blur, prior: Prior) -> Crops:
+    """All of a short signal, or some windows of a long one."""
     whole, width = observation.box, max(_SAMPLES // 4, 8 * blur.kernel.shape[-1])
-    boxes = [whole] if whole.size <= _SAMPLES else spread_windows(whole, (width,), 4)
+    boxes = [whole] if whole.size <= max(_SAMPLES, 2 * width) else spread_windows(whole, (width,), 4)
     values, weights = (part.to(blur.parameter) for part in observation.crops(boxes))
-    level = prior.lower_level(prior.prepare(values, weights, blur, observation.noise))
+    return prior.prepare(values, weights, blur, observation.noise)
+
+
+def _cross_validate(observation: Observation, blur: Blur, prior: Prior, nu: float | None) -> _Trial:
+    """The best α and ν for a signal. A given ν is kept."""
+    level = prior.lower_level(crop_for_validation(observation, blur, prior))
     trials = [_search_alpha(level, observation.noise.sigma, each) for each in ([nu] if nu else _SMOOTHINGS)]
-    best = min(trials, key=lambda trial: trial.score)
-    return best.alpha, best.nu
+    return min(trials, key=lambda trial: trial.score)
 
 
 def _unit_alpha(sigma: float) -> float:
@@ -186,8 +192,8 @@ class TvPrior(Prior):
         """Signals differ far more than photographs do, so no rule in σ alone serves them."""
         if observation.axes > 1 or self.settings.alpha is not None:
             return self
-        alpha, nu = _cross_validate(observation, blur, self, self.settings.nu)
-        return replace(self.with_settings(alpha=alpha, nu=nu), validated=True)
+        best = _cross_validate(observation, blur, self, self.settings.nu)
+        return replace(self.with_settings(alpha=best.alpha, nu=best.nu), validated=True)
 
     def beta(self, learned: bool) -> float:
         """Where α is well chosen already, a freer kernel would only fit the noise."""

@@ -23,7 +23,7 @@ from adpdeblur.operators.filters import apply_resolution, dilate
 from adpdeblur.operators.fourier import outer
 from adpdeblur.operators.threads import iterate_in_threads
 from adpdeblur.progress import Progress, Report
-from adpdeblur.regularisers.prior import Prior
+from adpdeblur.regularisers.prior import ACCURACY, Prior
 from adpdeblur.restore.highlights import Highlights
 from adpdeblur.restore.model import ForwardModel, fade_to_sharp
 from adpdeblur.restore.multiscale import RIM, CoarseSolution, coarse_factor, coarse_observation
@@ -275,7 +275,7 @@ class _MeasuredSolver(_Solver):
         clipped = torch.from_numpy(observation.clipped(block.read).any(0) & settings.guard).to(values.device)
         weights = seen * ~clipped if clipped.any() else seen
         crops = self.prior.prepare(values, weights, self.blur, observation.noise, origins=[block.read.start])
-        level = self.prior.solve(crops)
+        level = self.prior.solve(crops, _SIGNAL_ACCURACY if observation.axes == 1 else ACCURACY)
         frame, scene, defects = crops.frame, crops.to_colours(level.x), level.unblurred
         data_weights = seen.sign() if level.trust is None else seen.sign() * frame.crop(level.trust).mean(1)
         blur = self.blur.operator(frame, [block.read.start]) if crops.opponent else crops.operator

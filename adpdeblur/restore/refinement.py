@@ -205,7 +205,7 @@ def _choose_windows(observation: Observation, kernel: Tensor, window: int | None
     if window == 0:
         return [observation.box]
     if axes == 1:
-        return choose_textured_windows(observation, (window or max(4096, 20 * kernel.shape[1]),), 4)
+        return choose_textured_windows(observation, (window or max(4096, 20 * int(core(kernel).sum())),), 4)
     if axes == 3 and not window:
         return choose_textured_windows(observation, _VOLUME_WINDOW, 1)
     side = window or min(max(least, 5 * max(kernel.shape[1:])), 512)
@@ -226,7 +226,7 @@ def _refine_on_windows(blur: Uniform, observation: Observation, upper: UpperLeve
     if upper.mends and upper.adapts and settings.constrain:
         given = functional.pad(given, [_RIM] * 2 * observation.axes)
     seen = values[weights.expand_as(values) > 0]
-    entries = int(core(given).sum()) if observation.axes == 3 else given.numel()
+    entries = int(core(given).sum()) if observation.axes != 2 else given.numel()
     is_starved = len(seen) < _SAMPLES_PER_ENTRY * entries or float(seen.std()) < noise.sigma
     if is_starved and upper.adapts and settings.window != 0:
         kept = _refine_on_windows(blur, observation, upper.with_settings(method="fixed"), least_side)

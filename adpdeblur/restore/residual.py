@@ -115,7 +115,9 @@ def reconcile(x: Tensor, data: Tensor, precision: Tensor, blur: Operator) -> Ten
     """
     blurred = blur(x)
     returned = significant_part((data - blurred).mul_(precision))
-    returned = torch.where(precision > 0, returned / precision, 0)
+    # A signal's errors may differ wildly, and what spills onto a useless sample must stay small.
+    per_sigma = precision.maximum(blur(precision) / 10) if x.dim() == 3 else precision
+    returned = torch.where(precision > 0, returned / per_sigma, 0)
     least = blurred.add_(returned).minimum(x)  # the first is the data without their noise
     above = returned.add_(x).sub_(least)
     excess, above = (-above).clamp_(min=0), above.clamp_(min=0)

@@ -16,12 +16,15 @@ from adpdeblur.restore.runtime import choose_device
 from adpdeblur.restore.stored import StoredRun
 from adpdeblur.settings import Settings
 
-_DEFAULT_REGULARISER = {1: "tv", 2: "guided", 3: "emission"}  # by the number of axes of space
+_DEFAULT_REGULARISER = {1: "peaks-or-tv", 2: "guided", 3: "emission"}  # by the number of axes of space
 
 
 def complete_settings(settings: Settings, axes: int = 2, is_measured: bool = False) -> Settings:
     """With the choices that depend on the input. Raises what would stop every input of this kind."""
-    regulariser = settings.regulariser or ("emission" if is_measured and axes > 1 else _DEFAULT_REGULARISER[axes])
+    usual = "emission" if is_measured and axes > 1 else _DEFAULT_REGULARISER[axes]
+    if axes == 1 and (settings.alpha or settings.nu or settings.operator == "matrix"):  # these are options of TV
+        usual = "tv"
+    regulariser = settings.regulariser or usual
     settings = replace(settings, regulariser=regulariser, highlights=settings.highlights and axes == 2)
     prior = make_prior(settings)
     prior.check(choose_device(settings.device), axes)
@@ -101,7 +104,8 @@ def _screen_measured(observation: Observation) -> Observation:
     if observation.axes > 1:
         observation = observation.without(np.broadcast_to(find_rims(observation), observation.box.shape))
     pixels, photons = observation.pixels, observation.photons
-    saturation = find_saturation(pixels, observation.header.saturation)
+    # The flat top of a clean signal is a step's, rather than a detector's.
+    saturation = find_saturation(pixels, observation.header.saturation) if observation.axes > 1 else None
     if photons and observation.axes == 2:
         saturation = find_soft_saturation(pixels, observation.weights, photons, saturation) or saturation
     return replace(observation, saturation=saturation)

@@ -131,7 +131,11 @@ def plan_tiles(
 # --- Blocks, for measured data. They differ a little in their background, so a plain cut would show in an even sky.
 
 FADE = 4  # samples to each side of a cut, over which neighbours overlap
-_LARGEST = {2: 600_000, 3: 5_200_000}  # samples in a block's grid, by the number of axes; each takes about 190 bytes
+_LARGEST = {
+    1: 50_000,
+    2: 600_000,
+    3: 5_200_000,
+}  # samples in a block's grid, by the number of axes; each takes about 190 bytes
 _FAINT = 0.01  # of the kernel's peak: light that is spread thinner is explained as well by the unknown border
 
 

@@ -8,6 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture, read_picture, write_picture
+from adpdeblur.formats.axis import Grid
 from adpdeblur.formats.streams import read_text
 
 seeded = settings(derandomize=True, database=None, deadline=None)
@@ -105,3 +106,56 @@ def test_a_signal_comes_back_from_text_exactly(tmp_path_factory, values):
     write_picture(Picture.from_array(values), path, "csv")
     np.testing.assert_array_equal(np.loadtxt(path), values)
     np.testing.assert_array_equal(read_picture(path).pages[0].pixels, values)
+
+
+def table(*columns, heading=""):
+    return heading + "".join(" ".join(f"{value:g}" for value in row) + "\n" for row in zip(*columns, strict=True))
+
+
+X = 10 + np.arange(40) / 4
+Y, OTHER = np.random.default_rng(0).poisson([400, 900], (40, 2)).T
+
+
+@pytest.mark.parametrize(
+    ("name", "heading", "errors"),
+    [("a.xye", "", 1 + 0 * X), ("a.txt", "# 2theta counts esd\n", 1 + 0 * X), ("a.dat", "", np.sqrt(Y).round())],
+)
+def test_a_column_of_errors(tmp_path, name, heading, errors):
+    (tmp_path / name).write_text(table(X, Y, errors, heading=heading))
+    [page] = read_picture(tmp_path / name).pages
+    np.testing.assert_array_equal([page.positions, page.pixels, page.metadata.variance], [X, Y, errors**2])
+
+
+def test_several_spectra_beside_one_axis_with_remarks_among_them(tmp_path):
+    def text(*columns):
+        rows = table(X, *columns, heading="nm a b\n").split("\n")
+        return "\n".join([*rows[:9], "", "# refocused", rows[9] + "  # spike", *rows[10:]]) + "END\n"
+
+    (tmp_path / "a.txt").write_text(text(Y, OTHER))
+    picture = read_picture(tmp_path / "a.txt")
+    np.testing.assert_array_equal([page.pixels for page in picture.pages], [Y, OTHER])
+    pages = [replace(page, pixels=page.pixels + 0.5) for page in picture.pages]
+    write_picture(replace(picture, pages=pages), tmp_path / "b", "txt")
+    assert (tmp_path / "b").read_text() == text(Y + 0.5, OTHER + 0.5)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (table(np.r_[X, X + 0.1], np.r_[Y, OTHER]), "line 41: the axis turns back"),
+        (table(X, Y, 2 * X, OTHER), "column 3 seems to be a second axis"),
+        (table(*np.column_stack([X, Y])), "give each signal a column"),
+    ],
+    ids=["two scans", "two axes", "rows"],
+)
+def test_an_ambiguous_table_is_refused_with_its_cause(tmp_path, text, words):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(InputError, match=words):
+        read_picture(tmp_path / "a.txt")
+
+
+def test_a_rounded_axis_is_even_and_missing_rows_are_holes():
+    grid = Grid.of(np.delete(np.round(np.arange(300) * 0.0133, 2), range(100, 120)), in_axis_units=True)
+    assert grid.is_whole and grid.step == pytest.approx(0.0133, rel=0.01)
+    assert len(grid.runs) == 2
+    assert Grid.of(np.delete(np.arange(50.0), [7, 20, 21]), False).places[-1] == 49

@@ -6,9 +6,9 @@ from typing import BinaryIO
 
 import numpy as np
 
+from adpdeblur.formats.axis import is_monotonic
 from adpdeblur.formats.errors import Refusal, check_page_count, check_pixel_count
 from adpdeblur.formats.picture import Metadata, Page, Picture
-from adpdeblur.formats.samples import is_monotonic
 from adpdeblur.formats.scenes import Scene
 from adpdeblur.formats.streams import size_of
 
@@ -20,7 +20,6 @@ class Layout:
     leading: tuple[int, ...] = ()  # the axes of a stack
     channel_axis: int | None = None
     signal_axis: int | None = None  # of a signal that was stored in two dimensions
-    positions: np.ndarray | None = None  # a signal's x, stored beside it
 
 
 def read(file: BinaryIO, limit: int) -> Picture:
@@ -47,7 +46,7 @@ def write(pages: list[Page], file: BinaryIO) -> list[str]:
     first = pages[0]
     native = first.metadata.native
     if first.pixels.ndim == 1:
-        array = _signal_array(first, native if isinstance(native, Layout) else Layout())
+        array = _signal_array(pages, native if isinstance(native, Layout) else Layout())
     else:
         stack = first.samples[None] if len(pages) == 1 else np.stack([page.samples for page in pages])
         if not (isinstance(native, Layout) and math.prod(native.leading) == len(pages)):
@@ -66,19 +65,21 @@ def _as_signal(array: np.ndarray) -> Page | None:
         return None
     axis = int(np.argmax(array.shape))
     lines = np.moveaxis(array, axis, -1)
-    if len(lines) > 2 or (len(lines) == 2 and not is_monotonic(lines[0])):
+    if len(lines) > 2 or (len(lines) == 2 and not (is_monotonic(lines[0]) and lines[0, 0] != lines[0, -1])):
         return None
     positions = lines[0] if len(lines) == 2 else None
-    layout = Layout(signal_axis=axis, positions=positions)
-    metadata = Metadata(native=layout, native_name=None if positions is None else "the x values")
+    name = None if positions is None else "the x values"
+    metadata = Metadata(native=Layout(signal_axis=axis), native_name=name, positions=positions)
     return Page(np.ascontiguousarray(lines[-1]), metadata=metadata)
 
 
-def _signal_array(page: Page, layout: Layout) -> np.ndarray:
+def _signal_array(pages: list[Page], layout: Layout) -> np.ndarray:
+    """Several signals from a table become its columns."""
+    first = pages[0]
     if layout.signal_axis is None:
-        return page.pixels
-    lines = [] if layout.positions is None else [layout.positions[page.corner[0] :][: len(page.pixels)]]
-    return np.stack([*lines, page.pixels], 1 - layout.signal_axis)
+        return first.pixels if len(pages) == 1 else np.column_stack([page.pixels for page in pages])
+    lines = [] if first.positions is None else [first.positions]
+    return np.stack([*lines, first.pixels], 1 - layout.signal_axis)
 
 
 def read_array_header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:

@@ -135,6 +135,7 @@ class Earlier:
     kernel: str | None  # as that run was given it; for those releases, the blur that it ended with
     is_volume: bool = False
     input_name: str = ""  # all that `reusable` of release 0.3 lets one know its picture by
+    is_resampled: bool = False  # its kernel is for the even grid that an uneven signal was laid on
 
 
 def read_earlier(path: Path, candidate: int | None) -> Earlier:
@@ -150,7 +151,7 @@ def read_earlier(path: Path, candidate: int | None) -> Earlier:
         raise InputError(f"--reuse {path}: has another schema_version than {SCHEMA_VERSION}; upgrade adpdeblur")
     if "reusable" in record:
         kernel, name = located_settings(record, path).get("kernel"), Path(str(record.get("input"))).name
-        return Earlier(record["reusable"], kernel, "volume" in record, name)
+        return Earlier(record["reusable"], kernel, "volume" in record, name, "resampled_to" in record)
     return Earlier(None, _blur_beside(path, record, candidate), "volume" in record)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES, stem_of, suffix_of
+from adpdeblur.formats.catalogue import FOLDER_SUFFIXES
 from adpdeblur.formats.sidecar import sidecar_names
 from adpdeblur.jobs.names import FIELD_ENDING, SIDE_LABELS
 from adpdeblur.jobs.process import DASH
@@ -82,7 +83,7 @@ class _Sieve:
             return "named by an option"
         if _is_our_result(path):
             return _EARLIER
-        if suffix_of(path).lower() not in PICTURE_SUFFIXES:
+        if suffix_of(path).lower() not in FOLDER_SUFFIXES:
             return "without a picture's suffix"
         return None if os.path.isfile(path) else "without content"
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture
+from adpdeblur.formats.axis import Grid
 from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Scene, Voxel
 from adpdeblur.formats.stack import Volume, fill_unrecorded, mark_treated, volumes_in
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
@@ -19,7 +20,7 @@ from adpdeblur.jobs.record import Record
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.field_files import field_of, needs_a_picture
 from adpdeblur.kernels.fields import KernelField, fitted
-from adpdeblur.kernels.load import load_volume_kernel, normalise, voxel_of
+from adpdeblur.kernels.load import load_on_axis, load_volume_kernel, normalise, voxel_of
 from adpdeblur.kernels.stated_optics import UnknownOptics, asks_for_optics, remedy_for, with_optics
 from adpdeblur.kernels.support import HasDepth
 
@@ -37,6 +38,7 @@ class GivenKernel:
     warnings: list[str]
     voxel: Voxel = UNKNOWN_VOXEL
     field: KernelField | None = None  # `values` is then the kernel of its middle
+    step: float | None = None  # between its entries on a signal's axis, if it was measured there
 
 
 def read_kernel(spec: str, pipes: Pipes, *, for_signal: bool = False) -> GivenKernel:
@@ -83,6 +85,7 @@ class Part:
     field: KernelField | None = None  # laid on the whole page; `kernel` is then the one in its middle
     optics: str | None = None  # the spec that `--kernel optics` came to
     given_voxel: Voxel | None = None
+    grid: Grid | None = None  # of a whole signal that has an axis; the kernel is sampled on it
 
     @property
     def given(self) -> np.ndarray:
@@ -97,6 +100,10 @@ class Part:
         """For the engine. The picture may have been cut to a region."""
         left, top = picture.pages[self.page].corner
         return self.field.relative_to(top, left) if self.field else self.kernel
+
+    def grid_in(self, picture: Picture) -> Grid | None:
+        page = picture.pages[self.page]
+        return self.grid and self.grid.part(page.corner[0], len(page.pixels))
 
     def mask(self, seen: Sequence[np.ndarray | None]) -> np.ndarray | None:
         """From each page's."""
@@ -120,27 +127,45 @@ class Part:
 
 
 def parts_of(
-    picture: Picture, spec: str | None, pipes: Pipes, volume: bool, voxel: str | None, given: GivenKernel | None = None
+    picture: Picture,
+    spec: str | None,
+    pipes: Pipes,
+    volume: bool,
+    voxel: str | None,
+    given: GivenKernel | None = None,
+    *,
+    axis_units: bool = False,
 ) -> tuple[list[Part], list[str]]:
     """With the warnings about their kernels. `given` is the spec in its 2D meaning, if that is known already."""
+    if picture.is_signal:
+        return _signal_parts(picture, spec, pipes, volume, axis_units)
+    if axis_units:
+        raise InputError("--axis-units is for signals with a column of positions; leave it out for a picture")
     given_voxel = voxel_of(voxel) if voxel else None
     parts, warnings = _parts(picture, spec, pipes, volume, given_voxel, given)
     return [replace(part, given_voxel=given_voxel) for part in parts], warnings
 
 
+def _signal_parts(
+    picture: Picture, spec: str | None, pipes: Pipes, volume: bool, axis_units: bool
+) -> tuple[list[Part], list[str]]:
+    """All the signals of a file share its axis."""
+    if volume:
+        raise InputError("--volume needs a stack of pictures; leave it out for a 1D signal")
+    if spec is not None and field_of(spec, pipes.content):
+        raise needs_a_picture("a 1D signal")
+    warnings: list[str] = []
+    kernel, grid = load_on_axis(spec, picture.pages[0].positions, axis_units, warnings.append, pipes.content)
+    return [Part(page, kernel, grid=grid) for page in range(len(picture.pages))], warnings
+
+
 def _parts(
     picture: Picture, spec: str | None, pipes: Pipes, volume: bool, voxel: Voxel | None, given: GivenKernel | None
 ) -> tuple[list[Part], list[str]]:
-    if picture.is_signal and volume:
-        raise InputError("--volume needs a stack of pictures; leave it out for a 1D signal")
     if not volume:
-        try:
-            if spec is not None and (given is None or picture.is_signal):
-                given = read_kernel(spec, pipes, for_signal=picture.is_signal)
-        except HasDepth:
-            if picture.is_signal:
-                raise
-        else:
+        with suppress(HasDepth):
+            if spec is not None and given is None:
+                given = read_kernel(spec, pipes)
             if given and given.field:
                 return _under_field(picture, given.field)
             values, warnings = (given.values, given.warnings) if given else (None, [])

@@ -1,0 +1,181 @@
+"""An instrument's line shape, from the narrowest lines of a spectrum. No line is narrower than the instrument's own.
+
+The shape is a Voigt profile, whose two widths cannot swallow a doublet or a shoulder.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # which loads its parts when they are first used
+import torch
+
+from adpdeblur.blind.candidates import Candidate, Description, Estimate, KernelError, Point, uniform
+from adpdeblur.kernels import load_kernel
+from adpdeblur.kernels.responses import find_top, resample_response, width_at_half_height
+from adpdeblur.kernels.shapes import FWHM_PER_SIGMA, LORENTZ_REACH
+from adpdeblur.kernels.support import LARGEST_SIDE
+from adpdeblur.observation.observation import Observation, fill_holes
+from adpdeblur.observation.photons import fit_photon_transfer
+from adpdeblur.operators.blur import Blur
+from adpdeblur.regularisers.peaks import direction_of_lines
+
+_STANDS_OUT = 12.0  # σ of a sample
+_MOST_LINES = 60  # that are fitted
+_NARROWEST = 2.5  # FWHM in samples; below it lie spikes and cosmic rays
+_WIDEST = LARGEST_SIDE[1] / (2 * LORENTZ_REACH + 3)
+_WINDOW = 2.0  # FWHM to each side of a line that its fit sees
+_MISFIT = 0.05  # of its height, by which a line may miss the profile beyond its noise. Blends miss by more
+_UNSURE = 0.08  # the standard error of the width, as a share of it, from which a line tells nothing
+_ALIKE = 1.3  # the factor within which the widths of the narrowest lines agree
+_FEWEST = 2  # lines that are alike. A single band may be as wide as it is by nature
+_SHARPER = 0.5  # of the lines' width, which the result keeps so that they stay smooth
+_FREER = 0.03  # the factor on β: a profile of two widths misses more of a line than a given kernel does
+
+
+class Line(NamedTuple):
+    centre: float  # in samples
+    height: float
+    fwhm: float
+    wings: float  # the Lorentzian's FWHM, as a share of that
+    error: float  # of the FWHM, as a share of it
+
+
+class LineShape(NamedTuple):
+    spec: str  # of its kernel
+    fwhm: float
+    lines: list[Line]
+    used: list[Line]
+
+
+def estimate_from_lines(observation: Observation, guess: np.ndarray | None) -> Estimate:
+    """Without clear lines, the guess is kept, or else the signal."""
+    pixels, seen = observation.pixels, observation.observed(observation.box)
+    variance = None
+    if observation.has_variance and observation.photons and observation.weights is not None:
+        variance = observation.photons.variance / observation.weights.clip(1e-6) ** 2
+    shape = measure_line_shape(pixels[:, 0].astype(float), seen, variance, _FEWEST)
+    if shape is None and guess is not None:
+        kept = Candidate(uniform(guess))
+        return Estimate([kept], warnings=["the signal shows no separate narrow lines, so the guess is kept"])
+    if shape is None:
+        warning = "the signal shows no separate narrow lines to measure its blur by; if you know it, give --kernel"
+        none = Candidate(uniform(np.ones(1)), Description("none", "no measurable blur", "identity"), expected_gain=0)
+        return Estimate([none], warnings=[warning], verdict="unsure")
+
+    words = f"the shape of the {len(shape.used)} narrowest lines, {shape.fwhm:.1f} samples at half height"
+    blur, error = uniform(load_kernel(shape.spec, dimensions=1)), KernelError(beta_factor=_FREER)
+    points = [Point((line.centre,), line.fwhm, line.height, line in shape.used) for line in shape.lines]
+    return Estimate([Candidate(blur, Description("lines", words, shape.spec), error)], points=points)
+
+
+def choose_line_resolution(blur: Blur) -> float | None:
+    """The FWHM to restore to under a shape that was measured. The narrowest lines would otherwise become spikes."""
+    width = width_at_half_height(blur.kernel.flatten().cpu().numpy())
+    return max(_SHARPER * width, 1.5) if width > 1 else None
+
+
+def measure_line_shape(
+    values: np.ndarray, seen: np.ndarray, variance: np.ndarray | None, fewest: int
+) -> LineShape | None:
+    """None unless the `fewest` narrowest lines of a signal (N,) agree. `seen` is false where it is unknown."""
+    known = torch.from_numpy(seen)[None, None].double()
+    filled = fill_holes(torch.from_numpy(np.where(seen, values, 0).astype(float))[None, None], known)
+    if variance is None:
+        transfer = fit_photon_transfer(values[:, None], seen)
+        sigma = transfer.photons.sigma(filled).numpy().ravel() if transfer else _scatter(values[seen])
+    else:
+        sigma = np.sqrt(variance)
+    signal = filled.numpy().ravel()
+    sigma = np.where(seen, np.maximum(sigma, 1e-4 * np.ptp(signal) + 1e-30), np.inf)
+    lines = _find_lines(signal * direction_of_lines(signal, max(len(signal) // 100, 1)), sigma)
+
+    # A narrow line that no other confirms may be noise on a flank, or a spike.
+    by_width = sorted(lines, key=lambda line: line.fwhm * (1 + line.error))
+    for first in range(min(len(lines), 1 + len(lines) // 8)):
+        used = [line for line in by_width[first:] if line.fwhm < _ALIKE * by_width[first].fwhm]
+        if len(used) >= fewest:
+            fwhm = float(np.quantile([line.fwhm for line in used], 0.25))
+            # The strongest lines tell best how the width divides between the core and the wings.
+            share = np.average([line.wings for line in used], weights=[line.error**-2 for line in used])
+            gauss, lorentz = fwhm * _core_for(float(share)), fwhm * share
+            return LineShape(f"voigt:{gauss:.2f},{lorentz:.2f}", fwhm, lines, used)
+    return None
+
+
+def measure_reference_line(values: np.ndarray, seen: np.ndarray) -> np.ndarray | None:
+    """The kernel that a signal's highest line is, lopsided or not, with its top at the origin. None if it is not clear.
+
+    The line ends on each side where it stops falling, and its baseline runs between those two places.
+    """
+    signal = np.interp(np.arange(len(values)), np.flatnonzero(seen), values[seen])
+    signal = signal * direction_of_lines(signal, max(len(signal) // 100, 1))
+    places, facts = scipy.signal.find_peaks(scipy.ndimage.median_filter(signal, 3), prominence=0, width=0)
+    if not len(places) or facts["prominences"].max() <= _STANDS_OUT * _scatter(values[seen]):
+        return None
+    at = facts["prominences"].argmax()
+    place, width = places[at], facts["widths"][at]
+    smooth = scipy.ndimage.gaussian_filter1d(signal, width / 3)
+    beyond = int(np.ceil(width))
+    first = place - beyond - _count_falling(smooth[: max(place - beyond + 1, 0)][::-1])
+    last = place + beyond + _count_falling(smooth[place + beyond :])
+    if first < 0 or last >= len(signal) or not seen[first : last + 1].mean() > 0.9:
+        return None
+    levels = np.minimum(smooth, scipy.ndimage.median_filter(signal, beyond))
+    baseline = np.linspace(levels[first], levels[last], last - first + 1)
+    line = (signal[first : last + 1] - baseline).clip(0)
+    kernel = resample_response(
+        np.arange(first, last + 1) - (first + find_top(line)), line, 1.0, "the line", lambda _: None
+    )
+    return kernel / kernel.sum()
+
+
+def _count_falling(values: np.ndarray) -> int:
+    """The steps that they take before they first rise or stay level."""
+    return int(np.argmax(np.append(np.diff(values), 0) >= 0))
+
+
+def _scatter(values: np.ndarray) -> np.ndarray:
+    """σ of a signal that is too short or too clean for a photon transfer curve."""
+    return np.quantile(np.abs(np.diff(values, 2)), 0.25) / 0.78 if len(values) > 2 else np.array(np.inf)
+
+
+def _core_for(wings: float) -> float:
+    """The Gaussian's FWHM beside this Lorentzian's, in a Voigt profile of FWHM 1 (Olivero and Longbothum 1977)."""
+    return max((1 - 0.5346 * wings) ** 2 - 0.2166 * wings**2, 1e-4) ** 0.5
+
+
+def _find_lines(signal: np.ndarray, sigma: np.ndarray) -> list[Line]:
+    """Those that stand out, and that the profile explains."""
+    smooth = scipy.ndimage.gaussian_filter1d(signal, 1)
+    places, facts = scipy.signal.find_peaks(smooth, prominence=_STANDS_OUT / 2 * sigma, wlen=int(8 * _WIDEST), width=0)
+    strongest = np.argsort(-facts["prominences"] / sigma[places])[:_MOST_LINES]
+    lines = [_fit_line(signal, sigma, places[at], facts["widths"][at]) for at in np.sort(strongest)]
+    return [line for line in lines if line and _NARROWEST < line.fwhm < _WIDEST]
+
+
+def _fit_line(signal: np.ndarray, sigma: np.ndarray, place: int, width: float) -> Line | None:
+    """A Voigt profile on a sloping baseline. None for a blend, an edge, or a line that is cut off or too faint."""
+    reach = round(_WINDOW * width) + 2
+    window = slice(place - reach, place + reach + 1)
+    if not reach <= place < len(signal) - reach or np.isfinite(sigma[window]).mean() < 0.9:
+        return None
+    offsets, lowest = np.arange(-reach, reach + 1) / width, signal[window].min()
+    height = signal[window].max() - lowest
+    values, noise = (signal[window] - lowest) / height, sigma[window] / height
+
+    def misses(parameters: np.ndarray) -> np.ndarray:
+        top, centre, fwhm, share, level, slope = parameters
+        widths = fwhm * _core_for(share) / FWHM_PER_SIGMA, fwhm * share / 2
+        profile = scipy.special.voigt_profile(offsets - centre, *widths) / scipy.special.voigt_profile(0, *widths)
+        return (top * profile + level + slope * offsets - values) / np.hypot(noise, _MISFIT / 5)
+
+    bounds = [0, -0.5, 0.2, 0, -1, -1], [3, 0.5, 2, 1, 1, 1]
+    fit = scipy.optimize.least_squares(misses, [1, 0, 1, 0.3, 0, 0], bounds=bounds, max_nfev=40)
+    top, centre, fwhm, share, _, slope = fit.x
+    is_known = np.isfinite(noise)
+    excess = np.mean((fit.fun[is_known] * np.hypot(noise[is_known], _MISFIT / 5)) ** 2 - noise[is_known] ** 2)
+    error = np.sqrt(np.linalg.pinv(fit.jac.T @ fit.jac)[2, 2] * max(np.mean(fit.fun**2), 1)) / fwhm
+    is_alone = abs(slope) * _WINDOW < 0.3 * top and excess < (_MISFIT * top) ** 2
+    if not (is_alone and 0 < error < _UNSURE and top > _STANDS_OUT / 2 * noise[reach]):
+        return None
+    return Line(place + centre * width, top * height, fwhm * width, share, error)
