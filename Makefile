@@ -65,6 +65,7 @@ seams: $(TOOLS)
 quality: $(TOOLS)
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.photons quality
+	$(BIN)/python -m benchmarks.held_out
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .
