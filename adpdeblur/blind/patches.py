@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import cv2
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -70,9 +72,6 @@ def patches_at(observation: Observation, boxes: list[Box]) -> Patches:
 
 
 def box_mean(x: Tensor, reach: int) -> Tensor:
-    """The mean over a square around each pixel of a batch (B, H, W), in time that does not depend on its size."""
-    size = 2 * reach + 1
-    for _ in range(2):
-        sums = functional.pad(x, (reach + 1, reach), mode="replicate").cumsum(2)
-        x = ((sums[..., size:] - sums[..., :-size]) / size).mT
-    return x
+    """The mean over a square around each pixel of a batch (B, H, W) in main memory. The border is repeated."""
+    size = (2 * reach + 1, 2 * reach + 1)
+    return torch.from_numpy(np.stack([cv2.blur(plane, size, borderType=cv2.BORDER_REPLICATE) for plane in x.numpy()]))

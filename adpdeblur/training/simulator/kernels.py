@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
+from scipy import ndimage
 
 from adpdeblur.kernels import shapes
 from adpdeblur.training.simulator.chance import log_uniform, one_of
@@ -26,8 +27,8 @@ def trail(path: np.ndarray, light: np.ndarray | None = None) -> np.ndarray:
 
 
 def soften(kernel: np.ndarray, sigma: float) -> np.ndarray:
-    blur = np.exp(-((_axis(len(kernel) // 2 + 2.5 * sigma)[:, None] - _axis(len(kernel) // 2)) ** 2) / (2 * sigma**2))
-    soft = blur @ kernel @ blur.T
+    wide = np.pad(kernel, math.ceil(2.5 * sigma))
+    soft = ndimage.gaussian_filter(wide, sigma, mode="constant", truncate=8)
     return soft / soft.sum()
 
 
