@@ -1,17 +1,23 @@
 """Several frames, from their files to one result."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats import Picture, stem_of
-from adpdeblur.formats.header import Header, read_header
+from adpdeblur.formats import stem_of
+from adpdeblur.formats.depth import as_floats
+from adpdeblur.formats.frames import split_frames
+from adpdeblur.formats.header import read_header
 from adpdeblur.jobs.inputs.folders import find_inputs
-from adpdeblur.jobs.inputs.pictures import framed, in_depth, read_and_load_engine
+from adpdeblur.jobs.inputs.parts import Part, assembled
+from adpdeblur.jobs.inputs.pictures import Framed, framed, in_depth, read_and_load_engine
 from adpdeblur.jobs.inputs.pipes import Pipes, is_descriptor, result_stem
 from adpdeblur.jobs.names import (
     DEFAULT_FOLDER,
@@ -24,8 +30,12 @@ from adpdeblur.jobs.names import (
 from adpdeblur.jobs.outputs import Outputs, array_writer, kernel_writers, picture_writer, sidecar_writers
 from adpdeblur.jobs.plan import Destination, Request
 from adpdeblur.jobs.record import Record, error_record, explain, new_record, without_history
-from adpdeblur.jobs.storage import OverwritePolicy, check_writable_folder
+from adpdeblur.jobs.restore import _may_widen
+from adpdeblur.jobs.storage import OverwritePolicy, check_writable_folder, remove_partials
 from adpdeblur.progress import Progress, Report
+
+if TYPE_CHECKING:
+    from adpdeblur.burst.frames import Frame
 
 
 @dataclass(frozen=True)
@@ -36,10 +46,15 @@ class StackJob:
     sources: list[Path]
     pipes: Pipes
     outputs: Outputs
+    reference_frame: int | None = None  # from 1; None to choose one
 
 
 def plan_stack(
-    named: Sequence[Path], request: Request, destination: Destination, note: Callable[[str], None]
+    named: Sequence[Path],
+    request: Request,
+    destination: Destination,
+    note: Callable[[str], None],
+    reference_frame: int | None = None,
 ) -> StackJob:
     """InputError means that the call itself is wrong."""
     request = replace(request, format=requested_format(destination.output, request.format))
@@ -54,7 +69,7 @@ def plan_stack(
         check_writable_folder(folder)
     paths = ResultPaths(sources[0], folder, stem, pipes.checksum(sources[0]))
     policy = OverwritePolicy.for_folder(folder, [*sources, *request.aids], destination.force)
-    return StackJob(request, sources, pipes, Outputs(paths, policy, destination.is_stdout))
+    return StackJob(request, sources, pipes, Outputs(paths, policy, destination.is_stdout), reference_frame)
 
 
 def run_stack(job: StackJob, report: Report) -> Record:
@@ -68,52 +83,79 @@ def run_stack(job: StackJob, report: Report) -> Record:
         return error_record("stack", job.sources[0], explain(error))
 
 
-def _read_frames(job: StackJob, report: Report) -> tuple[list[Path], list[str], list[Picture]]:
-    """For each page of each file: its file, its name, and the page as a picture of its own."""
-    for_editing = is_for_editing(job.request.settings.linear, job.request.format)
-    files, names, pictures = [], [], []
+class _Shot(NamedTuple):
+    """One frame of a file."""
+
+    source: Path
+    name: str
+    framed: Framed  # with a page for each channel that the file keeps apart
+
+
+def _read_shots(job: StackJob, report: Report) -> list[_Shot]:
+    request, shots = job.request, []
     for done, source in enumerate(job.sources):
         report(Progress("loading", done, len(job.sources)))
-        picture = read_and_load_engine(source, job.pipes, for_editing)
-        for number, page in enumerate(picture.pages, 1):
-            files.append(source)
-            names.append(f"{source}, page {number}" if len(picture.pages) > 1 else str(source))
-            pictures.append(replace(picture, pages=[page]))
-    return files, names, pictures
+        picture = read_and_load_engine(source, job.pipes, is_for_editing(request.settings.linear, request.format))
+        try:
+            frames = split_frames(picture)
+            cut = [framed(frame, None, None, request.region, job.pipes) for frame in frames]
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from error
+        noun = "page" if len(frames) == len(picture.pages) else "frame"
+        for number, frame in enumerate(cut, 1):
+            shots.append(_Shot(source, f"{source}, {noun} {number}" if len(cut) > 1 else str(source), frame))
+    return shots
+
+
+def _join_channels(shot: _Shot, bits: int | None) -> Frame:
+    from adpdeblur.burst.frames import Frame
+
+    pages = [page.pixels for page in shot.framed.for_depth(bits).picture.pages]
+    masks = [mask for mask in shot.framed.seen if mask is not None]
+    return Frame(shot.name, np.dstack(pages) if len(pages) > 1 else pages[0], np.all(masks, 0) if masks else None)
 
 
 def _stack_files(job: StackJob, report: Report) -> Record:
     request, paths = job.request, job.outputs.paths
-    files, names, pictures = _read_frames(job, report)
-    from adpdeblur.burst.stacking import Frame, stack_frames
+    shots = _read_shots(job, report)
+    from adpdeblur.burst.stacking import stack_frames
 
     started = time.perf_counter()
-    first = pictures[0]
+    first = shots[0].framed.picture
     written_format = result_format(first, request.format, request.bits)
     output = paths.file(picture_suffix(paths.source, request.format, written_format))
     job.outputs.check([output, *paths.side_files, paths.frames])
+    if not job.outputs.to_stdout:
+        remove_partials([paths.metrics])
 
-    cut = [framed(picture, None, None, request.region, job.pipes).for_depth(request.bits) for picture in pictures]
-    frames = [Frame(name, each.picture.pages[0].pixels, each.seen[0]) for name, each in zip(names, cut, strict=True)]
-    settings = replace(request.settings, linear=request.settings.linear and not first.is_linear_light)
-    result = stack_frames(frames, settings, report, Header(from_camera=read_header(first).from_camera))
-
+    result = stack_frames(
+        [_join_channels(shot, request.bits) for shot in shots],
+        replace(request.settings, linear=request.settings.linear and not first.is_linear_light),
+        header=read_header(first),
+        reference=job.reference_frame,
+        may_widen=_may_widen(request, first),
+        report=report,
+    )
     metrics = result.metrics
-    metrics["frames"] = [{"input": name} | facts for name, facts in zip(names, metrics["frames"], strict=True)]
-    reference = metrics["reference_frame"] - 1
-    picture = cut[reference].picture
-    picture = replace(picture, pages=[replace(picture.pages[0], pixels=result.image)])
-    del pictures, frames, cut, first  # encoding a large picture needs the room
+    metrics["frames"] = [{"input": shot.name} | facts for shot, facts in zip(shots, metrics["frames"], strict=True)]
+    index = metrics["reference_frame"] - 1
+    source, picture = shots[index].source, shots[index].framed.for_depth(request.bits).picture
+    del shots, first  # encoding a large picture needs the room
 
+    is_widened = result.image.dtype != picture.pages[0].pixels.dtype
+    picture = as_floats(picture) if is_widened else picture
+    parts = [Part(page, None) for page in range(len(picture.pages))]
+    picture = assembled(picture, parts, np.split(result.image, len(parts), -1), "stacked and deconvolved")
     record = new_record("stack", paths.source) | {
         "settings": request.recorded_settings(),
         **metrics,
+        **({"widened": True} if is_widened else {}),
         "warnings": [*picture.warnings, *metrics["warnings"]],
     }
     report(Progress("writing", share=1))
     in_a_row = np.hstack([kernel / (kernel.max() or 1) for kernel in result.kernel])
     writers = {output: picture_writer(in_depth(picture, request.bits), written_format, output.name)}
-    writers |= sidecar_writers(files[reference], output, picture, written_format)
-    writers |= kernel_writers(result.kernel[reference], in_a_row, paths)
+    writers |= sidecar_writers(source, output, picture, written_format)
+    writers |= kernel_writers(result.kernel[index], in_a_row, paths)
     writers[paths.frames] = array_writer(result.kernel)
     return job.outputs.write(writers, record, started)

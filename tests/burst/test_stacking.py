@@ -8,8 +8,8 @@ from scipy.signal import fftconvolve
 from skimage import data, transform
 
 import adpdeblur
-from adpdeblur.burst.kernels import coadd, common_kernel
-from adpdeblur.burst.registration import register_frames
+from adpdeblur.burst.merging import accumulate, coadd, common_kernel
+from adpdeblur.burst.reference import register_burst
 from adpdeblur.kernels import load_kernel
 from adpdeblur.observation.observation import Observation, Scale
 
@@ -31,15 +31,47 @@ def hand(degrees, shift, tilt=0.0):
     return transform.ProjectiveTransform(middle @ turn @ [[1, 0, 0], [0, 1, 0], [tilt, 0, 1]] @ np.linalg.inv(middle))
 
 
+def registered(frames, reference=None):
+    return register_burst([Observation(each, Scale.of(frames[0])) for each in frames], reference).frames
+
+
 @pytest.mark.parametrize("motion", [hand(1, (9, -14), 1e-4), hand(-17, (3, 5)), hand(0, (-30, 12), -2e-4)])
 def test_shift_turn_perspective_and_exposure_are_found(motion):
     pixels = [shot("motion:3", 0), shot("motion:7@50", 1, motion, gain=0.7)]
-    found = register_frames([Observation(each, Scale.of(pixels[0])) for each in pixels])[1]
+    found = registered(pixels, reference=0)[1]
     places = np.array([(50, 50), (140, 50), (50, 140), (140, 140.0)])
     np.testing.assert_allclose(
         transform.ProjectiveTransform(found.homography)(places), motion(places + 54) - 54, atol=0.7
     )
     np.testing.assert_allclose([np.polyval(each, 0.35) for each in found.exposure], 0.5, atol=0.02)
+
+
+def test_noise_does_not_pass_for_sharpness():
+    noisy = shot(STREAKS[1], 1) + np.random.default_rng(1).normal(0, 25, (192, 192, 3))
+    frames = [noisy.clip(0, 255).astype(np.uint8), shot(STREAKS[2], 2), shot(STREAKS[0], 0)]
+    assert next(iter(registered(frames))) == 2
+
+
+def test_a_bracket_is_framed_by_its_middle_exposure():
+    frames = [shot("motion:3", 0, gain=0.4), shot("motion:5", 1, gain=0.7), shot("motion:9", 2, gain=1.2)]
+    assert next(iter(registered(frames))) == 1
+
+
+def test_the_reference_holds_the_whole_subject_though_a_cut_frame_is_sharper():
+    rows, columns = np.mgrid[:120, :120] - 60
+    planet = (np.hypot(rows, columns) < 28) * (150 + 30 * np.sin(rows / 3) + 20 * np.cos(columns / 5))
+    rng, frames = np.random.default_rng(0), []
+    for drift, sigma in (-20, 1.8), (-5, 1.5), (10, 1.8), (25, 1.8), (55, 1.0):
+        seen = ndimage.shift(ndimage.gaussian_filter(planet, sigma), (0, drift), order=0)
+        frames.append(rng.normal(seen + 15, 3).clip(0, 255).astype(np.uint8)[..., None])
+    assert list(registered(frames)) == [1, 0, 2, 3, 4]
+
+
+def test_the_plain_merge_takes_each_direction_from_the_frame_that_kept_it(psnr):
+    scene = data.camera()[100:228, 180:308] / 255
+    frames = np.array([ndimage.uniform_filter(scene, size, mode="wrap") for size in [(1, 7), (7, 1)]])
+    merged = accumulate(torch.tensor(frames[:, None]).float(), torch.ones(2, 128, 128), torch.ones(128, 128))
+    assert psnr(merged[0].numpy(), scene) > max(psnr(each, scene) for each in [*frames, frames.mean(0)]) + 1
 
 
 def test_the_coadded_frames_are_the_scene_under_the_common_kernel():
@@ -77,9 +109,18 @@ def test_a_hand_held_burst_beats_its_best_frame_with_no_ghost_and_no_stranger(ps
     assert psnr(result.image[place] / 255, sharp[place]) > psnr(alone[place], sharp[place]) - 1
 
 
-def test_one_frame_gives_what_semiblind_gives():
+def test_one_frame_or_its_copies_give_what_semiblind_gives():
     frame = shot(STREAKS[0], 0)[:96, 48:144]
-    np.testing.assert_array_equal(adpdeblur.stack([frame], **QUICK).image, adpdeblur.semiblind(frame, **QUICK).image)
+    alone, copies = adpdeblur.semiblind(frame, **QUICK), adpdeblur.stack([frame] * 4, reference_frame=3, **QUICK)
+    np.testing.assert_array_equal(adpdeblur.stack([frame], **QUICK).image, alone.image)
+    np.testing.assert_array_equal(copies.image, alone.image)
+    assert [each["weight"] for each in copies.metrics["frames"]] == [0, 0, 1, 0]
+
+
+@pytest.mark.parametrize("number", [0, 3, 1.5, "1"])
+def test_a_reference_that_is_no_frame_is_refused(number):
+    with pytest.raises(adpdeblur.InputError, match="from 1 to 2"):
+        adpdeblur.stack(np.zeros((2, 80, 80)), reference_frame=number)
 
 
 @pytest.mark.parametrize(

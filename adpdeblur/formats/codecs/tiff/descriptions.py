@@ -104,6 +104,17 @@ def imagej_with_voxel(description: bytes, voxel: Voxel) -> bytes:
     return b"\n".join([*lines, b"unit=micron", b"spacing=%r" % voxel[0], b"\0"])
 
 
+def imagej_for_one_frame(source: Source, channels: int) -> list[Entry]:
+    """ImageJ's description of a series, if the source has one, cut to one frame. Its calibration stays."""
+    of_the_series = re.compile(rb"(images|frames|slices|spacing|zunit|zorigin|finterval|fps|loop)=")
+    for entry in source.entries:
+        if entry.code == DESCRIPTION and is_imagej(entry.value):
+            program, *lines = entry.value.rstrip(b"\0").splitlines()
+            kept = [line for line in lines if not of_the_series.match(line)]
+            return [replace(entry, value=b"\n".join([program, b"images=%d" % channels, *kept, b"\0"]))]
+    return []
+
+
 def imagej_count(description: bytes) -> int:
     match = _IMAGE_COUNT.search(description) if is_imagej(description) else None
     return int(match[1]) if match else 1

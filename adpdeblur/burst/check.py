@@ -1,0 +1,85 @@
+"""Holds a stack, place by place, against the three pictures that it must not be worse than.
+
+The frames themselves say whether the reference restored alone is better: the judge cannot tell which of two good
+results is. The edges say whether a merge that needs no kernel is. The judge says whether the reference untouched is.
+Tensors are (C, H, W) in working values, and blend weights are (1, H, W).
+"""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor
+
+from adpdeblur.blind.candidates import Candidate, Estimate, uniform
+from adpdeblur.observation.observation import Scale
+from adpdeblur.operators.filters import dilate
+from adpdeblur.restore.judging import Judgement, judge_restorations
+from adpdeblur.restore.multiscale import Pyramid
+
+_EDGE_SIGMA = 1.5  # px, above the scale of the noise
+_LEAST_PLACE = 12.0  # px: σ of the places that are compared, if the blur is shorter
+_CALMEST = 0.1  # the fraction of the places that stands for the noise
+_EXPLAINS = 1.0, 2.0  # the stack's misfit over the reference's: where it begins to give way, and where it has
+_SOFTER = 1.1, 1.4  # the same for the edges' energy of the plain merge, over the stack's
+_OF_ALL_FRAMES = 2.0  # dB, which the judge expects beyond the gain of one frame
+
+
+def weigh_reference(stack: Tensor, alone: Tensor, coadded: Tensor, kernel: np.ndarray) -> Tensor:
+    """The weight of the reference `alone`, where that explains all the frames better than the `stack` does.
+
+    The `coadded` picture under the common `kernel` (s, s) stands for the frames. A wrong restoration of the reference
+    explains the others badly, so it never stands in.
+    """
+    flipped = kernel[::-1, ::-1].astype(np.float32)  # OpenCV correlates
+    rim = len(kernel) // 3  # there the blur reaches out of the picture
+    inner = np.pad(np.ones([side - 2 * rim for side in stack.shape[1:]], np.float32), rim)
+
+    def misfit(picture: Tensor) -> np.ndarray:
+        residual = cv2.filter2D(picture.mean(0).numpy(), -1, flipped) - coadded.mean(0).numpy()
+        return _edge_energy(residual, inner, len(kernel))
+
+    return _ramp(misfit(stack), misfit(alone), _EXPLAINS)
+
+
+def spread_glare(glare: Tensor, blur_size: int) -> Tensor:
+    """The weight of the reference alone around its `glare` (1, H, W). Only its solve knows of light beyond white."""
+    reach = blur_size // 4
+    near = dilate((glare[0] > 0.5).float(), (2 * reach, 2 * reach))
+    return torch.from_numpy(cv2.blur(near.numpy(), (2 * reach + 1, 2 * reach + 1)))[None]
+
+
+def weigh_plain_merge(stack: Tensor, plain: Tensor, highlights: Tensor, blur_size: int) -> Tensor:
+    """The weight of the `plain` merge, where the `stack` has weaker edges.
+
+    Blur never makes edges stronger, except around `highlights` (H, W): a streak has more than its clipped point.
+    """
+    counted = 1 - dilate(highlights, (blur_size // 2, blur_size // 2)).numpy()
+    ours, theirs = (_edge_energy(picture.mean(0).numpy(), counted, blur_size) for picture in (stack, plain))
+    noise = np.quantile(theirs[::4, ::4], _CALMEST)  # to have removed that is no loss
+    return _ramp(theirs + noise, ours + 2 * noise, _SOFTER) * torch.from_numpy(counted)
+
+
+def judge_stack(reference: Pyramid, stack: np.ndarray, gain: float | None) -> Judgement:
+    """`stack` is in the reference's own numbers and size. `gain` is what was expected of the reference alone, in dB."""
+    full = reference.full
+    seen = replace(full, scale=Scale.of(full.pixels, seen=full.weights))  # the judge knows no linear light
+    promised = Candidate(uniform(np.ones((1, 1))), expected_gain=(gain or 0) + _OF_ALL_FRAMES)
+    return judge_restorations(seen, [stack], Estimate([promised], factor=reference.factor), are_exact=[False])
+
+
+def _edge_energy(grey: np.ndarray, counted: np.ndarray, blur_size: int) -> np.ndarray:
+    """The mean squared gradient of the `counted` pixels around each, over a place that holds all of an edge's blur."""
+    down, across = np.gradient(cv2.GaussianBlur(grey, (0, 0), _EDGE_SIGMA))
+    side = 2 * round(max(_LEAST_PLACE, blur_size / 3)) + 1
+    energy = (down**2 + across**2) * counted
+    for _ in range(3):  # which is nearly a Gaussian
+        energy = cv2.blur(energy, (side, side))
+    return energy.clip(min=1e-14)
+
+
+def _ramp(more: np.ndarray, less: np.ndarray, ratios: tuple[float, float]) -> Tensor:
+    """From 0 to 1 as more / less goes from the first of the ratios to the second."""
+    low, high = np.log(ratios).tolist()
+    return torch.from_numpy((np.log(more / less) - low) / (high - low)).float().clamp(0, 1)[None]
