@@ -272,10 +272,11 @@ def _run(
 # --- The public function for several frames.
 
 
-def stack(frames: Iterable[Array], **settings: object) -> Result:
-    """One sharp picture from several shaken frames of a scene, as the sharpest of them frames it.
+def stack(frames: Iterable[Array], *, reference_frame: int | None = None, **settings: object) -> Result:
+    """One sharp picture from several shaken frames of a scene.
 
-    The frames are H×W or H×W×C, all of one size. The result's `kernel` is (frames, h, w).
+    The frames are H×W or H×W×C, all of one size. `reference_frame` gives the framing, and counts from 1. By default
+    it is the sharpest. The result's `kernel` is (frames, h, w).
 
     >>> result = adpdeblur.stack(frames)
     >>> result.image, [frame["weight"] for frame in result.metrics["frames"]]
@@ -285,7 +286,7 @@ def stack(frames: Iterable[Array], **settings: object) -> Result:
     if not arrays:
         raise InputError("There are no frames: give a list of pictures.")
     named = [Frame(f"frame {at}", without_alpha(each), seen_in(each, None)) for at, each in enumerate(arrays, 1)]
-    result = stack_frames(named, resolved)
+    result = stack_frames(named, resolved, reference=reference_frame)
     result.metrics.update(version=__version__, settings=resolved.as_dict())
     reference = result.metrics["reference_frame"] - 1
     return like_input(result, given[reference], arrays[reference])

@@ -75,9 +75,10 @@ _METHODS = (
 
 # The options of `deblur` that the other commands share.
 _FOR_VIEW = ("out_dir", "format", "force", "recursive", "preset", "vary", "volume", "voxel", "float", "threads")
+_REFERENCE_FRAME = "The frame that gives the framing and the metadata, from 1. Default: the sharpest."
 _FOR_STACK = (
-    "output", "out_dir", "format", "force", "preset", "smooth", "amount", "region",
-    "noise", "linear", "float", "depth", "config", "method", "guard", "device", "threads",
+    "output", "out_dir", "format", "force", "preset", "smooth", "amount", "region", "resolution", "noise",
+    "noise_model", "gain", "offset", "linear", "float", "depth", "config", "method", "guard", "device", "threads",
 )  # fmt: skip
 _NOT_FOR_COMPARE = (
     "method", "output", "out_dir", "metrics", "kernel_size", "search", "vary", "plots",
@@ -198,11 +199,15 @@ def _flags_for_one_input(context: typer.Context) -> list[str]:
 
 @app.command(cls=Command, epilog=_STACK_EXAMPLES)
 @with_options(*restore_options(only=_FOR_STACK), *REPORTING_OPTIONS)
-def stack(context: typer.Context, inputs: Annotated[list[Path], path_argument("FRAME")], **_: object) -> int:
+def stack(
+    context: typer.Context,
+    inputs: Annotated[list[Path], path_argument("FRAME")],
+    reference_frame: Annotated[int | None, option(metavar="N", panel=MAIN_PANEL, help=_REFERENCE_FRAME)] = None,
+    **_: object,
+) -> int:
     """Make one sharp picture from several shaken frames of a scene.
 
-    FRAME is a picture, a folder of them, or a file of several pages. The sharpest one gives the framing and the
-    metadata.
+    FRAME is a picture, a folder of them, or a file of several pages.
     """
     from adpdeblur.jobs.plan import Destination, parse_request
     from adpdeblur.jobs.stack import plan_stack, run_stack
@@ -211,7 +216,7 @@ def stack(context: typer.Context, inputs: Annotated[list[Path], path_argument("F
     printing = Printing(options["as_json"], options["quiet"], options["output"])
     destination = Destination(options["output"], options["out_dir"], force=options["force"])
     request = parse_request("stack", settings, options)
-    job = plan_stack(options["inputs"], request, destination, Display([], printing).note)
+    job = plan_stack(options["inputs"], request, destination, Display([], printing).note, options["reference_frame"])
     with open_display([job.outputs.paths.file("")], printing) as shown:
         record = run_stack(job, partial(shown.progress, 0))
         shown.finished(0)
