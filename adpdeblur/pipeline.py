@@ -7,7 +7,6 @@ import numpy as np
 
 from adpdeblur.blind.blur_map import inspect_picture
 from adpdeblur.blind.candidates import Estimate, uniform
-from adpdeblur.blind.lines import choose_line_resolution
 from adpdeblur.blind.search import ANY_BLUR, estimate_psf
 from adpdeblur.errors import InputError
 from adpdeblur.formats.axis import Grid
@@ -75,10 +74,8 @@ def _restore(seen: Input, psf: Psf, areas: Areas, settings: Settings, report: Re
     calibrations: list[Calibration | None] = [Calibration.of(model) for model in models]
 
     stars = find_stars(observation) if settings.amount else []
-    if stars and settings.resolution is None and estimate.chosen[0].description:
-        settings = replace(settings, resolution=choose_resolution(observation, stars, models[0].blur))
-    if observation.axes == 1 and settings.resolution is None and estimate.chosen[0].description:
-        settings = replace(settings, resolution=choose_line_resolution(models[0].blur))
+    if settings.resolution is None:
+        settings = replace(settings, resolution=choose_resolution(observation, stars, models[0]))
     restorations = []
     for at, model in enumerate(models if settings.amount else []):
         models[at], restored = deconvolve_within_data(model, settings, schedule.solving(at, len(models)))

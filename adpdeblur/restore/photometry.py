@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import scipy  # which loads its parts when they are first used
 
+from adpdeblur.blind.lines import choose_line_resolution
 from adpdeblur.blind.points import Peak, choose_narrowest, find_peaks, light_of, measure_fwhm
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Observation, round_to_type
 from adpdeblur.operators.blur import Blur
+from adpdeblur.restore.model import ForwardModel
 
 _STAR_RESOLUTION = 2.0  # px, the least width at which a point is round wherever it lies
 _SHARPER = 0.7  # of the stars' own width, which is the most that is left of it
@@ -41,13 +43,23 @@ def _is_sky(light: np.ndarray, stars: list[Peak], peaks: list[Peak]) -> bool:
     return len(stars) > _OF_THE_PEAKS * len(peaks) and most - dark < _DARK * max(peak.height for peak in peaks)
 
 
-def choose_resolution(observation: Observation, stars: list[tuple[int, ...]], blur: Blur) -> float | None:
-    """The FWHM of the Gaussian that leaves these stars round. A PSF that is narrower than they are needs less."""
-    kernel = blur.kernel.movedim(0, -1).cpu().numpy()
-    of_stars = measure_fwhm(observation.pixels, stars)
+def choose_resolution(observation: Observation, stars: list[tuple[int, ...]], model: ForwardModel) -> float | None:
+    """The FWHM of the Gaussian to restore to, under a PSF that was estimated: its finest detail is the least certain.
+
+    Stars then stay round, and a PSF that is narrower than they are needs less. A round blur that was read from the
+    spectrum has only its width from there, and would magnify any ripple of a sensor or a resampling.
+    """
+    if model.candidate.description is None:
+        return None
+    if observation.axes == 1:
+        return choose_line_resolution(model.blur)
+    if not stars and model.candidate.kind != "moffat":
+        return None
+    kernel = model.blur.kernel.movedim(0, -1).cpu().numpy()
     of_psf = measure_fwhm(np.pad(kernel, [(2, 2), (2, 2), (0, 0)]), [tuple(side // 2 + 2 for side in kernel.shape[:2])])
-    left = max(of_stars**2 - of_psf**2, 0)
-    missing = min(_STAR_RESOLUTION, _SHARPER * of_stars) ** 2 - left
+    of_points = measure_fwhm(observation.pixels, stars) if stars else of_psf
+    left = max(of_points**2 - of_psf**2, 0)
+    missing = min(_STAR_RESOLUTION, _SHARPER * of_points) ** 2 - left
     return round(math.sqrt(missing), 2) if missing > 0 else None
 
 

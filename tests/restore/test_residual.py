@@ -106,3 +106,12 @@ def test_hot_pixels_do_not_make_soft_stars_sharp(counted, stars):
 def test_rounding_does_not_shift_an_even_sky(stars):
     sky = np.random.default_rng(0).poisson(ndimage.convolve(stars((64, 64), (64, 64), 2000)[0], BLUR) + 6.5)
     assert adpdeblur.deblur(sky.astype(np.uint16), BLUR, **PHOTONS).image[:20].mean() == pytest.approx(6.5, abs=0.2)
+
+
+def test_a_resampled_planet_gets_no_stripes():
+    """A row through the disk rises once and falls once. Stripes add to that variation."""
+    planet = ndimage.gaussian_filter(3000.0 * (np.hypot(*np.indices((129, 129)) - 64) < 36), 2.5)
+    blocky = planet[1::3, 1::3].repeat(3, 0).repeat(3, 1)
+    frame = np.random.default_rng(0).poisson(0.8 * planet + 0.2 * blocky + 20).astype(np.uint16)
+    row = adpdeblur.semiblind(frame, **PHOTONS).image[60:69].mean(0)
+    assert np.abs(np.diff(row)).sum() < 1.15 * 2 * 3000
