@@ -152,4 +152,4 @@ def describe_fit(record: Record) -> str | None:
     if not residual:
         return None
     missed, chi2 = residual["unexplained"], residual["chi2"]
-    return f"blurred again, it clearly misses the data in {missed:.1%} of the samples (χ² {chi2:.2f})"
+    return f"blurred again, it has χ² {chi2:.2f} against the data, and {missed:.1%} of the samples are clearly off"

@@ -332,7 +332,8 @@ def _check_areas(file: OpenFile, choices: Choices) -> None:
             raise InputError("The box must lie on every page of the file. Draw it nearer to the top left corner.")
         least = max(_SMALLEST_AREA, round(_BLURS_IN_AN_AREA * file.entry.look().blur_length))
         if file.entry.job.request.searches and min(width, height) < least:
-            raise InputError(
-                f"A box of {width} × {height} px shows too little of the blur to measure it. "
-                f"Draw one of at least {least} px each way."
-            )
+            has_room = all(min(page.size) >= least for page in file.picture.pages)
+            remedy = f"Draw one of at least {least} px each way."
+            if not has_room:
+                remedy = f"It takes {least} px each way, so this picture can only be measured whole."
+            raise InputError(f"A box of {width} × {height} px shows too little of the blur to measure it. {remedy}")

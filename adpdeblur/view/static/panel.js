@@ -31,7 +31,8 @@ const STANDINGS = {
 };
 
 const sentence = (text) => (text ? text[0].toUpperCase() + text.slice(1) : "");
-const inOurWords = (text) => text.replaceAll("--find-in", "“Measure here”");
+const inOurWords = (text) =>
+  text.replaceAll("--find-in", "“Measure here”").replaceAll("add --force", "start adpdeblur view with --force");
 
 export function onSliders(change) {
   for (const [name, { valueAt, words }] of Object.entries(SLIDERS)) {
@@ -160,7 +161,7 @@ export function showOffline(isOffline) {
 
 /** `facts` are what the server says of the picture's result. `lookError` is why it has no verdict. */
 export function showExport(facts, lookError) {
-  const failure = facts?.error ? `The export failed. ${facts.error}` : lookError;
+  const failure = facts?.error ? `The export failed. ${inOurWords(facts.error)}` : lookError;
   setText(byId("failure"), failure);
   byId("written").dataset.standing = facts?.standing ?? "none";
   const outcome = facts?.outcome ? `\n${sentence(facts.outcome)}` : "";
