@@ -44,19 +44,24 @@ class Plane:
     picture: Picture
     position: Position
     channels: list[Channel]  # of its scene
+    has_depth: bool  # its pages are planes of a volume
 
     @classmethod
-    def at(cls, picture: Picture, wanted: Position | None = None) -> "Plane":
-        """The nearest plane that the file has. By default it is the middle of a volume, and else the first page."""
+    def at(cls, picture: Picture, wanted: Position | None = None, *, is_volume: bool = False) -> "Plane":
+        """The nearest plane that the file has. By default it is the middle of a volume, and else the first page.
+
+        `is_volume` is for a file that is restored as one, though it does not say so itself.
+        """
+        has_depth = is_volume or _states_depth(picture)
         if wanted is None:
-            wanted = Position(depth=picture.scenes[0].pages.shape[2] // 2 if _has_depth(picture) else 0)
+            wanted = Position(depth=picture.scenes[0].pages.shape[2] // 2 if has_depth else 0)
         number = min(wanted.scene, len(picture.scenes) - 1)
         scene = picture.scenes[number]
         channels = _channels_of(scene, picture)
         channel = min(wanted.channel, len(channels) - 1)
         recorded = np.argwhere(scene.pages[:, channels[channel].layer] != ABSENT)
         time, depth = recorded[np.abs(recorded - (wanted.time, wanted.depth)).sum(1).argmin()].tolist()
-        return cls(picture, Position(number, time, channel, depth), channels)
+        return cls(picture, Position(number, time, channel, depth), channels, has_depth)
 
     @property
     def scene(self) -> Scene:
@@ -82,7 +87,7 @@ class Plane:
 
     @property
     def is_in_a_volume(self) -> bool:
-        return self.scene.pages.shape[2] > 1 and _has_depth(self.picture)
+        return self.scene.pages.shape[2] > 1 and self.has_depth
 
     def select(self, pixels: np.ndarray) -> np.ndarray:
         """Of a page's H×W×C, the one or three samples that are shown."""
@@ -102,7 +107,7 @@ class Plane:
         elif self.picture.is_animation:
             depth_label = "Frame"
         else:
-            depth_label = "Depth" if _has_depth(self.picture) else "Page"
+            depth_label = "Depth" if self.has_depth else "Page"
         scenes = [scene.name or f"Series {number}" for number, scene in enumerate(self.picture.scenes, 1)]
         channels = [channel.label for channel in self.channels]
         axes: list[Record] = [
@@ -123,7 +128,7 @@ class Plane:
         return np.concatenate([sample_of(self.select(page.pixels), page.mask, count) for page in pages])
 
 
-def _has_depth(picture: Picture) -> bool:
+def _states_depth(picture: Picture) -> bool:
     return is_from_instrument(picture) or any(scene.voxel[0] > 0 for scene in picture.scenes)
 
 
@@ -159,10 +164,13 @@ def plain_levels(plane: Plane) -> Levels:
     return Levels(0, full_scale(plane.page.pixels.dtype), "straight")
 
 
-def fit_levels(plane: Plane, samples: np.ndarray, restored: np.ndarray | None = None) -> Levels:
+def fit_levels(
+    plane: Plane, samples: np.ndarray, restored: np.ndarray | None = None, *, is_measured: bool = False
+) -> Levels:
     """A photograph as any viewer shows it, linear light through sRGB's curve, and other data over their own range.
 
     `restored` are samples of the result. Its points are far brighter than the input's, and both share the levels.
+    Data that the restoration found to be measured are no photograph, once their result outgrows their type.
     """
     picture, dtype = plane.picture, plane.page.pixels.dtype
     top = full_scale(dtype)
@@ -174,11 +182,12 @@ def fit_levels(plane: Plane, samples: np.ndarray, restored: np.ndarray | None = 
     if picture.format == "exr":
         return Levels(0, 1 if _DIM < most < 2 or most <= 0 else most, "srgb")
     fills_its_type = _DIM < most / top < 2 or (dtype.itemsize == 1 and white > 200)
-    if fills_its_type and black > -_DIM * top and not is_from_instrument(picture):
+    brightest = float(np.quantile(restored, 0.9999)) if restored is not None and restored.size else white
+    is_photograph = not is_from_instrument(picture) and not (is_measured and brightest > top)
+    if fills_its_type and black > -_DIM * top and is_photograph:
         return plain_levels(plane)
     is_mostly_dark = most - black < (white - black) / 3  # as with stars or spots
-    if restored is not None and restored.size:
-        white = max(white, float(np.quantile(restored, 0.9999)))
+    white = max(white, brightest)
     return Levels(
         black, white if white > black else black + max(1, abs(black)), "asinh" if is_mostly_dark else "straight"
     )

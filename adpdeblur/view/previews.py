@@ -23,9 +23,9 @@ from adpdeblur.progress import Report
 from adpdeblur.restore.result import Result
 from adpdeblur.restore.stored import load_run
 from adpdeblur.restore.tiling import margin
-from adpdeblur.view.planes import Plane, sample_of
+from adpdeblur.view.planes import Plane, fit_levels, sample_of
 from adpdeblur.view.shoot import Entry
-from adpdeblur.view.state import Choices
+from adpdeblur.view.state import Choices, Levels, Position
 from adpdeblur.view.worker import Worker
 
 _WHOLE = 700_000  # downsampled pixels up to which a preview restores all of a part, and so is exact
@@ -66,6 +66,7 @@ class OpenFile:
         self.picture: Picture = entry.read()
         self._samples: dict[Hashable, np.ndarray] = {}
         self.restored_samples: dict[str, np.ndarray] = {}  # of each channel's brightest preview, for its levels
+        self.is_measured = False  # a search has taken it for measured data
 
     @cached_property
     def _split(self) -> tuple[list[Part], list[str]]:
@@ -86,6 +87,17 @@ class OpenFile:
             return not self.picture.is_signal and not any(part.volume for part in self.parts)
         except InputError:  # the kernel does not suit the file, which the preview will say
             return False
+
+    def plane(self, position: Position | None) -> Plane:
+        try:
+            is_volume = any(part.volume for part in self.parts)
+        except InputError:  # as above
+            is_volume = False
+        return Plane.at(self.picture, position, is_volume=is_volume)
+
+    def fit_levels(self, plane: Plane) -> Levels:
+        restored = self.restored_samples.get(plane.channel_key)
+        return fit_levels(plane, self.samples(plane), restored, is_measured=self.is_measured)
 
     @cached_property
     def header(self) -> Header:
@@ -183,6 +195,7 @@ class Previews:
         measured = self._measure(file, index, choices, report)
         request = choices.apply(file.entry.job.request)
         is_measured_data = measured["noise_model"]["kind"] != "white"
+        file.is_measured |= is_measured_data
         request = replace(request, settings=replace(request.settings, residual=is_measured_data))
         job = with_measured(replace(file.entry.job, request=request), measured)
         region = _surroundings(box, file.picture, part, job)

@@ -195,7 +195,7 @@ class Session:
     def describe(self, entry: Entry) -> Record:
         """The picture's state, with the defaults filled in, and all that follows from it at once."""
         file, state = self.previews.open(entry), self.state_of(entry)
-        plane = Plane.at(file.picture, state.position)
+        plane = file.plane(state.position)
         box = _box_on(plane, state)
         facts = {
             "id": entry.id,
@@ -215,7 +215,7 @@ class Session:
         return facts | {"shading": _describe_shading(file, plane, state)}
 
     def original(self, entry: Entry, position: Position, levels: Levels) -> Image:
-        plane = Plane.at(self.previews.open(entry).picture, position)
+        plane = self.previews.open(entry).plane(position)
         if plane.picture.is_signal:
             raise InputError("A signal is plotted, and has no image.")
         return planes.render(plane.select(plane.page.pixels), plane.page, levels)
@@ -223,7 +223,7 @@ class Session:
     def find(self, entry: Entry) -> Record:
         """The blurs of the part in view. Each part of a file has its own, so only a single one has runners-up."""
         file, state = self.previews.open(entry), self.state_of(entry)
-        plane = Plane.at(file.picture, state.position)
+        plane = file.plane(state.position)
         measured = self.previews.find(file, plane, state.choices)
         warnings = file.kernel_warnings + ([] if state.choices.candidate else measured["warnings"])
         if plane.is_in_a_volume and not any(part.volume for part in file.parts):
@@ -236,7 +236,7 @@ class Session:
 
     def preview(self, entry: Entry) -> Record:
         file, state = self.previews.open(entry), self.state_of(entry)
-        plane = Plane.at(file.picture, state.position)
+        plane = file.plane(state.position)
         box = _box_on(plane, state)
         preview = self.previews.restore(file, plane, state.choices, box)
         outcome = outcome_in(preview.metrics) if "outcome" in preview.metrics else ""
@@ -249,6 +249,8 @@ class Session:
             "warnings": preview.metrics["warnings"],
         }
         if file.picture.is_signal:
+            if preview.residual is not None:
+                facts["residual"] = {"trace": planes.trace(preview.residual, box.x)}
             return facts | {"trace": planes.trace(preview.pixels, box.x)}
         image = planes.render(preview.pixels, plane.page.cropped(*box), _levels_of(file, plane, state))
         if preview.residual is not None:
@@ -260,7 +262,7 @@ class Session:
     def crop(self, entry: Entry, candidate: int | None) -> Image:
         """The middle of the box under one of the blurs, at the usual settings."""
         file, state = self.previews.open(entry), self.state_of(entry)
-        plane = Plane.at(file.picture, state.position)
+        plane = file.plane(state.position)
         if plane.picture.is_signal:
             raise InputError("A signal is plotted, and has no image.")
         crop = _middle_of(_box_on(plane, state), _CROP)
@@ -286,13 +288,12 @@ def _points_on(plane: Plane, file: OpenFile, measured: Record) -> list[Record] |
 
 
 def _levels_of(file: OpenFile, plane: Plane, state: PictureState) -> Levels:
-    restored = file.restored_samples.get(plane.channel_key)
-    return state.levels.get(plane.channel_key) or planes.fit_levels(plane, file.samples(plane), restored)
+    return state.levels.get(plane.channel_key) or file.fit_levels(plane)
 
 
 def _describe_shading(file: OpenFile, plane: Plane, state: PictureState) -> Record:
     samples, restored = file.samples(plane), file.restored_samples.get(plane.channel_key)
-    fitted = planes.fit_levels(plane, samples, restored)
+    fitted = file.fit_levels(plane)
     chosen = state.levels.get(plane.channel_key)
     return {
         "key": plane.channel_key,

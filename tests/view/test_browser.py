@@ -4,8 +4,10 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
+from scipy.ndimage import gaussian_filter
 
 BROWSER = os.environ.get("ADPDEBLUR_BROWSER") or shutil.which("chromium")
 pytestmark = pytest.mark.skipif(not BROWSER, reason="needs chromium")
@@ -84,3 +86,15 @@ def test_a_bad_file_and_a_silent_server_are_told_apart_and_both_recover(page, vi
     page.context.set_offline(False)
     expect(page.locator("#command")).to_contain_text("b.png")
     expect(page.locator("#offline")).to_be_hidden()
+
+
+def test_a_spectrum_shows_its_residual_and_the_lines_that_gave_its_psf(page, view):
+    lines = np.zeros(400)
+    lines[50::100] = 20_000
+    np.save("spectrum.npy", np.random.default_rng(0).poisson(gaussian_filter(lines, 3) + 50).astype(float))
+    page.goto(view("spectrum.npy", searches=True).server.address)
+    for name in ("Residual", "Points"):
+        page.get_by_role("button", name=name).click()
+    expect(page.locator("#plot path.used")).to_have_count(4)
+    for name in ("before", "after", "residual"):
+        expect(page.locator(f"#plot path.{name}")).to_be_visible()

@@ -46,6 +46,20 @@ def test_each_channel_of_a_stack_has_its_own_levels_and_they_hold_the_result(vie
     assert client.change("cells.tif", position={"channel": 0})["shading"]["levels"] != levels
 
 
+def test_a_bare_stack_under_a_3d_kernel_opens_in_its_middle_and_its_result_is_not_burnt_out(view):
+    balls = np.zeros((8, 32, 32))
+    balls[4, 4::8, 4::8] = 1
+    light = gaussian_filter(balls, (1, 2, 2))
+    stack = 20 * np.random.default_rng(0).poisson(50 + 2800 * light / light.max())
+    tifffile.imwrite("bare.tif", stack.astype(np.uint16), metadata=None)
+    client = view("bare.tif", searches=True, kernel="gaussian:1,2,2")
+    described = client.post("bare.tif", "select")
+    assert (described["axes"][0]["label"], described["position"]["depth"]) == ("Depth", 4)
+    made = client.post("bare.tif", "preview")
+    assert made["shading"]["levels"]["white"] > 65535
+    assert (pixels_of(made["image"]) == 255).mean() < 0.01
+
+
 def test_pages_of_different_sizes_each_show_their_own_blur(view, picture):
     soft, tiny = Image.open(picture("soft.png", size=(96, 80))), Image.open(picture("tiny.png", size=(24, 20)))
     tiny.save("pages.tif", save_all=True, append_images=[soft])

@@ -183,3 +183,9 @@ def test_a_running_task_gives_way_only_to_another_subject():
     assert interrupted_by("a").result() == "found"
     assert isinstance(interrupted_by("b").exception(), Cancelled)
     worker.close(wait=True)
+
+
+def test_a_picture_with_no_room_for_a_larger_box_is_not_asked_for_one(view, picture):
+    client = view(picture("a.png"), searches=True)
+    status, answer = client.request("PATCH", client.path("a.png"), {"choices": {"find_in": [0, 0, 64, 64]}})
+    assert (status, "can only be measured whole" in answer["error"]) == (422, True)

@@ -161,17 +161,15 @@ const chosenBlur = () => found?.blurs.find((each) => each.candidate === picture.
 async function showPreview(signal) {
   setActivity("Restoring");
   const made = await askAbout("preview", { signal });
-  if (made.trace) {
-    plot.showRestored(made.trace);
-  } else {
+  if (made.image) {
     await decode(made.image, signal);
     await showOriginal(made.shading.levels, signal); // the levels now hold the result too
     picture.shading = made.shading;
     viewing.showShading(made.shading);
-    preview = made;
-    byId("show-residual").hidden = !made.residual;
-    showOverlays();
   }
+  preview = made;
+  byId("show-residual").hidden = !made.residual;
+  showOverlays();
   panel.showPreview(made, [...picture.warnings, ...found.warnings]);
 }
 
@@ -195,12 +193,17 @@ const isOn = (id) => byId(id).ariaPressed === "true";
 
 /** All that lies over the original. While a new preview is made, the last one stays. */
 function showOverlays() {
+  if (!picture) return;
   const map = isOn("show-map") ? chosenBlur()?.map : null;
   const points = isOn("show-points") ? found?.points : null;
   const residual = isOn("show-residual") ? preview?.residual : null;
-  stage.showMap(map);
-  stage.showPoints(points ?? []);
-  if (preview) stage.showPreview((residual ?? preview).image, preview.box, residual ? "Residual" : "After");
+  if (picture.trace) {
+    plot.showOverlays(preview?.trace, residual?.trace, points ?? []);
+  } else {
+    stage.showMap(map);
+    stage.showPoints(points ?? []);
+    if (preview) stage.showPreview((residual ?? preview).image, preview.box, residual ? "Residual" : "After");
+  }
   byId("show-points").hidden = !found?.points;
   panel.showLegends(map, residual, points);
 }

@@ -102,8 +102,8 @@ export function showPreviewFailure(message) {
 }
 
 export function showLegends(map, residual, points) {
-  const reach = residual && rounded(residual.reach, 3);
-  setText(byId("residual-legend"), residual ? `Mid-grey is 0, black −${reach} and white +${reach}.` : "");
+  const reach = residual?.reach && rounded(residual.reach, 3);
+  setText(byId("residual-legend"), reach ? `Mid-grey is 0, black −${reach} and white +${reach}.` : "");
   const used = points?.filter((point) => point.used).length;
   setText(byId("points-legend"), points ? `Here: ${used} used (green), and ${points.length - used} left out (dashed).` : "");
   byId("legend").hidden = !map;

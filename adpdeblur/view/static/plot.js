@@ -1,9 +1,10 @@
-// A signal and its restoration as two lines. A trace is [places, values], and a value is null where there is none.
+// A signal and its restoration as lines. A trace is [places, values], and a value is null where there is none.
 
 import { byId, clamp, rounded, svgElement } from "./dom.js";
 
 const MARGIN = { left: 70, right: 20, top: 36, bottom: 44 };
 const LEAST_SAMPLES = 8;
+const LABELS = { before: "— Before", after: "— After", residual: "— Residual" };
 
 /** Round numbers between the two. */
 function ticks(low, high, count) {
@@ -16,6 +17,7 @@ function ticks(low, high, count) {
 
 export class Plot {
   #traces = {};
+  #points = [];
   #box = null;
   #length = 0;
 
@@ -41,8 +43,10 @@ export class Plot {
     this.#draw();
   }
 
-  showRestored(after) {
-    this.#traces.after = after;
+  /** The result's traces, and the lines that were weighed for the PSF. Any may be missing. */
+  showOverlays(after, residual, points) {
+    this.#traces = { before: this.#traces.before, ...(after && { after }), ...(residual && { residual }) };
+    this.#points = points;
     this.#draw();
   }
 
@@ -95,10 +99,13 @@ export class Plot {
       parts.push(svgElement("path", { class: "grid", d: `M${x(place)} ${bottom}V${MARGIN.top}` }));
       parts.push(text([x(place), bottom + 16], place, "middle"));
     }
+    for (const point of this.#points.filter((each) => each.x >= first && each.x <= last)) {
+      parts.push(svgElement("path", { class: point.used ? "point used" : "point", d: `M${x(point.x)} ${bottom}V${MARGIN.top}` }));
+    }
     for (const [number, [name, [places, own]]] of Object.entries(this.#traces).entries()) {
       const step = (value, at) => (value === null ? "" : `${at && own[at - 1] !== null ? "L" : "M"}${x(places[at])} ${y(value)}`);
       parts.push(svgElement("path", { class: name, d: own.map(step).join("") }));
-      parts.push(text([x(first) + 80 * number, 22], name === "before" ? "— Before" : "— After", "start", name));
+      parts.push(text([x(first) + 80 * number, 22], LABELS[name], "start", name));
     }
     this.frame.firstChild.replaceChildren(...parts);
   }
