@@ -81,9 +81,13 @@ def _read_result(job: Job, record: Record) -> ResultOnDisk | None:
 
 
 def outcome_in(metrics: Record) -> str:
-    """The `outcome` of one part, or else what the judge made of it. A part that could not be examined is not sharp."""
-    outcome = metrics.get("outcome") or outcome_of(metrics | {"status": "ok"})
-    return "unchanged" if outcome == "sharp" and metrics["verdict"] == "unsure" else outcome
+    """The `outcome` of one part, or else what the judge made of it.
+
+    A part that comes back as it was is called sharp only on a verdict: a search also finds no blur in thick haze.
+    """
+    if metrics["confidence"] == 0 or metrics.get("outcome") == "sharp":
+        return "sharp" if metrics["verdict"] == "sharp" else "unchanged"
+    return metrics.get("outcome") or outcome_of(metrics | {"status": "ok"})
 
 
 def _describe_outcome(record: Record) -> str:

@@ -195,7 +195,9 @@ const isOn = (id) => byId(id).ariaPressed === "true";
 function showOverlays() {
   if (!picture) return;
   const map = isOn("show-map") ? chosenBlur()?.map : null;
-  const points = isOn("show-points") ? found?.points : null;
+  const [first, , count] = picture.box;
+  const isInView = ({ x }) => !picture.trace || (x >= first && x <= first + count - 1);
+  const points = isOn("show-points") ? found?.points?.filter(isInView) : null;
   const residual = isOn("show-residual") ? preview?.residual : null;
   if (picture.trace) {
     plot.showOverlays(preview?.trace, residual?.trace, points ?? []);

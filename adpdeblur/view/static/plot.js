@@ -99,7 +99,7 @@ export class Plot {
       parts.push(svgElement("path", { class: "grid", d: `M${x(place)} ${bottom}V${MARGIN.top}` }));
       parts.push(text([x(place), bottom + 16], place, "middle"));
     }
-    for (const point of this.#points.filter((each) => each.x >= first && each.x <= last)) {
+    for (const point of this.#points) {
       parts.push(svgElement("path", { class: point.used ? "point used" : "point", d: `M${x(point.x)} ${bottom}V${MARGIN.top}` }));
     }
     for (const [number, [name, [places, own]]] of Object.entries(this.#traces).entries()) {

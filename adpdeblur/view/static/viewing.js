@@ -63,6 +63,7 @@ export function showShading(given) {
   byId("shading").hidden = !given;
   if (!given) return;
   if (!shading) byId("shading").open = !given.is_plain;
+  const isAnotherChannel = given.key !== shading?.key;
   shading = given;
   const { levels, histogram } = shading;
   const bins = histogram.before.length;
@@ -73,7 +74,7 @@ export function showShading(given) {
   byId("shown-range").setAttribute("width", Math.max(edgeAt(levels.white) - edgeAt(levels.black), 0.5));
   for (const name of ["black", "white"]) {
     Object.assign(byId(`${name}-slider`), { max: bins, value: edgeAt(levels[name]) });
-    if (document.activeElement !== byId(name)) byId(name).value = rounded(levels[name]);
+    if (isAnotherChannel || document.activeElement !== byId(name)) byId(name).value = rounded(levels[name]);
   }
   byId("curve").value = levels.curve;
   byId("auto-levels").disabled = !shading.is_chosen;
