@@ -43,7 +43,7 @@ def check_facts(model: ForwardModel, misses: Misses | None) -> dict[str, Any]:
         return {}
     outcome = "restored" if model.narrowed_to == 1 else "partly" if model.narrowed_to else "unchanged"
     return {
-        "outcome": "sharp" if model.candidate.kind == "none" else outcome,
+        "outcome": "unchanged" if model.candidate.kind == "none" else outcome,  # that none was found proves little
         "residual": misses and {"chi2": round(misses.chi2, 3), "unexplained": round(misses.unexplained, 4)},
         **({} if model.narrowed_to == 1 else {"narrowed_to": round(model.narrowed_to, 2)}),
     }

@@ -22,7 +22,6 @@ _DARK = 0.01  # of the brightest star
 _KEPT = {1: 0.1, 2: 0.1, 3: 0.25}  # by the number of axes: how far the flux may be off, since light crosses the borders
 _AT_ONCE = 1 << 22  # samples
 _MOST_ROUNDED = 0.01  # of the light, that rounding may take or add
-_EVENLY = 0.7548776662, 0.5698402910  # steps across and down whose sums spread most evenly, from the plastic number
 _MOST_SPREADS = 60
 
 
@@ -122,14 +121,15 @@ def fit_into_type(image: np.ndarray, observation: Observation, may_widen: bool) 
 
 
 def _dither(image: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Rounds so that every small area keeps its sum. `image` is overwritten.
+    """Rounds without bias. `image` is overwritten.
 
     With its noise gone, an even sky would be rounded the same way everywhere, and so shift each faint star's flux.
+    The dither is random, since a regular one could pass for a lattice in the specimen. Its seed is fixed.
     """
     if dtype.kind != "f":
-        steps = zip(image.shape[-2::-1], _EVENLY, strict=False)
-        phases = sum(np.ix_(*[np.arange(side) * step for side, step in steps][::-1]))
-        image += 0.98 * (phases % 1 - 0.5).astype(np.float32)[..., None]
+        rng = np.random.default_rng(0)
+        for part in np.array_split(image, math.ceil(image.size / _AT_ONCE)):
+            part += rng.uniform(-0.49, 0.49, (*part.shape[:-1], 1))
     return round_to_type(image, dtype)
 
 
