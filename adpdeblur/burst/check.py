@@ -11,6 +11,7 @@ import cv2
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from adpdeblur.blind.candidates import Candidate, Estimate, uniform
 from adpdeblur.observation.observation import Scale
@@ -22,7 +23,8 @@ _EDGE_SIGMA = 1.5  # px, above the scale of the noise
 _LEAST_PLACE = 12.0  # px: σ of the places that are compared, if the blur is shorter
 _CALMEST = 0.1  # the fraction of the places that stands for the noise
 _EXPLAINS = 1.0, 2.0  # the stack's misfit over the reference's: where it begins to give way, and where it has
-_SOFTER = 1.1, 1.4  # the same for the edges' energy of the plain merge, over the stack's
+_SOFTER = 1.1, 1.4  # the same for the edges' energy of another picture, over the stack's
+_NEARER = 1.0, 2.0  # the same for the squared distances from the plain merge
 _OF_ALL_FRAMES = 2.0  # dB, which the judge expects beyond the gain of one frame
 
 
@@ -50,30 +52,49 @@ def spread_glare(glare: Tensor, blur_size: int) -> Tensor:
     return torch.from_numpy(cv2.blur(near.numpy(), (2 * reach + 1, 2 * reach + 1)))[None]
 
 
-def weigh_plain_merge(stack: Tensor, plain: Tensor, highlights: Tensor, blur_size: int) -> Tensor:
-    """The weight of the `plain` merge, where the `stack` has weaker edges.
+def weigh_sharper(stack: Tensor, other: Tensor, highlights: Tensor, blur_size: int) -> Tensor:
+    """The weight of an `other` picture that was not deconvolved, where the `stack` has weaker edges.
 
     Blur never makes edges stronger, except around `highlights` (H, W): a streak has more than its clipped point.
     """
     counted = 1 - dilate(highlights, (blur_size // 2, blur_size // 2)).numpy()
-    ours, theirs = (_edge_energy(picture.mean(0).numpy(), counted, blur_size) for picture in (stack, plain))
+    ours, theirs = (_edge_energy(picture.mean(0).numpy(), counted, blur_size) for picture in (stack, other))
     noise = np.quantile(theirs[::4, ::4], _CALMEST)  # to have removed that is no loss
     return _ramp(theirs + noise, ours + 2 * noise, _SOFTER) * torch.from_numpy(counted)
 
 
-def judge_stack(reference: Pyramid, stack: np.ndarray, gain: float | None) -> Judgement:
-    """`stack` is in the reference's own numbers and size. `gain` is what was expected of the reference alone, in dB."""
+def weigh_denoised(stack: Tensor, reference: Tensor, plain: Tensor) -> Tensor:
+    """1 where the `stack` is much nearer to the `plain` merge than the `reference` is.
+
+    What has gone there is the reference's own noise. The judge knows only deblurring, and takes that for lost texture.
+    """
+    ours, theirs = (_local_energy((each - plain).square().mean(0).numpy(), 0) for each in (stack, reference))
+    return _ramp(theirs, ours, _NEARER)
+
+
+def judge_stack(reference: Pyramid, stack: np.ndarray, gain: float | None, trusted: Tensor) -> Judgement:
+    """`stack` is in the reference's own numbers and size. `gain` is what was expected of the reference alone, in dB.
+
+    The stack keeps at least the `trusted` weight.
+    """
     full = reference.full
     seen = replace(full, scale=Scale.of(full.pixels, seen=full.weights))  # the judge knows no linear light
     promised = Candidate(uniform(np.ones((1, 1))), expected_gain=(gain or 0) + _OF_ALL_FRAMES)
-    return judge_restorations(seen, [stack], Estimate([promised], factor=reference.factor), are_exact=[False])
+    judgement = judge_restorations(seen, [stack], Estimate([promised], factor=reference.factor), are_exact=[False])
+    least = (255 * functional.adaptive_avg_pool2d(trusted, judgement.weights.maps.shape[1:])).round().byte()
+    maps = judgement.weights.maps.maximum(least)
+    taken_back = min(judgement.taken_back, float((maps < 128).float().mean()))
+    return judgement._replace(weights=judgement.weights._replace(maps=maps), taken_back=taken_back)
 
 
 def _edge_energy(grey: np.ndarray, counted: np.ndarray, blur_size: int) -> np.ndarray:
     """The mean squared gradient of the `counted` pixels around each, over a place that holds all of an edge's blur."""
     down, across = np.gradient(cv2.GaussianBlur(grey, (0, 0), _EDGE_SIGMA))
+    return _local_energy((down**2 + across**2) * counted, blur_size)
+
+
+def _local_energy(energy: np.ndarray, blur_size: int) -> np.ndarray:
     side = 2 * round(max(_LEAST_PLACE, blur_size / 3)) + 1
-    energy = (down**2 + across**2) * counted
     for _ in range(3):  # which is nearly a Gaussian
         energy = cv2.blur(energy, (side, side))
     return energy.clip(min=1e-14)

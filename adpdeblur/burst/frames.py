@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.burst.registration import Registered
+from adpdeblur.burst.registration import Registered, read_values
 from adpdeblur.observation.box import Box
-from adpdeblur.observation.observation import fill_holes
 from adpdeblur.observation.pyramid import downsample, downsample_box
 from adpdeblur.operators.fourier import fast_length, outer
 from adpdeblur.restore.result import Result
@@ -70,8 +69,7 @@ class Burst:
     @cached_property
     def scene_values(self) -> Tensor:
         """(C, H, W): all of the scene."""
-        small = downsample(self.scene.frame, self.factor)
-        return fill_holes(*small.crops([small.box]))[0]
+        return read_values(downsample(self.scene.frame, self.factor))
 
     def crop(self, box: Box, margin: int, grey: bool = False) -> Crop:
         """With at least this margin. `grey` takes the mean of the channels."""

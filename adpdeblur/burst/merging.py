@@ -25,6 +25,7 @@ from adpdeblur.operators.fourier import (
 )
 
 _LOST = 1e-4  # |B|² below which no frame holds a frequency
+_LOUDEST = 1.2  # the factor by which the noise of a frequency may be raised
 _MOVED = 4.0  # times the usual difference from the reference, at which a place counts half
 _UNSEEN = 0.004  # a difference that leaves no ghost
 _SELECTIVITY = 5.5  # the power of a frame's spectral energy that is its weight: Delbracio and Sapiro's p / 2
@@ -105,7 +106,10 @@ def coadd(frames: Tensor, still: Tensor, kernels: Tensor, weights: Tensor, kerne
         residual = data_weights * (frame - from_spectrum(spectrum, grid, response))
         total += spectrum_of(residual, response=weight * response.conj_physical())
     gain = (weights[:, None, None] * power(responses)).sum(0)
-    return from_spectrum(spectrum + total / (gain + _LOST), grid, transfer(kernel, grid))
+    # Where these kernels pass less than the common one, the noise would be raised above what the solve expects.
+    common = transfer(kernel, grid)
+    gain = gain.maximum(power(common) / _LOUDEST**2)
+    return from_spectrum(spectrum + total / (gain + _LOST), grid, common)
 
 
 def accumulate(frames: Tensor, still: Tensor, taper: Tensor) -> Tensor:

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adpdeblur.burst.check import judge_stack, spread_glare, weigh_plain_merge, weigh_reference
+from adpdeblur.burst.check import judge_stack, spread_glare, weigh_denoised, weigh_reference, weigh_sharper
 from adpdeblur.burst.frames import Burst, Frame, Stacked, taper_box
 from adpdeblur.burst.kernels import Kernels, find_kernels
 from adpdeblur.burst.merging import accumulate, coadd, common_kernel, find_still, gain_over_reference
-from adpdeblur.burst.registration import Registered
+from adpdeblur.burst.registration import Registered, read_values
 from adpdeblur.formats.header import Header
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.layout import with_channels
@@ -133,21 +133,20 @@ def _check(
 
     `kernel` is the one that it was restored under, and `gain` what was expected of the reference alone.
     """
-    alone = burst.scene.frame
-    kept = torch.ones(1, *burst.box.shape)
+    size, scene = kernels.nodes.shape[-1], burst.scene_values
+    untouched = read_values(pyramid.small)
+    of_reference = weigh_sharper(stack, untouched, burst.highlights, size)
     if not kernels.are_alike:
-        scene = burst.scene_values
-        of_reference = weigh_reference(stack, scene, merged.coadded, np.atleast_3d(kernel).mean(2))
-        of_reference = of_reference.maximum(spread_glare(merged.glare, kernels.nodes.shape[-1]))
-        stack = stack.lerp(scene, of_reference)
-        kept -= of_reference
-    of_plain = weigh_plain_merge(stack, merged.plain, burst.highlights, kernels.nodes.shape[-1])
-    kept *= 1 - of_plain
-    image = pyramid.from_values(stack.lerp(merged.plain, of_plain))
+        explains = weigh_reference(stack, scene, merged.coadded, np.atleast_3d(kernel).mean(2))
+        of_reference = of_reference.maximum(explains).maximum(spread_glare(merged.glare, size))
+    stack = stack.lerp(scene, of_reference)
+    of_plain = weigh_sharper(stack, merged.plain, burst.highlights, size)
+    stack = stack.lerp(merged.plain, of_plain)
+    image = pyramid.from_values(stack)
 
-    judgement = judge_stack(pyramid, image, gain)
-    image = blend(alone.pixels, [image], judgement.weights, 1)
-    fallback = 1 - float(kept.mean()) * (1 - judgement.taken_back)
+    judgement = judge_stack(pyramid, image, gain, weigh_denoised(stack, untouched, merged.plain))
+    image = blend(burst.scene.frame.pixels, [image], judgement.weights, 1)
+    fallback = 1 - float(((1 - of_reference) * (1 - of_plain)).mean()) * (1 - judgement.taken_back)
     warnings = []
     if fallback >= _WORTH_A_WARNING:
         warnings.append(

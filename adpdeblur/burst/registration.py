@@ -34,9 +34,7 @@ class Thumbnail:
     @classmethod
     def of(cls, frame: Observation, side: int = _SIDE) -> "Thumbnail":
         factor = max(1, round(max(frame.box.shape) / side))
-        small = downsample(frame, factor)
-        values, weights = small.crops([small.box])
-        return cls(fill_holes(values, weights)[0].permute(1, 2, 0).contiguous().numpy(), factor)
+        return cls(read_values(downsample(frame, factor)).permute(1, 2, 0).contiguous().numpy(), factor)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,6 +103,11 @@ class Registered:
 class Alignment(NamedTuple):
     correlation: float
     homography: np.ndarray  # between the thumbnails
+
+
+def read_values(frame: Observation) -> Tensor:
+    """(C, H, W): all its working values, with the holes filled."""
+    return fill_holes(*frame.crops([frame.box]))[0]
 
 
 def warp(

@@ -135,3 +135,22 @@ def test_what_is_no_burst_is_refused(frames, words):
 def test_shaken_frames_do_not_smooth_a_sharp_one(psnr):
     frames = [shot(spec, seed) for seed, spec in enumerate(["identity", *STREAKS[1:]])]
     assert psnr(adpdeblur.stack(frames, **QUICK).image / 255, SCENE[INNER]) > psnr(frames[0] / 255, SCENE[INNER])
+
+
+def test_sharp_frames_lose_their_noise_in_every_place():
+    scene, rng = SCENE[60:188, 90:218], np.random.default_rng(0)
+    blurs = [(0, 0, 0)] * 4 + [(0, 2, 0)]
+    frames = [rng.normal(255 * ndimage.gaussian_filter(scene, blur), 10).clip(0, 255).astype("u1") for blur in blurs]
+    result = adpdeblur.stack(frames, reference_frame=1, **QUICK)
+    before, after = (
+        ((each - 255 * scene) ** 2).reshape(4, 32, 4, -1).mean((1, 3)) for each in (frames[0], result.image)
+    )
+    assert (after < 0.6 * before).all()
+
+
+def test_a_place_whose_kernels_are_wider_than_the_common_one_gets_no_louder_noise():
+    noise = torch.randn(4, 1, 64, 64, generator=torch.Generator().manual_seed(0))
+    kernels = torch.tensor(load_kernel("gaussian:1")).float().expand(4, -1, -1)
+    common = torch.tensor(load_kernel("gaussian:0.5")).float()
+    together = coadd(noise, torch.ones(4, 64, 64), kernels, torch.full((4,), 0.25), common, torch.zeros(1, 64, 64))
+    assert together.std() < 1.25 * noise.mean(0).std()
