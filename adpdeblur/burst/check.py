@@ -81,7 +81,8 @@ def judge_stack(reference: Pyramid, stack: np.ndarray, gain: float | None, trust
     seen = replace(full, scale=Scale.of(full.pixels, seen=full.weights))  # the judge knows no linear light
     promised = Candidate(uniform(np.ones((1, 1))), expected_gain=(gain or 0) + _OF_ALL_FRAMES)
     judgement = judge_restorations(seen, [stack], Estimate([promised], factor=reference.factor), are_exact=[False])
-    least = (255 * functional.adaptive_avg_pool2d(trusted, judgement.weights.maps.shape[1:])).round().byte()
+    _, rows, columns = judgement.weights.maps.shape
+    least = (255 * functional.adaptive_avg_pool2d(trusted, (rows, columns))).round().byte()
     maps = judgement.weights.maps.maximum(least)
     taken_back = min(judgement.taken_back, float((maps < 128).float().mean()))
     return judgement._replace(weights=judgement.weights._replace(maps=maps), taken_back=taken_back)
