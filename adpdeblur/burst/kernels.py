@@ -5,6 +5,7 @@ turn of the camera or a little parallax goes into the kernels of each window.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -37,7 +38,8 @@ from adpdeblur.regularisers.prior import Prior
 from adpdeblur.solvers.proximal import Stride, accelerate
 
 _SIDE, _MOST_ALONG = 288, 4  # of the windows
-_REACH = 40  # px from a kernel's origin, at the most
+_REACHES = 40, 80  # px from a kernel's origin. The wider takes twice the time, and is for kernels that need it
+_CUT = 0.25  # of a kernel's peak. A trail that is as bright at the edge of its frame goes on beyond it
 _ITERATIONS = 150
 _POOLED = 0.15  # the weight of all windows in each, which decides where a window has no detail
 _FAINT, _SPECK = 0.015, 0.03  # of a kernel's peak and of its light: what is less is noise
@@ -78,14 +80,15 @@ class _Fit(NamedTuple):
 def find_kernels(burst: Burst, prior: Prior, report: Report) -> Kernels:
     """`prior` restores the scene in each round."""
     boxes, counts = _spread_windows(burst.box)
-    reach = min(_REACH, min(burst.box.shape) // 10)
-    crops = map_in_threads(lambda box: burst.crop(box, reach, grey=True), boxes)
-    still = torch.stack([crop.known for crop in crops])
-
     report(Progress("finding each frame's blur", 0, len(_NOISE_FACTORS)))
-    # From a point, the frequencies that the scene lacks would stay, as a false peak.
-    nothing = torch.zeros(len(crops), len(burst.frames), 2 * reach + 1, 2 * reach + 1)
-    fit = _fit_kernels(crops, still, nothing)
+    for reach in sorted({min(each, min(burst.box.shape) // 10) for each in _REACHES}):
+        crops = map_in_threads(partial(burst.crop, margin=reach, grey=True), boxes)
+        still = torch.stack([crop.known for crop in crops])
+        # From a point, the frequencies that the scene lacks would stay, as a false peak.
+        nothing = torch.zeros(len(crops), len(burst.frames), 2 * reach + 1, 2 * reach + 1)
+        fit = _fit_kernels(crops, still, nothing)
+        if not _find_cut(fit.kernels).any():
+            break
     if burst.highlights.any():  # their streaks would outweigh the rest of a dark scene
         still = torch.stack([find_still(crop, kernels) for crop, kernels in zip(crops, fit.kernels, strict=True)])
         fit = _fit_kernels(crops, still, nothing)
@@ -114,12 +117,21 @@ def _spread_windows(whole: Box) -> tuple[list[Box], list[int]]:
     return [Box.of(sides, start) for start in product(*starts)], counts
 
 
+def _find_cut(kernels: Tensor) -> Tensor:
+    """(frames,): true where the kernels (windows, frames, s, s) are too small to hold the blur."""
+    smooth = functional.avg_pool2d(kernels.mean(0), 3, stride=1)
+    peaks = smooth.amax((1, 2))
+    smooth[:, 1:-1, 1:-1] = 0
+    return smooth.amax((1, 2)) > _CUT * peaks
+
+
 def _weigh_frames(fit: _Fit) -> Tensor:
     """(windows, frames), by the inverse of each misfit. The usual one is added, since the scene flatters the sharpest.
 
     No frame outweighs the reference, whose misfit also holds the texture that the scene has lost.
     """
     is_useful = fit.unexplained <= max(_HOPELESS, 2 * float(fit.unexplained.median()))
+    is_useful &= ~_find_cut(fit.kernels)
     is_useful[0] = True
     precisions = is_useful / (fit.misfits + fit.misfits.median(1, keepdim=True).values + 1e-12)
     precisions[:, 0] = precisions.amax(1)

@@ -80,7 +80,7 @@ def stack_photographs(
     image = blend(pixels, [image], None, settings.amount).reshape(own.pixels.shape)
 
     middle = kernels.at(burst.box.middle, burst.box.shape)[0].double()
-    middle = middle if factor == 1 else upsample_kernel(middle, factor)
+    middle = middle if factor == 1 else upsample_kernel(middle, factor).clamp(min=0)
     middle /= middle.sum((1, 2), keepdim=True)
     return Stacked(Result(image, middle.numpy(), metrics), merged.weights.tolist())
 
@@ -151,7 +151,7 @@ def _check(
     if fallback >= _WORTH_A_WARNING:
         warnings.append(
             f"in {fallback:.0%} of the picture the stack was no better than the reference or a plain merge, which "
-            "stands in there; the scene may have moved, or its depths are blurred differently"
+            "stands in there; the scene may have moved, or have clipped lights or several depths"
         )
     return image, {
         "warnings": warnings,

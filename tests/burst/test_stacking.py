@@ -8,10 +8,16 @@ from scipy.signal import fftconvolve
 from skimage import data, transform
 
 import adpdeblur
+from adpdeblur.burst.frames import Burst
+from adpdeblur.burst.kernels import find_kernels
 from adpdeblur.burst.merging import accumulate, coadd, common_kernel
 from adpdeblur.burst.reference import register_burst
+from adpdeblur.burst.registration import Registered
 from adpdeblur.kernels import load_kernel
 from adpdeblur.observation.observation import Observation, Scale
+from adpdeblur.progress import silent
+from adpdeblur.regularisers.prior import make_prior
+from adpdeblur.settings import Settings
 
 SCENE, INNER = data.astronaut()[:300, 70:370] / 255, np.s_[54:246, 54:246]
 STREAKS = ["motion:7@20", "motion:11@70", "motion:12@110", "motion:11@160"]
@@ -154,3 +160,11 @@ def test_a_place_whose_kernels_are_wider_than_the_common_one_gets_no_louder_nois
     common = torch.tensor(load_kernel("gaussian:0.5")).float()
     together = coadd(noise, torch.ones(4, 64, 64), kernels, torch.full((4,), 0.25), common, torch.zeros(1, 64, 64))
     assert together.std() < 1.25 * noise.mean(0).std()
+
+
+def test_a_frame_whose_streak_is_too_long_for_its_kernel_is_left_out():
+    streaks = [ndimage.uniform_filter(SCENE, size)[INNER] for size in [(1, 1, 1), (5, 1, 1), (1, 45, 1)]]
+    frames = [Registered.itself(Observation(each, Scale.of(streaks[0]))) for each in streaks]
+    prior = make_prior(Settings(regulariser="tv")).for_coarse_solve()
+    weights = find_kernels(Burst(frames, frames[0], 1, 0.005), prior, silent).weights[0, 0]
+    assert (weights > 0).tolist() == [True, True, False]
