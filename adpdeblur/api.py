@@ -29,8 +29,6 @@ from adpdeblur.restore.result import Result
 from adpdeblur.restore.stored import Source, StoredRun, load_run
 from adpdeblur.settings import Settings, resolve
 
-# --- Between the arrays that callers hold and the engine's.
-
 
 def as_numpy(values: Any) -> Any:
     if not isinstance(values, torch.Tensor):
@@ -62,8 +60,6 @@ def like_input(result: Result, given: Any, pixels: np.ndarray) -> Result:
         return replace(result, image=torch.from_numpy(result.image).to(given), kernel=torch.from_numpy(result.kernel))
     return result
 
-
-# --- The public functions.
 
 __all__ = ["Result", "deblur", "inspect", "save_field", "semiblind", "stack"]
 
@@ -267,9 +263,6 @@ def _run(
     if result.field is not None:
         result = replace(result, field=result.field.laid_on(pixels, 1))
     return like_input(result, image, pixels)
-
-
-# --- The public function for several frames.
 
 
 def stack(frames: Iterable[Array], *, reference_frame: int | None = None, **settings: object) -> Result:

@@ -9,8 +9,7 @@ from typing import Any
 
 from adpdeblur.errors import InputError
 
-# --- Named bundles of settings. A flag or a config file overrides any of them.
-
+# The presets are named bundles of settings. A flag or a config file overrides any of them.
 _PAPER: dict[str, Any] = {
     "upper_kernel": "given",
     "upper_loss": "plain",
@@ -72,8 +71,6 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper-1d-code": _PAPER_1D | {"alpha": 0.108, "alpha2": 0.027 / 2},
 }
 
-
-# --- Every choice that shapes a restoration, and how text becomes such a choice. Imports no torch.
 
 # Each names its prior in `regularisers`, which is imported only when it is needed.
 REGULARISERS = {

@@ -173,7 +173,8 @@ class Photons(NamedTuple):
     def sigma(self, level: Tensor) -> Tensor:
         return (self.variance + self.gain * (level - self.low).clamp(min=0)).sqrt()
 
-    def predict_levels(self, values: Tensor, known: Tensor) -> Tensor:
+    @staticmethod
+    def predict_levels(values: Tensor, known: Tensor) -> Tensor:
         """The light at each place of a batch (B, C, ...), from its neighbours alone.
 
         A weight that knew the sample's own noise would favour the low draws, and lose about a photon in every pixel.

@@ -32,6 +32,7 @@ _STEEPEST = 5.0  # the growth from the second stride to the third, of grain that
 _COARSEST = 6.0  # samples in such a grain
 _FEW_PLANES, _NEIGHBOURS, _DARKER = 6, 9, 0.3  # for the spread below: the side of a square, and a quantile
 _CLEARLY = 8.0  # by how much a rising line must fit better than white noise
+_FEW_COUNTS = 10  # beside which a zero is a count too, and no dead channel
 _LIKELY = 1.0  # the same, for a signal
 _GROWTH = {False: 0.7, True: 2.0}  # of the variance, by whether the picture is clipped at black
 _TOLERANCE = 3.0  # by how much worse a header's number, or a plain line, may fit than the best and still be taken
@@ -101,6 +102,8 @@ def estimate_photons(
 def weigh_by_variance(picture: np.ndarray, mask: np.ndarray | None, variance: Variance) -> tuple[Photons, np.ndarray]:
     """The noise of the best samples of a picture (..., C), and a weight (...) for each: their σ over its own."""
     values = variance.values.mean(-1, dtype=np.float64)
+    if picture.ndim == 2:
+        values = _detach_from_counts(values, picture[:, 0].astype(float))
     is_known = np.isfinite(values) & (values > 0) & np.isfinite(picture).all(-1)
     is_known = is_known if mask is None else is_known & mask
     if not is_known.any():
@@ -114,6 +117,26 @@ def weigh_by_variance(picture: np.ndarray, mask: np.ndarray | None, variance: Va
         return Photons(0.0, float(low), float(best)), weights
     estimated = float(transfer.photons.sigma(torch.tensor(float(middle)))) ** 2
     return Photons(0.0, float(low), float(best * estimated / typical), grain=transfer.photons.grain), weights
+
+
+def _detach_from_counts(variance: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """A signal's variance (N,). Errors of √counts become those of the level that the neighbours predict.
+
+    As they are, they favour the low draws and lose a count in every sample. They also give no error to no count.
+    """
+    is_counted = np.isfinite(variance) & np.isfinite(signal) & (variance > 0) & (signal > 0)
+    if is_counted.sum() < _FEWEST:
+        return variance
+    of_variance, of_signal = (np.diff(np.log(each[is_counted]), 2) for each in (variance, signal))
+    if not np.median(np.abs(of_variance - of_signal)) < np.median(np.abs(of_variance)):
+        return variance
+
+    gain = np.interp(np.arange(len(signal)), np.flatnonzero(is_counted), variance[is_counted] / signal[is_counted])
+    nearby = np.interp(np.arange(len(signal)), np.flatnonzero(is_counted), signal[is_counted])
+    is_known = is_counted | ((signal == 0) & (nearby < _FEW_COUNTS * gain))
+    values, known = (torch.from_numpy(each)[None, None].double() for each in (np.where(is_known, signal, 0), is_known))
+    levels = Photons.predict_levels(values, known).numpy().ravel()
+    return np.where(is_known, gain * np.maximum(levels, gain), variance)
 
 
 def _check_options(settings: Settings) -> None:

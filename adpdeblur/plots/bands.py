@@ -43,9 +43,6 @@ _NAMES = {
 }
 
 
-# --- Pictures.
-
-
 def _visible(pixels: np.ndarray, scale: Scale) -> np.ndarray:
     """H×W×3 in 0..1. All panels share the input's levels, whatever their own type."""
     shrink = -(-max(pixels.shape[:2]) // _OVERVIEW_SIDE)
@@ -98,9 +95,6 @@ def pictures_band(panels: Sequence[Panel], blurred: np.ndarray, weights: np.ndar
             show_pixels(zoom, pixels[box.slices], levels, "nearest")
 
     return Band(rows * (sum(heights) + 0.6), draw)
-
-
-# --- Photon-limited data and volumes.
 
 
 def stretch_for(panels: Sequence[Panel]) -> Callable[[np.ndarray], np.ndarray]:
@@ -177,9 +171,6 @@ def sections_band(panels: Sequence[Panel], blurred: np.ndarray) -> Band:
         )
 
     return Band(rows * (min(WIDTH / columns * (height + depth) / (width + depth), 7) + 0.6) + 0.3, draw)
-
-
-# --- Signals.
 
 
 class SignalAxis(NamedTuple):
@@ -265,9 +256,6 @@ def signal_check_band(
         right.legend()
 
     return Band(2.4, draw)
-
-
-# --- Kernels.
 
 
 def _align(*kernels: np.ndarray) -> list[np.ndarray]:
@@ -357,9 +345,6 @@ def _draw_kernels(axes: Axes, field: KernelField, shape: tuple[int, ...]) -> Non
         extent = (columns[j] - across, columns[j] + across, rows[i] + down, rows[i] - down)
         axes.imshow(pictures[i, j], "gray", vmin=0, vmax=255, extent=extent, interpolation="nearest")
     axes.set_title(f"the blur over the picture ({field.kind}), drawn at {zoom:.2g} times its size")
-
-
-# --- Convergence.
 
 
 def _fit_scale(axes: Axes, direction: str, values: Sequence[float], least_ratio: float) -> None:

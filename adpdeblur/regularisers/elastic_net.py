@@ -1,4 +1,4 @@
-"""The elastic net (Zou and Hastie 2005), for things that are mostly zero: spikes, spectral lines, stars."""
+"""The elastic net (Zou and Hastie 2005), for things that are mostly zero: spikes and stars."""
 
 from dataclasses import dataclass, replace
 from typing import Self

@@ -1,4 +1,7 @@
-"""For things that shine: cells, beads and stars. It has no learned part."""
+"""For things that shine: cells, beads and stars. It has no learned part.
+
+Above a floor, the scene is smooth. How smooth, at each place and in each direction, is read from a restoration of it.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -22,8 +25,6 @@ from adpdeblur.operators.fourier import fast_length, laplacian, power, space_of,
 from adpdeblur.regularisers.prior import ACCURACY, LowerLevel, Prior
 from adpdeblur.solvers.lower import Expansion, LowerProblem, LowerSolver, Misfit, Regulariser, Solution
 from adpdeblur.solvers.proximal import Stride, advance
-
-# --- A smoothness that is steered from place to place, above a floor.
 
 Field = dict[tuple[int, int], Tensor]  # a symmetric matrix at each place, by its pairs of axes a ≤ b of a batch
 
@@ -156,8 +157,6 @@ def projected_fista(problem: LowerProblem, start: Tensor, tolerance: float, max_
         iterations += times
 
 
-# --- How rough the scene is at each place and in each direction, read from a restoration of it.
-
 # Tuned together on simulated cells and galaxies. Variances are in units of the noise's at the same place.
 _STIFFNESS = 1.4
 _SMOOTHEST = 0.02  # variance of the gradient; a background is still averaged over several pixels
@@ -249,9 +248,6 @@ class Steering:
         size.mul_(self.per_sigma).mul_(self.per_sigma).mul_(_STIFFNESS * self.sigma**2)
         enlarged = partial(functional.interpolate, size=space_of(x), mode=_ENLARGING[x.dim() - 2])
         return Stiffness(x.shape, ((pair, enlarged(part).mul_(size)) for pair, part in directions.items()))
-
-
-# --- For things that shine: cells, beads and stars. It has no learned part.
 
 
 class _Effort(NamedTuple):

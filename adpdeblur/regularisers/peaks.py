@@ -6,6 +6,7 @@ The signal is x = floor + exp(u), and the prior is on the third differences of u
 
 In the logarithm a Gaussian line is a parabola and a decay is straight, whatever their height. So a weak line is as
 cheap as a strong one, and neither can ring. λ is read from the signal, place by place, by MacKay's evidence update.
+The solver is in NumPy, since it rests on LAPACK's banded Cholesky factorisation.
 """
 
 from dataclasses import dataclass, replace
@@ -29,11 +30,11 @@ from adpdeblur.solvers.lower import Expansion, Misfit, Regulariser
 # Lengths are in the kernel's width at half height.
 _SAMPLES_PER_WIDTH = 8  # a wider kernel's signal is binned, to between so many and twice so many
 _FLOOR_WINDOW = 25
-_NEIGHBOURHOOD = 0.3  # σ of the Gaussian over which λ is read
+_NEIGHBOURHOOD = 0.5  # σ of the Gaussian over which λ is read
 _CORE, _CORE_LIGHT = 3, 0.999  # the reach of the part of the kernel that Newton's matrix holds, and its light
-_BELOW = 0.5  # σ by which the floor lies under the baseline
+_BELOW = 0.3  # σ by which the floor lies under the baseline
 _READINGS, _NEWTON_STEPS = 10, 2
-_STIFFNESS = 1.0  # times MacKay's λ. This, the floor and the neighbourhood were tuned together on simulated spectra
+_STIFFNESS = 0.7  # times MacKay's λ. This, the floor and the neighbourhood were tuned together on simulated spectra
 _MISS_NEIGHBOURHOOD, _BY_CHANCE = 1.5, 2.0  # σ of a Gaussian, and the mean χ² within it that noise hardly reaches
 _KERNEL_ERROR = 0.03  # of the light, that is allowed for once the kernel is seen to miss
 _CLEAR_EDGE = 10.0  # σ of a sample
@@ -153,9 +154,6 @@ def direction_of_lines(values: np.ndarray, width: int) -> float:
 
 def _as_array(line: Tensor) -> np.ndarray:
     return line.detach().cpu().double().flatten().numpy()
-
-
-# The solver, in NumPy, since it rests on LAPACK's banded Cholesky factorisation.
 
 
 class Fit(NamedTuple):

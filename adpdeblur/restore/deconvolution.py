@@ -189,9 +189,6 @@ def _fade_in(box: Box) -> np.ndarray:
     return outer(ramps).numpy()
 
 
-# --- Photographs.
-
-
 @dataclass(frozen=True)
 class _PhotographSolver(_Solver):
     highlights: Highlights | None = None
@@ -257,9 +254,6 @@ def _solve_coarsely(solver: _PhotographSolver, report: Report) -> CoarseSolution
         for tile in tiles:
             values[0][:, *tile.box.slices] = tile.values.cpu()
     return CoarseSolution(values, factor)
-
-
-# --- Measured data.
 
 
 class _MeasuredSolver(_Solver):

@@ -1,4 +1,7 @@
-"""Takes out the light of saturated highlights, which would otherwise ring through the picture."""
+"""Takes out the light of saturated highlights, which would otherwise ring through the picture.
+
+Their true brightness is inferred, with the clipped pixels as lower bounds (Cho, Wang and Lee 2011).
+"""
 
 import threading
 from dataclasses import dataclass, field
@@ -19,8 +22,6 @@ from adpdeblur.operators.threads import map_in_threads
 from adpdeblur.regularisers.tv import TotalVariation
 from adpdeblur.solvers.conjugate_gradients import nonlinear_cg
 from adpdeblur.solvers.lower import LowerProblem
-
-# --- Infers how bright saturated highlights really were. Clipped pixels are lower bounds (Cho, Wang and Lee 2011).
 
 _WEIGHT, _NU = 20.0, 0.03  # α / σ² and ν: stronger than for a picture, since only the lamps are kept
 _LEAST_NOISE = 0.005  # below it TV is too weak to damp the ringing, which the lower bounds then feed
@@ -96,8 +97,6 @@ def unclip(
     faded = gaussian_filter(dilate(replaced, (_FADE, _FADE)), variance=(_FADE / 2) ** 2).clamp(0, 1)
     return Unclipped(frame, blur, x, white, frame.crop(replaced.maximum(faded)))
 
-
-# --- Takes out the light of saturated highlights, which would otherwise ring through the picture.
 
 # Where a lamp's light was taken out, the file's error is magnified by the curve. Beyond this, the place is unknown.
 _MOST_MAGNIFIED = 2.8

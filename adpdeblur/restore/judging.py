@@ -1,4 +1,7 @@
-"""The last check of a photograph. The judge shares each place out between the input and its restorations."""
+"""The last check of a photograph. The judge shares each place out between the input and its restorations.
+
+The result then gets back some of the input's grain and fine texture, without which skin looks like wax.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -188,8 +191,6 @@ def join_fields(
     blurred, shares = ((maps + 0.5).astype(np.uint8) for maps in (255 * of_exact, layered.shares * of_layers))
     return replace(layered, kernels=exact.kernels, blurred=blurred, shares=shares)
 
-
-# --- A restoration gets back some of the input's own grain and fine texture, without which skin looks like wax.
 
 _MOST, _VISIBLE = 0.5, 0.0035  # the default share, and the σ of the grain that it may add
 _ABOVE_NOISE = 1.5  # times σ: a change that is larger is the restoration's own work, and stays

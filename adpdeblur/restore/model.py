@@ -187,9 +187,6 @@ def _as_matrix(blur: Blur, observation: Observation, preset: str) -> Dense:
     return Dense(convolution_matrix(blur.kernel.flatten(), length)[None])
 
 
-# --- The data that a candidate is to explain.
-
-
 def screen_for(candidate: Candidate, observation: Observation, settings: Settings) -> Observation:
     """Without what this blur cannot have made."""
     if candidate.blur.is_layered or candidate.kind == "none":

@@ -136,8 +136,6 @@ def _reframe(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
     return functional.pad(kernel, padding)
 
 
-# --- The coarse solution.
-
 _LONG_WAVE, _WIPED_OUT = 24, 0.1  # its length in pixels, and the share of its amplitude that is left
 _SHRUNK_BLUR = 16
 RIM = _SHRUNK_BLUR // 2 + 1  # shrunk pixels around the picture, from which the blur reaches in

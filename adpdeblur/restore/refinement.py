@@ -178,9 +178,6 @@ def _guide_noise(noise: Noise, upper: UpperLevel) -> Noise:
     return noise._replace(sigma=noise.sigma * _GUIDE_NOISE) if upper.prior.is_unrolled and upper.mends else noise
 
 
-# --- One kernel.
-
-
 @_refine.register
 def _refine_kernel(blur: Uniform, observation: Observation, upper: UpperLevel) -> Refinement:
     """Most kernels are right. A pilot run on a small window tells so, and then its result stands.
@@ -284,9 +281,6 @@ def _run_rounds(run_round: Callable[[Blur], Refinement], given: Blur, rounds: in
     return best
 
 
-# --- A field of kernels.
-
-
 @_refine.register
 def _refine_field(blur: Field, observation: Observation, upper: UpperLevel) -> Refinement:
     """H¹ acts within each kernel and between neighbours."""
@@ -328,9 +322,6 @@ def _refine_field(blur: Field, observation: Observation, upper: UpperLevel) -> R
     problem = replace(problem, beta=beta, coordinates=NodeWise(within, supports, held))
     outcome = upper.descend(problem, level.x)
     return Refinement(blur.with_parameter(problem.parameter(outcome.theta)), outcome.stop, outcome.proved)
-
-
-# --- The paper's 1D problem, in which every entry of the blur's matrix is learned.
 
 
 @_refine.register

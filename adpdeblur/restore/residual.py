@@ -16,7 +16,8 @@ from torch import Tensor
 from adpdeblur.operators.base import Operator
 
 _SCALES = 4  # of the wavelet transform; the last has details of about 16 samples
-_ABOVE_NOISE = 3.0  # times the noise's energy, from which a detail counts
+# Times the noise's energy, from which a detail counts, by the number of axes. A line averages fewer samples.
+_ABOVE_NOISE = {1: 8.0, 2: 3.0, 3: 3.0}
 _SIGNIFICANT = 5.0  # σ of the smoothed residual
 _GROUND = 0.02  # a quantile of the data
 _PSF_ERROR = 0.05  # of the light above the ground, by which a good model may still miss
@@ -91,7 +92,7 @@ def significant_part(z: Tensor) -> Tensor:
     for scale, (detail, gain) in enumerate(zip(_starlet(z), _noise_gains(z.dim() - 2), strict=True)):
         energy = _smooth(detail.square(), 2**scale).div_(gain).clamp_(min=1e-30)
         everywhere = max(1 - noise / float(_sample(energy, is_known).median()), 0.0)
-        kept.addcmul_(detail, (1 - _ABOVE_NOISE * noise / energy).clamp_(min=everywhere))
+        kept.addcmul_(detail, (1 - _ABOVE_NOISE[z.dim() - 2] * noise / energy).clamp_(min=everywhere))
     return kept
 
 

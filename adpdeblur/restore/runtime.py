@@ -1,4 +1,4 @@
-"""How far a whole run has come, from what its stages usually cost."""
+"""The device and the threads that a run computes on, and how far it has come."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -10,8 +10,6 @@ from threadpoolctl import ThreadpoolController
 
 from adpdeblur.errors import InputError
 from adpdeblur.progress import Progress, Report
-
-# --- Where the work runs.
 
 
 @cache
@@ -65,8 +63,6 @@ def computing(threads: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
         torch.set_default_dtype(dtype)
 
-
-# --- How far a whole run has come, from what its stages usually cost.
 
 # In units of the solve of a megapixel.
 _SEARCH, _LEARNING, _CHECK = 2.0, 0.5, 0.08

@@ -118,8 +118,6 @@ def load_run(reusable: object, index: int = 0) -> StoredRun:
         ) from None
 
 
-# --- The format.
-
 _Positive = Annotated[float, Meta(gt=0, le=1e300)]
 _Share = Annotated[float, Meta(ge=0, le=1)]
 _Factor = Annotated[int, Meta(ge=1, le=1024)]

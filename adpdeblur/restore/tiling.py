@@ -1,4 +1,8 @@
-"""Cuts a signal, a picture or a volume into overlapping tiles, so that memory does not grow with its size."""
+"""Cuts a signal, a picture or a volume into overlapping tiles, so that memory does not grow with its size.
+
+Measured data are cut into blocks that fade into each other: their backgrounds differ a little, and a plain cut would
+show in an even sky. Other signals are cut into segments, since many short Fourier transforms beat one long one.
+"""
 
 import math
 from collections.abc import Sequence
@@ -128,14 +132,9 @@ def plan_tiles(
     return [_tile(box, box.grow(margins), whole, inner) for box in boxes]
 
 
-# --- Blocks, for measured data. They differ a little in their background, so a plain cut would show in an even sky.
-
 FADE = 4  # samples to each side of a cut, over which neighbours overlap
-_LARGEST = {
-    1: 50_000,
-    2: 600_000,
-    3: 5_200_000,
-}  # samples in a block's grid, by the number of axes; each takes about 190 bytes
+# Samples in a block's grid, by the number of axes; each takes about 190 bytes.
+_LARGEST = {1: 50_000, 2: 600_000, 3: 5_200_000}
 _FAINT = 0.01  # of the kernel's peak: light that is spread thinner is explained as well by the unknown border
 
 
@@ -171,8 +170,6 @@ def plan_blocks(whole: Box, kernel: Tensor, side: int | None) -> list[Tile]:
 def largest_grid(blocks: list[Tile], kernel: Tensor) -> int:
     return max(math.prod(Frame.around(shape, kernel.shape[1:]).grid) for shape in {each.read.shape for each in blocks})
 
-
-# --- Segments, for a signal. torch plans every Fourier transform anew, so many short ones beat one long one.
 
 _LEAST_MARGIN = 128  # TV averages along a flat stretch, so a cut is felt further than the kernel reaches
 

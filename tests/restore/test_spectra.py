@@ -129,3 +129,15 @@ def test_a_reference_line_keeps_its_lopsided_shape():
     near = np.arange(-15, 26)
     true = line[line.argmax() + near] / line.sum()
     assert np.abs(kernel[len(kernel) // 2 + near] - true).max() < 0.08 * true.max()
+
+
+@pytest.mark.parametrize("level", [2, 20])
+def test_errors_that_are_roots_of_the_counts_lose_none(level):
+    counts = counted(np.full(1000, level))
+    result = adpdeblur.deblur(counts, "gaussian:3", variance=counts, method="fixed")
+    assert result.image.mean() == pytest.approx(counts.mean(), rel=0.02)
+
+
+def test_the_residual_check_returns_no_noise_to_a_baseline():
+    result = adpdeblur.deblur(counted(np.full(2000, 100)), "gaussian:4", regulariser="peaks", method="fixed")
+    assert np.abs(np.diff(result.image, 2)).max() < 2  # the noise's σ is 10
