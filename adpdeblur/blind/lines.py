@@ -49,11 +49,7 @@ class LineShape(NamedTuple):
 
 def estimate_from_lines(observation: Observation, guess: np.ndarray | None) -> Estimate:
     """Without clear lines, the guess is kept, or else the signal."""
-    pixels, seen = observation.pixels, observation.observed(observation.box)
-    variance = None
-    if observation.has_variance and observation.photons and observation.weights is not None:
-        variance = observation.photons.variance / observation.weights.clip(1e-6) ** 2
-    shape = measure_line_shape(pixels[:, 0].astype(float), seen, variance, _FEWEST)
+    shape = measure_narrowest_lines(observation)
     if shape is None and guess is not None:
         kept = Candidate(uniform(guess))
         return Estimate([kept], warnings=["the signal shows no separate narrow lines, so the guess is kept"])
@@ -66,6 +62,14 @@ def estimate_from_lines(observation: Observation, guess: np.ndarray | None) -> E
     blur, error = uniform(load_kernel(shape.spec, dimensions=1)), KernelError(beta_factor=_FREER)
     points = [Point((line.centre,), line.fwhm, line.height, line in shape.used) for line in shape.lines]
     return Estimate([Candidate(blur, Description("lines", words, shape.spec), error)], points=points)
+
+
+def measure_narrowest_lines(observation: Observation) -> LineShape | None:
+    pixels, seen = observation.pixels, observation.observed(observation.box)
+    variance = None
+    if observation.has_variance and observation.photons and observation.weights is not None:
+        variance = observation.photons.variance / observation.weights.clip(1e-6) ** 2
+    return measure_line_shape(pixels[:, 0].astype(float), seen, variance, _FEWEST)
 
 
 def choose_line_resolution(blur: Blur) -> float | None:

@@ -5,6 +5,7 @@ import numpy as np
 from adpdeblur.errors import InputError
 from adpdeblur.formats.errors import Warn
 from adpdeblur.kernels.repair import offset_of
+from adpdeblur.kernels.shapes import FWHM_PER_SIGMA
 from adpdeblur.kernels.support import check_side, translated
 
 _SAME_STEP = 0.01
@@ -16,6 +17,15 @@ _RIM_DISTANCE = 3  # FWHM from the peak, beyond which a background may be read
 def width_at_half_height(values: np.ndarray) -> int:
     """The number of samples above half the peak."""
     return int(np.count_nonzero(values > values.max() / 2))
+
+
+def measure_fwhm(values: np.ndarray) -> float:
+    """Of the highest peak. A box, which widens a line less than its FWHM says, gets that of a Gaussian of its σ."""
+    from scipy.signal import peak_widths
+
+    light = np.pad(values.clip(0), 1)
+    sigma = np.cov(np.arange(len(light)), aweights=light, bias=True) ** 0.5
+    return float(min(peak_widths(light, [light.argmax()])[0][0], FWHM_PER_SIGMA * sigma))
 
 
 def remove_background(values: np.ndarray, warn: Warn) -> np.ndarray:

@@ -24,7 +24,7 @@ from adpdeblur.observation.observation import Observation, fill_holes
 from adpdeblur.operators.base import dot
 from adpdeblur.operators.blur import Blur
 from adpdeblur.regularisers.prior import ACCURACY, LowerLevel, Prior
-from adpdeblur.regularisers.tv import TvPrior, crop_for_validation, try_weights
+from adpdeblur.regularisers.tv import TvPrior, crop_for_validation, cross_validate, read_noise_near_cutoff, try_weights
 from adpdeblur.solvers.lower import Expansion, Misfit, Regulariser
 
 # Lengths are in the kernel's width at half height.
@@ -43,7 +43,9 @@ _EDGE_ALLOWANCE = 10.0  # in χ², by which a jump may fit worse than a smooth r
 _AT_AN_EDGE = 1e-3  # λ
 _LONGEST_STEP = 1.5  # of u
 _THIRD_DIFFERENCE = np.array([-1.0, 3, -3, 1])
-_TV_WEIGHT, _NU = 2.0, 0.002  # α / σ, and ν: nearly true TV, since only steps are better served by it
+_TV_WEIGHT, _NU = 2.0, 0.002  # α / σ, and ν: nearly true TV, for steps
+_ONE_SIDED = 8.0  # the skew from which a signal has a baseline. Lines have 15 to 1,000, and steps or waves up to 5
+_SPIKE, _SPIKE_WINDOW = 5.0, 5  # σ, and the samples of a median that removes a cosmic ray
 _FITS = 1.3  # the most χ² for each sample
 _PRICE = 5.0  # of a parameter, in χ²
 _HIDDEN_FREEDOM = 1.5  # λ is fitted too, so the peaks prior has more parameters than it counts
@@ -88,9 +90,7 @@ class PeaksPrior(Prior):
             raise InputError(f"--regulariser {self.settings.regulariser} is for 1D signals: use emission for points.")
 
     def fit(self, observation: Observation, blur: Blur) -> Prior:
-        values = fill_holes(*observation.crops([observation.box]))
-        sign = direction_of_lines(_as_array(values), width_at_half_height(_as_array(blur.kernel)))
-        return replace(self, sign=sign)
+        return replace(self, sign=direction_of_lines(_fill_signal(observation), _width_of(blur)))
 
     def beta(self, learned: bool) -> float:
         return 100 * super().beta(learned)
@@ -103,11 +103,12 @@ class PeaksPrior(Prior):
         return self.solve(crops)
 
     def solve(self, crops: Crops, accuracy: float = ACCURACY) -> LowerLevel:
+        crops, spikes = _without_spikes(crops)
         x = self._restore(crops)[0]
         tether = _TETHER * fill_holes(crops.weights, crops.weights.sign()).clamp(min=1e-4).square()
         # The anchor at which x is the minimiser.
         anchor = x + Misfit(crops.operator, crops.data, crops.weights).data_gradient(x) / tether
-        return LowerLevel.of(crops, Tethered(anchor, tether), x)
+        return LowerLevel.of(crops, Tethered(anchor, tether), x, unblurred=spikes)
 
     def _restore(self, crops: Crops) -> tuple[Tensor, float]:
         """The batch (B, 1, N), and its effective number of parameters."""
@@ -121,35 +122,69 @@ class PeaksPrior(Prior):
 
 
 class PeaksOrTvPrior(PeaksPrior):
-    """Becomes TV if that explains the signal as well with few parameters, as it does for steps."""
+    """Becomes TV if that explains the signal with fewer parameters, as it does steps and waves."""
 
     def fit(self, observation: Observation, blur: Blur) -> Prior:
         peaks = PeaksPrior(replace(self.settings, regulariser="peaks")).fit(observation, blur)
         assert isinstance(peaks, PeaksPrior)
         if self.settings.search:  # the blur was measured on lines
             return peaks
-        crops = crop_for_validation(observation, blur, peaks)
+        crops = _without_spikes(crop_for_validation(observation, blur, peaks))[0]
         x, freedom = peaks._restore(crops)
-
-        # α follows from the noise. Left to cross-validation, it would vanish under smoothed noise or a wrong kernel.
-        alpha = _TV_WEIGHT * crops.sigma
-        settings = replace(self.settings, regulariser="tv", upper_kernel="given", alpha=alpha, nu=_NU)
-        tv = TvPrior(settings, validated=True)
+        tv = TvPrior(replace(self.settings, regulariser="tv", upper_kernel="given"), validated=True)
         level = tv.lower_level(crops)
-        steps = try_weights(level, crops.sigma, alpha, _NU, x)
-        of_peaks, of_tv = (float(level.problem.misfit(each).square().sum()) / crops.sigma**2 for each in (x, steps.x))
-        if of_tv > _FITS * int(crops.weights.count_nonzero()):
+        sigma = read_noise_near_cutoff(level)
+
+        def misfit(x: Tensor) -> float:
+            return float(level.problem.misfit(x).square().sum()) / sigma**2
+
+        trials = [try_weights(level, sigma, _TV_WEIGHT * sigma, _NU, x)]
+        least_misfit = 0.0
+        if 1 / _ONE_SIDED < _measure_skew(_fill_signal(observation), _width_of(blur)) < _ONE_SIDED:
+            trials.append(cross_validate(level, sigma))
+        elif misfit(trials[0].x) > _FITS * int(crops.weights.count_nonzero()):
             return peaks
-        # TV has no floor, so it fits better under a kernel that is too wide. That is no sign of steps.
-        excess = max(of_tv - of_peaks, 0) + _PRICE * (steps.freedom - _HIDDEN_FREEDOM * freedom)
-        return tv if excess < 0 else peaks
+        else:  # TV has no floor, so it fits lines better under a kernel that is too wide. That is no sign of steps.
+            least_misfit = misfit(x)
+
+        costs = [max(misfit(trial.x), least_misfit) + _PRICE * trial.freedom for trial in trials]
+        if misfit(x) + _PRICE * _HIDDEN_FREEDOM * freedom <= min(costs):
+            return peaks
+        best = trials[int(np.argmin(costs))]
+        return tv.with_settings(alpha=best.alpha, nu=best.nu)
 
 
 def direction_of_lines(values: np.ndarray, width: int) -> float:
     """−1 if the details of a signal (N,) that are some `width`s wide clearly point down, and else 1."""
+    return -1.0 if _measure_skew(values, width) < 1 / 2 else 1.0
+
+
+def _measure_skew(values: np.ndarray, width: int) -> float:
+    """The energy of the details that point up, over that of those that point down."""
     binned = values[: len(values) // width * width].reshape(-1, width).mean(1)
     details = binned - scipy.ndimage.median_filter(binned, _FLOOR_WINDOW, mode="nearest")
-    return -1.0 if np.sum(details.clip(max=0) ** 2) > 2 * np.sum(details.clip(min=0) ** 2) else 1.0
+    up, down = (float(np.sum(part**2)) + 1e-100 for part in (details.clip(min=0), details.clip(max=0)))
+    return up / down
+
+
+def _without_spikes(crops: Crops) -> tuple[Crops, Tensor]:
+    """Without the cosmic rays, which are far sharper than the kernel lets a line be. Also 1 where they were."""
+    data, kernel = crops.data.cpu().numpy(), _as_array(crops.kernel)
+    median = scipy.ndimage.median_filter(data, (1, 1, _SPIKE_WINDOW))
+    sharpest = np.max(kernel - scipy.ndimage.median_filter(kernel, _SPIKE_WINDOW, mode="constant")) / kernel.max()
+    around = scipy.ndimage.minimum_filter1d(median, 4 * width_at_half_height(kernel) + _SPIKE_WINDOW)
+    excess = torch.from_numpy(data - median - max(2 * sharpest, 0.5) * (data - around)).to(crops.data)
+    is_spike = excess * crops.weights > _SPIKE * crops.sigma
+    filled = torch.where(is_spike, torch.from_numpy(median).to(crops.data), crops.data)
+    return replace(crops, data=filled, weights=crops.weights * ~is_spike), is_spike.to(crops.data)
+
+
+def _fill_signal(observation: Observation) -> np.ndarray:
+    return _as_array(fill_holes(*observation.crops([observation.box])))
+
+
+def _width_of(blur: Blur) -> int:
+    return width_at_half_height(_as_array(blur.kernel))
 
 
 def _as_array(line: Tensor) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Smoothed total variation (Rudin, Osher and Fatemi 1992), of each channel or of all three at once."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import ClassVar, NamedTuple, Self
@@ -27,6 +28,7 @@ _COLOUR_WEIGHTS = (0.6, 2.0, 2.5)
 
 # For signals, whose α and ν come from generalised cross-validation.
 _SMOOTHINGS = (0.3, 0.02, 0.002)  # ν: from a quadratic, which suits smooth signals, to nearly true TV, for steps
+_EMPTY, _BAND = 0.005, 0.06  # the kernel's gain at a frequency that holds only noise, and how many of all are read
 _RATIO = 2.5  # between two α that are tried
 _MOST_MOVES = 8
 _SAMPLES = 8192  # looked at, at the most; shorter signals are probed several times
@@ -126,7 +128,10 @@ class _Trial(NamedTuple):
 
 
 def try_weights(level: LowerLevel, sigma: float, alpha: float, nu: float, start: Tensor) -> _Trial:
-    """The score is ‖r‖² / (1 − dof / n)², with dof = tr(B H⁻¹ Bᵀ) from random signs."""
+    """The score is ‖r‖² / (1 − dof / n)², with dof = tr(B H⁻¹ Bᵀ) from random signs.
+
+    Noise that was smoothed would pass for signal, so the score is no less than Mallows' ‖r‖² + 2 σ² dof.
+    """
     problem = replace(level.problem, regulariser=TotalVariation(alpha, nu))
     x = nonlinear_cg(problem, start, 3e-3 * min(alpha, sigma), 300).x
     around = problem.regulariser.around(x)
@@ -137,8 +142,22 @@ def try_weights(level: LowerLevel, sigma: float, alpha: float, nu: float, start:
         problem.hessian(around), probe, None, problem.preconditioner(around), 0.02 * rms(probe), 100, confirm=False
     )
     freedom = float(dot(probe, response.x)) / repeats
-    share = freedom / max(float(problem.weights.count_nonzero()), 1)
-    return _Trial((rms(problem.misfit(x)) / max(1 - _CAUTION * share, 1e-3)) ** 2, alpha, nu, x, freedom)
+    share = _CAUTION * freedom / max(float(problem.weights.count_nonzero()), 1)
+    squares = float(problem.misfit(x).square().sum())
+    score = max(squares / max(1 - share, 1e-3) ** 2, squares + 2 * _CAUTION * sigma**2 * freedom)
+    return _Trial(score, alpha, nu, x, freedom)
+
+
+def read_noise_near_cutoff(level: LowerLevel) -> float:
+    """σ at the lowest frequencies that a signal's kernel has emptied. Many instruments smooth the higher ones away."""
+    residual, crops = level.problem.misfit(level.x), level.crops
+    length = residual.shape[-1]
+    is_empty = torch.fft.rfft(crops.kernel.flatten(), length).abs() < _EMPTY
+    band = is_empty & (is_empty.cumsum(0) <= _BAND * length)
+    if not band.any():
+        return crops.sigma
+    energy = torch.fft.rfft(residual)[..., band.to(residual.device)].abs().square().mean(-1).sum()
+    return max(crops.sigma, math.sqrt(float(energy) / max(int(crops.weights.count_nonzero()), 1)))
 
 
 def _search_alpha(level: LowerLevel, sigma: float, nu: float) -> _Trial:
@@ -163,10 +182,9 @@ def crop_for_validation(observation: Observation, blur: Blur, prior: Prior) -> C
     return prior.prepare(values, weights, blur, observation.noise)
 
 
-def _cross_validate(observation: Observation, blur: Blur, prior: Prior, nu: float | None) -> _Trial:
+def cross_validate(level: LowerLevel, sigma: float, nu: float | None = None) -> _Trial:
     """The best α and ν for a signal. A given ν is kept."""
-    level = prior.lower_level(crop_for_validation(observation, blur, prior))
-    trials = [_search_alpha(level, observation.noise.sigma, each) for each in ([nu] if nu else _SMOOTHINGS)]
+    trials = [_search_alpha(level, sigma, each) for each in ([nu] if nu else _SMOOTHINGS)]
     return min(trials, key=lambda trial: trial.score)
 
 
@@ -192,7 +210,8 @@ class TvPrior(Prior):
         """Signals differ far more than photographs do, so no rule in σ alone serves them."""
         if observation.axes > 1 or self.settings.alpha is not None:
             return self
-        best = _cross_validate(observation, blur, self, self.settings.nu)
+        level = self.lower_level(crop_for_validation(observation, blur, self))
+        best = cross_validate(level, read_noise_near_cutoff(level), self.settings.nu)
         return replace(self.with_settings(alpha=best.alpha, nu=best.nu), validated=True)
 
     def beta(self, learned: bool) -> float:

@@ -86,6 +86,8 @@ def flux_warnings(flux: float | None, observation: Observation, blur: Blur) -> l
     """A thin stack rightly gets back what its blur had cast beyond the first and the last plane."""
     if flux is None or not observation.is_measured or (observation.saturation is not None and flux > 1):
         return []
+    if observation.axes == 1 and (observation.pixels < 0).any():  # its sum may be near 0, and no ratio holds
+        return []
     kernel, allowed, shape = blur.kernel.mean(0), _KEPT[observation.axes], observation.box.shape
     in_view = Box.of(shape, [(size - side) // 2 for size, side in zip(kernel.shape, shape, strict=True)])
     held = float(kernel[in_view.within(Box.of(kernel.shape)).slices].sum())

@@ -17,7 +17,7 @@ from adpdeblur.operators.base import Operator
 
 _SCALES = 4  # of the wavelet transform; the last has details of about 16 samples
 # Times the noise's energy, from which a detail counts, by the number of axes. A line averages fewer samples.
-_ABOVE_NOISE = {1: 8.0, 2: 3.0, 3: 3.0}
+_ABOVE_NOISE = {1: 6.5, 2: 3.0, 3: 3.0}
 _SIGNIFICANT = 5.0  # σ of the smoothed residual
 _GROUND = 0.02  # a quantile of the data
 _PSF_ERROR = 0.05  # of the light above the ground, by which a good model may still miss

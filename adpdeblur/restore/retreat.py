@@ -1,11 +1,19 @@
 """The deconvolution of measured data, which steps back from a PSF that the data contradict.
 
 Each step raises the PSF to a higher power. That narrows its core and takes its haze, as a pinhole does to a widefield
-PSF. After the last step comes the input itself.
+PSF. No power narrows a slit's box, so a signal's kernel shrinks instead, as a Gaussian would. After the last step
+comes the input itself.
 """
 
+import math
 from dataclasses import replace
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from adpdeblur.blind.lines import measure_narrowest_lines
+from adpdeblur.kernels.responses import measure_fwhm
 from adpdeblur.mismatch.bandwidth import read_spectrum
 from adpdeblur.observation.observation import Observation
 from adpdeblur.operators.blur import Blur
@@ -41,7 +49,9 @@ def deconvolve_within_data(model: ForwardModel, settings: Settings, report: Repo
 
 def _count_steps_to_possible(observation: Observation, blur: Blur) -> int:
     """Until the frame's spectrum leaves a possible scene, or else `_MOST_STEPS`."""
-    if observation.axes == 1 or not observation.photons:
+    if observation.axes == 1:
+        return _count_steps_to_lines(observation, blur)
+    if not observation.photons:
         return 0
     spectrum = read_spectrum(observation.pixels, observation.weights, observation.photons, observation.saturation)
     for steps in range(_MOST_STEPS):
@@ -51,9 +61,28 @@ def _count_steps_to_possible(observation: Observation, blur: Blur) -> int:
     return _MOST_STEPS
 
 
+def _count_steps_to_lines(observation: Observation, blur: Blur) -> int:
+    """Until the kernel is no wider than the narrowest lines of a signal, if it has any."""
+    shape = measure_narrowest_lines(observation)
+    if shape is None:
+        return 0
+    narrowest = np.quantile([line.fwhm * (1 + line.error) for line in shape.used], 0.25)
+    power = (measure_fwhm(blur.kernel.flatten().cpu().numpy()) / narrowest) ** 2 / _TOLERATED
+    return min(math.ceil(math.log(max(power, 1), _STEP)), _MOST_STEPS)
+
+
 def _raise(blur: Blur, power: float, axes: int) -> Blur:
-    kernels = blur.parameter.clamp(min=0) ** power
+    kernels = blur.parameter.clamp(min=0)
+    kernels = _shrink(kernels, power**-0.5) if axes == 1 else kernels**power
     return blur.with_parameter(kernels / kernels.sum(tuple(range(-axes, 0)), keepdim=True))
+
+
+def _shrink(kernels: Tensor, factor: float) -> Tensor:
+    """One kernel (1, n) about the origin. Each sample gets the rise of the running sum between its edges."""
+    length = kernels.shape[-1]
+    edges = np.arange(length + 1) - length // 2 - 0.5
+    running = np.interp(edges / factor, edges, np.append(0, kernels.flatten().cpu().double().cumsum(0)))
+    return torch.from_numpy(np.diff(running)).to(kernels).reshape(kernels.shape)
 
 
 def _with_blur(model: ForwardModel, blur: Blur, width: float) -> ForwardModel:

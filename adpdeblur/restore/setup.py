@@ -17,6 +17,7 @@ from adpdeblur.restore.stored import StoredRun
 from adpdeblur.settings import Settings
 
 _DEFAULT_REGULARISER = {1: "peaks-or-tv", 2: "guided", 3: "emission"}  # by the number of axes of space
+_FLAT = 0.1  # of a signal's samples, that equal their neighbour
 
 
 def complete_settings(settings: Settings, axes: int = 2, is_measured: bool = False) -> Settings:
@@ -104,8 +105,14 @@ def _screen_measured(observation: Observation) -> Observation:
     if observation.axes > 1:
         observation = observation.without(np.broadcast_to(find_rims(observation), observation.box.shape))
     pixels, photons = observation.pixels, observation.photons
-    # The flat top of a clean signal is a step's, rather than a detector's.
-    saturation = find_saturation(pixels, observation.header.saturation) if observation.axes > 1 else None
+    saturation = find_saturation(pixels, observation.header.saturation)
+    if observation.axes == 1 and saturation is not None and _has_other_plateaus(pixels[:, 0], saturation):
+        saturation = None
     if photons and observation.axes == 2:
         saturation = find_soft_saturation(pixels, observation.weights, photons, saturation) or saturation
     return replace(observation, saturation=saturation)
+
+
+def _has_other_plateaus(signal: np.ndarray, top: float) -> bool:
+    """Without noise, a signal is flat in many places. Its top is then a step's, rather than the detector's limit."""
+    return bool(np.mean(np.diff(signal[signal < top]) == 0) > _FLAT) if np.sum(signal < top) > 1 else True

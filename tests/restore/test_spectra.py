@@ -141,3 +141,35 @@ def test_errors_that_are_roots_of_the_counts_lose_none(level):
 def test_the_residual_check_returns_no_noise_to_a_baseline():
     result = adpdeblur.deblur(counted(np.full(2000, 100)), "gaussian:4", regulariser="peaks", method="fixed")
     assert np.abs(np.diff(result.image, 2)).max() < 2  # the noise's σ is 10
+
+
+@pytest.mark.parametrize("smoothing", [1, 3], ids=["white", "smoothed"])
+def test_waves_have_no_baseline_and_get_tv(smoothing):
+    truth = np.sin(T / 9) + np.sin(T / 23)
+    noise = ndimage.uniform_filter1d(np.random.default_rng(0).normal(0, 0.01, 600), smoothing)
+    blurred = ndimage.gaussian_filter1d(truth, 4, mode="nearest") + noise
+    result = adpdeblur.deblur(blurred, "gaussian:4", method="fixed")
+    assert result.metrics["regulariser"] == "tv" and not result.metrics["warnings"]
+    assert error(result.image, truth) < error(blurred, truth) / 3
+
+
+def test_a_cosmic_ray_stays_and_harms_nothing(restored):
+    struck = SPECTRUM + 1e5 * (T == 280)
+    result = adpdeblur.deblur(struck, "gaussian:4").image
+    assert result[280] == pytest.approx(struck[280])
+    np.testing.assert_allclose(np.delete(result, 280)[240:320], 50, atol=15)
+    assert result[200] == pytest.approx(restored.image[200], rel=0.05)
+
+
+def test_a_clipped_line_is_rebuilt_from_its_flanks():
+    truth = 100 + lines(T, (300, 4, 1e4))
+    clipped = counted(ndimage.gaussian_filter1d(truth, 4)).clip(0, 4000)
+    assert error(adpdeblur.deblur(clipped, "gaussian:4", method="fixed").image, truth) < error(clipped, truth) / 3
+
+
+def test_a_kernel_that_is_wider_than_the_lines_is_narrowed():
+    truth = 100 + lines(T, (100, 2, 3000), (250, 2, 5000), (400, 2.5, 4000))
+    blurred = counted(ndimage.gaussian_filter1d(truth, 4))
+    result = adpdeblur.deblur(blurred, "gaussian:6", method="fixed")
+    assert "sharper than this PSF allows" in result.metrics["warnings"][0]
+    assert error(result.image, truth) < error(blurred, truth)
