@@ -1,6 +1,7 @@
 """An instrument's line shape, from the narrowest lines of a spectrum. No line is narrower than the instrument's own.
 
-The shape is a Voigt profile, whose two widths cannot swallow a doublet or a shoulder.
+The shape is a Voigt profile, whose two widths cannot swallow a doublet or a shoulder. It gets an exponential tail
+if the lines agree on one.
 """
 
 from typing import NamedTuple
@@ -28,6 +29,8 @@ _MISFIT = 0.05  # of its height, by which a line may miss the profile beyond its
 _UNSURE = 0.08  # the standard error of the width, as a share of it, from which a line tells nothing
 _ALIKE = 1.3  # the factor within which the widths of the narrowest lines agree
 _FEWEST = 2  # lines that are alike. A single band may be as wide as it is by nature
+_MOST_TAILS, _TAIL_WINDOW = 4, 3.0  # the lines whose tail is fitted, and the FWHM to each side that the fit sees
+_LEAST_TAIL = 0.25  # in FWHM. A shorter one only widens a line
 _SHARPER = 0.5  # of the lines' width, which the result keeps so that they stay smooth
 _FREER = 0.03  # the factor on β: a profile of two widths misses more of a line than a given kernel does
 
@@ -41,7 +44,8 @@ class Line(NamedTuple):
 
 
 class LineShape(NamedTuple):
-    spec: str  # of its kernel
+    kernel: np.ndarray
+    spec: str | None  # none names a kernel with a tail
     fwhm: float
     lines: list[Line]
     used: list[Line]
@@ -59,7 +63,7 @@ def estimate_from_lines(observation: Observation, guess: np.ndarray | None) -> E
         return Estimate([none], warnings=[warning], verdict="unsure")
 
     words = f"the shape of the {len(shape.used)} narrowest lines, {shape.fwhm:.1f} samples at half height"
-    blur, error = uniform(load_kernel(shape.spec, dimensions=1)), KernelError(beta_factor=_FREER)
+    blur, error = uniform(shape.kernel), KernelError(beta_factor=_FREER)
     points = [Point((line.centre,), line.fwhm, line.height, line in shape.used) for line in shape.lines]
     return Estimate([Candidate(blur, Description("lines", words, shape.spec), error)], points=points)
 
@@ -91,7 +95,8 @@ def measure_line_shape(
         sigma = np.sqrt(variance)
     signal = filled.numpy().ravel()
     sigma = np.where(seen, np.maximum(sigma, 1e-4 * np.ptp(signal) + 1e-30), np.inf)
-    lines = _find_lines(signal * direction_of_lines(signal, max(len(signal) // 100, 1)), sigma)
+    signal = signal * direction_of_lines(signal, max(len(signal) // 100, 1))
+    lines = _find_lines(signal, sigma)
 
     # A narrow line that no other confirms may be noise on a flank, or a spike.
     by_width = sorted(lines, key=lambda line: line.fwhm * (1 + line.error))
@@ -99,10 +104,14 @@ def measure_line_shape(
         used = [line for line in by_width[first:] if line.fwhm < _ALIKE * by_width[first].fwhm]
         if len(used) >= fewest:
             fwhm = float(np.quantile([line.fwhm for line in used], 0.25))
+            lopsided = _measure_lopsided(signal, sigma, used, fwhm)
+            if lopsided is not None:
+                return LineShape(lopsided, None, fwhm, lines, used)
             # The strongest lines tell best how the width divides between the core and the wings.
             share = np.average([line.wings for line in used], weights=[line.error**-2 for line in used])
             gauss, lorentz = fwhm * _core_for(float(share)), fwhm * share
-            return LineShape(f"voigt:{gauss:.2f},{lorentz:.2f}", fwhm, lines, used)
+            spec = f"voigt:{gauss:.2f},{lorentz:.2f}"
+            return LineShape(load_kernel(spec, dimensions=1), spec, fwhm, lines, used)
     return None
 
 
@@ -169,8 +178,7 @@ def _fit_line(signal: np.ndarray, sigma: np.ndarray, place: int, width: float) -
 
     def misses(parameters: np.ndarray) -> np.ndarray:
         top, centre, fwhm, share, level, slope = parameters
-        widths = fwhm * _core_for(share) / FWHM_PER_SIGMA, fwhm * share / 2
-        profile = scipy.special.voigt_profile(offsets - centre, *widths) / scipy.special.voigt_profile(0, *widths)
+        profile = _voigt(offsets - centre, fwhm, share)
         return (top * profile + level + slope * offsets - values) / np.hypot(noise, _MISFIT / 5)
 
     bounds = [0, -0.5, 0.2, 0, -1, -1], [3, 0.5, 2, 1, 1, 1]
@@ -183,3 +191,47 @@ def _fit_line(signal: np.ndarray, sigma: np.ndarray, place: int, width: float) -
     if not (is_alone and 0 < error < _UNSURE and top > _STANDS_OUT / 2 * noise[reach]):
         return None
     return Line(place + centre * width, top * height, fwhm * width, share, error)
+
+
+def _voigt(offsets: np.ndarray, fwhm: float, wings: float) -> np.ndarray:
+    """Of height 1."""
+    widths = fwhm * _core_for(wings) / FWHM_PER_SIGMA, fwhm * wings / 2
+    return scipy.special.voigt_profile(offsets, *widths) / scipy.special.voigt_profile(0, *widths)
+
+
+def _add_tail(profile: np.ndarray, length: float) -> np.ndarray:
+    """Convolved with an exponential that falls to 1/e within so many samples: leftwards if they are negative."""
+    way, decay = (1 if length > 0 else -1), np.exp(-1 / max(abs(length), 1e-3))
+    return scipy.signal.lfilter([1 - decay], [1, -decay], profile[::way])[::way]
+
+
+def _measure_lopsided(signal: np.ndarray, sigma: np.ndarray, lines: list[Line], fwhm: float) -> np.ndarray | None:
+    """A kernel with a tail, if the clearest lines all have one on the same side. Else it would become a false line."""
+    clearest = sorted(lines, key=lambda line: line.error)[:_MOST_TAILS]
+    fits = np.array([_fit_tail(signal, sigma, line) for line in clearest])
+    core, wings, tail = np.median(fits, 0)
+    if (np.sign(tail) * fits[:, 2]).min() < _LEAST_TAIL:
+        return None
+    reach = round(fwhm * max(LORENTZ_REACH * core * wings, 8 * abs(tail), 3))
+    offsets = np.arange(-reach, reach + 1.0)
+    shape = _add_tail(_voigt(offsets, core * fwhm, wings), tail * fwhm)
+    kernel = resample_response(offsets - offsets[0] - find_top(shape), shape, 1.0, "the lines", lambda _: None)
+    return kernel / kernel.sum()
+
+
+def _fit_tail(signal: np.ndarray, sigma: np.ndarray, line: Line) -> np.ndarray:
+    """The FWHM of the line's Voigt profile, its wings and its tail. Lengths are shares of the line's FWHM."""
+    reach = round(_TAIL_WINDOW * line.fwhm)
+    window = np.arange(max(round(line.centre) - reach, 0), min(round(line.centre) + reach + 1, len(signal)))
+    offsets, values = (window - line.centre) / line.fwhm, (signal[window] - signal[window].min()) / line.height
+    noise = np.hypot(sigma[window] / line.height, _MISFIT / 5)
+
+    def misses(parameters: np.ndarray) -> np.ndarray:
+        core, wings, tail, top, centre, level, slope = parameters
+        profile = _add_tail(_voigt(offsets - centre, core, wings), tail * line.fwhm)
+        return (top * profile + level + slope * offsets - values) / noise
+
+    bounds = [0.2, 0, -1.5, 0, -1, -1, -1], [1.5, 1, 1.5, 10, 1, 1, 1]
+    starts = [[0.8, 0.2, tail, 1.3, -tail, 0, 0] for tail in (-0.3, 0.3)]
+    fits = [scipy.optimize.least_squares(misses, start, bounds=bounds, loss="soft_l1", max_nfev=40) for start in starts]
+    return min(fits, key=lambda fit: fit.cost).x[:3]

@@ -43,6 +43,8 @@ _EDGE_ALLOWANCE = 10.0  # in χ², by which a jump may fit worse than a smooth r
 _AT_AN_EDGE = 1e-3  # λ
 _LONGEST_STEP = 1.5  # of u
 _THIRD_DIFFERENCE = np.array([-1.0, 3, -3, 1])
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 70**0.5  # it keeps the variance of white noise
+_STRETCH, _NOISIER = 301, 1.5  # samples, and a factor on their variance that chance hardly reaches
 _TV_WEIGHT, _NU = 2.0, 0.002  # α / σ, and ν: nearly true TV, for steps
 _ONE_SIDED = 8.0  # the skew from which a signal has a baseline. Lines have 15 to 1,000, and steps or waves up to 5
 _SPIKE, _SPIKE_WINDOW = 5.0, 5  # σ, and the samples of a median that removes a cosmic ray
@@ -199,7 +201,7 @@ class Fit(NamedTuple):
 def fit_peaks(data: np.ndarray, precision: np.ndarray, kernel: np.ndarray) -> Fit:
     """`precision` (N,) is 1 / σ². Where it is 0, as within the kernel's reach of the ends, `data` are a guess."""
     factor = max(width_at_half_height(kernel) // _SAMPLES_PER_WIDTH, 1)
-    means, precision = _bin_data(data, precision, factor)
+    means, precision = _bin_data(data, precision / _measure_excess_noise(data, precision), factor)
     if not precision.any():
         return Fit(data, 0.0)
     problem = _Problem.of(means, precision, _bin_kernel(kernel, factor))
@@ -214,6 +216,13 @@ def fit_peaks(data: np.ndarray, precision: np.ndarray, kernel: np.ndarray) -> Fi
         u, stiffness = _with_edges(problem, *_settle(problem, np.log(problem.smooth_data - problem.floor)))
     freedom = float(problem.resolved_share(u, stiffness).sum())
     return Fit(_unbin(u, problem.floor, factor)[: len(data)], freedom)
+
+
+def _measure_excess_noise(data: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """The factor (N,) by which long stretches are noisier than stated, as where a weak response was corrected for."""
+    squares = scipy.ndimage.correlate1d(data, _FOURTH_DIFFERENCE) ** 2 * precision
+    excess = scipy.ndimage.median_filter(squares, _STRETCH) / 0.455  # the median of χ² with one degree of freedom
+    return np.where(excess > _NOISIER, excess, 1)
 
 
 def _settle(problem: "_Problem", u: np.ndarray, is_bound: np.ndarray | bool = True) -> tuple[np.ndarray, np.ndarray]:

@@ -16,8 +16,8 @@ from torch import Tensor
 from adpdeblur.operators.base import Operator
 
 _SCALES = 4  # of the wavelet transform; the last has details of about 16 samples
-# Times the noise's energy, from which a detail counts, by the number of axes. A line averages fewer samples.
-_ABOVE_NOISE = {1: 6.5, 2: 3.0, 3: 3.0}
+_ABOVE_NOISE = 3.0  # times the noise's energy, from which a detail counts
+_ABOVE_NOISE_IN_A_LINE = 4.5  # the same, where a burst of noise would pass for a spectral line
 _SIGNIFICANT = 5.0  # σ of the smoothed residual
 _GROUND = 0.02  # a quantile of the data
 _PSF_ERROR = 0.05  # of the light above the ground, by which a good model may still miss
@@ -89,10 +89,13 @@ def significant_part(z: Tensor) -> Tensor:
     if not is_known.any():
         return kept
     noise = min(_white_variance(z, is_known), 1.0)  # too high an estimate must not hide what it has erased
+    threshold = _ABOVE_NOISE_IN_A_LINE if z.dim() == 3 else _ABOVE_NOISE
     for scale, (detail, gain) in enumerate(zip(_starlet(z), _noise_gains(z.dim() - 2), strict=True)):
         energy = _smooth(detail.square(), 2**scale).div_(gain).clamp_(min=1e-30)
+        if z.dim() == 3:  # a line needs a longer neighbourhood to hold as many samples
+            energy = _smooth(_smooth(energy, 2 ** (scale + 1)), 2 ** (scale + 2))
         everywhere = max(1 - noise / float(_sample(energy, is_known).median()), 0.0)
-        kept.addcmul_(detail, (1 - _ABOVE_NOISE[z.dim() - 2] * noise / energy).clamp_(min=everywhere))
+        kept.addcmul_(detail, (1 - threshold * noise / energy).clamp_(min=everywhere))
     return kept
 
 

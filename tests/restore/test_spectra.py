@@ -173,3 +173,13 @@ def test_a_kernel_that_is_wider_than_the_lines_is_narrowed():
     result = adpdeblur.deblur(blurred, "gaussian:6", method="fixed")
     assert "sharper than this PSF allows" in result.metrics["warnings"][0]
     assert error(result.image, truth) < error(blurred, truth)
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_the_tail_of_lopsided_lines_becomes_no_false_line(way):
+    sharp = lines(T, (80, 3, 3e3), (220, 3, 2e4), (360, 3, 8e3), (480, 3, 5e3))
+    spectrum = counted(50 + np.convolve(sharp, np.exp(-T / 5) / 5)[:600])[::way].copy()
+    result = adpdeblur.semiblind(spectrum).image
+    places, tops = (signal.find_peaks(each, prominence=200, distance=5)[0] for each in (result, spectrum))
+    np.testing.assert_allclose(places, tops, atol=1)
+    assert result.max() > 1.7 * spectrum.max()
