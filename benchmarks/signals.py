@@ -95,4 +95,4 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["size"]:
         time_sizes()
     else:
-        compare(int(sys.argv[1]) if sys.argv[1:] else 5)
+        compare(int(sys.argv[1]) if sys.argv[1:] else 20)

@@ -68,7 +68,14 @@ def sky(path):
     fits.writeto(path, exposed(scene, load_kernel("moffat:3,3"), 1000, rng)[1])
 
 
+def spectrum(path):
+    angles = np.arange(20, 40, 0.02)
+    lines = sum(5000 / (1 + ((angles - at) / 0.08) ** 2) for at in (24, 29.5, 36))
+    np.savetxt(path, np.column_stack([angles, np.random.default_rng(0).poisson(100 + lines)]))
+
+
 STAND_INS = {
+    **dict.fromkeys(["pattern.xy", "sample.xy", "standard.xy"], spectrum),
     **dict.fromkeys(["photo.jpg", "scan.tif"], photograph),
     **dict.fromkeys(["shoot", "burst", "series", "frames", "archive"], shots),
     **dict.fromkeys(["photos", "sharp_pictures"], sharp_pictures),

@@ -39,6 +39,7 @@ _SETTINGS_BY_PANEL = {
     STEERING_PANEL: ("grain",),
     TUNING_PANEL: (
         "noise", "noise_model", "gain", "offset", "volume", "voxel", "resolution", "linear", "kernel_size", "vary",
+        "axis_units",
     ),
     FILES_PANEL: ("residual",),
     MACHINE_PANEL: ("device", "threads"),
@@ -171,7 +172,7 @@ def _switch(name: str, *flags: str, help: str) -> Parameter:
 
 
 def _settings_in(*panels: str) -> list[Parameter]:
-    fields = [field for field in dataclasses.fields(Settings) if field.name != "axis_units"]  # Python only
+    fields = dataclasses.fields(Settings)
     return [_setting(field) for panel in panels for field in fields if _PANELS.get(field.name, METHOD_PANEL) == panel]
 
 

@@ -135,6 +135,8 @@ def rebuild_model(
 
 def _assemble(candidate: Candidate, pyramid: Pyramid, settings: Settings) -> ForwardModel:
     first = candidate.blur.downsample(pyramid.factor).to(float64_device(choose_device(settings.device)))
+    if pyramid.small.axes == 1:  # a signal's prior asks whether its blur was found, in this run or in a reused one
+        settings = replace(settings, search=candidate.description is not None)
     prior = make_prior(settings).fit(pyramid.small, first)
     if settings.operator == "matrix":
         first = _as_matrix(first, pyramid.small, settings.preset)

@@ -118,7 +118,12 @@ Y, OTHER = np.random.default_rng(0).poisson([400, 900], (40, 2)).T
 
 @pytest.mark.parametrize(
     ("name", "heading", "errors"),
-    [("a.xye", "", 1 + 0 * X), ("a.txt", "# 2theta counts esd\n", 1 + 0 * X), ("a.dat", "", np.sqrt(Y).round())],
+    [
+        ("a.xye", "", 1 + 0 * X),
+        ("a.txt", "# 2theta counts esd\n", 1 + 0 * X),
+        ("a.txt", "angle counts error\ndeg cps cps\n", 1 + 0 * X),
+        ("a.dat", "", np.sqrt(Y).round()),
+    ],
 )
 def test_a_column_of_errors(tmp_path, name, heading, errors):
     (tmp_path / name).write_text(table(X, Y, errors, heading=heading))

@@ -112,12 +112,17 @@ def _count_labels(table: Table) -> tuple[int, int]:
 
 
 def _column_names(table: Table, width: int) -> list[str]:
-    """From the last line above the numbers, if that has a word for each column. Otherwise they are empty."""
-    line = table.heading[-1].lstrip("#%/ ") if table.heading else ""
-    names = split(line, table.delimiter) if line else []
-    if len(names) < width:
-        names = line.split()
-    return names[:width] if len(names) >= width and not any(names[width:]) else [""] * width
+    """From the last line above the numbers, or from the last two, of names and of units. Otherwise they are empty."""
+    names = [""] * width
+    for line in reversed(table.heading[-2:]):
+        line = line.lstrip("#%/ ")
+        cells = split(line, table.delimiter) if line else []
+        if len(cells) < width:
+            cells = line.split()
+        if len(cells) < width or any(cells[width:]):
+            break
+        names = [f"{cell} {unit}".strip() for cell, unit in zip(cells, names, strict=False)]
+    return names
 
 
 def _no_axis(table: Table, first_column: np.ndarray, width: int) -> Refusal:
