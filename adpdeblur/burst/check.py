@@ -68,8 +68,14 @@ def weigh_denoised(stack: Tensor, reference: Tensor, plain: Tensor) -> Tensor:
 
     What has gone there is the reference's own noise. The judge knows only deblurring, and takes that for lost texture.
     """
-    ours, theirs = (_local_energy((each - plain).square().mean(0).numpy(), 0) for each in (stack, reference))
-    return _ramp(theirs, ours, _NEARER)
+
+    def distance(picture: Tensor) -> np.ndarray:
+        squares = torch.zeros(plain.shape[1:])
+        for own, other in zip(picture, plain, strict=True):  # by channels, to spare memory
+            squares += (own - other).square_()
+        return _local_energy(squares.numpy(), 0)
+
+    return _ramp(distance(reference), distance(stack), _NEARER)
 
 
 def judge_stack(reference: Pyramid, stack: np.ndarray, gain: float | None, trusted: Tensor) -> Judgement:

@@ -123,7 +123,7 @@ def _restore_coadded(
     result = restore(merged.coadded.permute(1, 2, 0).numpy(), kernel, settings, report=report)
     # The frames have added nothing along the rim, where the reference would only be restored a second time.
     inner = taper_box(burst.box, burst.box, len(kernel) // 4)
-    return result, burst.scene_values.lerp(torch.from_numpy(result.image).permute(2, 0, 1), inner)
+    return result, torch.from_numpy(result.image).permute(2, 0, 1).lerp_(burst.scene_values, 1 - inner)
 
 
 def _check(
@@ -132,6 +132,7 @@ def _check(
     """The picture at full size, with what stands in where the `stack` fails; and the metrics of that.
 
     `kernel` is the one that it was restored under, and `gain` what was expected of the reference alone.
+    The `stack` is written over.
     """
     size, scene = kernels.nodes.shape[-1], burst.scene_values
     untouched = read_values(pyramid.small)
@@ -139,12 +140,14 @@ def _check(
     if not kernels.are_alike:
         explains = weigh_reference(stack, scene, merged.coadded, np.atleast_3d(kernel).mean(2))
         of_reference = of_reference.maximum(explains).maximum(spread_glare(merged.glare, size))
-    stack = stack.lerp(scene, of_reference)
+    stack.lerp_(scene, of_reference)
     of_plain = weigh_sharper(stack, merged.plain, burst.highlights, size)
-    stack = stack.lerp(merged.plain, of_plain)
+    stack.lerp_(merged.plain, of_plain)
+    trusted = weigh_denoised(stack, untouched, merged.plain)
+    del untouched  # a large picture needs the room
     image = pyramid.from_values(stack)
 
-    judgement = judge_stack(pyramid, image, gain, weigh_denoised(stack, untouched, merged.plain))
+    judgement = judge_stack(pyramid, image, gain, trusted)
     image = blend(burst.scene.frame.pixels, [image], judgement.weights, 1)
     fallback = 1 - float(((1 - of_reference) * (1 - of_plain)).mean()) * (1 - judgement.taken_back)
     warnings = []

@@ -29,6 +29,7 @@ from adpdeblur.jobs.names import (
 )
 from adpdeblur.jobs.outputs import Outputs, array_writer, kernel_writers, picture_writer, sidecar_writers
 from adpdeblur.jobs.plan import Destination, Request
+from adpdeblur.jobs.process import trim_heap_between_stages
 from adpdeblur.jobs.record import Record, error_record, explain, new_record, without_history
 from adpdeblur.jobs.restore import _may_widen
 from adpdeblur.jobs.storage import OverwritePolicy, check_writable_folder, remove_partials
@@ -134,7 +135,7 @@ def _stack_files(job: StackJob, report: Report) -> Record:
         header=read_header(first),
         reference=job.reference_frame,
         may_widen=_may_widen(request, first),
-        report=report,
+        report=trim_heap_between_stages(report, first.pages[0].pixels.nbytes),
     )
     metrics = result.metrics
     metrics["frames"] = [{"input": shot.name} | facts for shot, facts in zip(shots, metrics["frames"], strict=True)]
