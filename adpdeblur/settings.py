@@ -121,7 +121,7 @@ class Settings:
     amount: float = _number(1.0, 0, 1.5, "0 is the input; at most 1.5.")
     grain: float | None = _number(None, 0, 1, "The share of the input's own grain to keep. Default: a little.")
     resolution: float | None = _number(
-        None, 0, 100, "Restore to a round point this many px wide. Default: 2 for stars."
+        None, 0, 100, "Restore to a round point this many px wide. Default: up to 2 under a PSF that is found."
     )
     residual: bool = _switch(False, "Also write NAME.residual: the input less the result blurred again.")
     regulariser: str | None = _choice(
@@ -134,6 +134,7 @@ class Settings:
     vary: str | None = _choice(
         None, VARIATIONS, "How the blur may change over the picture. Default: auto in semiblind, none in deblur."
     )
+    background: bool = _switch(False, "Also sharpen a defocused background behind a sharp subject.")
     linear: bool = _switch(False, "Insist that the blur acted on light. A raw file then gives a linear TIFF.")
     weights: str | None = field(default=None, metadata={"help": "Guide weights from `adpdeblur train`.", "kind": str})
     kernel_size: int | None = _number(None, 3, 1025, "The largest blur that semiblind looks for, in pixels.", int)

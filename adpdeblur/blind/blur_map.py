@@ -69,6 +69,11 @@ class BlurHistogram:
         return float(self.fractions[_IS_MOTION].sum()) / max(self.blurred, 1e-6)
 
     @property
+    def moved(self) -> float:
+        """The fraction of the detail that is blurred by motion."""
+        return self.blurred * self.motion
+
+    @property
     def sharpness(self) -> float:
         """1 with no blur, and 1 / (1 + length / 4) under one blur."""
         return math.exp(-float(self.fractions @ (self.factor * _LENGTHS / 4).log1p()))
@@ -78,10 +83,9 @@ class BlurHistogram:
         """A sharp subject before a soft background is sharp. Crisp light trails are no subject."""
         if not self.has_detail:
             return "unsure"
-        moved = self.blurred * self.motion
-        if self.subject_length > 3 or moved > 2 / 3:
+        if self.subject_length > 3 or self.moved > 2 / 3:
             return "blurred"
-        return "sharp" if self.subject_length < 1.5 and moved < 1 / 4 else "unsure"
+        return "sharp" if self.subject_length < 1.5 and self.moved < 1 / 4 else "unsure"
 
     @property
     def may_be_longer(self) -> bool:
@@ -103,20 +107,29 @@ def _read_box(observation: Observation, box: Box, factor: int) -> tuple[Tensor, 
 
 def infer_blur_at(observation: Observation, factor: int) -> BlurHistogram:
     """From the picture downsampled by `factor`: all of it, or the windows with the most detail."""
-    side = _WINDOW * factor
-    boxes = [observation.box]
-    if observation.box.size > 2 * _WINDOWS * side**2:
-        boxes = choose_textured_windows(observation, (side, side), _WINDOWS)
+    return infer_blur_in([observation.part(box) for box in choose_windows(observation, factor, _WINDOWS)], factor)
 
-    def count_atoms(box: Box) -> Tensor:
-        values, weights = _read_box(observation, box, factor)
+
+def choose_windows(observation: Observation, factor: int, count: int) -> list[Box]:
+    """So many that stand for the picture, or all of it if that is hardly more."""
+    side = _WINDOW * factor
+    if observation.box.size <= 2 * count * side**2:
+        return [observation.box]
+    return choose_textured_windows(observation, (side, side), count)
+
+
+def infer_blur_in(parts: list[Observation], factor: int) -> BlurHistogram:
+    """From these parts of a picture together, each downsampled by `factor`."""
+
+    def count_atoms(part: Observation) -> Tensor:
+        values, weights = _read_box(part, part.box, factor)
         means = functional.avg_pool2d(values.clamp(0, 1).mean(1), CELL, ceil_mode=True)
         steps = functional.max_pool2d(means, 3, 1, 1) + functional.max_pool2d(-means, 3, 1, 1)
         slopes = (steps / (2 * CELL)).square()
         detail = slopes / (slopes + _DETAIL**2) * functional.avg_pool2d(weights[0], CELL, ceil_mode=True)
         return (infer_blur_map(values)[0] * detail).sum((1, 2))
 
-    total = torch.stack(map_in_threads(count_atoms, boxes)).sum(0)
+    total = torch.stack(map_in_threads(count_atoms, parts)).sum(0)
     total[0] += 1e-6
     return BlurHistogram(total / total.sum(), factor, bool(total.sum() > _LEAST_DETAIL))
 

@@ -101,6 +101,7 @@ class Estimate:
     verdict: str | None = None  # on the input: sharp, blurred or unsure
     points: list[Point] = field(default_factory=list)  # if the PSF is theirs
     resized_by: float | None = None  # from the given kernel
+    is_picked: bool = False  # the user has named the candidate
 
 
 def uniform(kernel: np.ndarray) -> Uniform:

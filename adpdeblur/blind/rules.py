@@ -17,11 +17,13 @@ _LEAST_IF_SHARP = 0.7  # dB
 _RIVAL = 0.5  # of the best candidate's gain
 _GIVEN_ODDS = 5.0  # the log of the odds, for each unit of asinh(dB) that a trial promises beyond the first
 _SNAP = 0.06  # a blend weight
+SURE = 0.8  # a confidence
+_DULLER = 0.9  # of the input's sharpness
 
 
-def is_worth_a_search(histogram: BlurHistogram) -> bool:
+def is_worth_a_search(histogram: BlurHistogram, motion_only: bool) -> bool:
     """1. Where next to nothing is blurred, a search could only find a pattern of the scene."""
-    return not histogram.has_detail or histogram.blurred >= _WORTH_A_SEARCH
+    return not histogram.has_detail or (histogram.moved if motion_only else histogram.blurred) >= _WORTH_A_SEARCH
 
 
 def keep_simplest(fits: list[KernelFit]) -> list[KernelFit]:
@@ -72,3 +74,13 @@ def snap_weights(weights: Tensor) -> Tensor:
     """8. A weight (restorations, rows, columns) near 0 or 1 becomes that, so that a place shows one of them alone."""
     weights = (torch.cat([1 - weights.sum(0, keepdim=True), weights]) - _SNAP).clamp(min=0)
     return weights[1:] / weights.sum(0)
+
+
+def is_clearly_better(expected_gain: float, confidence: float) -> bool:
+    """9. A result takes the input's place only for a gain that is visible, and likely."""
+    return expected_gain >= _LEAST_GAIN and confidence >= SURE
+
+
+def is_more_blurred(before: BlurHistogram, after: BlurHistogram) -> bool:
+    """10. The judge misses the ghosts of a false kernel in a repeated pattern. The blur map reads them as motion."""
+    return before.has_detail and after.sharpness < _DULLER * before.sharpness

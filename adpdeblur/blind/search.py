@@ -90,9 +90,13 @@ def _search(
     histogram = None if observation.is_measured else infer_blur(observation)
     vary = settings.vary or "auto"
     is_any_kind = vary in ("auto", "none")
-    if histogram and guess is None and is_any_kind and not is_worth_a_search(histogram):
+    verdict = histogram.verdict if histogram else None
+    is_unsteered = guess is None and is_any_kind
+    # Behind a sharp subject, defocus is the photographer's choice. A thing that has moved is not.
+    motion_only = is_unsteered and verdict == "sharp" and not settings.background
+    if histogram and is_unsteered and not is_worth_a_search(histogram, motion_only):
         none = no_blur()
-        return observation, Estimate([none], [none], verdict=histogram.verdict)
+        return observation, Estimate([none], [none], verdict=verdict)
 
     trials, candidates = propose(observation, histogram, guess, settings, report)
     if not candidates:
@@ -101,8 +105,10 @@ def _search(
         return trials.screened, choose_round_blur(candidates)
 
     report(Progress("trying the candidates"))
-    chosen, ranking = select(trials, candidates, vary)
-    estimate = Estimate(chosen, ranking, factor=trials.factor, verdict=histogram.verdict if histogram else None)
+    chosen, ranking = select(trials, candidates, vary, motion_only)
+    if motion_only and chosen[0].kind != "none":
+        verdict = "unsure"
+    estimate = Estimate(chosen, ranking, factor=trials.factor, verdict=verdict)
     if not is_any_kind and chosen[0].vary != vary:
         estimate.warnings.append(f"--vary {vary} found no such blur, so one kernel serves the whole picture")
     return trials.screened, estimate

@@ -180,11 +180,13 @@ def _concatenate(parts: list[Assessment], dim: int) -> Assessment:
     return Assessment._make(torch.cat(same, dim) for same in zip(*parts, strict=True))
 
 
-def select(trials: Trials, candidates: list[Candidate], vary: str) -> tuple[list[Candidate], list[Candidate]]:
+def select(
+    trials: Trials, candidates: list[Candidate], vary: str, motion_only: bool
+) -> tuple[list[Candidate], list[Candidate]]:
     """The one or two candidates to restore with, and all of them from the best down.
 
     `candidates` are no blur, and then the others by their misfit. A kind of variation that the user has named in
-    `vary` is taken if it was found at all.
+    `vary` is taken if it was found at all. With `motion_only`, only a streak in a part of the picture may be chosen.
     """
     none, *others = candidates
     if not others:
@@ -194,8 +196,13 @@ def select(trials: Trials, candidates: list[Candidate], vary: str) -> tuple[list
     named = [each for each in ranking if vary != "none" and each.vary == vary]
     if named:
         return named[:1], ranking
-    if not is_worth_restoring(ranking[0], trials.histogram):
+    allowed = [each for each in ranking if not motion_only or each is none or _is_moving_thing(each)]
+    if not is_worth_restoring(allowed[0], trials.histogram):
         return [none], ranking
-    best = prefer_softened_guess(ranking[0], others)
+    best = prefer_softened_guess(allowed[0], others)
     ranking.sort(key=lambda each: each is not best)
-    return [best, *find_rivals(best, ranking)], ranking
+    return [best, *find_rivals(best, allowed)], ranking
+
+
+def _is_moving_thing(candidate: Candidate) -> bool:
+    return candidate.kind == "streak" and candidate.vary in ("local", "layers")

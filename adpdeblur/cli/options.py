@@ -36,7 +36,7 @@ MACHINE_PANEL = "Where it runs"
 # Every other field of Settings appears in one of the method's panels.
 _SETTINGS_BY_PANEL = {
     MAIN_PANEL: ("preset", "smooth", "amount"),  # with -k and -o, they must fit one screen
-    STEERING_PANEL: ("grain",),
+    STEERING_PANEL: ("background", "grain"),
     TUNING_PANEL: (
         "noise", "noise_model", "gain", "offset", "volume", "voxel", "resolution", "linear", "kernel_size", "vary",
         "axis_units",

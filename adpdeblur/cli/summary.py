@@ -8,7 +8,7 @@ import typer
 
 from adpdeblur.cli.display import is_terminal
 from adpdeblur.jobs.process import quote_for_shell
-from adpdeblur.jobs.record import OUTCOMES, Record, describe_fit, describe_gain, outcome_of
+from adpdeblur.jobs.record import OUTCOMES, Record, describe_fit, describe_gain, describe_outcome, outcome_of
 
 GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
 _WORTH_A_TRY = 0.3  # dB that a runner-up promises
@@ -32,16 +32,19 @@ def of_restoration(record: Record) -> list[str]:
         _found_blur(record),
         describe_gain(record, record["settings"]["amount"]),
         *_measurements(record),
+        _outcome_hint(record),
         _lens_hint(record),
         _reuse_hint(record),
     ]
-    heading = f"{record['input']} → {record['output']}  ({record['seconds']:.1f} s)"
+    heading = f"{record['input']} → {record['output']}  ({describe_outcome(record)}, {record['seconds']:.1f} s)"
     return [heading, *(f"  {line}" for line in details if line)]
 
 
 def totals(outcomes: Counter[str]) -> str:
     """The last line of a batch."""
-    return ", ".join(f"{outcomes[name]} {name}" for name in OUTCOMES if outcomes[name] or name != "skipped")
+    return ", ".join(
+        f"{outcomes[name]} {words}" for name, words in OUTCOMES.items() if outcomes[name] or name == "failed"
+    )
 
 
 def _found_blur(record: Record) -> str | None:
@@ -80,6 +83,15 @@ def _side_file(record: Record, ending: str) -> str | None:
     """The result's file with this ending, quoted for a shell."""
     names = [name for name in record["files"] if name.endswith(ending)]
     return quote_for_shell(str(Path(record["output"]).with_name(names[0]))) if names else None
+
+
+def _outcome_hint(record: Record) -> str | None:
+    if record.get("outcome") == "sharp" and not record["settings"]["background"]:
+        return "to sharpen a soft background too, add --background"
+    if record.get("outcome") == "partly" and record["confidence"] is not None:
+        remedy = "try --find-in on the part that matters" if record.get("found") else "try it without --kernel"
+        return f"it is still blurred; {remedy}"
+    return None
 
 
 def _lens_hint(record: Record) -> str | None:

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,15 @@ _STORED_KEYS = {"input": str, "input_from_results": str, "output": str, "files":
 
 DEBUG_VARIABLE = "ADPDEBLUR_DEBUG"
 
-OUTCOMES = ("sharpened", "sharp", "unsure", "skipped", "failed")
-SURE = 0.8  # the confidence from which a result counts as sharpened
-_CERTAIN = 0.99  # and from which no percentage is given
+OUTCOMES = {
+    "restored": "restored",
+    "partly": "partly restored",
+    "unchanged": "unchanged",
+    "sharp": "sharp",
+    "skipped": "skipped",
+    "failed": "failed",
+}
+_CERTAIN = 0.99  # the confidence from which no percentage is given
 
 
 def new_record(command: str, source: Path | str, *, status: str = "ok", error: str | None = None) -> Record:
@@ -119,15 +126,28 @@ def explain(error: Exception) -> str:
 
 
 def outcome_of(record: Record) -> str:
-    """One of `OUTCOMES`, by which a batch is counted."""
+    """One of `OUTCOMES`, by which a batch is counted. A file of several pages has that of its most changed one."""
     if record["status"] == "error":
         return "failed"
     if record["status"] == "skipped":
         return "skipped" if record["output"] else "sharp"
-    is_judged = record["expected_gain"] is not None
-    if is_judged and (record["confidence"] < SURE or record["expected_gain"] <= 0):
-        return "sharp" if record["verdict"] == "sharp" else "unsure"
-    return {"sharp": "sharp", "unchanged": "unsure"}.get(record.get("outcome", ""), "sharpened")
+    return min(_outcomes_in(record), key=list(OUTCOMES).index)
+
+
+def describe_outcome(record: Record) -> str:
+    """In a word or two. For several pages or volumes, how many have each outcome."""
+    if not record["settings"].get("amount"):
+        return "at strength 0 it is the input"
+    counts = Counter(OUTCOMES[outcome] for outcome in _outcomes_in(record))
+    if len(counts) == 1:
+        return next(iter(counts))
+    noun = "volumes" if "volume" in record else "pages"
+    return f"of its {noun}: " + ", ".join(f"{count} {words}" for words, count in counts.items())
+
+
+def _outcomes_in(record: Record) -> list[str]:
+    """A restoration that nothing has checked, as under --no-guard, states none."""
+    return [part.get("outcome", "restored") for part in record.get("pages", [record])]
 
 
 def describe_gain(record: Record, strength: float) -> str | None:

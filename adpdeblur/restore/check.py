@@ -24,6 +24,7 @@ from adpdeblur.restore.judging import (
     judge_restorations,
 )
 from adpdeblur.restore.model import ForwardModel
+from adpdeblur.restore.outcome import decide_outcome
 from adpdeblur.restore.photometry import fit_into_type, flux_warnings, measure_flux
 from adpdeblur.restore.result import Result
 from adpdeblur.settings import Settings
@@ -47,12 +48,16 @@ def check(
     `in_a_box` says that the blur was measured in a part of the picture. With `may_widen`, measured light that the
     input's number type cannot hold is returned in floats.
     """
-    judgement, weights, image = None, None, observation.pixels
+    judgement, outcome, weights, image = None, None, None, observation.pixels
+    is_withheld = False
     if restorations:
         pictures = [each.pixels for each in restorations]
         if is_judged(observation, estimate, settings):
             report(Progress("checking the result"))
             judgement = judge_restorations(observation, pictures, estimate, [each.is_exact for each in models])
+            outcome = decide_outcome(observation, pictures, estimate, judgement, settings)
+            is_withheld = outcome == "unchanged" and any(judgement.used) and settings.guard
+            judgement = judgement.withhold() if is_withheld else judgement
         image = blend(observation.pixels, pictures, judgement and judgement.weights, settings.amount)
         image = _with_grain(image, replace(models[0].pyramid.full, weights=observation.weights), settings)
         weights = _blend_data_weights(restorations, judgement and judgement.weights)
@@ -65,11 +70,12 @@ def check(
         image = image.clip(0)
     image = fit_into_type(image, observation, may_widen)
     flux = measure_flux(image, observation)
-    warnings = estimate.warnings + metrics.judge_warnings(estimate, judgement, small, in_a_box)
+    warnings = estimate.warnings + metrics.judge_warnings(estimate, judgement, small, in_a_box, is_withheld)
     warnings += metrics.check_warnings(model) + flux_warnings(flux, observation, blur)
     facts = {
         "warnings": warnings,
         "flux": flux,
+        **metrics.outcome_facts(estimate, outcome if settings.guard else None),
         **(metrics.check_facts(model, restorations[0].misses) if restorations else {}),
         "regulariser": model.prior.settings.regulariser,
         "upper_kernel": model.prior.settings.upper_kernel,

@@ -7,6 +7,7 @@ import threading
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from adpdeblur.observation.saturation import find_clipped_areas, find_clusters
 from adpdeblur.operators.base import Operator
 from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.convolution import Convolution, Frame
-from adpdeblur.operators.filters import dilate, gradient
+from adpdeblur.operators.filters import dilate, erode, gradient
 from adpdeblur.operators.fourier import apply_filter, gaussian_filter, grid_of, laplacian
 from adpdeblur.operators.threads import map_in_threads
 from adpdeblur.regularisers.tv import TotalVariation
@@ -32,6 +33,8 @@ _RISING = 1.02  # from round to round
 _OVERSHOOT = 1.15  # times white: what a plain deconvolution makes of the dimmest lamp
 # White paper overshoots too. It covers more than this share of its crop, and stays below this many times white:
 _PAPER_SHARE, _PAPER_OVERSHOOT = 0.3, 1.45
+_EDGE = 1  # px of a clipped area, which layers may still take away
+_PART = 1024  # px, the side of what is looked at at once
 
 
 class Unclipped(NamedTuple):
@@ -225,3 +228,13 @@ class Highlights:
             last = own.stop[axis] == self.observation.box.stop[axis]
             ramps.append(rise if last else rise - ((place - own.stop[axis]) / self._reach + 0.5).clamp(0, 1))
         return ramps[0][:, None] * ramps[1]
+
+
+def keep_clipped_areas(restored: np.ndarray, observation: Observation) -> None:
+    """In place, for a blur that is too rough to tell the light beyond white. It would turn the white itself grey."""
+    for box in observation.box.tiles(_PART):
+        read = box.grow(_EDGE).within(observation.box)
+        clipped = torch.from_numpy(observation.clipped(read))
+        if clipped.any():
+            inside = erode(clipped.byte(), (_EDGE, _EDGE))[:, *box.inside(read)].movedim(0, -1).numpy() > 0
+            np.copyto(restored[box.slices], observation.pixels[box.slices], where=inside)

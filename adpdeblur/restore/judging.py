@@ -66,6 +66,11 @@ class Judgement(NamedTuple):
     taken_back: float  # the share of the picture in which a visible change was mostly given up
     used: list[float]  # each restoration's share of the change that is left
 
+    def withhold(self) -> "Judgement":
+        """With all of the picture given to the input."""
+        weights = self.weights._replace(maps=torch.zeros_like(self.weights.maps))
+        return Judgement(weights, expected_gain=0.0, confidence=0.0, taken_back=0.0, used=[0.0] * len(self.used))
+
 
 def is_judged(observation: Observation, estimate: Estimate, settings: Settings) -> bool:
     """The judge knows only photographs. Two restorations need it in any case."""

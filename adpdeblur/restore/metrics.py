@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from adpdeblur import compiled
 from adpdeblur.blind.candidates import Candidate, Estimate, Point
+from adpdeblur.blind.rules import SURE
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.observation.observation import Observation
 from adpdeblur.restore.judging import Judgement
@@ -17,7 +18,6 @@ from adpdeblur.restore.model import ForwardModel, Refinement
 from adpdeblur.restore.residual import Misses
 
 _WORTH_A_WARNING, _MANY_LAMPS = 0.03, 0.003  # shares of the picture
-_SURE = 0.8  # a confidence
 _LEAST_BELIEF = 128  # of 255; a pixel under it counts as doubted
 
 
@@ -35,6 +35,13 @@ def noise_facts(observation: Observation) -> dict[str, Any]:
     if observation.has_variance:
         model = {"kind": "variance"}
     return {"noise": sigma * scale.span, "noise_processed": noise.processed, "noise_model": model}
+
+
+def outcome_facts(estimate: Estimate, judged: str | None) -> dict[str, Any]:
+    """Of a photograph. `judged` is the outcome of its restoration, if there was one and it was checked."""
+    if judged == "unchanged" or estimate.chosen[0].kind == "none":
+        return {"outcome": "sharp" if estimate.verdict == "sharp" else "unchanged"}
+    return {"outcome": judged} if judged else {}
 
 
 def check_facts(model: ForwardModel, misses: Misses | None) -> dict[str, Any]:
@@ -70,7 +77,7 @@ def doubt_facts(observation: Observation, beliefs: np.ndarray | None) -> dict[st
 
 
 def judge_warnings(
-    estimate: Estimate, judgement: Judgement | None, observation: Observation, in_a_box: bool
+    estimate: Estimate, judgement: Judgement | None, observation: Observation, in_a_box: bool, is_withheld: bool
 ) -> list[str]:
     first = estimate.chosen[0]
     remedy = (
@@ -81,6 +88,9 @@ def judge_warnings(
         return [f"the picture is blurred, but no blur that was tried improves it; {remedy}"]
     if judgement is None:
         return []
+    if is_withheld:
+        number = (estimate.candidates or estimate.chosen).index(first) + 1
+        return [f"the result was not clearly better than the input; see it with --candidate {number}, or {remedy}"]
     if judgement.taken_back >= _WORTH_A_WARNING:
         if observation.clipped(observation.box).mean() > _MANY_LAMPS:
             cause = "clipped lights magnify every error of the kernel"
@@ -90,7 +100,7 @@ def judge_warnings(
             f"in {judgement.taken_back:.0%} of the picture the result was worse than the input, "
             f"and was taken back; {cause}"
         ]
-    if 0 < judgement.confidence < _SURE and estimate.verdict != "sharp":
+    if 0 < judgement.confidence < SURE and estimate.verdict != "sharp":
         return [f"the result may be no better than the input; look at it, or {remedy}"]
     return []
 

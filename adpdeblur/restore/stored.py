@@ -72,7 +72,9 @@ class StoredRun:
             raise InputError(f"--candidate is {number}, and that run has {count}: give 1 to {count}.")
         wanted = candidates[number - 1]
         calibration = dict(zip(self.estimate.chosen, self.calibrations, strict=True)).get(wanted)
-        return replace(self, estimate=replace(self.estimate, chosen=[wanted]), calibrations=[calibration])
+        return replace(
+            self, estimate=replace(self.estimate, chosen=[wanted], is_picked=True), calibrations=[calibration]
+        )
 
     def carry_over(self, axes: int) -> np.ndarray | KernelField:
         """All that holds for another input with so many axes: the refined kernel or field, as a user would give it."""

@@ -17,7 +17,7 @@ from adpdeblur.jobs.inputs.pipes import result_stem
 from adpdeblur.jobs.names import DEFAULT_FOLDER, file_checksum, picture_suffix, result_format
 from adpdeblur.jobs.plan import Job
 from adpdeblur.jobs.process import quote_for_shell
-from adpdeblur.jobs.record import Record, explain, outcome_of
+from adpdeblur.jobs.record import Record, describe_outcome, explain
 from adpdeblur.jobs.restore import changed_options, run_job
 from adpdeblur.jobs.storage import check_writable_folder
 from adpdeblur.progress import Progress, Report
@@ -75,32 +75,9 @@ def _read_result(job: Job, record: Record) -> ResultOnDisk | None:
         choices=Choices.of_result(record),
         differences=_differences(job, record, output),
         is_edited=written is not None and written != file_checksum(output),
-        outcome=_describe_outcome(record) if record.get("version") == __version__ else "",
+        outcome=describe_outcome(record) if record.get("version") == __version__ else "",
         warnings=record.get("warnings", []),
     )
-
-
-def outcome_in(metrics: Record) -> str:
-    """The `outcome` of one part, or else what the judge made of it.
-
-    A part that comes back as it was is called sharp only on a verdict: a search also finds no blur in thick haze.
-    """
-    if metrics["confidence"] == 0 or metrics.get("outcome") == "sharp":
-        return "sharp" if metrics["verdict"] == "sharp" else "unchanged"
-    return metrics.get("outcome") or outcome_of(metrics | {"status": "ok"})
-
-
-def _describe_outcome(record: Record) -> str:
-    """For several pages or volumes, how many have each outcome."""
-    if not record["settings"].get("amount"):
-        return "at strength 0 it is the input"
-    parts = record.get("pages", [record])
-    words = [outcome_in(part) for part in parts]
-    counts = Counter("partly restored" if word == "partly" else word for word in words)
-    if len(counts) == 1:
-        return next(iter(counts))
-    noun = "volumes" if "volume" in record else "pages"
-    return f"of its {noun}: " + ", ".join(f"{count} {word}" for word, count in counts.items())
 
 
 def _differences(job: Job, record: Record, output: Path) -> list[str]:

@@ -177,7 +177,7 @@ class Previews:
 
     def _measure(self, file: OpenFile, index: int, choices: Choices, report: Report) -> Record:
         """On the whole part, so that a box is restored under the blur and the noise that the export will have."""
-        choices = Choices(choices.find_in, choices.only, choices.candidate)
+        choices = choices.under(choices.candidate)
 
         def measure() -> Record:
             job = replace(file.entry.job, request=choices.apply(file.entry.job.request))

@@ -17,7 +17,7 @@ from adpdeblur.jobs.record import Record, describe_fit, describe_gain
 from adpdeblur.progress import Progress
 from adpdeblur.view import planes
 from adpdeblur.view.blurs import describe_blurs
-from adpdeblur.view.export import Exports, command_for, outcome_in
+from adpdeblur.view.export import Exports, command_for
 from adpdeblur.view.planes import Plane
 from adpdeblur.view.previews import OpenFile, Previews
 from adpdeblur.view.shoot import Entry, Outdated, Shoot, digest
@@ -239,11 +239,10 @@ class Session:
         plane = file.plane(state.position)
         box = _box_on(plane, state)
         preview = self.previews.restore(file, plane, state.choices, box)
-        outcome = outcome_in(preview.metrics) if "outcome" in preview.metrics else ""
         facts = {
             "box": box,
             "is_whole": preview.is_whole,
-            "outcome": _OUTCOMES.get(outcome) if state.choices.strength else None,
+            "outcome": _OUTCOMES.get(preview.metrics.get("outcome", "")) if state.choices.strength else None,
             "fit": describe_fit(preview.metrics) if state.choices.strength == 1 else None,
             "gain": describe_gain(preview.metrics, state.choices.strength),
             "warnings": preview.metrics["warnings"],
@@ -266,7 +265,7 @@ class Session:
         if plane.picture.is_signal:
             raise InputError("A signal is plotted, and has no image.")
         crop = _middle_of(_box_on(plane, state), _CROP)
-        choices = Choices(state.choices.find_in, state.choices.only, candidate)
+        choices = state.choices.under(candidate)
         pixels = self.previews.restore(file, plane, choices, crop).pixels
         return planes.render(pixels, plane.page.cropped(*crop), _levels_of(file, plane, state))
 

@@ -17,7 +17,7 @@ from adpdeblur.jobs.record import Record
 from adpdeblur.jobs.storage import StagedFiles
 
 # The options of `deblur` that `Choices` sets, as the metrics name them.
-CHOSEN_OPTIONS = {"find_in", "only", "candidate", "amount", "smooth", "grain"}
+CHOSEN_OPTIONS = {"find_in", "only", "candidate", "amount", "smooth", "grain", "background"}
 
 _Index = Annotated[int, Meta(ge=0, le=10**9)]
 _Side = Annotated[int, Meta(ge=1, le=10**9)]
@@ -34,6 +34,7 @@ class Choices(Struct, frozen=True, forbid_unknown_fields=True):
     strength: Annotated[float, Meta(ge=0, le=1.5)] = 1.0
     smooth: Annotated[float, Meta(ge=0.1, le=10)] = 1.0
     grain: Annotated[float, Meta(ge=0, le=1)] | None = None
+    background: bool = False
 
     @classmethod
     def of_result(cls, record: Record) -> "Choices | None":
@@ -45,6 +46,7 @@ class Choices(Struct, frozen=True, forbid_unknown_fields=True):
             values["strength"] = settings.get("amount", 1)
             values["smooth"] = settings.get("smooth", 1)
             values["grain"] = settings.get("grain")
+            values["background"] = settings.get("background", False)
             return msgspec.convert(values, cls)
         except (InputError, msgspec.ValidationError):
             return None
@@ -52,7 +54,11 @@ class Choices(Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def areas(self) -> "Choices":
         """Only those that decide which blurs are found."""
-        return Choices(self.find_in, self.only)
+        return self.under(None)
+
+    def under(self, candidate: int | None) -> "Choices":
+        """One of the blurs of the same search, at the usual settings."""
+        return Choices(self.find_in, self.only, candidate, background=self.background)
 
     @property
     def _candidate_option(self) -> int | None:
@@ -62,7 +68,9 @@ class Choices(Struct, frozen=True, forbid_unknown_fields=True):
     def apply(self, request: Request) -> Request:
         return replace(
             request,
-            settings=replace(request.settings, amount=self.strength, smooth=self.smooth, grain=self.grain),
+            settings=replace(
+                request.settings, amount=self.strength, smooth=self.smooth, grain=self.grain, background=self.background
+            ),
             find_in=self.find_in and Region(*self.find_in),
             only=self.only and Region(*self.only),
             candidate=self._candidate_option,
@@ -78,7 +86,7 @@ class Choices(Struct, frozen=True, forbid_unknown_fields=True):
             "--smooth": None if self.smooth == 1 else self.smooth,
             "--grain": self.grain,
         }
-        words = []
+        words = ["--background"] if self.background else []
         for flag, value in values.items():
             if value is not None:
                 words += [flag, str(value).removesuffix(".0")]

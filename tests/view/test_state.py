@@ -15,7 +15,6 @@ from PIL import Image
 from adpdeblur.cli.app import run
 from adpdeblur.jobs.process import quote_for_shell
 from adpdeblur.progress import Progress
-from adpdeblur.view.export import outcome_in
 from adpdeblur.view.worker import Cancelled, Worker
 
 
@@ -77,13 +76,6 @@ def test_a_result_is_called_current_only_while_it_is(view, picture):
     assert client.export("a.png") == {"failed": 1}
     Path("deblurred/a.png").unlink()
     assert client.post("a.png", "select")["export"] == {"standing": "none", "error": None}
-
-
-@pytest.mark.parametrize("stated", [{}, {"outcome": "sharp"}])
-def test_what_comes_back_as_it_was_is_called_sharp_only_on_a_verdict(stated):
-    untouched = {"confidence": 0.0, "expected_gain": 0.0} | stated
-    outcomes = [outcome_in(untouched | {"verdict": verdict}) for verdict in ("sharp", "unsure", "blurred", None)]
-    assert outcomes == ["sharp", "unchanged", "unchanged", "unchanged"]
 
 
 def test_a_cancelled_export_says_so(view, picture, monkeypatch):

@@ -101,7 +101,7 @@ function onChangeFailure(id, error) {
 
 async function show(described) {
   const signal = nextRefresh();
-  const searchOf = (each) => each && [each.choices.find_in, each.choices.only];
+  const searchOf = (each) => each && [each.choices.find_in, each.choices.only, each.choices.background];
   const resultOf = (each) => each && [each.choices, each.box, each.position];
   if (!isSame(searchOf(described), searchOf(picture))) {
     found = null;
@@ -286,6 +286,7 @@ const BUTTONS = {
   whole: () => change({ box: [0, 0, ...picture.size] }),
   "find-in": () => setArea("find_in"),
   only: () => setArea("only"),
+  background: () => change({ choices: { background: !picture.choices.background } }),
   "remove-area": () => change({ choices: { find_in: null, only: null } }),
   reset: () => change({ choices: { strength: 1, smooth: 1, grain: null, candidate: null } }),
   export: () => startExport(`pictures/${selected.id}/export`),

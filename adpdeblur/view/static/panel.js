@@ -65,8 +65,8 @@ export function showPicture({ choices, command, size, trace, takes_areas }) {
     byId(name).value = positionOf(choices[name]);
     setText(byId(name).previousElementSibling, words(choices[name]));
   }
-  for (const [id, area] of [["find-in", choices.find_in], ["only", choices.only]]) {
-    byId(id).ariaPressed = Boolean(area);
+  for (const [id, choice] of [["find-in", choices.find_in], ["only", choices.only], ["background", choices.background]]) {
+    byId(id).ariaPressed = Boolean(choice);
     byId(id).hidden = !takes_areas;
   }
   byId("grain").parentElement.hidden = !takes_areas;

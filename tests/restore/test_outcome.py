@@ -1,0 +1,60 @@
+"""A photograph's outcome is true of its result, and what is sharp or not improved stays as it was."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+import adpdeblur
+from adpdeblur.kernels import load_kernel
+
+SCENE = data.astronaut()[20:180, 130:290].mean(2) / 255
+
+
+def photograph(scene):
+    return (255 * (scene + np.random.default_rng(0).normal(0, 0.004, scene.shape))).clip(0, 255).round().astype("u1")
+
+
+def blur(scene, spec):
+    return ndimage.convolve(scene, load_kernel(spec), mode="mirror")
+
+
+def error(picture, sharp):
+    return np.square(picture / 255 - sharp).mean()
+
+
+def test_a_soft_background_is_sharpened_only_when_asked():
+    behind = data.coffee()[100:260, 160:320].mean(2) / 255
+    picture = photograph(np.hstack([SCENE[:, 20:120], blur(behind, "disk:3")]))
+    kept, asked = (adpdeblur.semiblind(picture, background=wanted) for wanted in (False, True))
+    assert (kept.metrics["verdict"], kept.metrics["outcome"]) == ("sharp", "sharp")
+    np.testing.assert_array_equal(kept.image, picture)
+    assert asked.metrics["outcome"] == "restored"
+    assert error(asked.image[:, 110:], behind[:, 10:]) < 0.7 * error(picture[:, 110:], behind[:, 10:])
+
+
+@pytest.mark.parametrize(("given", "outcome"), [("disk:4", "restored"), ("gaussian:0.8", "partly")])
+def test_blur_that_is_left_is_said(given, outcome):
+    result = adpdeblur.deblur(photograph(blur(SCENE, "disk:4")), given, method="fixed")
+    assert result.metrics["outcome"] == outcome
+
+
+def test_a_result_that_is_not_clearly_better_stays_a_candidate(monkeypatch):
+    picture = photograph(blur(SCENE, "motion:9@30"))
+    monkeypatch.setattr("adpdeblur.blind.rules.SURE", 1.01)
+    withheld = adpdeblur.semiblind(picture, vary="none")
+    np.testing.assert_array_equal(withheld.image, picture)
+    assert (withheld.metrics["outcome"], withheld.metrics["confidence"]) == ("unchanged", 0)
+    assert "--candidate 1" in withheld.metrics["warnings"][0]
+    picked = adpdeblur.semiblind(picture, reuse=withheld, candidate=1)
+    assert picked.metrics["outcome"] == "restored"
+    assert error(picked.image, SCENE) < error(picture, SCENE) / 2
+
+
+def test_layers_leave_a_lit_sign_white():
+    light = 0.3 * SCENE
+    light[50:110, 40:120][::12] = light[50:110, 40:120][1::12] = 9
+    picture = photograph(blur(light, "motion:11@70"))
+    is_white = ndimage.binary_erosion(picture == 255, np.ones((3, 3)))
+    assert is_white.sum() > 1000
+    assert (adpdeblur.semiblind(picture, vary="layers").image[is_white] > 245).mean() > 0.99
