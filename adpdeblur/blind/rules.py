@@ -18,7 +18,7 @@ _RIVAL = 0.5  # of the best candidate's gain
 _GIVEN_ODDS = 5.0  # the log of the odds, for each unit of asinh(dB) that a trial promises beyond the first
 _SNAP = 0.06  # a blend weight
 SURE = 0.8  # a confidence
-_DULLER = 0.9  # of the input's sharpness
+_DULLER = 0.85  # of the input's sharpness. Good results of the census read as low as 0.88
 
 
 def is_worth_a_search(histogram: BlurHistogram, motion_only: bool) -> bool:

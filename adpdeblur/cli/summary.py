@@ -126,11 +126,11 @@ def of_stack(record: Record) -> list[str]:
     used = sum(not frame["left_out"] for frame in frames)
     lines = [f"{used} of {len(frames)} frames → {record['output']}  ({record['seconds']:.1f} s)"]
     for number, frame in enumerate(frames, 1):
-        remark = "  (the sharpest)" if number == record["reference_frame"] else ""
+        remark = "  (the reference)" if number == record["reference_frame"] else ""
         lines.append(f"  {frame['weight']:4.0%}  {frame['input']}{remark}")
     gain = describe_gain(record, record["settings"]["amount"])
     if gain:
-        lines.append(f"  {gain.replace('the input', 'the sharpest frame')}")
+        lines.append(f"  {gain.replace('the input', 'the reference')}")
     return lines
 
 

@@ -98,7 +98,7 @@ def _run_classical(
         image = blend(picture, [observation.to_pixels(observation.box, restored[0] + dark)], None, settings.amount)
     metrics = {
         "warnings": [],
-        **dict.fromkeys(("expected_gain", "confidence", "verdict")),
+        **dict.fromkeys(("outcome", "expected_gain", "confidence", "verdict")),
         "flux": measure_flux(image, replace(observation, photons=photons)),
         "regulariser": None,
         "upper_kernel": None,

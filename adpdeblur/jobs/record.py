@@ -147,7 +147,7 @@ def describe_outcome(record: Record) -> str:
 
 def _outcomes_in(record: Record) -> list[str]:
     """A restoration that nothing has checked, as under --no-guard, states none."""
-    return [part.get("outcome", "restored") for part in record.get("pages", [record])]
+    return [part.get("outcome") or "restored" for part in record.get("pages", [record])]
 
 
 def describe_gain(record: Record, strength: float) -> str | None:

@@ -210,7 +210,7 @@ def _variance_of(frame: Framed, part: Part, settings: Settings) -> Variance | No
     return Variance(values if part.volume else values[0], stated[0].is_relative)
 
 
-def _may_widen(request: Request, picture: Picture) -> bool:
+def can_hold_floats(request: Request, picture: Picture) -> bool:
     """Whether the result may be written in floats unasked. An RGB TIFF is to be looked at, and would then be white."""
     is_rgb_tiff = picture.format == "tif" and picture.pages[0].pixels.shape[2:] == (3,)
     keeps_format = holds_counts(result_format(picture, request.format, request.bits))
@@ -322,7 +322,7 @@ def restore_part(
         areas=_areas(job, page),
         reference=part.of(frame.reference) if frame.reference else None,
         source=source,
-        may_widen=_may_widen(request, frame.picture),
+        may_widen=can_hold_floats(request, frame.picture),
         report=trim_heap_between_stages(report, pixels.nbytes),
     )
     result.metrics["warnings"][:0] = warnings

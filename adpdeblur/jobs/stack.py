@@ -31,7 +31,7 @@ from adpdeblur.jobs.outputs import Outputs, array_writer, kernel_writers, pictur
 from adpdeblur.jobs.plan import Destination, Request
 from adpdeblur.jobs.process import trim_heap_between_stages
 from adpdeblur.jobs.record import Record, error_record, explain, new_record, without_history
-from adpdeblur.jobs.restore import _may_widen
+from adpdeblur.jobs.restore import can_hold_floats
 from adpdeblur.jobs.storage import OverwritePolicy, check_writable_folder, remove_partials
 from adpdeblur.progress import Progress, Report
 
@@ -134,7 +134,7 @@ def _stack_files(job: StackJob, report: Report) -> Record:
         replace(request.settings, linear=request.settings.linear and not first.is_linear_light),
         header=read_header(first),
         reference=job.reference_frame,
-        may_widen=_may_widen(request, first),
+        may_widen=can_hold_floats(request, first),
         report=trim_heap_between_stages(report, first.pages[0].pixels.nbytes),
     )
     metrics = result.metrics

@@ -41,7 +41,7 @@ def outcome_facts(estimate: Estimate, judged: str | None) -> dict[str, Any]:
     """Of a photograph. `judged` is the outcome of its restoration, if there was one and it was checked."""
     if judged == "unchanged" or estimate.chosen[0].kind == "none":
         return {"outcome": "sharp" if estimate.verdict == "sharp" else "unchanged"}
-    return {"outcome": judged} if judged else {}
+    return {"outcome": judged}
 
 
 def check_facts(model: ForwardModel, misses: Misses | None) -> dict[str, Any]:

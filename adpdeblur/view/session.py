@@ -242,7 +242,7 @@ class Session:
         facts = {
             "box": box,
             "is_whole": preview.is_whole,
-            "outcome": _OUTCOMES.get(preview.metrics.get("outcome", "")) if state.choices.strength else None,
+            "outcome": _OUTCOMES.get(preview.metrics["outcome"]) if state.choices.strength else None,
             "fit": describe_fit(preview.metrics) if state.choices.strength == 1 else None,
             "gain": describe_gain(preview.metrics, state.choices.strength),
             "warnings": preview.metrics["warnings"],

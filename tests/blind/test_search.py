@@ -141,9 +141,7 @@ def test_the_size_bound_holds_and_the_search_repeats_exactly_in_inference_mode()
         assert find(pixels, max_size=9).candidates == found.candidates
 
 
-@pytest.mark.parametrize(
-    "name", ["camera", pytest.param("brick", marks=pytest.mark.xfail(strict=True, reason="bricks pass for a blur"))]
-)
+@pytest.mark.parametrize("name", ["camera", "brick"])
 def test_a_sharp_picture_is_left_alone(name):
     picture = data.camera()[80:200, 180:300, None] if name == "camera" else data.brick()[:160, :160, None]
     np.testing.assert_array_equal(adpdeblur.semiblind(picture, vary="none").image, picture)
