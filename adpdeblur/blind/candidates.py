@@ -104,6 +104,12 @@ class Estimate:
     is_picked: bool = False  # the user has named the candidate
 
 
+def join_words(words: list[str]) -> str:
+    """Of the blurs that share a picture, the leading one first. The others do not get all that they were found in."""
+    others = (each.partition(", in about")[0] for each in words[1:])
+    return "; in places ".join([words[0], *others])
+
+
 def uniform(kernel: np.ndarray) -> Uniform:
     """The blur of one kernel (h, w) for all channels."""
     return Uniform(torch.tensor(kernel, dtype=torch.float64)[None])

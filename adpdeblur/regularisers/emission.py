@@ -22,7 +22,7 @@ from adpdeblur.operators.base import dot, rms
 from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.filters import binomial_filter
 from adpdeblur.operators.fourier import fast_length, laplacian, power, space_of, transfer
-from adpdeblur.regularisers.prior import ACCURACY, LowerLevel, Prior
+from adpdeblur.regularisers.prior import ACCURACY, AdaptivePrior, LowerLevel
 from adpdeblur.solvers.lower import Expansion, LowerProblem, LowerSolver, Misfit, Regulariser, Solution
 from adpdeblur.solvers.proximal import Stride, advance
 
@@ -301,12 +301,11 @@ def _gradient(misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor
 
 
 @dataclass(frozen=True)
-class EmissionPrior(Prior):
+class EmissionPrior(AdaptivePrior):
     least: float = -math.inf  # the lowest floor, in working values
     has_floor: bool = True  # under the background. Without one, detail may be dark as well as bright
 
     is_smooth = False
-    photon_limited = True
     least_window = 64
 
     def check(self, device: torch.device, axes: int = 2) -> None:
@@ -321,17 +320,6 @@ class EmissionPrior(Prior):
         if observation.axes == 3:
             return replace(self, least=max(no_light, estimate_volume_floor(observation, blur.kernel)))
         return replace(self, least=no_light)
-
-    def beta(self, learned: bool) -> float:
-        """The roughness already follows the evidence, so a freer kernel would only undo the smoothing."""
-        return 100 * super().beta(learned)
-
-    def assumed_noise(self, sigma: float) -> float:
-        return self.alpha(sigma**2) ** 0.5
-
-    def lower_level(self, crops: Crops) -> LowerLevel:
-        """The regulariser is read from a restoration, so it comes with its solution."""
-        return self.solve(crops)
 
     def solve(self, crops: Crops, accuracy: float = ACCURACY) -> LowerLevel:
         """Restores and reads the roughness in turn. The lower level then holds the last reading fixed."""

@@ -23,7 +23,7 @@ from adpdeblur.models.crops import Crops
 from adpdeblur.observation.observation import Observation, fill_holes
 from adpdeblur.operators.base import dot
 from adpdeblur.operators.blur import Blur
-from adpdeblur.regularisers.prior import ACCURACY, LowerLevel, Prior
+from adpdeblur.regularisers.prior import ACCURACY, AdaptivePrior, LowerLevel, Prior
 from adpdeblur.regularisers.tv import TvPrior, crop_for_validation, cross_validate, read_noise_near_cutoff, try_weights
 from adpdeblur.solvers.lower import Expansion, Misfit, Regulariser
 
@@ -81,11 +81,10 @@ class Tethered(Regulariser):
 
 
 @dataclass(frozen=True)
-class PeaksPrior(Prior):
+class PeaksPrior(AdaptivePrior):
     sign: float = 1.0  # −1 for lines that point down, as those of absorption do
 
     default_upper_kernel = "learned"
-    photon_limited = True
 
     def check(self, device: torch.device, axes: int = 2) -> None:
         if axes != 1:
@@ -93,16 +92,6 @@ class PeaksPrior(Prior):
 
     def fit(self, observation: Observation, blur: Blur) -> Prior:
         return replace(self, sign=direction_of_lines(_fill_signal(observation), _width_of(blur)))
-
-    def beta(self, learned: bool) -> float:
-        return 100 * super().beta(learned)
-
-    def assumed_noise(self, sigma: float) -> float:
-        return self.alpha(sigma**2) ** 0.5
-
-    def lower_level(self, crops: Crops) -> LowerLevel:
-        """The regulariser is read from a restoration, so it comes with its solution."""
-        return self.solve(crops)
 
     def solve(self, crops: Crops, accuracy: float = ACCURACY) -> LowerLevel:
         crops, spikes = _without_spikes(crops)

@@ -177,6 +177,26 @@ class Prior(ABC):
         return sigma
 
 
+class AdaptivePrior(Prior):
+    """For measured light. It reads the scene's roughness from its own restoration, so a subclass gives `solve`."""
+
+    photon_limited = True
+
+    @abstractmethod
+    def solve(self, crops: Crops, accuracy: float = ACCURACY) -> LowerLevel:
+        """The lower problem, with the last reading held fixed, and its minimiser."""
+
+    def lower_level(self, crops: Crops) -> LowerLevel:
+        return self.solve(crops)
+
+    def beta(self, learned: bool) -> float:
+        """The roughness already follows the evidence, so a freer kernel would only undo the smoothing."""
+        return 100 * super().beta(learned)
+
+    def assumed_noise(self, sigma: float) -> float:
+        return self.alpha(sigma**2) ** 0.5
+
+
 def make_prior(settings: Settings) -> Prior:
     """For settings that name their regulariser."""
     assert settings.regulariser is not None

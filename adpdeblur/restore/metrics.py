@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur import compiled
-from adpdeblur.blind.candidates import Candidate, Estimate, Point
+from adpdeblur.blind.candidates import Candidate, Estimate, Point, join_words
 from adpdeblur.blind.rules import SURE
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.observation.observation import Observation
@@ -148,7 +148,7 @@ def estimate_facts(
             else ()
         )
         others = (each.description.words for each in used if each.description)
-        words = "; in places ".join(dict.fromkeys([chosen.description.words, *others]))
+        words = join_words(list(dict.fromkeys([chosen.description.words, *others])))
         vary = field.kind if field else "none"
         facts["found"] = asdict(chosen.description) | {"words": words, "vary": vary, "confidence": confidence}
         facts["candidates"] = [_candidate_facts(each, estimate) for each in estimate.candidates]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adpdeblur.blind.candidates import Candidate
+from adpdeblur.blind.candidates import Candidate, join_words
 from adpdeblur.jobs.record import Record
 from adpdeblur.kernels import describe, kernel_picture
 from adpdeblur.kernels.fields import KernelField
@@ -38,7 +38,7 @@ def _describe(number: int | None, candidates: list[Candidate]) -> Record:
     layered = first.field if first.field and first.field.layers is not None else None
     return {
         "candidate": number,
-        "words": "; in places ".join(words),
+        "words": join_words(words),
         "expected_gain": first.expected_gain,
         "kernel": data_url(field_picture(layered) if layered else kernel_picture(kernel)),
         "map": _map_of(fields[0]) if fields else None,

@@ -6,8 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import convolve, gaussian_filter
+from skimage import data
+
+from adpdeblur.kernels import load_kernel
 
 BROWSER = os.environ.get("ADPDEBLUR_BROWSER") or shutil.which("chromium")
 pytestmark = pytest.mark.skipif(not BROWSER, reason="needs chromium")
@@ -68,6 +72,17 @@ def test_a_picture_is_steered_exported_and_found_so_after_a_reload(page, view, s
     assert "  " in page.locator("#command").inner_text()
     page.get_by_role("button", name="Reset").click()
     expect(page.locator("#written")).to_contain_text("other settings")
+
+
+def test_a_soft_background_is_sharpened_at_the_press_of_a_button(page, view):
+    behind = convolve(data.coffee()[100:260, 160:320].mean(2), load_kernel("disk:3"))
+    scene = np.hstack([data.astronaut()[20:180, 150:250].mean(2), behind])
+    Image.fromarray(scene.round().astype(np.uint8)).save("a.png")
+    page.goto(view("a.png", searches=True, vary="auto").server.address)
+    expect(page.locator("#outcome")).to_contain_text("Sharp")
+    page.get_by_role("button", name="Background too").click()
+    expect(page.locator("#outcome")).to_contain_text("estored")
+    expect(page.locator("#command")).to_contain_text("--background")
 
 
 def test_a_bad_file_and_a_silent_server_are_told_apart_and_both_recover(page, view, shoot, picture):
