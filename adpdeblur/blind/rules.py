@@ -84,3 +84,10 @@ def is_clearly_better(expected_gain: float, confidence: float) -> bool:
 def is_more_blurred(before: BlurHistogram, after: BlurHistogram) -> bool:
     """10. The judge misses the ghosts of a false kernel in a repeated pattern. The blur map reads them as motion."""
     return before.has_detail and after.sharpness < _DULLER * before.sharpness
+
+
+def spares_the_subject(candidate: Candidate, motion_only: bool) -> bool:
+    """11. A blur of the whole picture cannot be right if a part of it is in focus. It has fitted a pattern."""
+    if motion_only:
+        return candidate.kind == "streak" and candidate.vary in ("local", "layers")
+    return candidate.vary not in ("none", "shake")

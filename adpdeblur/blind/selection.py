@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from adpdeblur.blind.blur_map import BlurHistogram
 from adpdeblur.blind.candidates import Candidate
-from adpdeblur.blind.rules import find_rivals, is_worth_restoring, prefer_softened_guess
+from adpdeblur.blind.rules import find_rivals, is_worth_restoring, prefer_softened_guess, spares_the_subject
 from adpdeblur.kernels import describe
 from adpdeblur.models.blur_map import restore_blindly
 from adpdeblur.models.crops import Crops
@@ -196,13 +196,13 @@ def select(
     named = [each for each in ranking if vary != "none" and each.vary == vary]
     if named:
         return named[:1], ranking
-    allowed = [each for each in ranking if not motion_only or each is none or _is_moving_thing(each)]
+    is_in_focus = trials.histogram is not None and trials.histogram.verdict == "sharp"
+    if is_in_focus and not any(each.kind == "guess" for each in others):
+        allowed = [each for each in ranking if each is none or spares_the_subject(each, motion_only)]
+    else:
+        allowed = ranking
     if not is_worth_restoring(allowed[0], trials.histogram):
         return [none], ranking
     best = prefer_softened_guess(allowed[0], others)
     ranking.sort(key=lambda each: each is not best)
     return [best, *find_rivals(best, allowed)], ranking
-
-
-def _is_moving_thing(candidate: Candidate) -> bool:
-    return candidate.kind == "streak" and candidate.vary in ("local", "layers")

@@ -30,6 +30,7 @@ def test_a_soft_background_is_sharpened_only_when_asked():
     assert (kept.metrics["verdict"], kept.metrics["outcome"]) == ("sharp", "sharp")
     np.testing.assert_array_equal(kept.image, picture)
     assert asked.metrics["outcome"] == "restored"
+    assert all("vary" in each for each in asked.metrics["candidates"] if each["chosen"])  # no kernel for all of it
     assert error(asked.image[:, 110:], behind[:, 10:]) < 0.7 * error(picture[:, 110:], behind[:, 10:])
 
 
