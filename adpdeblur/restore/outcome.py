@@ -29,18 +29,19 @@ def decide_outcome(
 ) -> str:
     """`restored`, `partly` or `unchanged`, at full strength. The last means that the result is not to be used.
 
-    A candidate or a kind of variation that the user has named is always used, and their own kernel unless it adds blur.
+    What the user has named is always used: a kernel, a candidate or a kind of variation.
     """
     if not any(judgement.used):
         return "unchanged"
     first = estimate.chosen[0]
-    is_named = estimate.is_picked or (first.vary != "none" and first.vary == settings.vary)
-    if first.description and not is_named and not is_clearly_better(judgement.expected_gain, judgement.confidence):
+    is_named = first.description is None or estimate.is_picked or (first.vary != "none" and first.vary == settings.vary)
+    if not is_named and not is_clearly_better(judgement.expected_gain, judgement.confidence):
         return "unchanged"
     if min(observation.box.shape) < SMALLEST_PICTURE * (estimate.factor or 1):
         return "restored"
     before, after = _read_twice(observation, restorations, judgement, estimate.factor or 1)
-    if is_more_blurred(before, after) and not is_named:
+    # The flat patches that TV leaves would read as blur.
+    if not is_named and settings.regulariser == "guided" and is_more_blurred(before, after):
         return "unchanged"
     is_undone = after.verdict != "blurred" and after.length() < max(_LEFT * before.length(), _INVISIBLE)
     return "restored" if is_undone else "partly"
