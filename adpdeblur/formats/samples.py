@@ -18,6 +18,13 @@ def round_to(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return values.astype(dtype)
 
 
+def are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    """NaN equals NaN. It goes strip by strip, so it copies little and ends at the first difference."""
+    count = first.size // _STRIP_SAMPLES + 1
+    strips = zip(np.array_split(first, count), np.array_split(second, count), strict=True)
+    return first.shape == second.shape and all(np.array_equal(*pair, equal_nan=True) for pair in strips)
+
+
 @dataclass(frozen=True)
 class Levels:
     """A change of a picture's numbers: new = (old − black) · gain."""

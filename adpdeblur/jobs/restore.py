@@ -15,6 +15,7 @@ import numpy as np
 from adpdeblur.formats import Page, Picture
 from adpdeblur.formats.depth import as_floats, holds_counts, takes_floats
 from adpdeblur.formats.header import Header, read_header
+from adpdeblur.formats.samples import are_equal
 from adpdeblur.jobs.inputs.config import Earlier
 from adpdeblur.jobs.inputs.parts import Part, assembled, parts_of
 from adpdeblur.jobs.inputs.pictures import Framed, framed, in_depth, read_and_load_engine
@@ -107,8 +108,7 @@ def changed_options(job: Job, earlier: Record) -> list[str]:
 def _is_untouched(source: Picture, result: Picture) -> bool:
     """Whether the input's own file would say all that the result has to say."""
     return not result.pages[0].metadata.given_voxel and all(
-        before.pixels.dtype == after.pixels.dtype
-        and np.array_equal(before.pixels, after.pixels, equal_nan=before.pixels.dtype.kind == "f")
+        before.pixels.dtype == after.pixels.dtype and are_equal(before.pixels, after.pixels)
         for before, after in zip(source.pages, result.pages, strict=True)
     )
 

@@ -13,6 +13,7 @@ import numpy as np
 from adpdeblur.errors import InputError
 from adpdeblur.formats import Picture
 from adpdeblur.formats.axis import Grid
+from adpdeblur.formats.samples import are_equal
 from adpdeblur.formats.scenes import UNKNOWN_VOXEL, Scene, Voxel
 from adpdeblur.formats.stack import Volume, fill_unrecorded, mark_treated, volumes_in
 from adpdeblur.jobs.inputs.pipes import Pipes, is_pipe
@@ -262,7 +263,7 @@ def assembled(
 
     If any of them differ, its file will state the `treatment`.
     """
-    if any(not np.array_equal(part.of(picture), new, equal_nan=True) for part, new in zip(parts, images, strict=True)):
+    if not all(are_equal(part.of(picture), new) for part, new in zip(parts, images, strict=True)):
         picture = mark_treated(picture, treatment)
     layers = [np.split(page.pixels, page.pixels.shape[2], 2) if page.pixels.ndim > 1 else [] for page in picture.pages]
     for part, image in zip(parts, images, strict=True):
