@@ -107,9 +107,8 @@ def blocks(page, language):
 def passes(command, folder):
     """What the command leaves running is ended with it."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    process = subprocess.Popen(
-        command, cwd=folder, env=os.environ | {"PATH": path}, stdout=subprocess.DEVNULL, start_new_session=True
-    )
+    environment = os.environ | {"PATH": path, "PYTHONPATH": str(ROOT)}  # `training` is not installed
+    process = subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, start_new_session=True)
     try:
         return process.wait() == 0
     finally:
