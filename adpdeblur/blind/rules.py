@@ -87,7 +87,12 @@ def is_more_blurred(before: BlurHistogram, after: BlurHistogram) -> bool:
 
 
 def spares_the_subject(candidate: Candidate, motion_only: bool) -> bool:
-    """11. A blur of the whole picture cannot be right if a part of it is in focus. It has fitted a pattern."""
+    """11. A blur of the whole picture cannot be right if a part of it is in focus. It has fitted a pattern.
+
+    The user's own guess stands, since the blur map can take a crisp scene's thin shake for focus.
+    """
+    if candidate.kind in ("guess", "softened guess"):
+        return True
     if motion_only:
         return candidate.kind == "streak" and candidate.vary in ("local", "layers")
     return candidate.vary not in ("none", "shake")

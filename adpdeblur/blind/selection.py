@@ -196,8 +196,7 @@ def select(
     named = [each for each in ranking if vary != "none" and each.vary == vary]
     if named:
         return named[:1], ranking
-    is_in_focus = trials.histogram is not None and trials.histogram.verdict == "sharp"
-    if is_in_focus and not any(each.kind == "guess" for each in others):
+    if trials.histogram and trials.histogram.verdict == "sharp":
         allowed = [each for each in ranking if each is none or spares_the_subject(each, motion_only)]
     else:
         allowed = ranking

@@ -1,11 +1,15 @@
 """A photograph's outcome is true of its result, and what is sharp or not improved stays as it was."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import ndimage
 from skimage import data
 
 import adpdeblur
+from adpdeblur.blind.candidates import Candidate, Description, no_blur, uniform
+from adpdeblur.blind.selection import select
 from adpdeblur.kernels import load_kernel
 
 SCENE = data.astronaut()[20:180, 130:290].mean(2) / 255
@@ -59,3 +63,13 @@ def test_layers_leave_a_lit_sign_white():
     is_white = ndimage.binary_erosion(picture == 255, np.ones((3, 3)))
     assert is_white.sum() > 1000
     assert (adpdeblur.semiblind(picture, vary="layers").image[is_white] > 245).mean() > 0.99
+
+
+@pytest.mark.parametrize(("verdict", "kind"), [("blurred", "free-form"), ("sharp", "guess")])
+def test_a_guess_lets_no_other_kernel_loose_on_a_sharp_picture(verdict, kind):
+    rated = [
+        Candidate(uniform(load_kernel("disk:2")), Description(name, name), expected_gain=gain)
+        for name, gain in [("free-form", 2.0), ("guess", 1.0)]
+    ]
+    trials = SimpleNamespace(histogram=SimpleNamespace(verdict=verdict), rate=list)
+    assert [each.kind for each in select(trials, [no_blur(), *rated], "auto", motion_only=False)[0]] == [kind]
