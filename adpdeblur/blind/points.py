@@ -11,11 +11,11 @@ import scipy  # which loads its parts when they are first used
 import torch
 from torch import Tensor
 
+from adpdeblur.kernels.shapes import FWHM_PER_SIGMA
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Photons, fill_holes
 from adpdeblur.operators.filters import binomial_filter, dilate, erode
 
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 REACH = 3.2  # of a point's light, in FWHM
 
 _MOST_SAMPLES = 16_000_000  # that are searched

@@ -15,7 +15,6 @@ import torch
 
 from adpdeblur.blind.candidates import Candidate, Description, Estimate, KernelError, Point, uniform
 from adpdeblur.blind.points import (
-    FWHM_PER_SIGMA,
     REACH,
     Peak,
     choose_narrowest,
@@ -26,6 +25,7 @@ from adpdeblur.blind.points import (
 )
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.fields import KernelField
+from adpdeblur.kernels.shapes import FWHM_PER_SIGMA
 from adpdeblur.mismatch.bandwidth import read_spectrum
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Observation, Photons

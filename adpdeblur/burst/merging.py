@@ -33,17 +33,17 @@ _SPECTRUM_CELLS = 50  # along each side of a spectrum, over which that energy is
 _ABOVE_NOISE = 3.0  # times the noise's energy, from which a frame's own counts
 
 
-def _powers(kernels: Tensor) -> tuple[Tensor, Grid]:
-    """|Bᵢ|², on a grid that holds their autocorrelations."""
+def _transform(kernels: Tensor) -> tuple[Tensor, Grid]:
+    """Bᵢ, on a grid that holds their autocorrelations."""
     side = fast_length(2 * kernels.shape[-1], 2)
-    return power(transfer(kernels, (side, side))), (side, side)
+    return transfer(kernels, (side, side)), (side, side)
 
 
 def common_kernel(kernels: Tensor, weights: Tensor) -> Tensor:
     """The b (s, s) of `coadd`, for kernels (..., n, s, s) and weights (..., n) that sum to 1 over the frames."""
     size = kernels.shape[-1]
-    powers, grid = _powers(kernels)
-    gains = (weights[..., None, None] * powers).sum(-3)
+    responses, grid = _transform(kernels)
+    gains = (weights[..., None, None] * power(responses)).sum(-3)
     gain = gains.reshape(-1, *gains.shape[-2:]).mean(0)
     window = torch.hann_window(size + 2, periodic=False)[1:-1].sqrt()
     kernel = around_origin(torch.fft.irfft2(gain.sqrt(), grid), (size, size)) * outer([window, window])
@@ -52,15 +52,15 @@ def common_kernel(kernels: Tensor, weights: Tensor) -> Tensor:
 
 def gain_over_reference(kernels: Tensor, weights: Tensor) -> float:
     """|B| of the common kernel over that of the first frame, as a geometric mean over the frequencies."""
-    gains = _powers(kernels)[0] + _LOST
+    gains = power(_transform(kernels)[0]) + _LOST
     ratios = (weights[..., None, None] * gains).sum(-3) / gains[..., 0, :, :]
     return float(ratios.log().mean().div(2).exp())
 
 
 def measure_diversity(kernels: Tensor, weights: Tensor) -> float:
     """How much the frames' blurs differ, over how much their mean differs from no blur, on a typical scene."""
-    grid = _powers(kernels)[1]
-    responses, weights = transfer(kernels, grid), weights[..., None, None]
+    responses, grid = _transform(kernels)
+    weights = weights[..., None, None]
     mean = (weights * responses).sum(-3, keepdim=True)
     scene = 1 / (laplacian(grid, kernels) + 0.05)
     return float((weights * power(responses - mean) * scene).sum() / ((power(1 - mean) * scene).sum() + 1e-12)) ** 0.5

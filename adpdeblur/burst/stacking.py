@@ -8,15 +8,17 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import torch
 
 from adpdeblur.blind.blur_map import SMALLEST_PICTURE
+from adpdeblur.blind.candidates import uniform
+from adpdeblur.blind.search import ANY_BLUR
 from adpdeblur.burst.frames import Frame, Stacked
 from adpdeblur.burst.measured import average_frames, describe_mean, weigh_frames
 from adpdeblur.burst.photographs import stack_photographs
 from adpdeblur.burst.reference import register_burst
 from adpdeblur.errors import InputError
 from adpdeblur.formats.header import NO_HEADER, Header
+from adpdeblur.formats.samples import are_equal
 from adpdeblur.kernels import load_kernel
 from adpdeblur.mismatch.outliers import find_hot_pixels
 from adpdeblur.observation.layout import with_channels
@@ -95,17 +97,12 @@ def _find_copies(frames: Sequence[Frame], kept: int) -> dict[int, str]:
     copies = {}
     for index in sorted(range(len(frames)), key=lambda index: index != kept):
         pixels = frames[index].pixels
-        original = next((each for each in originals if _are_equal(each.pixels, pixels)), None)
+        original = next((each for each in originals if are_equal(each.pixels, pixels)), None)
         if original:
             copies[index] = f"is a copy of {original.name}"
         else:
             originals.append(frames[index])
     return copies
-
-
-def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
-    """A sample settles that for most."""
-    return all(np.array_equal(first[::step], second[::step], equal_nan=True) for step in (61, 1))
 
 
 def _observe_frames(frames: list[Frame], header: Header, settings: Settings) -> list[Observation]:
@@ -125,7 +122,7 @@ def _observe_frames(frames: list[Frame], header: Header, settings: Settings) -> 
     # A hot pixel stays in its place, so it stands out in the median of three frames that are not yet registered.
     first, last = (observations[index].pixels for index in (0, -1))
     median = np.maximum(np.minimum(first, last), np.minimum(np.maximum(first, last), pixels))
-    hot = find_hot_pixels(Observation(median, scale), torch.from_numpy(load_kernel("gaussian:1"))[None])
+    hot = find_hot_pixels(Observation(median, scale), uniform(load_kernel(ANY_BLUR)).kernel)
     return [observation.without(hot) for observation in observations]
 
 

@@ -272,7 +272,7 @@ def _picture_kernel(request: Request, sources: list[Path], pipes: Pipes) -> Give
     except NeedsVoxel:
         return None
     except InputError:
-        if not all(suffix_of(source).lower() not in PICTURE_SUFFIXES - SIGNAL_SUFFIXES for source in sources):
+        if any(suffix_of(source).lower() in PICTURE_SUFFIXES - SIGNAL_SUFFIXES for source in sources):
             raise
     read_kernel(spec, pipes, for_signal=True)  # a kernel can be too long for a picture and fine for a signal
     return None

@@ -88,6 +88,12 @@ def resample_response(positions: np.ndarray, values: np.ndarray, step: float, na
     return kernel if step > 0 else kernel[::-1]
 
 
+def rebin(kernel: np.ndarray, step: float, size: int) -> np.ndarray:
+    """On `size` samples around its origin, each `step` of its own wide. Each gets the rise of the running sum."""
+    edges = step * (np.arange(size + 1) - size // 2 - 0.5) + len(kernel) // 2 + 0.5
+    return np.diff(np.interp(edges, np.arange(len(kernel) + 1), np.append(0, np.cumsum(kernel))))
+
+
 def find_top(values: np.ndarray) -> float:
     """The middle of the top, which noise moves less than it moves the highest sample."""
     top = (values - 0.8 * values.max()).clip(0)

@@ -74,8 +74,8 @@ def downsample(observation: Observation, factor: int) -> Observation:
     pixels, weights = np.empty((*whole.shape, observation.channels), dtype), np.empty(whole.shape, np.float32)
     for part, values, weight, seen in average_blocks(observation.crop, observation.box, factor):
         means = scale.from_unit(values.numpy()) / top
-        clipped = observation.clipped(part.upsample(factor).within(observation.box))
-        if white and clipped.any():
+        clipped = observation.clipped(part.upsample(factor).within(observation.box)) if white else None
+        if clipped is not None and clipped.any():
             means[block_means(torch.from_numpy(clipped).float(), factor).numpy() >= 0.5] = white
         pixels[part.slices], weights[part.slices] = np.moveaxis(means, 0, -1), (weight * (seen > 0.5))[0].numpy()
     scale = replace(scale, dtype=dtype, white=white)

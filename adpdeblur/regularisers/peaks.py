@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.errors import InputError
-from adpdeblur.kernels.responses import width_at_half_height
+from adpdeblur.kernels.responses import rebin, width_at_half_height
 from adpdeblur.models.crops import Crops
 from adpdeblur.observation.observation import Observation, fill_holes
 from adpdeblur.operators.base import dot
@@ -303,8 +303,7 @@ def _bin_data(data: np.ndarray, precision: np.ndarray, factor: int) -> tuple[np.
 def _bin_kernel(kernel: np.ndarray, factor: int) -> np.ndarray:
     """With an odd length."""
     reach = int(np.ceil(len(kernel) // 2 / factor))
-    edges = factor * (np.arange(-reach, reach + 2) - 0.5) + len(kernel) // 2 + 0.5
-    return np.diff(np.interp(edges, np.arange(len(kernel) + 1), np.append(0, np.cumsum(kernel))))
+    return rebin(kernel, factor, 2 * reach + 1)
 
 
 @dataclass(frozen=True)

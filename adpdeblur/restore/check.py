@@ -55,8 +55,9 @@ def check(
         if is_judged(observation, estimate, settings):
             report(Progress("checking the result"))
             judgement = judge_restorations(observation, pictures, estimate, [each.is_exact for each in models])
+        if judgement and settings.guard:
             outcome = decide_outcome(observation, pictures, estimate, judgement, settings)
-            is_withheld = outcome == "unchanged" and any(judgement.used) and settings.guard
+            is_withheld = outcome == "unchanged" and any(judgement.used)
             judgement = judgement.withhold() if is_withheld else judgement
         image = blend(observation.pixels, pictures, judgement and judgement.weights, settings.amount)
         image = _with_grain(image, replace(models[0].pyramid.full, weights=observation.weights), settings)
@@ -75,7 +76,7 @@ def check(
     facts = {
         "warnings": warnings,
         "flux": flux,
-        **metrics.outcome_facts(estimate, outcome if settings.guard else None),
+        **metrics.outcome_facts(estimate, outcome),
         **(metrics.check_facts(model, restorations[0].misses) if restorations else {}),
         "regulariser": model.prior.settings.regulariser,
         "upper_kernel": model.prior.settings.upper_kernel,

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from adpdeblur.blind.lines import measure_narrowest_lines
-from adpdeblur.kernels.responses import measure_fwhm
+from adpdeblur.kernels.responses import measure_fwhm, rebin
 from adpdeblur.mismatch.bandwidth import read_spectrum
 from adpdeblur.observation.observation import Observation
 from adpdeblur.operators.blur import Blur
@@ -78,11 +78,9 @@ def _raise(blur: Blur, power: float, axes: int) -> Blur:
 
 
 def _shrink(kernels: Tensor, factor: float) -> Tensor:
-    """One kernel (1, n) about the origin. Each sample gets the rise of the running sum between its edges."""
-    length = kernels.shape[-1]
-    edges = np.arange(length + 1) - length // 2 - 0.5
-    running = np.interp(edges / factor, edges, np.append(0, kernels.flatten().cpu().double().cumsum(0)))
-    return torch.from_numpy(np.diff(running)).to(kernels).reshape(kernels.shape)
+    """One kernel (1, n) about the origin."""
+    line = kernels.flatten().cpu().double().numpy()
+    return torch.from_numpy(rebin(line, 1 / factor, len(line))).to(kernels).reshape(kernels.shape)
 
 
 def _with_blur(model: ForwardModel, blur: Blur, width: float) -> ForwardModel:
