@@ -74,10 +74,11 @@ def propose_fields(observation: Observation, single: Candidate, vary: str, is_mo
     uniform = _fit_uniform(windows, kernel)
     radius = zoom * length / 3**0.5 if single.kind == "disk" else 0.0
     sigma = 0.8 if radius else max(zoom * width / 12**0.5, 1.0)
+    bound = math.inf if is_asked else BETTER * uniform.misfit
     methods = {
         "lens": lambda: _fit_lens_field(windows, uniform, sigma, radius, factor),
         "focus": lambda: _fit_focus_field(windows, uniform, factor),
-        "shake": lambda: fit_shake_field(windows, uniform, factor),
+        "shake": lambda: fit_shake_field(windows, uniform, factor, bound),
     }
     if is_asked:
         kinds = [vary]
@@ -89,9 +90,7 @@ def propose_fields(observation: Observation, single: Candidate, vary: str, is_mo
         return []
 
     def is_better(field: Variation) -> bool:
-        if is_motion:
-            return field.misfit < uniform.misfit
-        if field.misfit >= BETTER * uniform.misfit:
+        if field.misfit >= bound:
             return False
         # It must owe that to its variation, and not to a better shape of kernel.
         return field.misfit < BETTER * _fit_uniform(windows, field.kernels.mean((0, 1, 2)).float()).misfit

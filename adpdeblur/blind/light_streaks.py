@@ -5,6 +5,7 @@ off at white. The streaks then also say how well every other candidate explains 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Observation, fill_holes
 from adpdeblur.operators.colour import SRGB, ToneCurve
 from adpdeblur.operators.filters import dilate
-from adpdeblur.operators.fourier import apply_filter, fast_length, transfer
+from adpdeblur.operators.fourier import apply_filter, fast_length, from_spectrum, spectrum_of, transfer
 from adpdeblur.operators.threads import map_in_threads
 
 # Finding the streaks:
@@ -59,12 +60,12 @@ class StreakPatches:
     ground: Tensor  # (N, C, s, s): what would be there without the streak
     weights: Tensor  # (N, 1, s, s): 0 on other bright things
 
-    @property
+    @cached_property
     def shapes(self) -> Tensor:
         """(N, s, s): the streaks alone, in grey."""
         return ((self.values - self.ground) * self.weights).mean(1).clamp(min=0)
 
-    @property
+    @cached_property
     def depths(self) -> Tensor:
         """(N, s, s): how far each place lies inside its streak."""
         inside = (shape > 0.4 * shape.max() for shape in self.shapes.numpy())
@@ -190,7 +191,9 @@ def _crop_streak(values: Tensor, labels: np.ndarray, label: int, box: Box, side:
 
 def _choose_alike(shapes: Tensor, lengths: Tensor) -> Tensor:
     """The indices of the shapes (N, s, s) that resemble the most typical thin one, the thinnest first."""
-    likeness = torch.stack([_correlate(shape[None], shapes)[0].amax((1, 2)) for shape in shapes])
+    side = fast_length(3 * shapes.shape[-1] // 2, 2)  # they are centred, so no good match lies further off
+    spectra = spectrum_of(_normalise(shapes), (side, side))
+    likeness = torch.stack([from_spectrum(spectra, (side, side), each.conj()).amax((1, 2)) for each in spectra])
     # Large lights are alike too, but they are round.
     thinness = lengths * shapes.norm(dim=(1, 2)) / shapes.sum((1, 2))
     support = ((likeness - _ALIKE).clamp(min=0).fill_diagonal_(0) @ thinness) * thinness
@@ -201,11 +204,18 @@ def _choose_alike(shapes: Tensor, lengths: Tensor) -> Tensor:
     return kept[merit[kept].argsort(descending=True)]
 
 
-def _correlate(first: Tensor, second: Tensor) -> Tensor:
-    """Normalised correlations (M, N, 2s, 2s) by the shift of each of `second`, for shapes (M, s, s) and (N, s, s)."""
-    side = 2 * max(first.shape[-1], second.shape[-1])
-    a, b = (torch.fft.rfft2(x / (x.norm(dim=(1, 2), keepdim=True) + 1e-12), s=(side, side)) for x in (first, second))
-    return torch.fft.irfft2(a[:, None] * b.conj(), s=(side, side))
+def _normalise(shapes: Tensor) -> Tensor:
+    return shapes / (shapes.norm(dim=(1, 2), keepdim=True) + 1e-12)
+
+
+def _locate(kernel: Tensor, shapes: Tensor) -> Tensor:
+    """(N, 2): where in each of the shapes (N, s, s) the middle of a kernel (s, s) matches best."""
+    side = len(kernel)
+    grid = 2 * side, 2 * side
+    matches = from_spectrum(spectrum_of(shapes, grid), grid, spectrum_of(kernel, grid).conj())
+    peaks = matches.flatten(1).argmax(1)
+    shifts = torch.stack([peaks // (2 * side), peaks % (2 * side)], 1)
+    return (shifts + side) % (2 * side) - side + side // 2
 
 
 def _trace_streak(patches: StreakPatches, index: int) -> Tensor:
@@ -227,11 +237,16 @@ def _fit_streaks(patches: StreakPatches, kernel: Tensor, steps: int, refine: boo
     energy = patches.shapes.square().sum((1, 2))
 
     # Each light's first place, radius and flux. The unknowns are the changes from these.
-    peaks = _correlate(patches.shapes, smooth_kernel(kernel).sqrt()[None]).flatten(1).argmax(1)
-    shifts = torch.stack([peaks // (2 * side), peaks % (2 * side)], 1)
-    places = (shifts + side) % (2 * side) - side + side // 2
+    places = _locate(smooth_kernel(kernel).sqrt(), patches.shapes)
     radii = (patches.depths.amax((1, 2)) - 1.5).clamp(min=0.7)[:, None, None]
     fluxes = ((_CURVE.light(patches.values) - ground) * patches.weights).clamp(min=0).sum((2, 3)) + 1e-3
+
+    # Most of a patch has no weight, so each keeps only so many pixels as the fullest one needs.
+    seen = patches.weights.flatten(2).topk(int(patches.weights.sum((1, 2, 3)).max()), sorted=False).indices
+    values, ground, weights = (
+        each.flatten(2).take_along_dim(seen, 2) for each in (patches.values, ground, patches.weights)
+    )
+    seen_on_grid = seen // side * grid[1] + seen % side
 
     def misfit_of(lights: Tensor, trial: Tensor) -> Tensor:
         """`lights` (N, 3 + C) hold half the move down and across, and the logs of factors on radius and flux."""
@@ -239,12 +254,12 @@ def _fit_streaks(patches: StreakPatches, kernel: Tensor, steps: int, refine: boo
         distance = (down[:, :, None] ** 2 + across[:, None] ** 2 + 0.05).sqrt()
         disks = (4 * (radii * lights[:, 2, None, None].exp() - distance)).clamp(min=-30).sigmoid()
         disks = disks / disks.sum((1, 2), keepdim=True)
-        streaks = apply_filter(disks, transfer(trial, grid))[:, None, :side, :side]
-        light = ground + streaks * (fluxes * lights[:, 3:].exp())[..., None, None]
+        streaks = apply_filter(disks, transfer(trial, grid)).flatten(1)[:, None].gather(2, seen_on_grid)
+        light = ground + streaks * (fluxes * lights[:, 3:].exp())[..., None]
         below_white = functional.leaky_relu(1 - _CURVE.values(light), 0.002)
-        error = (below_white - (1 - patches.values)) * patches.weights
+        error = (below_white - (1 - values)) * weights
         squares = error.mean(1).square().lerp(error.square().mean(1), _COLOUR)
-        return (squares.sum((1, 2)) / energy + _FLOOR).log().mean()
+        return (squares.sum(1) / energy + _FLOOR).log().mean()
 
     # The kernel's unknowns are the roots of its weights. A weight of zero would stay zero, so the start is spread.
     start = kernel.lerp(smooth_kernel(smooth_kernel(kernel)), 0.2) if refine else kernel

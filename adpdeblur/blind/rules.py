@@ -43,11 +43,12 @@ def is_worth_restoring(best: Candidate, histogram: BlurHistogram | None) -> bool
     return best.gain >= (_LEAST_IF_SHARP if is_sharp else _LEAST_GAIN)
 
 
-def prefer_softened_guess(best: Candidate, by_misfit: list[Candidate]) -> Candidate:
-    """5. Too little blur leaves no ringing for the judge to see, but the spectrum shows it."""
-    if best.kind != "guess":
-        return best
-    return next(each for each in by_misfit if each.kind in ("guess", "softened guess"))
+def prefer_by_spectrum(best: Candidate, by_misfit: list[Candidate]) -> Candidate:
+    """5. Two errors hardly show in a trial, but do in the spectra: too little blur, and a turn that was left out."""
+    if best.kind == "guess":
+        return next(each for each in by_misfit if each.kind in ("guess", "softened guess"))
+    turns = (each for each in by_misfit if each.vary == "shake" and each.gain >= _RIVAL * best.gain)
+    return next(turns, best) if best.vary == "none" else best
 
 
 def find_rivals(best: Candidate, ranking: list[Candidate]) -> list[Candidate]:

@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from adpdeblur.blind.blur_map import BlurHistogram
 from adpdeblur.blind.candidates import Candidate
-from adpdeblur.blind.rules import find_rivals, is_worth_restoring, prefer_softened_guess, spares_the_subject
+from adpdeblur.blind.rules import find_rivals, is_worth_restoring, prefer_by_spectrum, spares_the_subject
 from adpdeblur.kernels import describe
 from adpdeblur.models.blur_map import restore_blindly
 from adpdeblur.models.crops import Crops
@@ -202,6 +202,6 @@ def select(
         allowed = ranking
     if not is_worth_restoring(allowed[0], trials.histogram):
         return [none], ranking
-    best = prefer_softened_guess(allowed[0], others)
+    best = prefer_by_spectrum(allowed[0], others)
     ranking.sort(key=lambda each: each is not best)
     return [best, *find_rivals(best, allowed)], ranking

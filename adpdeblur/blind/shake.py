@@ -40,7 +40,7 @@ _UNIT = 4.0  # px. It brings the misfit's curvature by the path near that by the
 _JERKY, _LONG, _PHASE = 2e-5, 1e-3, 4.0  # the penalties on acceleration, on length and on a wrong phase
 _PHASE_WINDOWS = 16
 _FIRST_SOFTNESS = 1.0  # px. A thin start has sharp zeros, which hold the path in the nearest minimum
-_EVALUATIONS = 90  # with half as many, where the fit ends depends on rounding
+_ROUGH_EVALUATIONS, _EVALUATIONS = 30, 50  # without the phase, which is three quarters of the cost, and then with it
 _TIMES = (torch.arange(_SAMPLES) + 0.5) / _SAMPLES
 _ORDERS = torch.arange(1, _WAVES)
 # A drift and half waves. Each has a mean of zero, so all kernels have their centroid on the origin and nothing bends.
@@ -63,13 +63,18 @@ def measure_turn_evidence(windows: Windows, kernel: Tensor, uniform: FieldFit) -
     return math.log(still.misfit / turning.misfit)
 
 
-def fit_shake_field(windows: Windows, uniform: FieldFit, factor: int) -> Variation | None:
-    """None if the camera hardly turned. `uniform` is the single kernel's fit, `factor` the windows' downsampling."""
+def fit_shake_field(windows: Windows, uniform: FieldFit, factor: int, bound: float) -> Variation | None:
+    """None if the camera hardly turned, or if the misfit does not come below `bound`.
+
+    `uniform` is the single kernel's fit, and `factor` the windows' downsampling.
+    """
     noise = min(float((uniform.shared[0] / 2).exp()), 0.02)
     poses, times = _fit_cloud(windows, noise)
     if times @ poses[:, 0].square() < _LEAST_TURN**2:
         return None
-    fit = _fit_path(windows, _thread_cloud(poses, times), uniform)
+    fit = _fit_path(windows, _thread_cloud(poses, times), uniform, bound)
+    if fit is None:
+        return None
     path = _path_poses(fit.parameters)
     turns = path[:, 0]
     if not turns.std() >= _LEAST_TURN or _reach_of(path) > 1.5 * REACH:
@@ -227,8 +232,15 @@ def _thread_cloud(poses: Tensor, times: Tensor) -> Tensor:
     return torch.tensor(np.stack([np.interp(_TIMES, arrivals, each) for each in joints[line].T], 1)).float()
 
 
-def _fit_path(windows: Windows, poses: Tensor, uniform: FieldFit) -> FieldFit:
-    """Fits a smooth path to the local spectra, from rough poses (_SAMPLES, 3)."""
+def _roughness(parameters: Tensor) -> Tensor:
+    """The penalty on a path's acceleration and length."""
+    jerks = (parameters[4:].view(-1, 3) * _ORDERS[:, None]).square().sum()
+    length = (_path_poses(parameters).diff(dim=0).square().sum(1) + 1e-3).sqrt().sum()
+    return _JERKY * jerks + _LONG * length
+
+
+def _fit_path(windows: Windows, poses: Tensor, uniform: FieldFit, bound: float) -> FieldFit | None:
+    """Fits a smooth path to the local spectra, from rough poses (_SAMPLES, 3). None unless it misfits below `bound`."""
     spectra = windows.spectra
     poses = poses - poses.mean(0)
     reach = min(_reach_of(poses) + 3, REACH - 1)
@@ -236,21 +248,22 @@ def _fit_path(windows: Windows, poses: Tensor, uniform: FieldFit) -> FieldFit:
     waves = torch.linalg.solve(_BASIS.T @ _BASIS + 0.1 * ridge, _BASIS.T @ poses)
     start = torch.cat([torch.tensor([_FIRST_SOFTNESS]), waves.flatten()])
 
+    def gains(parameters: Tensor) -> Tensor:
+        return spectra.kernel_gains(_path_kernels(parameters, windows.places, reach))
+
+    rough = fit_field(spectra, gains, start, uniform.shared, _ROUGH_EVALUATIONS, _roughness)
+    if rough.misfit >= bound:
+        return None
+
     # A spectrum does not tell a hook from its mirror image. The phase does, in the windows with the most detail.
     rich = uniform.scenes[:, 0].argsort(descending=True)[:_PHASE_WINDOWS]
     sparsity = Sparsity(
         Patches(windows.patches.values[rich], windows.patches.valid[rich]),
-        _path_kernels(start, windows.places[rich], reach),
+        _path_kernels(rough.parameters, windows.places[rich], reach),
         spectra.levels(uniform.scenes[rich], uniform.shared),
     )
 
-    def gains(parameters: Tensor) -> Tensor:
-        return spectra.kernel_gains(_path_kernels(parameters, windows.places, reach))
-
     def penalty(parameters: Tensor) -> Tensor:
-        jerks = (parameters[4:].view(-1, 3) * _ORDERS[:, None]).square().sum()
-        length = (_path_poses(parameters).diff(dim=0).square().sum(1) + 1e-3).sqrt().sum()
-        phase = sparsity(_path_kernels(parameters, windows.places[rich], reach))
-        return _JERKY * jerks + _LONG * length + _PHASE * phase
+        return _roughness(parameters) + _PHASE * sparsity(_path_kernels(parameters, windows.places[rich], reach))
 
-    return fit_field(spectra, gains, start, uniform.shared, _EVALUATIONS, penalty)
+    return fit_field(spectra, gains, rough.parameters, rough.shared, _EVALUATIONS, penalty)

@@ -27,6 +27,7 @@ from adpdeblur.solvers.lower import LowerProblem
 _WEIGHT, _NU = 20.0, 0.03  # α / σ² and ν: stronger than for a picture, since only the lamps are kept
 _LEAST_NOISE = 0.005  # below it TV is too weak to damp the ringing, which the lower bounds then feed
 _ITERATIONS = 10  # between updates of the weights and of the bounds that are met
+_MOMENTUM = 0.85  # the light gathers slowly, and each round moves it the way that the last one did
 _FADE = 3  # pixels over which the blur of x gives way to the picture; a step between the two would ring
 _LAMP = 1.3  # times white: a dimmer area is merely white, and does not ring
 _RISING = 1.02  # from round to round
@@ -67,7 +68,7 @@ def unclip(
     kernel = model.kernel_at(Box.of(grid_of(values)).middle)
     frame = Frame.around(grid_of(values), grid_of(kernel))
     blur, white = model.operator(frame), float(values[clipped > 0].max())
-    x = data = frame.extend(fill_holes(values, mask))
+    x = last = data = frame.extend(fill_holes(values, mask))
     clipped, mask = frame.embed(clipped), frame.embed(mask)
     overshoot = _overshoot(Convolution(kernel, frame.grid), data, clipped, sigma) / white
     if overshoot < _OVERSHOOT:
@@ -76,7 +77,7 @@ def unclip(
     # A point whose whole blur is clipped is seen by no data; it can only be white or brighter.
     unseen = blur.adjoint(1 - clipped) < 0.05
     least, is_broad = torch.where(unseen, white, black), bool(unseen.any())
-    rounds = min(max(*kernel.shape[1:], 6), 20)  # a longer blur takes longer to gather
+    rounds = min(max(max(kernel.shape[1:]) // 2, 6), 10)  # a longer blur takes longer to gather
     sigma = max(sigma, _LEAST_NOISE)
     trusted, lit, peak = mask, None, 0.0
     slope = frame.extend(slope)
@@ -96,6 +97,10 @@ def unclip(
             return None
         if is_broad and peak < min(_LAMP * white, _RISING * before):  # a bright sky, with no light left to gather
             break
+        solved = x
+        if 0 < number < rounds - 2:  # the last rounds settle
+            x = solved.add(solved - last, alpha=_MOMENTUM).maximum(least)
+        last = solved
     replaced = clipped.maximum(mask - trusted)
     faded = gaussian_filter(dilate(replaced, (_FADE, _FADE)), variance=(_FADE / 2) ** 2).clamp(0, 1)
     return Unclipped(frame, blur, x, white, frame.crop(replaced.maximum(faded)))
@@ -138,7 +143,8 @@ class Highlights:
 
     @property
     def _block(self) -> int:
-        return max(256, 8 * self._reach)
+        """Its margins are five times the reach, so a small block would be mostly margin."""
+        return max(256, min(16 * self._reach, 512), 8 * self._reach)
 
     @property
     def held_pixels(self) -> int:
