@@ -4,7 +4,7 @@ from setuptools import Extension, setup
 
 library = Extension(
     "adpdeblur.compiled._library",
-    sources=[f"adpdeblur/compiled/{name}.c" for name in ("convolutions", "differences", "fourier")],
+    sources=[f"adpdeblur/compiled/{name}.c" for name in ("convolutions", "differences", "fourier", "integers")],
     depends=["adpdeblur/compiled/lanes.h"],
     extra_compile_args=["-O3", "-mavx2", "-mfma", "-fopenmp", "-fno-wrapv"],
     extra_link_args=["-fopenmp"],

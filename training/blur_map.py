@@ -21,7 +21,10 @@ from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, take_shot
 
-_KINDS = dict(none=11, spot=4, defocus=13, tilt=15, depths=33, lens=2, streak=6, shake=12, turn=1, moving=8)
+_KINDS = dict(none=13, spot=4, defocus=13, tilt=15, depths=31, lens=3, streak=8, shake=15, turn=2, moving=8)
+# The patches in a batch, and their side. A patch shows one or two blurs, so many small ones teach fastest. Only large
+# ones hold a long shake, a wide disk, or enough of a pattern to tell it from a ghost.
+_SHAPES = ((7, 128), (7, 128), (4, 192), (3, 240), (2, 320))
 _FLOOR = 7e-5  # a squared error that nobody sees
 _LOCAL_WEIGHT, _OF_LABELS = 0.3, 0.3
 
@@ -69,11 +72,10 @@ def blur_map_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
         network.load_state_dict(read_tensors(plan.start, KIND)[0])
     scenes, held_out = library()
     rng = np.random.default_rng(plan.seed)
-    validation = [random_batch(held_out, rng, 4, 192) for _ in range(min(30, plan.steps))]
+    validation = [random_batch(held_out, rng, 3, 256) for _ in range(min(50, plan.steps))]
 
     def loss(rng: Generator, progress: float) -> Tensor:
-        # A patch shows one or two blurs, so many small ones teach fastest. Large ones teach what is far from a border.
-        shape = (9, 96) if progress < 0.4 else (5, 144) if progress < 0.85 else (4, 192)
+        shape = _SHAPES[rng.integers(len(_SHAPES))]
         errors, entropy = _losses(network, random_batch(scenes, rng, *shape))
         whole = (errors.mean((1, 2)) + _FLOOR).log().mean()
         local = (functional.avg_pool2d(errors, 16) + _FLOOR).log().mean()

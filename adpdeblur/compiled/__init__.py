@@ -7,17 +7,21 @@ Nothing outside this package imports its modules.
 from adpdeblur.compiled.convolutions import add_products, can_add_products, can_convolve, convolve
 from adpdeblur.compiled.differences import can_differentiate, gradient, gradient_adjoint
 from adpdeblur.compiled.fourier import can_transform, transform
+from adpdeblur.compiled.integers import IntegerTaps, convolve_integers, integers_are_faster
 from adpdeblur.compiled.library import is_loaded
 
 __all__ = [
+    "IntegerTaps",
     "add_products",
     "can_add_products",
     "can_convolve",
     "can_differentiate",
     "can_transform",
     "convolve",
+    "convolve_integers",
     "gradient",
     "gradient_adjoint",
+    "integers_are_faster",
     "is_loaded",
     "transform",
 ]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from adpdeblur.compiled import add_products, can_add_products, can_convolve, convolve
+from adpdeblur.compiled import IntegerTaps, add_products, can_add_products, can_convolve, convolve, convolve_integers
 
 PLANES = 12  # of a packed picture: three opponent channels, 2×2 pixels each
 
@@ -54,10 +54,15 @@ class Convolution(nn.Module):
         self.weight = nn.Parameter(torch.empty(outputs, fan_in))
         self.bias = nn.Parameter(torch.zeros(outputs))
         self.spread = gain / math.sqrt(fan_in)
+        self.integers: IntegerTaps | None = None
 
     def taps(self) -> Tensor:
         """(outputs, size, size, inputs), as a view of the weight."""
         return self.weight.view(len(self.bias), self.size, self.size, -1)
+
+    def use_integers(self) -> None:
+        """From now on it multiplies bytes. It then takes only bfloat16 on the CPU, and nothing `beside` it."""
+        self.integers = IntegerTaps.of(self.taps())
 
     def forward(
         self,
@@ -71,6 +76,8 @@ class Convolution(nn.Module):
 
         The result is rectified if asked, and then added to `onto`, which may be overwritten.
         """
+        if self.integers:
+            return convolve_integers(x, self.integers, self.bias if shift is None else self.bias + shift, rectify, onto)
         taps, bias = self.taps().to(x.dtype), self.bias.to(x.dtype)
         if beside is not None:
             taps, bias = torch.cat([taps, beside.taps().to(x.dtype)], 3), bias + beside.bias.to(x.dtype)
@@ -125,6 +132,8 @@ def descend(down: Convolution, fine: Tensor, shift: Tensor | None, coarse: Tenso
 
 def ascend(up: Convolution, coarse: Tensor, fine: Tensor) -> Tensor:
     """`fine`, which may be overwritten, plus a 1×1 convolution whose outputs are shuffled into 2×2 pixels."""
+    if up.integers:
+        return up(coarse, onto=fine)
     if fine.requires_grad:  # the gradient of the descent needs it unchanged
         fine = fine.clone()
     pairs = _in_pairs(fine)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from adpdeblur.compiled import integers_are_faster
 from adpdeblur.errors import InputError
 from adpdeblur.models.data_step import Solver
 from adpdeblur.models.layers import PLANES, Convolution, Stage, asinh, pack, randomise, unpack
@@ -114,6 +115,12 @@ class UnrolledNetwork(nn.Module):
         kept = self.to_biases.out_features = EARLY_EXIT * (FINE + COARSE)
         self.to_biases.weight = nn.Parameter(self.to_biases.weight.detach()[:kept].clone())
         self.to_biases.bias = nn.Parameter(self.to_biases.bias.detach()[:kept].clone())
+
+    def use_integers(self) -> None:
+        """But for the heads: they read the picture itself, and rounding that would cost more than all the rest."""
+        for name, layer in self.stages.named_modules():
+            if isinstance(layer, Convolution) and not name.endswith("head"):
+                layer.use_integers()
 
     @property
     def knows_tone_curves(self) -> bool:
@@ -229,6 +236,8 @@ def shipped_weights(shallow: bool) -> Path:
 def _load_frozen(path: Path, changed: int, device: torch.device, dtype: torch.dtype) -> UnrolledNetwork:
     """`changed` is the file's time, so that the cache forgets a file that was written anew."""
     network = read_network(path).requires_grad_(False).to(device)
+    if device.type == "cpu" and dtype == torch.bfloat16 and integers_are_faster():
+        network.use_integers()
     for module in network.modules():
         if isinstance(module, Convolution):
             module.to(dtype)

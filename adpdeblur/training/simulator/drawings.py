@@ -9,7 +9,7 @@ from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageFont
 from adpdeblur.training.simulator.chance import log_uniform, smooth_field
 
 _SIDE = 256
-_PATTERN_SIDE = 432  # of the scenes that repeat, and so feign a blur: stairs, _slats, grids, tables and barcodes
+_PATTERN_SIDE = 432  # of the scenes that repeat, and so feign a blur: stairs, bricks, grids, tables and barcodes
 _DRAWN = 2 * _PATTERN_SIDE
 
 
@@ -58,6 +58,22 @@ def _grid(rng: Generator) -> Image.Image:
     return _photograph(Image.fromarray(mixed.astype("u1")), rng)
 
 
+def _bricks(rng: Generator) -> Image.Image:
+    """A wall or a pavement: rough blocks in staggered courses, with mortar between them."""
+    height = log_uniform(rng, 10, 70)
+    width, joint = height * rng.uniform(1.5, 3.5), height * rng.uniform(0.06, 0.25)
+    clay = rng.uniform(50, 200) + rng.normal(0, 25, 3)
+    spread, stagger = log_uniform(rng, 0.03, 0.3), rng.choice([0.5, 0.5, 1 / 3, 0])
+    wall = Image.new("RGB", (_DRAWN, _DRAWN), (int(rng.uniform(15, 235)),) * 3)
+    pen = ImageDraw.Draw(wall)
+    for course, top in enumerate(np.arange(0, _DRAWN, height)):
+        for left in np.arange(-(course * stagger % 1) * width, _DRAWN, width):
+            colour = (clay * rng.lognormal(0, spread)).clip(0, 255).astype(int).tolist()
+            pen.rectangle([left, top, left + width - joint, top + height - joint], tuple(colour))
+    roughness = 1 + rng.uniform(0, 0.15) * smooth_field(rng, _DRAWN, log_uniform(rng, 2.5, 9))[0].numpy()
+    return _photograph(Image.fromarray((np.asarray(wall) * roughness[..., None]).clip(0, 255).astype("u1")), rng)
+
+
 def _words(rng: Generator, count: int) -> str:
     letters = string.digits * 3 + "., " if rng.random() < 0.4 else string.ascii_lowercase * 2 + "ETAOINSR" + " " * 11
     return "".join(rng.choice(list(letters), count))
@@ -102,6 +118,17 @@ def _label(rng: Generator) -> Image.Image:
         for size in rng.uniform(4, 10, rng.integers(1, 4)) * module:
             pen.text((left, top), _words(rng, 30), ink, ImageFont.load_default(size))
             top += 1.3 * size
+    return _photograph(page, rng)
+
+
+def _matrix_code(rng: Generator) -> Image.Image:
+    """Square modules, as in a QR code. A streak along them leaves the other edges crisp."""
+    page, _, ink = _page(rng)
+    module = log_uniform(rng, 6, 28)
+    count = min(int(rng.integers(21, 70)), int(_DRAWN / module))
+    side = round(count * module)
+    code = Image.fromarray(rng.random((count, count)) < 0.5).resize((side, side), Image.Resampling.NEAREST)
+    page.paste(ink, ((_DRAWN - side) // 2,) * 2, code)
     return _photograph(page, rng)
 
 
@@ -192,4 +219,5 @@ def draw_scenes(rng: Generator, count: int) -> list[np.ndarray]:
     """8-bit RGB scenes of each kind in turn."""
     kinds = [_leaves, _panels, _text, _cells, _slats, _table, _spots]
     kinds += [_label, _panels, _text, _cells, _grid, _slats, _pixel_art]
+    kinds += [_bricks, _matrix_code, _bricks, _slats]
     return [np.asarray(kinds[i % len(kinds)](rng)) for i in range(count)]

@@ -53,6 +53,24 @@ def add_rows_of_lights(light: Tensor, rng: Generator, grey: bool = False) -> Ten
     return light
 
 
+def add_lit_signs(light: Tensor, rng: Generator, grey: bool = False) -> Tensor:
+    """Night, with bright letters, or dark letters on a bright panel. Many are beyond white."""
+    side = light.shape[-1]
+    light = light * log_uniform(rng, 0.02, 0.5)
+    for _ in range(rng.integers(1, 3 + side // 100)):
+        size, corner = log_uniform(rng, 10, 70), tuple(rng.uniform(-0.15, 0.85, 2) * side)
+        words, font = "".join(rng.choice(list(string.ascii_letters), rng.integers(2, 9))), ImageFont.load_default(size)
+        sign = Image.new("L", (side, side))
+        pen, is_panel = ImageDraw.Draw(sign), rng.random() < 0.5
+        if is_panel:
+            pen.rectangle(pen.textbbox(corner, words, font, stroke_width=int(size * rng.uniform(0.1, 0.6))), 255)
+        pen.text(corner, words, 0 if is_panel else 255, font, stroke_width=int(rng.uniform(0, size / 18)))
+        lit = torch.from_numpy(np.asarray(sign.rotate(rng.normal(0, 10), Image.Resampling.BILINEAR)) / np.float32(255))
+        colour = torch.from_numpy(rng.uniform(rng.choice([0.05, 0.8]), 1, (1 if grey else 3, 1, 1))).float()
+        light = light.lerp(log_uniform(rng, 0.6, 12) * colour.expand(3, -1, -1), lit)
+    return light
+
+
 def _drawn_cover(side: int, rng: Generator) -> np.ndarray:
     """0..1: specks, scratches, writing, or a shape that reaches out of the patch."""
     kind, fine = rng.random(), int(rng.choice([1, 3]))  # drawn finer, it has soft edges

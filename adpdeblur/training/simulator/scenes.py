@@ -11,6 +11,7 @@ from torch.nn import functional
 from adpdeblur.training.simulator.chance import log_uniform
 
 _CELL = 24  # px
+_OF_SKIN = 0.07  # the share of patches
 
 
 def _softness(crop: np.ndarray) -> float:
@@ -23,6 +24,11 @@ def _softness(crop: np.ndarray) -> float:
 
     fine, wide = steepest(1), steepest(5)
     return float(((wide > 2.9 * fine) & (wide > 0.03)).float().mean())
+
+
+def _share_of_skin(crop: np.ndarray) -> float:
+    red, green, blue = crop[::4, ::4].transpose(2, 0, 1) + 1e-3
+    return float(((red > 0.25) & (abs(green / red - 0.75) < 0.12) & (abs(blue / green - 0.85) < 0.12)).mean())
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class Scenes:
                     break
             return found
 
+        if rng.random() < _OF_SKIN:  # faces are smooth, so the choice by texture would pass them over
+            return _augment(max((crop() for _ in range(5)), key=_share_of_skin), self.crisp, rng)
         crops = [crop() for _ in range(rng.integers(1, 3 if in_focus else 4))]
         # The most textured of a few, since sky teaches little.
         return _augment(max(crops, key=lambda crop: np.abs(np.diff(crop[::2, ::2, 1])).mean()), self.crisp, rng)

@@ -16,6 +16,7 @@ from adpdeblur.training.simulator.props import (
     SUN,
     add_bright_lights,
     add_highlights,
+    add_lit_signs,
     add_overlays,
     add_rows_of_lights,
     silhouette,
@@ -43,7 +44,7 @@ class Shot:
 
 
 def _radius(rng: Generator) -> float:
-    return log_uniform(rng, 9, 18) if rng.random() < 0.07 else rng.uniform(0.9, 3) ** 2
+    return log_uniform(rng, 8, 22) if rng.random() < 0.14 else rng.uniform(0.9, 3) ** 2
 
 
 def _at_some_depth(rng: Generator, side: int, aperture: kernels.Aperture) -> Blur:
@@ -84,13 +85,15 @@ def _exposure(scenes: Scenes, kind: str, camera: Camera, rng: Generator, side: i
     lens = rng.uniform(0.1, 0.45) if camera.processing else rng.uniform(0, 0.3) * (rng.random() < 0.5)
     dim = log_uniform(rng, 0.3, 1) if rng.random() < 0.2 else 1
     haze = rng.uniform(0, 0.35) * (rng.random() < 0.25)
-    beyond_white, night = rng.random() < 0.3, rng.random() < (0.45 if kind in _LONG_EXPOSURES else 0.1)
+    beyond_white, night = rng.random() < 0.3, rng.random() < (0.45 if kind in _LONG_EXPOSURES else 0.13)
 
     def layer() -> Tensor:
         values = scenes.patch(rng, side, in_focus=True)
         values = dim * (values.mean(0).expand(3, -1, -1) if camera.grey else values)
         light = camera.response.light(values + haze * (1 - values))
         if night and rng.random() < 0.3:
+            light = add_lit_signs(light, rng, camera.grey)
+        elif night and rng.random() < 0.35:
             light = add_rows_of_lights(light, rng, camera.grey)
         elif night or not camera.clips:
             brightest = SUN if rng.random() < 0.15 or not camera.clips else 60
