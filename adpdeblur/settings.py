@@ -107,72 +107,128 @@ def _switch(default: bool, help: str) -> Any:
 class Settings:
     """None stands for a value that follows from the picture or from the other settings."""
 
-    preset: str = _choice("default", PRESETS, "A bundle of settings.")
-    noise: float | None = _number(None, 0, 1e30, "Standard deviation of the noise, full scale = 1. Default: estimated.")
-    noise_model: str = _choice("auto", ("auto", "white", "photon"), "Even noise, or that of counted light.")
-    gain: float | None = _number(None, 1e-30, 1e30, "The file's counts for one photon. Default: estimated.")
-    offset: float | None = _number(None, -1e30, 1e30, "The file's counts in the dark. Default: estimated.")
-    volume: bool = _switch(False, "The kernel's first axis is depth. Implied by a kernel of several pages.")
+    preset: str = _choice("default", PRESETS, "Choose speed, quality or the paper's settings.")
+    noise: float | None = _number(
+        None, 0, 1e30, "The noise's standard deviation, where full scale is 1. Default: estimated."
+    )
+    noise_model: str = _choice(
+        "auto", ("auto", "white", "photon"), "Assume white Gaussian noise, or Poisson noise from photons."
+    )
+    gain: float | None = _number(
+        None, 1e-30, 1e30, "The detector's counts per photon, for Poisson noise. Default: estimated."
+    )
+    offset: float | None = _number(
+        None, -1e30, 1e30, "The detector's dark level in counts, for Poisson noise. Default: estimated."
+    )
+    volume: bool = _switch(False, "Restore a stack in 3D. A kernel of several pages implies it.")
     voxel: str | None = field(
-        default=None, metadata={"help": "A stack's voxel in µm. Default: the file's.", "kind": str, "metavar": "Z,Y,X"}
+        default=None,
+        metadata={"help": "The size of a stack's voxel, in µm. Default: the file's.", "kind": str, "metavar": "Z,Y,X"},
     )
-    axis_units: bool = _switch(False, "The kernel's sizes are in the units of a signal's first column.")
-    smooth: float = _number(1.0, 1e-3, 1e3, "More is smoother.")
-    amount: float = _number(1.0, 0, 1.5, "0 is the input; at most 1.5.")
-    grain: float | None = _number(None, 0, 1, "The share of the input's own grain to keep. Default: a little.")
+    axis_units: bool = _switch(False, "Read the kernel's sizes in the units of a signal's first column.")
+    smooth: float = _number(1.0, 1e-3, 1e3, "Raise it against noise and ringing, lower it for detail.")
+    amount: float = _number(1.0, 0, 1.5, "Blend from the input (0) to the result (1), or up to 1.5.")
+    grain: float | None = _number(
+        None, 0, 1, "Keep this fraction of the input's grain, from 0 to 1. Default: up to 0.5."
+    )
     resolution: float | None = _number(
-        None, 0, 100, "Restore to a round point this many px wide. Default: up to 2 under a PSF that is found."
+        None,
+        0,
+        100,
+        "Restore points to this width in pixels. Default: 0, but more for stars or lines under an estimated PSF.",
     )
-    residual: bool = _switch(False, "Also write NAME.residual: the input less the result blurred again.")
+    residual: bool = _switch(False, "Also write NAME.residual: the input minus the result blurred again.")
     regulariser: str | None = _choice(
-        None, REGULARISERS, "The prior. Default: guided, emission for measured data, peaks-or-tv for signals."
+        None,
+        REGULARISERS,
+        "Choose the prior; guided uses the unrolled network. Default: guided, but emission for Poisson data "
+        "and peaks-or-tv for signals.",
     )
-    method: str = _choice("maid", METHODS, "How the kernel is adapted; fixed keeps it.")
+    method: str = _choice("maid", METHODS, "Choose how the kernel is refined; fixed keeps it as it is.")
     upper_kernel: str | None = _choice(
-        None, ("given", "learned"), "The kernel in the upper loss. Default: learned with guided, else given."
+        None,
+        ("given", "learned"),
+        "Choose the kernel in the upper-level loss. Default: learned with the guided prior, else given.",
     )
     vary: str | None = _choice(
-        None, VARIATIONS, "How the blur may change over the picture. Default: auto in semiblind, none in deblur."
+        None,
+        VARIATIONS,
+        "Choose how the blur may vary over the picture. Default: auto in a search, none with a known kernel.",
     )
-    background: bool = _switch(False, "Also sharpen a defocused background behind a sharp subject.")
-    linear: bool = _switch(False, "Insist that the blur acted on light. A raw file then gives a linear TIFF.")
-    weights: str | None = field(default=None, metadata={"help": "Guide weights from `adpdeblur train`.", "kind": str})
-    kernel_size: int | None = _number(None, 3, 1025, "The largest blur that semiblind looks for, in pixels.", int)
-    device: str = _choice("auto", ("auto", "cpu", "cuda", "mps"), "Where to compute.")
-    threads: int | None = _number(None, 1, 1024, "CPU threads. Default: one a core.", int)
+    background: bool = _switch(False, "Also sharpen a soft background behind a sharp subject.")
+    linear: bool = _switch(
+        False, "Undo the blur in linear light, before the tone curve. Camera raw then gives a linear TIFF."
+    )
+    weights: str | None = field(
+        default=None, metadata={"help": "Load the unrolled network's weights from `adpdeblur train`.", "kind": str}
+    )
+    kernel_size: int | None = _number(None, 3, 1025, "Search for blurs of up to this many pixels.", int)
+    device: str = _choice("auto", ("auto", "cpu", "cuda", "mps"), "Choose where to compute.")
+    threads: int | None = _number(None, 1, 1024, "Use this many CPU threads. Default: one per core.", int)
 
-    alpha: float | None = _number(None, 1e-12, 1e6, "Weight α of the regulariser. Default: from the noise.")
-    alpha2: float | None = _number(None, 1e-12, 1e6, "Weight α₂ of the elastic net's square. Default: from the noise.")
-    beta: float | None = _number(None, 0, 1e12, "Weight β that holds the kernel near the given one.")
-    nu: float | None = _number(None, 1e-8, 10, "Smoothing ν of TV. Default: 0.01, or chosen for a signal.")
-    max_steps: int = _number(8, 0, 10**6, "Most upper steps in a round.", int)
-    rounds: int = _number(3, 1, 100, "Most times that the guide is made anew from the learned kernel.", int)
-    step: float | None = _number(None, 1e-15, 1e6, "First upper step size. Default: 1 if whitened, else 0.1.")
-    step_growth: float = _number(1.1, 1, 10, "Factor on MAID's step size after a success.")
-    accuracy: float = _number(0.01, 1e-14, 1, "First lower-level accuracy ε, as root mean square.")
+    alpha: float | None = _number(None, 1e-12, 1e6, "Weight the regulariser by this α. Default: from the noise.")
+    alpha2: float | None = _number(
+        None, 1e-12, 1e6, "Weight the elastic net's squared norm by this α₂. Default: from the noise."
+    )
+    beta: float | None = _number(None, 0, 1e12, "Hold the kernel near the given one with this weight β.")
+    nu: float | None = _number(
+        None, 1e-8, 10, "Smooth total variation by this ν. Default: 0.01, or chosen for a signal."
+    )
+    max_steps: int = _number(8, 0, 10**6, "Take at most this many upper-level steps in a round.", int)
+    rounds: int = _number(
+        3, 1, 100, "Refine the kernel in at most this many rounds, running the network anew for each.", int
+    )
+    step: float | None = _number(
+        None, 1e-15, 1e6, "Start with this upper-level step size. Default: 1 with --whiten, else 0.1."
+    )
+    step_growth: float = _number(1.1, 1, 10, "Multiply MAID's step size by this after an accepted step.")
+    accuracy: float = _number(0.01, 1e-14, 1, "Start with this lower-level accuracy ε.")
     min_accuracy: float = _number(1e-9, 1e-15, 1, "Stop when a step would need a finer ε than this.")
-    accuracy_norm: str = _choice("rms", ("rms", "euclidean"), "The norm of --accuracy and --min-accuracy.")
-    tolerance: float = _number(0.01, 0, 1, "Stop when a step lowers the upper loss by less than this share.")
-    whiten: bool = _switch(True, "Descend in coordinates where the upper loss is round.")
-    upper_loss: str = _choice("scaled", ("scaled", "plain"), "Misfit divided by N σ², or the plain sum of squares.")
-    penalty: str = _choice("square", ("square", "norm"), "What β multiplies: the squared H¹ norm, or the norm.")
+    accuracy_norm: str = _choice("rms", ("rms", "euclidean"), "Measure --accuracy and --min-accuracy in this norm.")
+    tolerance: float = _number(0.01, 0, 1, "Stop when a step lowers the upper-level loss by less than this fraction.")
+    whiten: bool = _switch(True, "Precondition the upper level with its Gauss-Newton matrix.")
+    upper_loss: str = _choice(
+        "scaled", ("scaled", "plain"), "Divide the upper level's sum of squares by N σ², or leave it plain."
+    )
+    penalty: str = _choice("square", ("square", "norm"), "Let β multiply the squared H¹ norm, or the norm itself.")
     constrain: bool = _switch(True, "Hold a kernel's sum at 1, and keep it from fitting the noise.")
-    borders: str = _choice("unknown", ("unknown", "replicate"), "What lies beyond the picture.")
+    borders: str = _choice(
+        "unknown", ("unknown", "replicate"), "Treat what lies beyond the picture as unknown, or repeat its edge."
+    )
     per_channel: bool = _switch(False, "Learn one kernel for each channel.")
     operator: str = _choice("kernel", OPERATORS, "Learn a kernel, or the whole matrix for a 1D signal.")
-    lower_solver: str = _choice("cg", LOWER_SOLVERS, "Preconditioned conjugate or proximal gradients.")
-    lower_step: float | None = _number(None, 1e-15, 1e6, "Step size of fista and proximal. Default and most: 1/L.")
-    fixed_iterations: int | None = _number(None, 1, 10**5, "Of a lower solve. Default: 500 in ift, 50 in lista.", int)
-    max_lower_iterations: int = _number(2000, 1, 10**7, "Most iterations of one lower solve.", int)
-    window: int | None = _number(None, 0, 10**7, "Side of the windows that the kernel is learned on; 0: all.", int)
-    search: bool = _switch(True, "Let semiblind search for the blur before it adapts the kernel.")
-    guard: bool = _switch(True, "Doubt what the kernel cannot explain; --no-guard trusts it everywhere.")
-    shrink: bool = _switch(True, "Restore at the resolution that a wide blur has left, then enlarge.")
-    highlights: bool = _switch(True, "Let clipped areas be brighter than white underneath.")
-    guide: str = _choice("deep", ("deep", "shallow"), "A guide network of six stages, or of two.")
-    views: int = _number(1, 1, 8, "Flips and turns of the picture whose guides are averaged.", int)
-    precision: str = _choice("auto", ("auto", "float32"), "Of the guide network; auto: bfloat16 where it is faster.")
-    tile: int | None = _number(None, 64, 10**7, "Side of the tiles that large pictures are restored in.", int)
+    lower_solver: str = _choice(
+        "cg", LOWER_SOLVERS, "Solve the lower level by conjugate gradients, FISTA or proximal gradients."
+    )
+    lower_step: float | None = _number(
+        None,
+        1e-15,
+        1e6,
+        "Set the step size of fista and proximal. Default and upper limit: 1/L, for the Lipschitz constant L.",
+    )
+    fixed_iterations: int | None = _number(
+        None, 1, 10**5, "Run this many iterations in each lower-level solve of ift and lista. Default: 500 and 50.", int
+    )
+    max_lower_iterations: int = _number(2000, 1, 10**7, "Stop a lower-level solve after this many iterations.", int)
+    window: int | None = _number(
+        None, 0, 10**7, "Refine the kernel on windows this many pixels wide; 0 takes the whole picture.", int
+    )
+    search: bool = _switch(True, "Estimate the blur before refining the kernel, in semiblind.")
+    guard: bool = _switch(
+        True, "Give less weight to data that the kernel cannot explain, and check the result against the input."
+    )
+    shrink: bool = _switch(True, "Downsample under a wide blur, restore, and upsample again.")
+    highlights: bool = _switch(True, "Model saturated highlights as brighter than white.")
+    guide: str = _choice(
+        "deep", ("deep", "shallow"), "Use the unrolled network of six stages, or the faster one of two."
+    )
+    views: int = _number(
+        1, 1, 8, "Average the network's output over this many flips and rotations of the picture.", int
+    )
+    precision: str = _choice(
+        "auto", ("auto", "float32"), "Set the network's arithmetic; auto lowers the precision where that is faster."
+    )
+    tile: int | None = _number(None, 64, 10**7, "Restore large pictures in tiles this many pixels wide.", int)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

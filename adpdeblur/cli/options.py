@@ -3,6 +3,7 @@
 Typer reads a command's options from its signature, so `with_options` adds the shared ones to that.
 """
 
+import copy
 import dataclasses
 import inspect
 from collections.abc import Callable, Collection
@@ -21,7 +22,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 KERNEL_SPECS = (
     "motion5, gaussian5, disk5, motion:LENGTH@ANGLE, gaussian:SIGMA, disk:RADIUS, moffat:FWHM,BETA, airy:RADIUS, "
-    "identity, a file, or A+B"
+    "identity, a file or A+B"
 )
 MAIN_PANEL = "Everyday"
 FILES_PANEL = "Files"
@@ -35,7 +36,7 @@ MACHINE_PANEL = "Where it runs"
 
 # Every other field of Settings appears in one of the method's panels.
 _SETTINGS_BY_PANEL = {
-    MAIN_PANEL: ("preset", "smooth", "amount"),  # with -k and -o, they must fit one screen
+    MAIN_PANEL: ("preset", "smooth", "amount"),
     STEERING_PANEL: ("background", "grain"),
     TUNING_PANEL: (
         "noise", "noise_model", "gain", "offset", "volume", "voxel", "resolution", "linear", "kernel_size", "vary",
@@ -45,6 +46,12 @@ _SETTINGS_BY_PANEL = {
     MACHINE_PANEL: ("device", "threads"),
 }  # fmt: skip
 _PANELS = {name: panel for panel, names in _SETTINGS_BY_PANEL.items() for name in names}
+# What the `--help` of a `LongCommand` shows, in this order. They must fit two screens.
+_COMMON = (
+    "kernel", "methods", "reference_frame", "output", "out_dir", "smooth", "amount", "region", "mask", "preset",
+    "background", "find_in", "only", "reuse", "candidate", "noise", "reference", "format", "force", "recursive",
+    "only_blurred", "port", "no_open", "as_json", "quiet",
+)  # fmt: skip
 _METAVARS = {float: "X", int: "N", str: "FILE"}
 
 # A config may come from anyone, so it cannot say what to replace or where to send the work.
@@ -92,18 +99,20 @@ def kernel_option(purpose: str) -> Any:
 
 
 def force_option(panel: str | None = None) -> Any:
-    return option("--force", panel=panel, help="Replace existing files, though never an input.")
+    return option("--force", panel=panel, help="Replace existing files, but no input.")
 
 
 def out_dir_option(default_folder: str) -> Parameter:
-    text = f"For results. Default: {default_folder}."
+    text = f"Write into DIR. Default: {default_folder}."
     return keyword("out_dir", Annotated[Path | None, path_option(metavar="DIR", panel=MAIN_PANEL, help=text)])
 
 
 def destination_options(default_folder: str) -> list[Parameter]:
-    output = path_option("-o", "--output", panel=MAIN_PANEL, help="A single input's result; - is stdout.")
-    suffix = option(metavar="EXT", panel=FILES_PANEL, help="png, jpg, tif, webp, npy and so on. Default: the input's.")
-    metrics = path_option(panel=FILES_PANEL, help="Write the JSON lines here too; with -o -, only here.")
+    output = path_option("-o", "--output", panel=MAIN_PANEL, help="Write one result here; - is stdout.")
+    suffix = option(
+        metavar="EXT", panel=FILES_PANEL, help="Write png, jpg, tif, webp, npy or another format. Default: the input's."
+    )
+    metrics = path_option(panel=FILES_PANEL, help="Also write each input's metrics here, as a line of JSON.")
     return [
         keyword("output", Annotated[Path | None, output]),
         out_dir_option(default_folder),
@@ -121,16 +130,61 @@ REPORTING_OPTIONS = keyword("as_json", AsJson, False), keyword("quiet", Quiet, F
 
 
 class Command(TyperCommand):
-    """Shows no Python types, and leaves the first screen to the options that matter."""
+    """Shows no Python types, and takes --help-all."""
+
+    lists_help_all = False  # where it is the same as --help, it is taken but not offered
+    _help_all: TyperOption | None = None
+
+    def _show_every_option(self, ctx: Any, _: object, wanted: bool) -> None:
+        if wanted and not ctx.resilient_parsing:
+            formatter = ctx.make_formatter()
+            super().format_help(ctx, formatter)
+            typer.echo(formatter.getvalue().rstrip("\n"))
+            raise typer.Exit
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        help_option = self.get_help_option(ctx)
+        if help_option is None:
+            return super().get_params(ctx)
+        if self._help_all is None:  # made once, since the parser tells options apart by their identity
+            twin = self._help_all = copy.copy(help_option)
+            twin.name, twin.opts, twin.callback = "help_all", ["--help-all"], self._show_every_option
+            twin.help, twin.hidden = "Show every option and exit.", not self.lists_help_all
+        return [*super().get_params(ctx), self._help_all]
 
     def get_help_option(self, ctx: Any) -> TyperOption | None:
         option = super().get_help_option(ctx)
         if option:
             option.metavar, option.rich_help_panel = "", PRINTING_PANEL
+            if self.lists_help_all:
+                option.help = "Show the common options and exit."
         return option
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return [piece.replace("{", "").replace("}", "") for piece in super().collect_usage_pieces(ctx)]
+
+
+class LongCommand(Command):
+    """Its `--help` shows only the common options. The rest are not `hidden`, which would keep them from completion."""
+
+    lists_help_all = True
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        arguments = [each for each in self.params if not isinstance(each, TyperOption)]
+        options = {each.name: each for each in self.params if isinstance(each, TyperOption)}
+        common = [copy.copy(options[name]) for name in _COMMON if name in options]
+        for each in common:
+            each.rich_help_panel = None
+            each.secondary_opts = []  # a column of --no-... would squeeze the help
+        brief = Command(
+            self.name,
+            params=[*arguments, *common],
+            help=self.help,
+            epilog=f"{self.epilog}For every option: {ctx.command_path} --help-all",
+            add_help_option=False,
+            rich_markup_mode=self.rich_markup_mode,
+        )
+        brief.format_help(ctx, formatter)
 
 
 def _setting(field: dataclasses.Field[Any]) -> Parameter:
@@ -176,38 +230,46 @@ def _settings_in(*panels: str) -> list[Parameter]:
     return [_setting(field) for panel in panels for field in fields if _PANELS.get(field.name, METHOD_PANEL) == panel]
 
 
-_DEPTH = "Bits a sample in the result; 32 is --float. Default: the input's."
-_CANDIDATE = "Take the Nth candidate of the search, or of the run in --reuse. 0 is its own choice."
+_DEPTH = "Write this many bits per sample; 32 is --float. Default: the input's."
+_CANDIDATE = "Take the Nth blur that the search proposed; 0 is the one it chose."
 
 # What says how one picture is restored.
 RESTORE_OPTIONS = (
     *destination_options("deblurred"),
     *_settings_in(MAIN_PANEL),
     _text("region", "X,Y,W,H", MAIN_PANEL, "Restore just this part, as a trial."),
-    _file("mask", MAIN_PANEL, "Its black places are left alone."),
-    _file("reuse", STEERING_PANEL, "An earlier run's metrics: takes its blur, with no search and no learning."),
+    _file("mask", MAIN_PANEL, "Leave alone what is black in FILE."),
+    _file("reuse", STEERING_PANEL, "Skip the search, and take the blur from an earlier result's .json file."),
     keyword("candidate", Annotated[int | None, option(min=0, metavar="N", panel=STEERING_PANEL, help=_CANDIDATE)]),
-    _text("find_in", "X,Y,W,H", STEERING_PANEL, "Measure the blur here, and restore the whole picture."),
+    _text("find_in", "X,Y,W,H", STEERING_PANEL, "Estimate the blur in this box, and restore the whole picture."),
     _text(
-        "only", "X,Y,W,H", STEERING_PANEL, "Find and undo the blur here alone. Or a picture, whose greys are shares."
+        "only", "X,Y,W,H", STEERING_PANEL, "Find and undo the blur in this box alone, or where a mask file is white."
     ),
     *_settings_in(STEERING_PANEL, TUNING_PANEL),
-    _file("config", TUNING_PANEL, "A YAML file of options, or a run's metrics. Flags beat it, and it beats --preset."),
-    _file("variance", TUNING_PANEL, "Each sample's variance, in place of the estimate. Default: the file's own."),
-    _file("reference", TUNING_PANEL, "The sharp picture: adds PSNR and SSIM, before and after."),
+    _file(
+        "config",
+        TUNING_PANEL,
+        "Read options from a YAML file or a result's .json file. Flags override it, and it overrides --preset.",
+    ),
+    _file(
+        "variance",
+        TUNING_PANEL,
+        "Read each sample's noise variance from this picture. Default: the input's own, or else estimated.",
+    ),
+    _file("reference", TUNING_PANEL, "Report PSNR and SSIM against this sharp picture."),
     keyword("depth", Annotated[int | None, option(metavar="8|16|32", panel=FILES_PANEL, help=_DEPTH)]),
-    _switch("float", "--float", help="Keep the file's counts as 32-bit floats, unrounded."),
-    _switch("plots", "--plots", help="Also draw before and after, kernels and convergence."),
+    _switch("float", "--float", help="Write 32-bit floats in the input's units, neither rounded nor clipped."),
+    _switch("plots", "--plots", help="Also plot the picture before and after, the kernels and the convergence."),
     *_settings_in(FILES_PANEL, METHOD_PANEL, MACHINE_PANEL),
 )
 
-_WORKERS = "Local processes, which share the threads. Default: 1."
+_WORKERS = "Restore this many inputs at once, in processes that divide the threads. Default: 1."
 
 # What says how many pictures are got through.
 BATCH_OPTIONS = (
-    _switch("recursive", "-r", "--recursive", help="Enter subfolders, and keep the tree."),
-    _switch("skip_existing", "--skip-existing", help="Leave out inputs that have a result."),
-    _switch("only_blurred", "--only-blurred", help="Leave out inputs that `inspect` calls sharp."),
+    _switch("recursive", "-r", "--recursive", help="Enter subfolders, and mirror them."),
+    _switch("skip_existing", "--skip-existing", help="Skip inputs that already have a result."),
+    _switch("only_blurred", "--only-blurred", help="Skip inputs that are sharp already."),
     keyword("workers", Annotated[int, option(min=1, max=1024, metavar="N", panel=MACHINE_PANEL, help=_WORKERS)], 1),
     _text("scheduler", "ADDRESS", MACHINE_PANEL, "Send the jobs to this Dask cluster."),
 )

@@ -19,7 +19,7 @@ from adpdeblur.cli.options import (
     MAIN_PANEL,
     REPORTING_OPTIONS,
     RESTORE_OPTIONS,
-    Command,
+    LongCommand,
     combine_options,
     kernel_option,
     option,
@@ -69,13 +69,13 @@ Examples:
   adpdeblur compare a.csv -k gaussian:5 --preset paper-1d --methods maid,ift
 """
 _METHODS = (
-    f"Any of {', '.join(CONTENDERS)}. A regulariser's name runs it with a fixed kernel. Default: maid, fixed, tv and "
-    "the last two; for a signal, ift and lista in place of tv."
+    f"Run any of {', '.join(CONTENDERS)}. A regulariser's name runs it with a fixed kernel. Default: maid, fixed, tv "
+    "and the last two; for a signal, ift and lista in place of tv."
 )
 
 # The options of `deblur` that the other commands share.
 _FOR_VIEW = ("out_dir", "format", "force", "recursive", "preset", "vary", "volume", "voxel", "float", "threads")
-_REFERENCE_FRAME = "The frame that gives the framing and the metadata, from 1. Default: the sharpest."
+_REFERENCE_FRAME = "Align to this frame, counted from 1, and keep its metadata. Default: the sharpest."
 _FOR_STACK = (
     "output", "out_dir", "format", "force", "preset", "smooth", "amount", "region", "resolution", "noise",
     "noise_model", "gain", "offset", "linear", "float", "depth", "config", "method", "guard", "device", "threads",
@@ -88,7 +88,7 @@ _NOT_FOR_COMPARE = (
 app = typer.Typer()
 
 
-@app.command(cls=Command, epilog=_DEBLUR_EXAMPLES)
+@app.command(cls=LongCommand, epilog=_DEBLUR_EXAMPLES)
 @with_options(*RESTORE_OPTIONS, *BATCH_OPTIONS, *REPORTING_OPTIONS)
 def deblur(
     context: typer.Context,
@@ -96,19 +96,19 @@ def deblur(
     kernel: Annotated[str | None, kernel_option("The blur")] = None,
     **_: object,
 ) -> int:
-    """Restore pictures whose blur you know. Without --kernel it searches.
+    """Restore pictures whose blur you know. Without --kernel, it is estimated.
 
     INPUT is a picture, a folder of them, a 1D signal, or - for stdin.
     """
     return _restore_files(context)
 
 
-@app.command(cls=Command, epilog=_SEMIBLIND_EXAMPLES)
+@app.command(cls=LongCommand, epilog=_SEMIBLIND_EXAMPLES)
 @with_options(*RESTORE_OPTIONS, *BATCH_OPTIONS, *REPORTING_OPTIONS)
 def semiblind(
     context: typer.Context,
     inputs: Annotated[list[Path], path_argument("INPUT")],
-    kernel: Annotated[str | None, kernel_option("A guess, if any")] = None,
+    kernel: Annotated[str | None, kernel_option("A guess at the blur")] = None,
     **_: object,
 ) -> int:
     """Find the blur, from a guess or from none, and restore.
@@ -151,13 +151,15 @@ def _restore_files(context: typer.Context) -> int:
     return 1 if outcomes["failed"] else 0
 
 
-@app.command(cls=Command, epilog=_VIEW_EXAMPLES)
+@app.command(cls=LongCommand, epilog=_VIEW_EXAMPLES)
 @with_options(*restore_options(only=_FOR_VIEW))
 def view(
     context: typer.Context,
     inputs: Annotated[list[Path], path_argument("INPUT")],
     kernel: Annotated[str | None, kernel_option("The blur, if you know it")] = None,
-    port: Annotated[int, option(min=0, max=65535, metavar="N", help="Default: 0, which takes a free one.")] = 0,
+    port: Annotated[
+        int, option(min=0, max=65535, metavar="N", help="Serve the page on this port. Default: any free one.")
+    ] = 0,
     no_open: Annotated[bool, option("--no-open", help="Only print the address, and start no browser.")] = False,
     **_: object,
 ) -> None:
@@ -197,7 +199,7 @@ def _flags_for_one_input(context: typer.Context) -> list[str]:
     return words
 
 
-@app.command(cls=Command, epilog=_STACK_EXAMPLES)
+@app.command(cls=LongCommand, epilog=_STACK_EXAMPLES)
 @with_options(*restore_options(only=_FOR_STACK), *REPORTING_OPTIONS)
 def stack(
     context: typer.Context,
@@ -224,7 +226,7 @@ def stack(
     return int(record["status"] == "error")
 
 
-@app.command(cls=Command, epilog=_COMPARE_EXAMPLES)
+@app.command(cls=LongCommand, epilog=_COMPARE_EXAMPLES)
 @with_options(
     *restore_options(without=_NOT_FOR_COMPARE),
     out_dir_option("compared"),

@@ -67,9 +67,11 @@ Examples:
   eval "$(adpdeblur completion zsh)"     # in ~/.zshrc, after compinit
   adpdeblur completion fish | source     # in ~/.config/fish/config.fish
 """
-_NOISE = "Standard deviation of Gaussian noise, where full scale is 1. Default: 0."
-_GAIN = "Adds photon noise, with so many counts for one photon."
-_VOXEL = "A stack's voxel in µm. Default: the file's."
+_NOISE = "Add Gaussian noise of this standard deviation, where full scale is 1. Default: 0."
+_GAIN = "Add Poisson noise, at this many counts per photon."
+_OFFSET = "The dark level under the Poisson noise, in counts. Default: 0."
+_VOXEL = "The size of a stack's voxel, in µm. Default: the file's."
+_VOLUME = "Treat the kernel as 3D, with depth as its first axis."
 _VOLUME_SPECS = "In 3D it is gaussian:Z,Y,X, widefield:NA,INDEX,NM, confocal:NA,INDEX,NM or a file of several pages."
 
 _ROW = "{:8} {:>9}  {:16} {}"  # of the table that `inspect` prints
@@ -86,7 +88,7 @@ def inspect(
     inputs: Annotated[list[Path], path_argument("INPUT")],
     recursive: Recursive = False,
     threads: Annotated[
-        int | None, option(min=1, max=1024, metavar="N", help="CPU threads. Default: one a core.")
+        int | None, option(min=1, max=1024, metavar="N", help="Use this many CPU threads. Default: one per core.")
     ] = None,
     as_json: AsJson = False,
     quiet: Quiet = False,
@@ -128,10 +130,10 @@ def blur(
     kernel: Annotated[str, kernel_option("The blur")],
     noise: Annotated[float, option(metavar="S", panel=MAIN_PANEL, help=_NOISE)] = 0.0,
     gain: Annotated[float | None, option(metavar="X", panel=TUNING_PANEL, help=_GAIN)] = None,
-    offset: Annotated[float, option(metavar="X", panel=TUNING_PANEL, help="Counts in the dark. Default: 0.")] = 0.0,
-    volume: Annotated[bool, option("--volume", panel=TUNING_PANEL, help="The kernel's first axis is depth.")] = False,
+    offset: Annotated[float, option(metavar="X", panel=TUNING_PANEL, help=_OFFSET)] = 0.0,
+    volume: Annotated[bool, option("--volume", panel=TUNING_PANEL, help=_VOLUME)] = False,
     voxel: Annotated[str | None, option(metavar="Z,Y,X", panel=TUNING_PANEL, help=_VOXEL)] = None,
-    seed: Annotated[int, option(metavar="N", panel=MAIN_PANEL, help="Seed of the noise. Default: 0.")] = 0,
+    seed: Annotated[int, option(metavar="N", panel=MAIN_PANEL, help="Seed the noise with this. Default: 0.")] = 0,
     as_json: AsJson = False,
     quiet: Quiet = False,
     **files: Any,
@@ -158,11 +160,13 @@ def kernel(
         Path | None,
         path_option("-o", "--output", help="Save it as .npy, .csv, .txt, .tif or .png; a field also as .npz."),
     ] = None,
-    signal: Annotated[bool, option("--signal", help="Take the spec in its 1D meaning.")] = False,
-    volume: Annotated[bool, option("--volume", help="The kernel's first axis is depth.")] = False,
-    voxel: Annotated[str | None, option(metavar="Z,Y,X", help="The voxel of a 3D kernel, in µm.")] = None,
+    signal: Annotated[bool, option("--signal", help="Make a 1D kernel, for a signal.")] = False,
+    volume: Annotated[bool, option("--volume", help=_VOLUME)] = False,
+    voxel: Annotated[
+        str | None, option(metavar="Z,Y,X", help="Sample a 3D kernel on voxels of this size, in µm.")
+    ] = None,
     from_points: Annotated[
-        bool, option("--from-points", help="Measure it from a file's stars, beads or line.")
+        bool, option("--from-points", help="Measure the PSF from the stars, beads or spectral line in the file SPEC.")
     ] = False,
     force: Force = False,
     as_json: AsJson = False,

@@ -13,6 +13,7 @@ from adpdeblur.cli.app import app
 
 REFERENCE = (Path(__file__).parents[2] / "docs/commands.md").read_text(encoding="utf-8")
 PROGRAM = typer.main.get_command(app)
+HELP_FLAGS = pytest.mark.parametrize("flag", ["--help", "--help-all"])
 
 
 def flags(command):
@@ -40,10 +41,31 @@ def test_the_tables_of_options_name_no_flag_that_is_gone():
     assert listed - existing == set()
 
 
+def listed_in(text):
+    """The flags that begin a row of the help."""
+    rows = re.findall(r"^│ [ *]*?(--[\w,-]+(?: +-\w\b)?)", re.sub(r"^│ {8}.*", "", text, flags=re.M), re.M)
+    return set(" ".join(rows).replace(",", " ").split())
+
+
 @pytest.mark.parametrize("name", PROGRAM.commands)
-def test_help_shows_examples_that_parse(adpdeblur, name, monkeypatch):
+def test_help_fits_two_screens_and_points_to_the_rest(adpdeblur, name, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    outcome = adpdeblur(name, "--help")
+    brief, whole = adpdeblur(name, "--help").stdout, adpdeblur(name, "--help-all").stdout
+    assert len(brief.splitlines()) <= 62
+    assert listed_in(whole) >= flags(PROGRAM.commands[name])
+    assert brief == whole or brief.rstrip().endswith(f"adpdeblur {name} --help-all")
+
+
+def test_an_option_that_help_leaves_out_is_suggested_for_a_typo(adpdeblur):
+    assert "--lower-solver" not in adpdeblur("deblur", "--help").stdout
+    assert "--lower-solver" in adpdeblur("deblur", "a.png", "--lower-sovler", "cg").stderr
+
+
+@HELP_FLAGS
+@pytest.mark.parametrize("name", PROGRAM.commands)
+def test_help_shows_examples_that_parse(adpdeblur, name, flag, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    outcome = adpdeblur(name, flag)
     examples = re.findall(r"^  .*?adpdeblur (\w+ [^|)#<\n]*)", outcome.stdout, re.M)
     assert outcome.status == 0
     assert "…" not in outcome.stdout  # no flag is cut short
@@ -53,8 +75,9 @@ def test_help_shows_examples_that_parse(adpdeblur, name, monkeypatch):
         PROGRAM.commands[command].make_context(command, words)
 
 
-def test_help_imports_nothing_heavy():
-    modules = imported_by("deblur", "--help")
+@HELP_FLAGS
+def test_help_imports_nothing_heavy(flag):
+    modules = imported_by("deblur", flag)
     assert "typer" in modules
     assert not modules & {"torch", "numpy", "pydantic", "yaml", "PIL"}
 
@@ -87,7 +110,13 @@ def test_the_completion_script_is_for_the_shell_that_is_named(adpdeblur, shell):
 
 @pytest.mark.posix
 @pytest.mark.parametrize(
-    ("typed", "expected"), [("semi", "semiblind"), ("deblur --skip", "--skip-existing"), ("deblur --method l", "lista")]
+    ("typed", "expected"),
+    [
+        ("semi", "semiblind"),
+        ("deblur --skip", "--skip-existing"),
+        ("deblur --method l", "lista"),
+        ("deblur --help-", "--help-all"),
+    ],
 )
 def test_bash_completes(typed, expected):
     script = f"""
@@ -102,7 +131,7 @@ def test_bash_completes(typed, expected):
 
 @pytest.mark.parametrize("name", PROGRAM.commands)
 def test_help_names_no_python_type(adpdeblur, name):
-    assert re.findall(r"<[a-zA-Z]\S*>|[{}]", adpdeblur(name, "--help").stdout) == []
+    assert re.findall(r"<[a-zA-Z]\S*>|[{}]", adpdeblur(name, "--help-all").stdout) == []
 
 
 @pytest.mark.parametrize("name", ["deblur", "semiblind"])
