@@ -1,6 +1,8 @@
 """Each command's record in plain words: what was found, how sure that is, and what to try next."""
 
+import shutil
 import sys
+import textwrap
 from collections import Counter
 from pathlib import Path
 
@@ -8,9 +10,18 @@ import typer
 
 from adpdeblur.cli.display import is_terminal
 from adpdeblur.jobs.process import quote_for_shell
-from adpdeblur.jobs.record import OUTCOMES, Record, describe_fit, describe_gain, describe_outcome, outcome_of
+from adpdeblur.jobs.record import (
+    OUTCOMES,
+    Record,
+    describe_fit,
+    describe_gain,
+    describe_outcome,
+    outcome_of,
+    withheld_candidate,
+)
 
 GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
+_WIDEST = 80  # columns
 _WORTH_A_TRY = 0.3  # dB that a runner-up promises
 _PLACES = ("only", "region", "mask")  # options that say where the blur is undone, which --reuse does not take over
 # In the table of `compare`: a column's heading, its key in a method's record, and its format.
@@ -29,15 +40,31 @@ def of_restoration(record: Record) -> list[str]:
         reason = f"{record['output']} exists" if record["output"] else "it is sharp"
         return [f"{record['input']}: skipped, as {reason}"]
     details = [
-        _found_blur(record),
+        *_found_blur(record),
         describe_gain(record, record["settings"]["amount"]),
         *_measurements(record),
-        _outcome_hint(record),
-        _lens_hint(record),
-        _reuse_hint(record),
+        *_outcome_hint(record),
+        *_lens_hint(record),
+        *_reuse_hint(record),
     ]
     heading = f"{record['input']} → {record['output']}  ({describe_outcome(record)}, {record['seconds']:.1f} s)"
-    return [heading, *(f"  {line}" for line in details if line)]
+    return [heading, *_lay_out(details)]
+
+
+def _lay_out(details: list[str | None]) -> list[str]:
+    """Prose is wrapped. An option stands whole on a line of its own, however long, so that it can be pasted."""
+    width = min(shutil.get_terminal_size().columns, _WIDEST)
+    lines = []
+    for text in filter(None, details):
+        if text.startswith("--"):
+            lines.append(f"    {text}")
+        else:
+            lines += textwrap.wrap(text, width, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
+    return lines
+
+
+def _option(name: str, value: object) -> str:
+    return f"--{name} {quote_for_shell(str(value))}"
 
 
 def totals(outcomes: Counter[str]) -> str:
@@ -47,13 +74,13 @@ def totals(outcomes: Counter[str]) -> str:
     )
 
 
-def _found_blur(record: Record) -> str | None:
+def _found_blur(record: Record) -> list[str]:
     found = record.get("found")
     if not found:
-        return None
+        return []
     if found.get("spec") and found["kind"] != "none":
-        return f"found {found['words']}: --kernel {found['spec']}"
-    return f"found {found['words']}"
+        return [f"found {found['words']}, which is", _option("kernel", found["spec"])]
+    return [f"found {found['words']}"]
 
 
 def _measurements(record: Record) -> list[str]:
@@ -79,46 +106,57 @@ def _change(record: Record, score: str, form: str) -> str:
     return " → ".join("n/a" if value is None else format(value, form) for value in values)
 
 
-def _side_file(record: Record, ending: str) -> str | None:
-    """The result's file with this ending, quoted for a shell."""
+def _side_file(record: Record, ending: str) -> Path | None:
+    """The result's file with this ending."""
     names = [name for name in record["files"] if name.endswith(ending)]
-    return quote_for_shell(str(Path(record["output"]).with_name(names[0]))) if names else None
+    return Path(record["output"]).with_name(names[0]) if names else None
 
 
-def _outcome_hint(record: Record) -> str | None:
+def _outcome_hint(record: Record) -> list[str]:
     if record.get("outcome") == "sharp" and not record["settings"]["background"]:
-        return "to sharpen a soft background too, add --background"
-    if record.get("outcome") == "partly" and record["confidence"] is not None:
-        remedy = "try --find-in on the part that matters" if record.get("found") else "try it without --kernel"
-        return f"it is still blurred; {remedy}"
-    return None
+        return ["to sharpen a soft background too, add", "--background"]
+    if record.get("outcome") != "partly" or record["confidence"] is None:
+        return []
+    if record.get("found"):
+        return ["it is still blurred; try a box around the part that matters, in pixels:", "--find-in X,Y,W,H"]
+    return ["it is still blurred; leave out the kernel to search for the blur"]
 
 
-def _lens_hint(record: Record) -> str | None:
+def _lens_hint(record: Record) -> list[str]:
     from adpdeblur.jobs.names import FIELD_ENDING
 
     # `files` alone does not tell, as it also lists the field of an earlier run.
     is_lens = record.get("field", {}).get("kind") == "lens"
     file = _side_file(record, FIELD_ENDING)
-    return f"for other pictures from this lens: --kernel {file}" if is_lens and file else None
+    return ["for other pictures from this lens, give", _option("kernel", file)] if is_lens and file else []
 
 
-def _reuse_hint(record: Record) -> str | None:
-    metrics = _side_file(record, ".json")
+def _reuse_hint(record: Record) -> list[str]:
+    metrics, settings = _side_file(record, ".json"), record["settings"]
     if not record.get("found") or outcome_of(record) == "sharp" or not metrics:
-        return None
-    options = [] if record["found"]["kind"] == "none" else ["--strength", "--smooth"]
+        return []
+    again = [_option("reuse", metrics), *(_option(name, settings[name]) for name in _PLACES if settings.get(name))]
+    withheld = withheld_candidate(record)
+    if withheld:
+        return ["to see the withheld result without a new search, add", *again, f"--candidate {withheld}"]
+    changes = _changes_to_try(record)
+    if not changes:
+        return []
+    purposes = " or ".join(changes)
+    return ["to change it without a new search, add", *again, f"and, for {purposes},", *changes.values()]
+
+
+def _changes_to_try(record: Record) -> dict[str, str]:
+    """Options that would change this result, by what each gives."""
+    settings, changes = record["settings"], {}
+    if record["found"]["kind"] != "none" and settings["amount"]:
+        changes["a milder result"] = f"--strength {0.7 * settings['amount']:.2g}"
+        changes["less noise"] = f"--smooth {min(2 * settings['smooth'], 1000):g}"
     for number, candidate in enumerate(record["candidates"], 1):
         if not candidate["chosen"] and (candidate["expected_gain"] or 0) > _WORTH_A_TRY:
-            options.append(f"--candidate {number}")
+            changes["the next likeliest blur"] = f"--candidate {number}"
             break
-    if not options:
-        return None
-    places = [
-        f"--{name} {quote_for_shell(record['settings'][name])}" for name in _PLACES if record["settings"].get(name)
-    ]
-    again = " ".join([f"--reuse {metrics}", *places])
-    return f"to change it without a new search: {again} and {' or '.join(options)}"
+    return changes
 
 
 def of_stack(record: Record) -> list[str]:
@@ -129,9 +167,7 @@ def of_stack(record: Record) -> list[str]:
         remark = "  (the reference)" if number == record["reference_frame"] else ""
         lines.append(f"  {frame['weight']:4.0%}  {frame['input']}{remark}")
     gain = describe_gain(record, record["settings"]["amount"])
-    if gain:
-        lines.append(f"  {gain.replace('the input', 'the reference')}")
-    return lines
+    return lines + _lay_out([gain and gain.replace("the input", "the reference")])
 
 
 def of_comparison(record: Record, stream_is_stdout: bool) -> list[str]:

@@ -98,7 +98,7 @@ def test_a_found_field_is_saved_and_announced(adpdeblur, photo, engine, streaks)
     Path("lens.yaml").write_text("vary: lens")
     outcome = adpdeblur("semiblind", photo, "--config", "lens.yaml", "--out-dir", "my results")
     assert "photo.field.npz" in outcome.record["files"]
-    assert "from this lens: --kernel 'my results/photo.field.npz'" in outcome.stderr
+    assert "from this lens, give\n    --kernel 'my results/photo.field.npz'\n" in outcome.stderr
     np.testing.assert_allclose(np.load("my results/photo.field.npz")["kernels"], streaks, atol=1e-7)
     assert np.load("my results/photo.kernel.npy").shape == (9, 9)
 

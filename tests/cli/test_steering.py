@@ -1,6 +1,7 @@
 """The plain first command, sorting a shoot, and changing a result without a new search."""
 
 import json
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,35 @@ def test_a_bare_file_is_searched_and_its_metrics_give_the_same_picture_or_anothe
     np.testing.assert_allclose(again("--strength", 0.5, "--grain", 0)[1], (before + again("--grain", 0)[1]) / 2, atol=1)
     assert again("--candidate", 2)[0]["found"]["words"] == first.record["candidates"][1]["words"]
     assert "--candidate" in adpdeblur("deblur", soft, "--reuse", "deblurred/soft.json", "--candidate", 40).stderr
+
+
+def hints_in(outcome):
+    """The summary's lines below its heading, and the words of each option among them."""
+    lines = outcome.stderr.partition(" → ")[2].splitlines()[1:]
+    return lines, [shlex.split(line) for line in lines if "--" in line]
+
+
+def test_hints_fit_80_columns_and_can_be_pasted(adpdeblur, picture, pixels, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    name = picture("Ann's cup of coffee.png", "coffee_disk.png", (128, 112), (200, 160))
+    lines, options = hints_in(adpdeblur(name, *QUICK))
+    first = pixels(f"deblurred/{name}")
+    assert max(map(len, lines)) <= 80
+    assert all(len(words) == 2 and words[0].startswith("--") for words in options)
+    reuse = ["--reuse", f"deblurred/{name.stem}.json"]
+    changes = options[options.index(reuse) + 1 :]
+    assert [flag for flag, _ in changes[:2]] == ["--strength", "--smooth"]
+    for change in changes:
+        assert adpdeblur(name, *QUICK, *reuse, *change, "-o", "again.png").status == 0
+        assert (pixels("again.png") != first).any()
+
+
+def test_the_hint_for_a_withheld_result_gives_it(adpdeblur, soft, pixels, monkeypatch):
+    monkeypatch.setattr("adpdeblur.restore.outcome.is_clearly_better", lambda *_: False)
+    _, options = hints_in(adpdeblur(soft, *QUICK))
+    np.testing.assert_array_equal(pixels("deblurred/soft.png"), pixels(soft))
+    assert adpdeblur(soft, *QUICK, *options[-2], *options[-1]).status == 0
+    assert (pixels("deblurred/soft.png") != pixels(soft)).mean() > 0.5
 
 
 def test_only_changes_nothing_beyond_its_box(adpdeblur, soft, pixels):
