@@ -16,14 +16,17 @@ _RUNNERS_UP = 3
 _COLOURS = np.array([(70, 40, 140, 40), (40, 130, 170, 110), (90, 200, 100, 130), (250, 230, 40, 150)])
 
 
-def describe_blurs(measured: Record, taken: int | None, *, with_runners_up: bool) -> list[Record]:
-    """The chosen blur of one part, then the best of the others. The user's `taken` one is always among them."""
+def describe_blurs(measured: Record, taken: int | None, withheld: int | None, *, with_runners_up: bool) -> list[Record]:
+    """The chosen blur of one part, then the best of the others.
+
+    The user's `taken` one is always among them. So is the one whose result was `withheld`, since taking it shows that.
+    """
     estimate = load_run(measured["reusable"]).estimate
     blurs = [_describe(None, estimate.chosen)]
     for number, candidate in enumerate(estimate.candidates, 1):
         is_runner_up = [candidate] != estimate.chosen and candidate.kind != "none" and len(blurs) <= _RUNNERS_UP
-        if number == taken or (with_runners_up and is_runner_up):
-            blurs.append(_describe(number, [candidate]))
+        if number in (taken, withheld) or (with_runners_up and is_runner_up):
+            blurs.append(_describe(number, [candidate]) | {"is_withheld": number == withheld})
     return blurs
 
 

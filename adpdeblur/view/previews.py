@@ -17,7 +17,7 @@ from adpdeblur.jobs.inputs.parts import Part
 from adpdeblur.jobs.inputs.pictures import Framed, framed
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.record import Record
+from adpdeblur.jobs.record import Record, withheld_candidate
 from adpdeblur.jobs.restore import measure_part, read_shared_header, restore_part, split_into_parts, with_measured
 from adpdeblur.progress import Report
 from adpdeblur.restore.result import Result
@@ -66,6 +66,7 @@ class OpenFile:
         self.picture: Picture = entry.read()
         self._samples: dict[Hashable, np.ndarray] = {}
         self.restored_samples: dict[str, np.ndarray] = {}  # of each channel's brightest preview, for its levels
+        self.withheld: dict[tuple[int, Choices], int] = {}  # the candidate, by the part and areas of its search
         self.is_measured = False  # a search has taken it for measured data
 
     @cached_property
@@ -203,7 +204,11 @@ class Previews:
         def restore() -> Result:
             return restore_part(job, file.picture, file.frame(region), part, index, file.header, report)
 
-        return self._restorations.find_or_make((file.entry.id, index, choices, region), restore), region
+        result = self._restorations.find_or_make((file.entry.id, index, choices, region), restore)
+        withheld = withheld_candidate(result.metrics)
+        if withheld:
+            file.withheld[index, choices.areas] = withheld
+        return result, region
 
     def _restore(self, file: OpenFile, plane: Plane, choices: Choices, box: Region, report: Report) -> Preview:
         images, residuals, samples = [], [], []

@@ -13,7 +13,7 @@ from adpdeblur import __version__
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Destination, Request
-from adpdeblur.jobs.record import Record, describe_fit, describe_gain
+from adpdeblur.jobs.record import Record, describe_fit, describe_gain, withheld_candidate
 from adpdeblur.progress import Progress
 from adpdeblur.view import planes
 from adpdeblur.view.blurs import describe_blurs
@@ -228,8 +228,9 @@ class Session:
         warnings = file.kernel_warnings + ([] if state.choices.candidate else measured["warnings"])
         if plane.is_in_a_volume and not any(part.volume for part in file.parts):
             warnings.append("each plane is restored on its own; a 3D --kernel restores the stack as a whole")
+        withheld = file.withheld.get((file.parts_in(plane)[0], state.choices.areas))
         return {
-            "blurs": describe_blurs(measured, state.choices.candidate, with_runners_up=len(file.parts) == 1),
+            "blurs": describe_blurs(measured, state.choices.candidate, withheld, with_runners_up=len(file.parts) == 1),
             "points": _points_on(plane, file, measured),
             "warnings": warnings,
         }
@@ -242,6 +243,7 @@ class Session:
         facts = {
             "box": box,
             "is_whole": preview.is_whole,
+            "is_withheld": withheld_candidate(preview.metrics) is not None,
             "outcome": _OUTCOMES.get(preview.metrics["outcome"]) if state.choices.strength else None,
             "fit": describe_fit(preview.metrics) if state.choices.strength == 1 else None,
             "gain": describe_gain(preview.metrics, state.choices.strength),

@@ -113,3 +113,16 @@ def test_a_spectrum_shows_its_residual_and_the_lines_that_gave_its_psf(page, vie
     expect(page.locator("#plot path.used")).to_have_count(4)
     for name in ("before", "after", "residual"):
         expect(page.locator(f"#plot path.{name}")).to_be_visible()
+
+
+def test_a_withheld_result_has_a_tile_that_shows_it(page, view, picture, monkeypatch):
+    monkeypatch.setattr("adpdeblur.restore.outcome.is_clearly_better", lambda *_: False)
+    page.goto(view(picture("a.png", size=(176, 144)), searches=True).server.address)
+    tile = page.get_by_role("radio").filter(has_text="Withheld")
+    expect(tile).to_be_visible()
+    expect(page.locator("body")).to_contain_text("--candidate 1")
+    unchanged = page.locator("#preview").get_attribute("src")
+    tile.click()
+    expect(tile).to_be_checked()
+    expect(page.locator("#command")).to_contain_text("--candidate 1")
+    expect(page.locator("#preview")).not_to_have_attribute("src", unchanged)

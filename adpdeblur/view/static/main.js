@@ -167,6 +167,7 @@ async function showPreview(signal) {
     picture.shading = made.shading;
     viewing.showShading(made.shading);
   }
+  if (made.is_withheld) await showBlurs(signal); // there is now a tile that shows it all the same
   preview = made;
   byId("show-residual").hidden = !made.residual;
   showOverlays();

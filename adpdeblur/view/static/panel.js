@@ -115,6 +115,7 @@ export function showLegends(map, residual, points) {
 /** How a runner-up fared against the best in the search's quick trials. */
 function standingOf(blur, best) {
   if (blur === best) return "Best";
+  if (blur.is_withheld) return "Withheld";
   if (blur.expected_gain === null || best.expected_gain === null) return "";
   const loss = best.expected_gain - blur.expected_gain;
   return loss < 0.05 ? "As good" : `${loss.toFixed(1)} dB less`;
@@ -133,7 +134,7 @@ function blurTile(blur, best, choose) {
 /** There is no row where there is nothing to choose. */
 export function showBlurs(blurs, chosen, choose) {
   const row = byId("blurs");
-  const key = JSON.stringify(blurs.map((blur) => blur.kernel));
+  const key = JSON.stringify(blurs.map((blur) => [blur.kernel, blur.is_withheld]));
   if (row.dataset.key !== key) {
     row.dataset.key = key;
     row.replaceChildren(...(blurs.length > 1 ? blurs.map((blur) => blurTile(blur, blurs[0], choose)) : []));
