@@ -92,6 +92,7 @@ FORMATS = {
         Format("text", "signal_text", ("txt", "tsv", "dat", "asc", "prn", *_SPECTRUM_SUFFIXES), None, ("signal",)),
     ]
 }
+HEAD_BYTES = 512  # from the start of a file, which tell its format
 PICTURE_SUFFIXES = frozenset(f".{suffix}" for entry in FORMATS.values() if entry.signature for suffix in entry.suffixes)
 FOLDER_SUFFIXES = PICTURE_SUFFIXES | {f".{suffix}" for suffix in _SPECTRUM_SUFFIXES}  # other text may be anything
 SIGNAL_SUFFIXES = frozenset(f".{suffix}" for name in ("npy", "csv", "txt") for suffix in FORMATS[name].suffixes)

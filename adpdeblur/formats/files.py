@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 from adpdeblur.errors import InputError
 from adpdeblur.formats.catalogue import (
     FORMATS,
+    HEAD_BYTES,
     PICTURE_SUFFIXES,
     Format,
     format_of_content,
@@ -49,7 +50,6 @@ _NOT_READ = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "archives (.npz, .zip) and workbooks are not read; save it as .npy or CSV",
     rb"....ftyp|RIFF....AVI ": "video is not read; extract its frames as PNG",
 }
-_HEAD_BYTES = 512
 
 _OPTIONAL = {"fits": "astropy.io.fits", "exr": "OpenEXR", "heic": "pillow_heif"}
 
@@ -67,7 +67,7 @@ def read_picture(
     """
     path = Path(path)
     with reading(path), path.open("rb") if data is None else io.BytesIO(data) as stream:
-        head = stream.read(_HEAD_BYTES)
+        head = stream.read(HEAD_BYTES)
         found = _format_of(head, path)
         largest = LARGEST_STREAM_BYTES if found.signature else LARGEST_SIGNAL_BYTES
         file = stream if is_regular(stream) else in_memory(stream, largest, head)

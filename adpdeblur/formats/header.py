@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-from adpdeblur.formats.metadata.directories import value_of
+from adpdeblur.formats.metadata.directories import DESCRIPTION, is_imagej, value_of
 from adpdeblur.formats.metadata.exif import names_a_camera
 from adpdeblur.formats.picture import Picture
 
-_DESCRIPTION = 270  # a TIFF tag
 _COARSEST = 5.0  # µm of a microscope's pixel. A flatbed scanner's is larger
 
 
@@ -31,7 +30,7 @@ def read_header(picture: Picture) -> Header:
         from_camera=names_a_camera(picture.pages[0].metadata.exif),
         from_instrument=is_from_instrument(picture) or None,
         is_bare_tiff=_is_bare_tiff(picture),
-        is_sky=picture.format.startswith("fits"),
+        is_sky=picture.is_fits,
         gain=stated_gain(picture),
         offset=stated_offset(picture),
         saturation=stated_saturation(picture),
@@ -42,8 +41,8 @@ def _is_bare_tiff(picture: Picture) -> bool:
     page = picture.pages[0]
     if picture.format != "tif" or picture.is_signal:
         return False
-    description = value_of(getattr(page.metadata.native, "entries", ()), _DESCRIPTION)
-    return page.pixels.shape[2] == 1 or description.startswith(b"ImageJ=")
+    description = value_of(getattr(page.metadata.native, "entries", ()), DESCRIPTION)
+    return page.pixels.shape[2] == 1 or is_imagej(description)
 
 
 def stated_gain(picture: Picture) -> float | None:
@@ -67,10 +66,13 @@ def is_from_instrument(picture: Picture) -> bool:
         return False
     is_described = any(scene.pages.shape[1] > 1 or scene.voxel[2] < _COARSEST for scene in picture.scenes)
     return (
-        picture.format.startswith("fits")
-        or is_described
-        or any(each.aperture > 0 for scene in picture.scenes for each in scene.channels)
+        picture.is_fits or is_described or any(each.aperture > 0 for scene in picture.scenes for each in scene.channels)
     )
+
+
+def states_depth(picture: Picture) -> bool:
+    """Whether its pages are the planes of a volume, and no mere series."""
+    return is_from_instrument(picture) or any(scene.voxel[0] > 0 for scene in picture.scenes)
 
 
 def stated_oversampling(picture: Picture) -> float | None:
@@ -81,5 +83,5 @@ def stated_oversampling(picture: Picture) -> float | None:
 
 def _cards(picture: Picture, *keys: str) -> list[float]:
     """The numbers that a FITS header has under these keys."""
-    header = picture.pages[0].metadata.native.header if picture.format.startswith("fits") else {}
+    header = picture.pages[0].metadata.native.header if picture.is_fits else {}
     return [float(header[key]) for key in keys if type(header.get(key)) in (int, float)]

@@ -120,6 +120,10 @@ class Picture:
         return len(self.pages) > 1 and self.pages[0].metadata.duration is not None
 
     @property
+    def is_fits(self) -> bool:
+        return self.format.startswith("fits")
+
+    @property
     def is_linear_light(self) -> bool:
         """Known only of camera raw files."""
         return self.pages[0].metadata.exposure is not None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+ASINH_KNEE = 0.05  # of the range from black to white: the stretch is linear below it, and logarithmic above
 _STRIP_SAMPLES = 1 << 18  # small enough to stay in the cache
 
 
@@ -16,6 +17,11 @@ def round_to(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind != "f":
         values = np.rint(np.clip(values, np.iinfo(dtype).min, np.iinfo(dtype).max))
     return values.astype(dtype)
+
+
+def stretch_asinh(light: np.ndarray) -> np.ndarray:
+    """From 0..1 to 0..1, so that faint light shows beside bright points."""
+    return np.arcsinh(light / ASINH_KNEE) / np.arcsinh(1 / ASINH_KNEE)
 
 
 def are_equal(first: np.ndarray, second: np.ndarray) -> bool:

@@ -198,7 +198,7 @@ def _variance_of(frame: Framed, part: Part, settings: Settings) -> Variance | No
     if page.metadata.variance is not None:  # a signal's column of errors
         values = page.metadata.variance[page.corner[0] :][: len(page.pixels), None]
         return Variance(values) if np.isfinite(values).any() else None
-    if not frame.picture.format.startswith("fits"):
+    if not frame.picture.is_fits:
         return None
     from adpdeblur.formats.codecs.fits.units import stated_variance
 

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from adpdeblur.formats import Picture
-from adpdeblur.formats.header import is_from_instrument
+from adpdeblur.formats.header import states_depth
 from adpdeblur.formats.stack import volumes_of
 from adpdeblur.jobs.inputs.pictures import read_and_load_engine
 from adpdeblur.jobs.inputs.pipes import Pipes
@@ -21,7 +21,7 @@ def inspect_picture(picture: Picture, threads: int | None = None, volume: bool =
     """
     from adpdeblur.pipeline import inspect
 
-    has_depth = volume or is_from_instrument(picture) or any(scene.voxel[0] > 0 for scene in picture.scenes)
+    has_depth = volume or states_depth(picture)
     if has_depth and not picture.is_signal:
         groups = list(dict.fromkeys(each.pages for each in volumes_of(picture)))
     else:

@@ -10,7 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats.catalogue import format_of_content
+from adpdeblur.formats.catalogue import HEAD_BYTES, format_of_content
 from adpdeblur.formats.codecs.npy import read_array_header
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, MOST_PIXELS, Refusal, reading
 from adpdeblur.formats.streams import in_memory
@@ -23,7 +23,6 @@ FORMAT_VERSION = 2  # version 1 is the same, but has no kind with layers
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _BOUNDED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # the other methods are unpacked without a limit
-_HEAD_BYTES = 512
 _LONGEST_HEADER = 4096
 _MOST_MAP_ENTRIES = 8192 * 8192
 _REMEDY = "copy the file again, or find the field anew"
@@ -90,10 +89,10 @@ def _is_meant_as_field(path: Path, content: bytes | None) -> bool:
             if not path.is_file():
                 return False
             with path.open("rb") as file:
-                content = file.read(_HEAD_BYTES)
+                content = file.read(HEAD_BYTES)
         except (OSError, ValueError):  # the reader of kernels reports it
             return False
-    head = content[:_HEAD_BYTES]
+    head = content[:HEAD_BYTES]
     return head.startswith(_ZIP_SIGNATURE) or (path.suffix.lower() == ".npz" and not format_of_content(head))
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats.catalogue import PICTURE_SUFFIXES, format_of_content, suffix_of
+from adpdeblur.formats.catalogue import HEAD_BYTES, PICTURE_SUFFIXES, format_of_content, suffix_of
 from adpdeblur.formats.codecs.npy import read_array
 from adpdeblur.formats.errors import Warn, reading
 from adpdeblur.formats.files import read_picture
@@ -61,7 +61,7 @@ def _read(path: Path, dimensions: int, warn: Warn, content: bytes | None) -> np.
     remarks: list[str] = []  # passed on outside `reading`, which silences Python's warnings
     with reading(path), path.open("rb") if content is None else io.BytesIO(content) as stream:
         file = stream if is_regular(stream) else in_memory(stream, _LARGEST_PIPED_BYTES)
-        head = read_at(file, 0, 512)
+        head = read_at(file, 0, HEAD_BYTES)
         file.seek(0)
         found = format_of_content(head)
         if found and found.name == "npy":
@@ -105,7 +105,7 @@ def _centre(values: np.ndarray, picture: Picture, warn: Warn) -> np.ndarray:
         warn(f"its header says that it is oversampled {factor:g} times, so it was binned to the detector's pixels")
         return bin_pixels(values, factor)
     # The origin is row size // 2 as stored, which is one row off once an even number of rows is turned over.
-    is_turned = picture.format.startswith("fits") and picture.pages[0].metadata.native.is_bottom_up
+    is_turned = picture.is_fits and picture.pages[0].metadata.native.is_bottom_up
     rows = int(is_turned and values.shape[-3] % 2 == 0)
     return np.pad(values, [*[(0, 0)] * (values.ndim - 3), (rows, 0), (0, 0), (0, 0)])
 

@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from adpdeblur.blind.kernels import frame_square
+from adpdeblur.formats.samples import stretch_asinh
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.preview import kernel_pictures, width_map, without_faint_rim
 from adpdeblur.observation.box import Box
@@ -21,7 +22,6 @@ from adpdeblur.plots.canvas import WIDTH, Band, Panel, colour, columns_for, labe
 _OVERVIEW_SIDE = 1000  # pixels; a larger picture is averaged down
 _MARK = "#f0c000"
 _USED, _PASSED_OVER = "#20d060", "#f08020"
-_KNEE = 0.05  # of the range: the stretch of faint light is linear below it, and logarithmic above
 _LONGEST = 600  # samples along a section; a larger volume is shown around its brightest place
 _ZOOM = 300  # samples in a signal's enlarged stretch
 _MOST_POINTS = 2000  # in a signal's line
@@ -105,7 +105,7 @@ def stretch_for(panels: Sequence[Panel]) -> Callable[[np.ndarray], np.ndarray]:
 
     def stretched(pixels: np.ndarray) -> np.ndarray:
         light = np.nan_to_num((pixels.astype(np.float32) - black) / (white - black or 1)).clip(0, 1)
-        return np.rint(255 * np.arcsinh(light / _KNEE) / np.arcsinh(1 / _KNEE)).astype(np.uint8)
+        return np.rint(255 * stretch_asinh(light)).astype(np.uint8)
 
     return stretched
 

@@ -10,14 +10,13 @@ import numpy as np
 from PIL import Image
 
 from adpdeblur.formats import Page, Picture
-from adpdeblur.formats.header import is_from_instrument
-from adpdeblur.formats.samples import by_strips, full_scale
+from adpdeblur.formats.header import is_from_instrument, states_depth
+from adpdeblur.formats.samples import ASINH_KNEE, by_strips, full_scale, stretch_asinh
 from adpdeblur.formats.scenes import ABSENT, Scene
 from adpdeblur.formats.srgb import encode_srgb
 from adpdeblur.jobs.record import Record
 from adpdeblur.view.state import Levels, Position
 
-_KNEE = 0.05  # of the range from black to white: asinh is linear below it, and logarithmic above
 _DIM = 0.2  # of full scale, below which nearly all of dim data lie
 _SAMPLES = 400_000  # that set the levels and the histogram
 _SAMPLED_PAGES = 16
@@ -52,7 +51,7 @@ class Plane:
 
         `is_volume` is for a file that is restored as one, though it does not say so itself.
         """
-        has_depth = is_volume or _states_depth(picture)
+        has_depth = is_volume or states_depth(picture)
         if wanted is None:
             wanted = Position(depth=picture.scenes[0].pages.shape[2] // 2 if has_depth else 0)
         number = min(wanted.scene, len(picture.scenes) - 1)
@@ -128,10 +127,6 @@ class Plane:
         return np.concatenate([sample_of(self.select(page.pixels), page.mask, count) for page in pages])
 
 
-def _states_depth(picture: Picture) -> bool:
-    return is_from_instrument(picture) or any(scene.voxel[0] > 0 for scene in picture.scenes)
-
-
 def _channels_of(scene: Scene, picture: Picture) -> list[Channel]:
     """Three samples are a colour picture. An instrument's can also be seen one by one."""
     channels = []
@@ -201,7 +196,7 @@ def histogram(samples: np.ndarray, restored: np.ndarray | None, fitted: Levels) 
     if fitted.curve == "straight":
         edges = np.linspace(low, high, _BINS + 1)
     else:
-        knee = _KNEE * (fitted.white - fitted.black) / 4
+        knee = ASINH_KNEE * (fitted.white - fitted.black) / 4
         ends = np.arcsinh((np.array([low, high]) - fitted.black) / knee)
         edges = fitted.black + knee * np.sinh(np.linspace(ends[0], ends[1], _BINS + 1))
         edges[[0, -1]] = low, high
@@ -223,7 +218,7 @@ def render(pixels: np.ndarray, page: Page, levels: Levels) -> Image.Image:
     def to_greys(strip: np.ndarray) -> np.ndarray:
         light = np.nan_to_num((strip.astype(np.float32) - levels.black) / (levels.white - levels.black)).clip(0, 1)
         if levels.curve == "asinh":
-            return 255 * np.arcsinh(light / _KNEE) / np.arcsinh(1 / _KNEE)
+            return 255 * stretch_asinh(light)
         return 255 * (encode_srgb(light) if levels.curve == "srgb" else light)
 
     is_shown_as_it_is = pixels.dtype == np.uint8 and levels == Levels(0, 255, "straight")

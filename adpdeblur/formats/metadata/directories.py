@@ -13,6 +13,7 @@ import numpy as np
 BYTE, TEXT, SHORT, LONG, DOUBLE, LONG8 = 1, 2, 3, 4, 12, 16
 RATIONALS = (5, 10)
 UTF8 = 129
+DESCRIPTION = 270
 EXIF_DIRECTORY, GPS_DIRECTORY, _INTEROPERABILITY, _GLOBAL_PARAMETERS = 34665, 34853, 40965, 400
 _POINTER_TAGS = (EXIF_DIRECTORY, GPS_DIRECTORY, _INTEROPERABILITY, _GLOBAL_PARAMETERS)
 _POINTER_KINDS = (13, 18)
@@ -53,6 +54,10 @@ def value_of(entries: Iterable[Entry], code: int) -> bytes:
     """Empty if there is no such tag."""
     entry = find(entries, code)
     return entry.value if entry else b""
+
+
+def is_imagej(description: bytes) -> bool:
+    return description.startswith((b"ImageJ=", b"SCIFIO="))
 
 
 @dataclass(frozen=True)

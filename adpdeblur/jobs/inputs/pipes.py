@@ -10,13 +10,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats.catalogue import format_of_content, result_stem_of
+from adpdeblur.formats.catalogue import HEAD_BYTES, format_of_content, result_stem_of
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, LARGEST_STREAM_BYTES, reading
 from adpdeblur.formats.streams import in_memory
 from adpdeblur.jobs.process import DASH
 
 _DESCRIPTOR = re.compile(r"/dev/std(in|out|err)|/(dev|proc/self)/fd/\d+")
-_HEAD_BYTES = 512
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,6 @@ def _read_to_end(path: Path) -> bytes:
     if path == DASH and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("-: stands for a file that is piped in, and there is none; pipe one in, or name a file")
     with reading(path), nullcontext(sys.stdin.buffer) if path == DASH else path.open("rb") as stream:
-        head = stream.read(_HEAD_BYTES)
+        head = stream.read(HEAD_BYTES)
         limit = LARGEST_STREAM_BYTES if format_of_content(head) else LARGEST_SIGNAL_BYTES
         return in_memory(stream, limit, head).getvalue()

@@ -10,6 +10,7 @@ import tifffile
 from adpdeblur.formats.codecs.tiff import descriptions, ome
 from adpdeblur.formats.codecs.tiff.samples import Source
 from adpdeblur.formats.errors import MOST_PAGES
+from adpdeblur.formats.metadata.directories import DESCRIPTION, is_imagej
 from adpdeblur.formats.scenes import (
     ABSENT,
     UNKNOWN_VOXEL,
@@ -39,7 +40,7 @@ Planes = dict[int, range]  # the numbers of a directory's pages, by its offset
 def scenes_of(stream: BinaryIO, first: tifffile.TiffPage, source: Source, planes: Planes) -> tuple[Scene, ...]:
     """By the first description that accounts for every page."""
     count = sum(map(len, planes.values()))
-    texts = [entry.value.rstrip(b"\0") for entry in source.entries if entry.code == descriptions.DESCRIPTION]
+    texts = [entry.value.rstrip(b"\0") for entry in source.entries if entry.code == DESCRIPTION]
     xml, voxel = next(filter(ome.describes, texts), b""), _voxel(first, texts, source)
     kinds = [kind for kind in _KINDS if _is_of_kind(first, kind, xml)]
     for kind in kinds:
@@ -113,7 +114,7 @@ def _voxel(first: tifffile.TiffPage, texts: list[bytes], source: Source) -> Voxe
     if isinstance(lsm, dict):
         z, y, x = (microns(lsm.get(f"VoxelSize{axis}"), "m") for axis in "ZYX")
         return z, y, x
-    facts = descriptions.imagej_facts(next(filter(descriptions.is_imagej, texts), b""))
+    facts = descriptions.imagej_facts(next(filter(is_imagej, texts), b""))
     unit = facts.get("unit", "")
     depth = microns(facts.get("spacing", 1 if "slices" in facts else 0), facts.get("zunit", unit))  # 1 is left out
     if source.resolution is None:

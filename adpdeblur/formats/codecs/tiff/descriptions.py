@@ -13,11 +13,9 @@ import numpy as np
 from adpdeblur.formats.codecs.tiff import ome
 from adpdeblur.formats.codecs.tiff.samples import Source
 from adpdeblur.formats.errors import Warn
-from adpdeblur.formats.metadata.directories import Dialect, Entry, find
+from adpdeblur.formats.metadata.directories import DESCRIPTION, Dialect, Entry, find, is_imagej
 from adpdeblur.formats.picture import Page
 from adpdeblur.formats.scenes import Scene, Voxel
-
-DESCRIPTION = 270
 
 IMAGEJ_TAGS = _LENGTHS, _EXTRAS = 50838, 50839
 _SELECTIONS = (int.from_bytes(b"roi "), int.from_bytes(b"over"))
@@ -78,10 +76,6 @@ def _shape(old: list[int], page: Page, source: Source) -> list[int]:
 
 
 # ImageJ's description, and its block of labels, lookup tables and selections
-
-
-def is_imagej(description: bytes) -> bool:
-    return description.startswith((b"ImageJ=", b"SCIFIO="))
 
 
 def imagej_facts(description: bytes) -> dict[str, str]:

@@ -14,6 +14,7 @@ from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata import exif
 from adpdeblur.formats.metadata.directories import (
     BYTE,
+    DESCRIPTION,
     DOUBLE,
     LONG,
     SHORT,
@@ -55,7 +56,7 @@ _GEO_TAGS = {_SCALE, _TIE_POINTS, _MATRIX, _RPC, 34735, 34736, 34737, _GDAL_META
 _STATISTIC = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 
 _CURVES = (291, 301)  # grey response and transfer function, with a value for each level
-_IMAGEJ_EXTRAS = 50839
+_IMAGEJ_LENGTHS, _IMAGEJ_EXTRAS = descriptions.IMAGEJ_TAGS
 _IMAGEJ_RANGES = int.from_bytes(b"rang")
 _NUMBER = rb"(-?\d+(?:\.\d*)?(?:[Ee][-+]?\d+)?)"
 
@@ -124,11 +125,11 @@ def _shared_with_exif(entries: list[Entry]) -> list[Entry]:
 
 
 def _is_structured(entry: Entry) -> bool:
-    return entry.code == descriptions.DESCRIPTION and descriptions.is_structured(entry.value)
+    return entry.code == DESCRIPTION and descriptions.is_structured(entry.value)
 
 
 def _is_boilerplate(entry: Entry) -> bool:
-    if entry.code == descriptions.DESCRIPTION:
+    if entry.code == DESCRIPTION:
         return descriptions.is_only_a_shape(entry.value)
     return entry.code in _UNREMARKABLE or (entry.code == _SOFTWARE and entry.value.startswith(b"tifffile.py"))
 
@@ -142,7 +143,7 @@ def _exif_entries(block: exif.Exif, warn: Warn) -> list[Entry]:
 
 
 def _renew_entry(entry: Entry, page: Page, source: Source, dialect: Dialect, warn: Warn) -> Entry:
-    if entry.code == descriptions.DESCRIPTION:
+    if entry.code == DESCRIPTION:
         return replace(entry, value=descriptions.renew(entry.value, page, source, warn))
     if entry.code == _PHOTOSHOP:
         return Entry(entry.code, BYTE, with_photoshop_thumbnail(entry.value, page))
@@ -230,12 +231,12 @@ def with_levels(page: Page, levels: Levels, old: np.dtype) -> Page:
 
 
 def _follow_levels(entry: Entry, entries: tuple[Entry, ...], levels: Levels, old: np.dtype, dialect: Dialect) -> Entry:
-    if entry.code == descriptions.DESCRIPTION and ome.describes(entry.value):
+    if entry.code == DESCRIPTION and ome.describes(entry.value):
         name = b"float" if levels.dtype.kind == "f" else levels.dtype.name.encode()
         return replace(entry, value=re.sub(rb"""(Type\s*=\s*["'])float""", rb"\1" + name, as_floats(entry.value)))
     if levels.dtype.kind == "f":  # the numbers are the same
         return entry
-    if entry.code == descriptions.DESCRIPTION and descriptions.is_structured(entry.value):
+    if entry.code == DESCRIPTION and descriptions.is_structured(entry.value):
         return replace(entry, value=_imagej_description(entry.value, levels))
     if entry.code == _IMAGEJ_EXTRAS:
         return _imagej_ranges(entry, entries, levels, dialect)
@@ -263,7 +264,7 @@ def _imagej_description(text: bytes, levels: Levels) -> bytes:
 
 def _imagej_ranges(extras: Entry, entries: tuple[Entry, ...], levels: Levels, dialect: Dialect) -> Entry:
     """Each channel's display range. A header lists the kinds of item and their counts, and another tag their sizes."""
-    sizes = [size for one in entries if one.code == _IMAGEJ_EXTRAS - 1 for size in dialect.numbers(one)] or [0]
+    sizes = [size for one in entries if one.code == _IMAGEJ_LENGTHS for size in dialect.numbers(one)] or [0]
     header = extras.value[4 : sizes[0]]
     item = 1
     for kind, count in np.frombuffer(header, dialect.order + "u4", len(header) // 8 * 2).reshape(-1, 2).tolist():

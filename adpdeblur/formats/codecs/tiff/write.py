@@ -15,7 +15,7 @@ from adpdeblur.formats.codecs.tiff.samples import Source, declare_palettes, to_s
 from adpdeblur.formats.codecs.tiff.tags import NO_DATA, entries_to_write
 from adpdeblur.formats.errors import Warn
 from adpdeblur.formats.metadata import exif
-from adpdeblur.formats.metadata.directories import LONG8, RATIONALS, TEXT, UTF8, Dialect, Entry
+from adpdeblur.formats.metadata.directories import DESCRIPTION, LONG8, RATIONALS, TEXT, UTF8, Dialect, Entry, is_imagej
 from adpdeblur.formats.metadata.exif import RESOLUTION_TAGS, Exif
 from adpdeblur.formats.picture import Page, Picture
 from adpdeblur.formats.scenes import Scene, Voxel
@@ -171,8 +171,8 @@ def _with_description(entries: list[Entry], pages: list[Page], warn: Warn) -> li
     voxel, scenes = metadata.given_voxel, _scenes(pages)
     if voxel:
         entries = [_with_voxel(entry, voxel) for entry in entries]
-    texts = [entry.value for entry in entries if entry.code == descriptions.DESCRIPTION]
-    has_imagej = any(map(descriptions.is_imagej, texts))
+    texts = [entry.value for entry in entries if entry.code == DESCRIPTION]
+    has_imagej = any(map(is_imagej, texts))
     is_named_ome = metadata.file_name.lower().endswith((".ome.tif", ".ome.tiff"))
     needs_ome = scenes[0].needs_ome or (is_named_ome and not scenes[0].guess)
     if any(map(ome.describes, texts)) or not (needs_ome or (voxel and not has_imagej)):
@@ -186,8 +186,8 @@ def _with_description(entries: list[Entry], pages: list[Page], warn: Warn) -> li
     # OME's readers take the first description, and ImageJ takes the last.
     text = descriptions.imagej_description(scenes, pages[0])
     if voxel and text and not needs_ome:
-        return [*others, Entry(descriptions.DESCRIPTION, TEXT, descriptions.imagej_with_voxel(text, voxel))]
-    return [Entry(descriptions.DESCRIPTION, TEXT, ome.new_description(scenes, pages)), *others]
+        return [*others, Entry(DESCRIPTION, TEXT, descriptions.imagej_with_voxel(text, voxel))]
+    return [Entry(DESCRIPTION, TEXT, ome.new_description(scenes, pages)), *others]
 
 
 def _calibrate(sources: list[Source], pages: list[Page], first_entries: list[Entry]) -> list[Source]:
@@ -195,8 +195,8 @@ def _calibrate(sources: list[Source], pages: list[Page], first_entries: list[Ent
     if pages[0].metadata.native and not pages[0].metadata.given_voxel:
         return sources
     # ImageJ reads the resolution in the unit that its description names.
-    is_imagej = any(descriptions.is_imagej(entry.value) for entry in first_entries)
-    per_unit, unit = (1, _NO_UNIT) if is_imagej else (10_000, _CENTIMETRE)
+    has_imagej = any(is_imagej(entry.value) for entry in first_entries)
+    per_unit, unit = (1, _NO_UNIT) if has_imagej else (10_000, _CENTIMETRE)
     resolutions = {
         page: (_rational(per_unit / scene.voxel[2]), _rational(per_unit / scene.voxel[1]), unit)
         for scene in _scenes(pages)
@@ -212,9 +212,9 @@ def _scenes(pages: list[Page]) -> list[Scene]:
 
 
 def _with_voxel(entry: Entry, voxel: Voxel) -> Entry:
-    if entry.code == descriptions.DESCRIPTION and descriptions.is_imagej(entry.value):
+    if entry.code == DESCRIPTION and is_imagej(entry.value):
         return replace(entry, value=descriptions.imagej_with_voxel(entry.value, voxel))
-    if entry.code == descriptions.DESCRIPTION and ome.describes(entry.value):
+    if entry.code == DESCRIPTION and ome.describes(entry.value):
         return replace(entry, value=ome.with_voxel(entry.value, voxel))
     return entry
 
