@@ -14,9 +14,8 @@ from adpdeblur.formats.catalogue import HEAD_BYTES, format_of_content
 from adpdeblur.formats.codecs.npy import read_array_header
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, MOST_PIXELS, Refusal, reading
 from adpdeblur.formats.streams import in_memory
-from adpdeblur.kernels import specs
 from adpdeblur.kernels.fields import KINDS, MOST_ENTRIES, MOST_LAYERS, MOST_NODES, USE_THE_MIDDLE, KernelField
-from adpdeblur.kernels.load import ContentOf, file_of, terms_of
+from adpdeblur.kernels.load import ContentOf, file_of, names_a_file, terms_of
 from adpdeblur.kernels.support import LARGEST_SIDE
 
 FORMAT_VERSION = 2  # version 1 is the same, but has no kind with layers
@@ -54,7 +53,7 @@ def write_field(field: KernelField, file: BinaryIO) -> None:
 def field_of(spec: str | Path, content_of: ContentOf) -> KernelField | None:
     """None if the spec names anything else. `content_of` must hold what came through a pipe."""
     terms = [] if isinstance(spec, Path) else terms_of(spec)
-    paths = [spec] if isinstance(spec, Path) else [file_of(term, content_of) for term in terms if not _is_named(term)]
+    paths = [spec] if isinstance(spec, Path) else [file_of(term, content_of) for term in terms if names_a_file(term)]
     fields = [path for path in paths if _is_meant_as_field(path, content_of(path))]
     if not fields:
         return None
@@ -77,10 +76,6 @@ def piped_content(path: Path) -> bytes | None:
 
 def needs_a_picture(instead: str) -> InputError:
     return InputError(f"--kernel is a field, which is for pictures and not for {instead}; give a single kernel")
-
-
-def _is_named(term: str) -> bool:
-    return specs.is_named(term) or specs.is_named_volume(term)
 
 
 def _is_meant_as_field(path: Path, content: bytes | None) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,6 +41,13 @@ class Sampling(NamedTuple):
 NO_AXIS = Sampling()
 
 
+class _Values(NamedTuple):
+    """A kernel as a file or an array has it, before any correction."""
+
+    name: str
+    planes: np.ndarray  # h×w×C
+
+
 def load_kernel(
     spec: str | Path | ArrayLike,
     *,
@@ -58,15 +65,7 @@ def load_kernel(
     >>> load_kernel("motion:3@0").round(2)
     array([[0.33, 0.33, 0.33]])
     """
-    if isinstance(spec, Path):
-        kernel = _from_file(spec, dimensions, warn, content_of(spec), sampling)
-    elif isinstance(spec, str):
-        kernel = _compose_terms(spec, lambda term: _from_term(term, dimensions, warn, content_of, sampling), dimensions)
-    else:
-        kernel = _from_values(spec, "kernel", dimensions, warn, sampling)
-    if dimensions == 1:
-        return kernel.ravel()
-    return np.ascontiguousarray(kernel[..., 0] if kernel.shape[2] == 1 else kernel)
+    return _build(spec, _read_terms(spec, dimensions, warn, content_of), dimensions, warn, sampling)
 
 
 def load_on_axis(
@@ -82,23 +81,16 @@ def load_on_axis(
     """
     if positions is None and in_axis_units:
         raise InputError("--axis-units needs a signal with a column of positions; leave it out to count in samples")
-    grid = None if positions is None else Grid.of(positions, in_axis_units or _has_positions(spec, content_of))
     if spec is None:
-        return None, grid
+        return None, None if positions is None else Grid.of(positions, in_axis_units)
+    terms = list(_read_terms(spec, 1, warn, content_of))
+    grid = None if positions is None else Grid.of(positions, in_axis_units or any(map(_has_positions, terms)))
     sampling = NO_AXIS if grid is None else Sampling(grid.step, grid.sample, in_axis_units)
-    return load_kernel(spec, dimensions=1, warn=warn, content_of=content_of, sampling=sampling), grid
+    return _build(spec, terms, 1, warn, sampling), grid
 
 
-def _has_positions(spec: str | Path | ArrayLike | None, content_of: ContentOf) -> bool:
-    if spec is None:
-        return False
-    if isinstance(spec, str):
-        names = [term for term in terms_of(spec) if not (specs.is_named(term) or specs.is_named_volume(term))]
-        return any(_has_positions(file_of(name, content_of), content_of) for name in names)
-    values = read_kernel_file(spec, 1, lambda _: None, content_of(spec)) if isinstance(spec, Path) else spec
-    return (
-        _split_positions(_as_planes(values, str(spec) if isinstance(spec, Path) else "kernel")[..., 0])[0] is not None
-    )
+def _has_positions(term: str | _Values) -> bool:
+    return isinstance(term, _Values) and _split_positions(term.planes[..., 0])[0] is not None
 
 
 def terms_of(spec: str) -> list[str]:
@@ -109,9 +101,33 @@ def terms_of(spec: str) -> list[str]:
     return terms
 
 
-def _compose_terms(spec: str, load: Callable[[str], np.ndarray], dimensions: int) -> np.ndarray:
-    """The kernel of `A+B+…`. `load` gives each term's, with its channels last."""
-    kernel, *others = map(load, terms_of(spec))
+def _read_terms(
+    spec: str | Path | ArrayLike, dimensions: int, warn: Warn, content_of: ContentOf
+) -> Iterator[str | _Values]:
+    """A named kernel stays text, since how it is sampled may depend on the other terms."""
+
+    def read(path: Path) -> _Values:
+        return _Values(str(path), _as_planes(read_kernel_file(path, dimensions, warn, content_of(path)), str(path)))
+
+    if isinstance(spec, Path):
+        yield read(spec)
+    elif isinstance(spec, str):
+        for term in terms_of(spec):
+            yield read(file_of(term, content_of)) if names_a_file(term) else term
+    else:
+        yield _Values("kernel", _as_planes(spec, "kernel"))
+
+
+def _build(spec: object, terms: Iterable[str | _Values], dimensions: int, warn: Warn, sampling: Sampling) -> np.ndarray:
+    kernel = _compose(spec, (_from_term(term, dimensions, warn, sampling) for term in terms), dimensions)
+    if dimensions == 1:
+        return kernel.ravel()
+    return np.ascontiguousarray(kernel[..., 0] if kernel.shape[2] == 1 else kernel)
+
+
+def _compose(spec: object, kernels: Iterable[np.ndarray], dimensions: int) -> np.ndarray:
+    """The kernel of `A+B+…` from those of its terms, which have their channels last."""
+    kernel, *others = kernels
     for other in others:
         if len({kernel.shape[-1], other.shape[-1]} - {1}) > 1:
             raise InputError(f"kernel {spec!r}: the parts differ in their number of channels; make one of them grey")
@@ -120,13 +136,16 @@ def _compose_terms(spec: str, load: Callable[[str], np.ndarray], dimensions: int
     return kernel
 
 
-def _from_term(term: str, dimensions: int, warn: Warn, content_of: ContentOf, sampling: Sampling) -> np.ndarray:
+def _from_term(term: str | _Values, dimensions: int, warn: Warn, sampling: Sampling) -> np.ndarray:
+    if isinstance(term, _Values):
+        return _from_values(term.planes, term.name, dimensions, warn, sampling)
     if specs.is_named_volume(term):
         raise HasDepth(f"kernel {term!r}")
-    if specs.is_named(term):
-        return trim(np.atleast_2d(specs.named_kernel(term, dimensions, sampling.unit))[..., None])
-    path = file_of(term, content_of)
-    return _from_file(path, dimensions, warn, content_of(path), sampling)
+    return trim(np.atleast_2d(specs.named_kernel(term, dimensions, sampling.unit))[..., None])
+
+
+def names_a_file(term: str) -> bool:
+    return not (specs.is_named(term) or specs.is_named_volume(term))
 
 
 def file_of(term: str, content_of: ContentOf) -> Path:
@@ -144,16 +163,10 @@ def _exists(path: str) -> bool:
         return False
 
 
-def _from_file(path: Path, dimensions: int, warn: Warn, content: bytes | None, sampling: Sampling) -> np.ndarray:
-    values = read_kernel_file(path, dimensions, warn, content)
-    return _from_values(values, str(path), dimensions, warn, sampling)
-
-
-def _from_values(values: ArrayLike, name: str, dimensions: int, warn: Warn, sampling: Sampling) -> np.ndarray:
+def _from_values(kernel: np.ndarray, name: str, dimensions: int, warn: Warn, sampling: Sampling) -> np.ndarray:
     def warn_by_name(message: str) -> None:
         warn(f"{name}: {message}")
 
-    kernel = _as_planes(values, name)
     _check_values(kernel, name)
     if dimensions == 1:
         return _line_from_values(kernel, name, warn_by_name, sampling)
@@ -255,7 +268,8 @@ def load_volume_kernel(
     if isinstance(spec, Path):
         kernel = _volume_from_file(spec, voxel, warn, content_of)
     elif isinstance(spec, str):
-        kernel = trim(_compose_terms(spec, lambda term: _volume_from_term(term, voxel, warn, content_of), 3))
+        kernels = [_volume_from_term(term, voxel, warn, content_of) for term in terms_of(spec)]
+        kernel = trim(_compose(spec, kernels, 3))
     else:
         kernel = _volume_from_values(_real_array(spec, "kernel"), UNKNOWN_VOXEL, voxel, "kernel", warn)
     if math.isinf(voxel[0]) and len(kernel) > 1:
