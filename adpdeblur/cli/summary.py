@@ -21,7 +21,7 @@ from adpdeblur.jobs.record import (
 )
 
 GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
-_WIDEST = 80  # columns
+_NARROWEST, _WIDEST = 40, 80  # columns
 _WORTH_A_TRY = 0.3  # dB that a runner-up promises
 _PLACES = ("only", "region", "mask")  # options that say where the blur is undone, which --reuse does not take over
 # In the table of `compare`: a column's heading, its key in a method's record, and its format.
@@ -53,7 +53,7 @@ def of_restoration(record: Record) -> list[str]:
 
 def _lay_out(details: list[str | None]) -> list[str]:
     """Prose is wrapped. An option stands whole on a line of its own, however long, so that it can be pasted."""
-    width = min(shutil.get_terminal_size().columns, _WIDEST)
+    width = min(max(shutil.get_terminal_size().columns, _NARROWEST), _WIDEST)
     lines = []
     for text in filter(None, details):
         if text.startswith("--"):
