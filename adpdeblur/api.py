@@ -29,38 +29,6 @@ from adpdeblur.restore.result import Result
 from adpdeblur.restore.stored import Source, StoredRun, load_run
 from adpdeblur.settings import Settings, resolve
 
-
-def as_numpy(values: Any) -> Any:
-    if not isinstance(values, torch.Tensor):
-        return values
-    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
-
-
-def without_alpha(pixels: np.ndarray, volume: bool = False) -> np.ndarray:
-    if volume:
-        return pixels
-    if pixels.ndim == 3 and pixels.shape[0] in (1, 3, 4) and min(pixels.shape[1:]) > 16:
-        raise InputError(f"The picture has the shape {pixels.shape}: put the channels last, as H×W×C.")
-    return pixels[..., :3] if pixels.shape[2:] == (4,) else pixels
-
-
-def seen_in(pixels: np.ndarray, mask: Any, volume: bool = False) -> np.ndarray | None:
-    """What is neither masked nor transparent."""
-    seen = None if mask is None else np.asarray(as_numpy(mask), bool)
-    if seen is not None and seen.shape != (space := pixels.shape[: 2 + volume]):
-        raise InputError(f"The mask has the shape {seen.shape}: give one of {space}, like the picture.")
-    return seen if without_alpha(pixels, volume) is pixels else (pixels[..., 3] > 0) & (True if seen is None else seen)
-
-
-def like_input(result: Result, given: Any, pixels: np.ndarray) -> Result:
-    """With the input's alpha, and as tensors if it was one. `pixels` are those of `given`."""
-    if result.image.shape != pixels.shape:
-        result = replace(result, image=np.dstack([result.image, pixels[..., 3]]))
-    if isinstance(given, torch.Tensor):
-        return replace(result, image=torch.from_numpy(result.image).to(given), kernel=torch.from_numpy(result.kernel))
-    return result
-
-
 __all__ = ["Result", "deblur", "inspect", "save_field", "semiblind", "stack"]
 
 Array = np.ndarray | torch.Tensor
@@ -103,13 +71,33 @@ def semiblind(
     return _run(image, kernel, True, mask, reference, settings)
 
 
+def stack(frames: Iterable[Array], *, reference_frame: int | None = None, **settings: object) -> Result:
+    """One sharp picture from several shaken frames of a scene.
+
+    The frames are H×W or H×W×C, all of one size. `reference_frame` gives the framing, and counts from 1. By default
+    it is the sharpest. The result's `kernel` is (frames, h, w).
+
+    >>> result = adpdeblur.stack(frames)
+    >>> result.image, [frame["weight"] for frame in result.metrics["frames"]]
+    """
+    given, resolved = list(frames), resolve(settings)
+    arrays = [np.asarray(_as_numpy(each)) for each in given]
+    if not arrays:
+        raise InputError("There are no frames: give a list of pictures.")
+    named = [Frame(f"frame {at}", _without_alpha(each), _seen_in(each, None)) for at, each in enumerate(arrays, 1)]
+    result = stack_frames(named, resolved, reference=reference_frame)
+    result.metrics.update(version=__version__, settings=resolved.as_dict())
+    reference = result.metrics["reference_frame"] - 1
+    return _like_input(result, given[reference], arrays[reference])
+
+
 def inspect(image: Array, *, mask: Array | None = None, threads: int | None = None) -> dict[str, Any]:
     """The `verdict` on a picture, which is sharp, blurred or unsure; its `sharpness`; and its `blur`, if it has one.
 
     >>> best = max(frames, key=lambda frame: adpdeblur.inspect(frame)["sharpness"])
     """
-    pixels = np.asarray(as_numpy(image))
-    return pipeline.inspect(without_alpha(pixels), seen_in(pixels, mask), resolve({"threads": threads}).threads)
+    pixels = np.asarray(_as_numpy(image))
+    return pipeline.inspect(_without_alpha(pixels), _seen_in(pixels, mask), resolve({"threads": threads}).threads)
 
 
 def save_field(field: KernelField, path: str | PathLike[str]) -> None:
@@ -123,6 +111,38 @@ def save_field(field: KernelField, path: str | PathLike[str]) -> None:
         write_field(field, file)
 
 
+def _as_numpy(values: Any) -> Any:
+    if not isinstance(values, torch.Tensor):
+        return values
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+
+
+def _without_alpha(pixels: np.ndarray, volume: bool = False) -> np.ndarray:
+    if volume:
+        return pixels
+    if pixels.ndim == 3 and pixels.shape[0] in (1, 3, 4) and min(pixels.shape[1:]) > 16:
+        raise InputError(f"The picture has the shape {pixels.shape}: put the channels last, as H×W×C.")
+    return pixels[..., :3] if pixels.shape[2:] == (4,) else pixels
+
+
+def _seen_in(pixels: np.ndarray, mask: Any, volume: bool = False) -> np.ndarray | None:
+    """What is neither masked nor transparent."""
+    seen = None if mask is None else np.asarray(_as_numpy(mask), bool)
+    space = pixels.shape[: 3 if volume else 2]
+    if seen is not None and seen.shape != space:
+        raise InputError(f"The mask has the shape {seen.shape}: give one of {space}, like the picture.")
+    return seen if _without_alpha(pixels, volume) is pixels else (pixels[..., 3] > 0) & (True if seen is None else seen)
+
+
+def _like_input(result: Result, given: Any, pixels: np.ndarray) -> Result:
+    """With the input's alpha, and as tensors if it was one. `pixels` are those of `given`."""
+    if result.image.shape != pixels.shape:
+        result = replace(result, image=np.dstack([result.image, pixels[..., 3]]))
+    if isinstance(given, torch.Tensor):
+        return replace(result, image=torch.from_numpy(result.image).to(given), kernel=torch.from_numpy(result.kernel))
+    return result
+
+
 def _kernel(
     kernel: Kernel | None, pixels: np.ndarray, settings: Settings, warn: Callable[[str], None]
 ) -> tuple[np.ndarray | KernelField | None, bool]:
@@ -134,32 +154,32 @@ def _kernel(
     if isinstance(field, KernelField):
         if settings.volume or pixels.ndim == 1:
             raise needs_a_picture("a volume" if settings.volume else "a 1D signal")
-        colour = with_channels(without_alpha(pixels))
+        colour = with_channels(_without_alpha(pixels))
         field = fitted(field, colour, 1, warn)
         check_map(field, colour, warn)
         return field, False
     if not settings.volume:
         dimensions = 1 if pixels.ndim == 1 else 2
         try:
-            return load_kernel(as_numpy(kernel), dimensions=dimensions, warn=warn, content_of=content_of), False
+            return load_kernel(_as_numpy(kernel), dimensions=dimensions, warn=warn, content_of=content_of), False
         except HasDepth:
             if pixels.ndim < 3 or pixels.shape[2] <= 4:
                 raise
-    values = load_volume_kernel(as_numpy(kernel), voxel_of(settings.voxel), warn, content_of)
+    values = load_volume_kernel(_as_numpy(kernel), voxel_of(settings.voxel), warn, content_of)
     if values.shape[3] > 1:
         raise InputError(f"The kernel has {values.shape[3]} channels: give a volume one channel at a time.")
     return values[..., 0], True
 
 
 def _box(name: str, value: Any) -> Box:
-    numbers = np.asarray(as_numpy(value))
+    numbers = np.asarray(_as_numpy(value))
     if numbers.shape != (4,) or numbers.dtype.kind not in "iu":
         raise InputError(f"{name} is {value!r}: give (x, y, width, height) in whole pixels.")
     return Box.of(numbers[:1:-1].tolist(), numbers[1::-1].tolist())
 
 
 def _areas(find_in: Any, only: Any, shape: tuple[int, ...]) -> Areas:
-    if only is not None and (shares := np.asarray(as_numpy(only))).ndim > 1:
+    if only is not None and (shares := np.asarray(_as_numpy(only))).ndim > 1:
         if shares.shape != shape[:2] or shares.dtype.kind not in "biuf":
             raise InputError(
                 f"only has the shape {shares.shape}: give shares of {shape[:2]}, or (x, y, width, height)."
@@ -173,7 +193,7 @@ def _areas(find_in: Any, only: Any, shape: tuple[int, ...]) -> Areas:
 def _variance(given: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     if given is None:
         return None
-    values = np.asarray(as_numpy(given))
+    values = np.asarray(_as_numpy(given))
     if values.dtype.kind not in "iuf" or values.shape not in ((), shape, shape[:2]):
         raise InputError(f"variance has the shape {values.shape}: give one number, or an array of {shape}.")
     return np.broadcast_to(values.reshape(values.shape + (1,) * (len(shape) - values.ndim)), shape)
@@ -182,7 +202,7 @@ def _variance(given: Any, shape: tuple[int, ...]) -> np.ndarray | None:
 def _positions(given: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     if given is None:
         return None
-    values = np.asarray(as_numpy(given))
+    values = np.asarray(_as_numpy(given))
     if len(shape) != 1 or values.shape != shape or values.dtype.kind not in "iuf" or not is_monotonic(values):
         raise InputError("positions are for a 1D signal: give a number for each sample, all rising or all falling.")
     return values
@@ -218,7 +238,7 @@ def _run(
     reference: Array | None,
     options: dict[str, object],
 ) -> Result:
-    options, pixels = dict(options), np.asarray(as_numpy(image))
+    options, pixels = dict(options), np.asarray(_as_numpy(image))
     areas = _areas(options.pop("find_in", None), options.pop("only", None), pixels.shape)
     earlier = _stored_run(options.pop("reuse", None), options.pop("candidate", None))
     variance = _variance(options.pop("variance", None), pixels.shape)
@@ -234,11 +254,11 @@ def _run(
         psf, volume = _kernel(kernel, pixels, settings, warnings.append)
     else:
         psf, grid = load_on_axis(
-            as_numpy(kernel), positions, settings.axis_units, warnings.append, cache(piped_content)
+            _as_numpy(kernel), positions, settings.axis_units, warnings.append, cache(piped_content)
         )
     if earlier:
         psf, volume = earlier, earlier.estimate.chosen[0].blur.kernel.dim() == 4
-    colour, used = without_alpha(pixels, volume), replace(settings, volume=volume)
+    colour, used = _without_alpha(pixels, volume), replace(settings, volume=volume)
     source = Source.of(colour)
     if earlier and earlier.source and earlier.source.checksum != source.checksum:
         psf, used = earlier.carry_over(3 if volume else min(pixels.ndim, 2)), keep_blur(used)
@@ -250,9 +270,9 @@ def _run(
         psf,
         used,
         search=search,
-        mask=seen_in(pixels, mask, volume),
-        reference=None if reference is None else without_alpha(np.asarray(as_numpy(reference)), volume),
-        variance=None if variance is None else Variance(with_channels(without_alpha(variance, volume), volume=volume)),
+        mask=_seen_in(pixels, mask, volume),
+        reference=None if reference is None else _without_alpha(np.asarray(_as_numpy(reference)), volume),
+        variance=None if variance is None else Variance(with_channels(_without_alpha(variance, volume), volume=volume)),
         grid=grid,
         areas=areas,
         source=source,
@@ -262,24 +282,4 @@ def _run(
     )
     if result.field is not None:
         result = replace(result, field=result.field.laid_on(pixels, 1))
-    return like_input(result, image, pixels)
-
-
-def stack(frames: Iterable[Array], *, reference_frame: int | None = None, **settings: object) -> Result:
-    """One sharp picture from several shaken frames of a scene.
-
-    The frames are H×W or H×W×C, all of one size. `reference_frame` gives the framing, and counts from 1. By default
-    it is the sharpest. The result's `kernel` is (frames, h, w).
-
-    >>> result = adpdeblur.stack(frames)
-    >>> result.image, [frame["weight"] for frame in result.metrics["frames"]]
-    """
-    given, resolved = list(frames), resolve(settings)
-    arrays = [np.asarray(as_numpy(each)) for each in given]
-    if not arrays:
-        raise InputError("There are no frames: give a list of pictures.")
-    named = [Frame(f"frame {at}", without_alpha(each), seen_in(each, None)) for at, each in enumerate(arrays, 1)]
-    result = stack_frames(named, resolved, reference=reference_frame)
-    result.metrics.update(version=__version__, settings=resolved.as_dict())
-    reference = result.metrics["reference_frame"] - 1
-    return like_input(result, given[reference], arrays[reference])
+    return _like_input(result, image, pixels)

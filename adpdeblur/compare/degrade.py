@@ -28,7 +28,7 @@ def blur(
 ) -> np.ndarray:
     """True convolution with mirrored borders, plus Gaussian noise (full scale = 1), in the picture's own type.
 
-    With a `gain`, the light above `offset` is counted in photons first. Both are in the picture's own numbers.
+    With a `gain`, the light above `offset` gets Poisson noise first. Both are in the picture's own numbers.
     """
     picture = with_channels(pixels, volume=volume)
     rng, scale = np.random.default_rng(seed), Scale(picture.dtype)

@@ -41,17 +41,12 @@ def widened(picture: Picture) -> Picture:
     return replace(picture, pages=pages).with_metadata(bits=None)
 
 
-def with_depth(picture: Picture, bits: int, format: str | None = None) -> Picture:
-    """With 8 or 16 bits a sample. `format` is the one that was asked for, if any; it must hold that many.
+def with_depth(picture: Picture, bits: int) -> Picture:
+    """With 8 or 16 bits a sample.
 
     Where the range had to be stretched, or NaN became black, the picture gains a warning.
     """
-    target = FORMATS[format or picture.format]
-    if "grey-or-rgb" not in target.holds and picture.is_signal:
-        raise InputError("--depth does not apply to a signal in text; leave it out")
-    sizes = [8 * np.dtype(name).itemsize for name in target.dtypes]
-    if format and sizes and bits not in sizes:
-        raise InputError(f"--depth {bits}: {target.title} cannot hold {bits} bits a sample; add --format tif")
+    target = FORMATS[picture.format]
     if bits == 16:
         picture = widened(picture)
     if target.name == "exr" and bits == 16:

@@ -31,8 +31,6 @@ from adpdeblur.jobs.storage import OverwritePolicy, StagedFiles, check_writable_
 from adpdeblur.kernels import kernel_picture
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from adpdeblur.plots.canvas import Band
     from adpdeblur.plots.sheets import Subject
 

@@ -47,12 +47,10 @@ def run_batch(
         from adpdeblur.jobs.cluster import run_on_cluster
 
         outcomes = run_on_cluster(jobs, scheduler, watcher.warning)
-    elif min(workers, len(jobs)) > 1:
-        _check_machine(jobs[0].request.settings)
-        outcomes = _run_in_workers(jobs, workers, watcher.progress)
     else:
         _check_machine(jobs[0].request.settings)
-        outcomes = _run_here(jobs, watcher)
+        workers = min(workers, len(jobs))
+        outcomes = _run_in_workers(jobs, workers, watcher.progress) if workers > 1 else _run_here(jobs, watcher)
     try:
         with closing(outcomes):
             yield from _in_order(outcomes, watcher)
@@ -105,7 +103,6 @@ def _run_in_workers(
     The libraries' pools lose more: loky's fails every job when a worker is killed, and pebble's does so when one is
     killed before the first job has begun. Neither carries progress.
     """
-    count = min(count, len(jobs))
     threads = max(1, (jobs[0].request.settings.threads or available_cores()) // count)
     jobs = [job.with_threads(threads) for job in jobs]
     waiting = deque(range(len(jobs)))

@@ -44,7 +44,7 @@ class KernelField:
     orientation: int = 1  # the EXIF orientation that turned it upright from the sensor's rows and columns
     layers: np.ndarray | None = None  # (K, h, w): further kernels, for all channels
     shares: np.ndarray | None = None  # (K, rows, columns): their maps of the rectangle, as `blurred` is the nodes'
-    layers_factor: int = 1  # by which the picture is shrunk for the local network
+    layers_factor: int = 1  # by which the picture is downsampled for the blur-map network
     source: int | None = None  # the `checksum` of the picture whose blur the maps show
 
     @property

@@ -81,12 +81,12 @@ def describe_field(field: KernelField) -> dict[str, Any]:
     }
 
 
-def width_map(field: KernelField, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    """The length of the blur at each place of the field's rectangle, in pixels; by default at the size of its maps."""
+def width_map(field: KernelField) -> np.ndarray:
+    """The length of the blur at each place of the field's rectangle, in pixels, at the size of its maps."""
     from PIL import Image
 
     lengths = np.array([[length_of(kernel) - 1 for kernel in row] for row in field.kernels], np.float32)
-    shape = shape or (lengths.shape if field.blurred is None else field.blurred.shape)
+    shape = lengths.shape if field.blurred is None else field.blurred.shape
 
     def resize(values: np.ndarray) -> np.ndarray:
         return np.asarray(

@@ -10,7 +10,6 @@ import pytest
 import tifffile
 from PIL import Image
 
-from adpdeblur.errors import InputError
 from adpdeblur.formats import Page, Picture, output_format, read_picture, write_picture
 from adpdeblur.formats.depth import widened, with_depth
 from tests.formats import makers
@@ -92,8 +91,6 @@ def test_camera_raw_gets_its_curve_before_it_is_rounded():
 def test_a_jpeg_of_16_bits_is_a_png_and_an_exr_has_half_floats():
     picture = replace(Picture.from_array(BYTES[0]), format="jpg")
     assert Image.open(written(with_depth(picture, 16))[0]).mode == "I;16"
-    with pytest.raises(InputError, match="JPEG cannot hold 16 bits"):
-        with_depth(picture, 16, "jpg")
     light = Picture([Page(np.float32([[[0.5], [40], [1e6]]]))], "exr")
     file, warnings = written(with_depth(read_picture("a.exr", written(light)[0].getvalue()), 16))
     np.testing.assert_array_equal(OpenEXR.File(file).channels()["Y"].pixels, np.float16([[0.5, 40, 65504]]))
