@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from adpdeblur.errors import InputError
 from adpdeblur.kernels import load_kernel
-from adpdeblur.kernels.load import Sampling
+from adpdeblur.kernels.load import Sampling, load_on_axis
 
 
 def load(spec, sampling=Sampling(), warn=lambda _: None):  # noqa: B008
@@ -48,3 +48,12 @@ def test_a_response_far_from_its_middle_does_not_shift_the_signal():
 def test_refusals(spec, step, words):
     with pytest.raises(InputError, match=words):
         load(spec, Sampling(step))
+
+
+def test_a_file_with_positions_is_read_once(tmp_path):
+    path, reads = tmp_path / "line.csv", []
+    offsets = np.linspace(-2, 2, 41)
+    np.savetxt(path, np.column_stack([offsets, np.exp(-4 * offsets**2)]), delimiter=",")
+    kernel, _ = load_on_axis(path, np.arange(100) / 5, False, lambda _: None, reads.append)
+    assert reads == [path]
+    assert len(kernel) <= 21  # resampled to the signal's step
