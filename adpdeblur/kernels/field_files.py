@@ -10,20 +10,18 @@ from typing import BinaryIO
 import numpy as np
 
 from adpdeblur.errors import InputError
-from adpdeblur.formats.catalogue import format_of_content
+from adpdeblur.formats.catalogue import HEAD_BYTES, format_of_content
 from adpdeblur.formats.codecs.npy import read_array_header
 from adpdeblur.formats.errors import LARGEST_SIGNAL_BYTES, MOST_PIXELS, Refusal, reading
 from adpdeblur.formats.streams import in_memory
-from adpdeblur.kernels import specs
 from adpdeblur.kernels.fields import KINDS, MOST_ENTRIES, MOST_LAYERS, MOST_NODES, USE_THE_MIDDLE, KernelField
-from adpdeblur.kernels.load import ContentOf, file_of, terms_of
+from adpdeblur.kernels.load import ContentOf, file_of, names_a_file, terms_of
 from adpdeblur.kernels.support import LARGEST_SIDE
 
 FORMAT_VERSION = 2  # version 1 is the same, but has no kind with layers
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _BOUNDED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # the other methods are unpacked without a limit
-_HEAD_BYTES = 512
 _LONGEST_HEADER = 4096
 _MOST_MAP_ENTRIES = 8192 * 8192
 _REMEDY = "copy the file again, or find the field anew"
@@ -55,7 +53,7 @@ def write_field(field: KernelField, file: BinaryIO) -> None:
 def field_of(spec: str | Path, content_of: ContentOf) -> KernelField | None:
     """None if the spec names anything else. `content_of` must hold what came through a pipe."""
     terms = [] if isinstance(spec, Path) else terms_of(spec)
-    paths = [spec] if isinstance(spec, Path) else [file_of(term, content_of) for term in terms if not _is_named(term)]
+    paths = [spec] if isinstance(spec, Path) else [file_of(term, content_of) for term in terms if names_a_file(term)]
     fields = [path for path in paths if _is_meant_as_field(path, content_of(path))]
     if not fields:
         return None
@@ -80,20 +78,16 @@ def needs_a_picture(instead: str) -> InputError:
     return InputError(f"--kernel is a field, which is for pictures and not for {instead}; give a single kernel")
 
 
-def _is_named(term: str) -> bool:
-    return specs.is_named(term) or specs.is_named_volume(term)
-
-
 def _is_meant_as_field(path: Path, content: bytes | None) -> bool:
     if content is None:
         try:
             if not path.is_file():
                 return False
             with path.open("rb") as file:
-                content = file.read(_HEAD_BYTES)
+                content = file.read(HEAD_BYTES)
         except (OSError, ValueError):  # the reader of kernels reports it
             return False
-    head = content[:_HEAD_BYTES]
+    head = content[:HEAD_BYTES]
     return head.startswith(_ZIP_SIGNATURE) or (path.suffix.lower() == ".npz" and not format_of_content(head))
 
 
