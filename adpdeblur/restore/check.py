@@ -67,8 +67,6 @@ def check(
     leader = int(np.argmax(judgement.used)) if judgement else 0
     model, field = models[leader], _field_of(models, judgement)
     small, blur, first_kernel = model.pyramid.small, model.blur, model.first_kernel
-    if observation.axes == 1 and observation.is_measured and not (observation.pixels < 0).any():  # counts
-        image = image.clip(0)
     image = fit_into_type(image, observation, may_widen)
     flux = measure_flux(image, observation)
     warnings = estimate.warnings + metrics.judge_warnings(estimate, judgement, small, in_a_box, is_withheld)
@@ -76,8 +74,7 @@ def check(
     facts = {
         "warnings": warnings,
         "flux": flux,
-        **metrics.outcome_facts(estimate, outcome),
-        **(metrics.check_facts(model, restorations[0].misses) if restorations else {}),
+        **metrics.outcome_facts(estimate, outcome, model, restorations),
         "regulariser": model.prior.settings.regulariser,
         "upper_kernel": model.prior.settings.upper_kernel,
         **metrics.build_facts(),

@@ -13,12 +13,13 @@ from adpdeblur.blind.candidates import Candidate, Estimate, Point, join_words
 from adpdeblur.blind.rules import SURE
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.observation.observation import Observation
+from adpdeblur.restore.deconvolution import Restored
 from adpdeblur.restore.judging import Judgement
 from adpdeblur.restore.model import ForwardModel, Refinement
 from adpdeblur.restore.residual import Misses
 
-_WORTH_A_WARNING, _MANY_LAMPS = 0.03, 0.003  # shares of the picture
-_LEAST_BELIEF = 128  # of 255; a pixel under it counts as doubted
+_WORTH_A_WARNING, _MUCH_CLIPPED = 0.03, 0.003  # shares of the picture
+_LEAST_WEIGHT = 128  # of 255; a pixel with a lower data weight counts as `doubted`
 
 
 def build_facts() -> dict[str, Any]:
@@ -37,17 +38,18 @@ def noise_facts(observation: Observation) -> dict[str, Any]:
     return {"noise": sigma * scale.span, "noise_processed": noise.processed, "noise_model": model}
 
 
-def outcome_facts(estimate: Estimate, judged: str | None) -> dict[str, Any]:
-    """Of a photograph. `judged` is the outcome of its restoration, if there was one and it was checked."""
+def outcome_facts(
+    estimate: Estimate, judged: str | None, model: ForwardModel, restorations: list[Restored]
+) -> dict[str, Any]:
+    """Measured data are held against their residual. A photograph has the outcome that was `judged`, if any."""
+    if restorations and model.pyramid.full.is_measured:
+        return _residual_facts(model, restorations[0].misses)
     if judged == "unchanged" or estimate.chosen[0].kind == "none":
         return {"outcome": "sharp" if estimate.verdict == "sharp" else "unchanged"}
     return {"outcome": judged}
 
 
-def check_facts(model: ForwardModel, misses: Misses | None) -> dict[str, Any]:
-    """How measured data bore the restoration out."""
-    if not model.pyramid.full.is_measured:
-        return {}
+def _residual_facts(model: ForwardModel, misses: Misses | None) -> dict[str, Any]:
     outcome = "restored" if model.narrowed_to == 1 else "partly" if model.narrowed_to else "unchanged"
     return {
         "outcome": "unchanged" if model.candidate.kind == "none" else outcome,  # that none was found proves little
@@ -69,9 +71,9 @@ def check_warnings(model: ForwardModel) -> list[str]:
 
 
 def doubt_facts(observation: Observation, beliefs: np.ndarray | None) -> dict[str, Any]:
-    believed = observation.observed(observation.box) if beliefs is None else beliefs >= _LEAST_BELIEF
+    is_used = observation.observed(observation.box) if beliefs is None else beliefs >= _LEAST_WEIGHT
     return {
-        "doubted": 1 - np.count_nonzero(believed) / believed.size,
+        "doubted": 1 - np.count_nonzero(is_used) / is_used.size,
         "tone_curve": "srgb" if observation.scale.linear or not observation.curve.straight else "none",
     }
 
@@ -92,7 +94,7 @@ def judge_warnings(
         number = (estimate.candidates or estimate.chosen).index(first) + 1
         return [f"the result was not clearly better than the input; see it with --candidate {number}, or {remedy}"]
     if judgement.taken_back >= _WORTH_A_WARNING:
-        if observation.clipped(observation.box).mean() > _MANY_LAMPS:
+        if observation.clipped(observation.box).mean() > _MUCH_CLIPPED:
             cause = "clipped lights magnify every error of the kernel"
         else:
             cause = f"the blur is {'another there' if judgement.taken_back < 0.5 else 'probably another'}, so {remedy}"

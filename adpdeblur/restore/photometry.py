@@ -86,7 +86,7 @@ def flux_warnings(flux: float | None, observation: Observation, blur: Blur) -> l
     """A thin stack rightly gets back what its blur had cast beyond the first and the last plane."""
     if flux is None or not observation.is_measured or (observation.saturation is not None and flux > 1):
         return []
-    if observation.axes == 1 and (observation.pixels < 0).any():  # its sum may be near 0, and no ratio holds
+    if observation.axes == 1 and not _is_counts(observation):  # its sum may be near 0, and no ratio holds
         return []
     kernel, allowed, shape = blur.kernel.mean(0), _KEPT[observation.axes], observation.box.shape
     in_view = Box.of(shape, [(size - side) // 2 for size, side in zip(kernel.shape, shape, strict=True)])
@@ -96,6 +96,11 @@ def flux_warnings(flux: float | None, observation: Observation, blur: Blur) -> l
     return [f"the result has {flux:.0%} of the input's light; the PSF may be of another kind or width than the data's"]
 
 
+def _is_counts(observation: Observation) -> bool:
+    """Whether it is a measured signal that is nowhere negative."""
+    return observation.axes == 1 and observation.is_measured and not (observation.pixels < 0).any()
+
+
 def fit_into_type(image: np.ndarray, observation: Observation, may_widen: bool) -> np.ndarray:
     """Restored floats (..., C) in the input's number type, with all their light. `image` may be overwritten.
 
@@ -103,8 +108,12 @@ def fit_into_type(image: np.ndarray, observation: Observation, may_widen: bool) 
     `may_widen` it. Otherwise what is too high flows over into the pixels around it.
     """
     dtype = observation.pixels.dtype
-    if image.dtype == dtype or dtype.kind == "b":
-        return image if image.dtype == dtype else round_to_type(image, dtype)
+    if _is_counts(observation):
+        image = image.clip(0)
+    if image.dtype == dtype:
+        return image
+    if dtype.kind == "b":
+        return round_to_type(image, dtype)
     limits = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
     bottom, top = float(limits.min), float(limits.max)
     if np.fmax.reduce(image, axis=None) > top + 0.5:
