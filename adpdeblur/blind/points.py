@@ -59,8 +59,7 @@ def light_of(pixels: np.ndarray, mask: np.ndarray | None, saturation: float | No
     """The middle part of pixels (..., C), and its mean over the channels. That is NaN where unknown or clipped."""
     shape = pixels.shape[:-1]
     side = int((_MOST_SAMPLES / math.prod(shape[:-2])) ** 0.5)
-    sides = [*shape[:-2], *(min(length, side) for length in shape[-2:])]
-    box = Box.of(sides, [(length - kept) // 2 for length, kept in zip(shape, sides, strict=True)])
+    box = Box.of(shape).centred([*shape[:-2], side, side])
 
     light = torch.from_numpy(pixels[box.slices].mean(-1, dtype=np.float32))
     light[~light.isfinite()] = torch.nan

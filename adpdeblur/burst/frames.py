@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.burst.registration import Registered, read_values
+from adpdeblur.burst.registration import Registered
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.pyramid import downsample, downsample_box
 from adpdeblur.operators.fourier import fast_length, outer
@@ -69,7 +69,7 @@ class Burst:
     @cached_property
     def scene_values(self) -> Tensor:
         """(C, H, W): all of the scene."""
-        return read_values(downsample(self.scene.frame, self.factor))
+        return downsample(self.scene.frame, self.factor).read_filled()
 
     def crop(self, box: Box, margin: int, grey: bool = False) -> Crop:
         """With at least this margin. `grey` takes the mean of the channels."""

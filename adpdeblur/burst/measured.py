@@ -77,9 +77,7 @@ def _average_without_outliers(frames: Tensor, known: Tensor, weights: Tensor) ->
 
 def _measure_noise(frame: Registered) -> float:
     """In proportion to σ at the reference's exposure, from the differences between neighbours in the frame's middle."""
-    observation = frame.frame
-    middle = Box.of((_TILE, _TILE), [(side - _TILE) // 2 for side in observation.box.shape]).within(observation.box)
-    values, weights = observation.crop(middle)
+    values, weights = frame.frame.crop(frame.frame.box.centred((_TILE, _TILE)))
     steps = values.diff(dim=1).diff(dim=2).abs()[:, weights[0, 1:, 1:] > 0].flatten()
     gain = 1.0 if frame.exposure is None else float(frame.exposure[:, 1].mean())
     calm = steps.sort().values[: len(steps) * 9 // 10]  # a median would jump between the levels of small counts

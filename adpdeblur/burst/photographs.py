@@ -12,7 +12,7 @@ from adpdeblur.burst.check import judge_stack, spread_glare, weigh_denoised, wei
 from adpdeblur.burst.frames import Burst, Frame, Stacked, taper_box
 from adpdeblur.burst.kernels import Kernels, find_kernels
 from adpdeblur.burst.merging import accumulate, coadd, common_kernel, find_still, gain_over_reference
-from adpdeblur.burst.registration import Registered, read_values
+from adpdeblur.burst.registration import Registered
 from adpdeblur.formats.header import Header
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.layout import with_channels
@@ -135,7 +135,7 @@ def _check(
     The `stack` is written over.
     """
     size, scene = kernels.nodes.shape[-1], burst.scene_values
-    untouched = read_values(pyramid.small)
+    untouched = pyramid.small.read_filled()
     of_reference = weigh_sharper(stack, untouched, burst.highlights, size)
     if not kernels.are_alike:
         explains = weigh_reference(stack, scene, merged.coadded, np.atleast_3d(kernel).mean(2))

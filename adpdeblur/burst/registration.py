@@ -34,7 +34,7 @@ class Thumbnail:
     @classmethod
     def of(cls, frame: Observation, side: int = _SIDE) -> "Thumbnail":
         factor = max(1, round(max(frame.box.shape) / side))
-        return cls(read_values(downsample(frame, factor)).permute(1, 2, 0).contiguous().numpy(), factor)
+        return cls(downsample(frame, factor).read_filled().permute(1, 2, 0).contiguous().numpy(), factor)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,11 +103,6 @@ class Registered:
 class Alignment(NamedTuple):
     correlation: float
     homography: np.ndarray  # between the thumbnails
-
-
-def read_values(frame: Observation) -> Tensor:
-    """(C, H, W): all its working values, with the holes filled."""
-    return fill_holes(*frame.crops([frame.box]))[0]
 
 
 def warp(

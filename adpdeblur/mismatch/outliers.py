@@ -74,8 +74,7 @@ def find_zero_fill(pixels: np.ndarray) -> np.ndarray | None:
     """
     if not (subsample(pixels) == 0).all(-1).any():
         return None
-    lines = pixels.reshape(-1, *pixels.shape[-2:])
-    lines = lines[:: max(1, lines.size // 250_000)].astype(np.float32).mean(-1)
+    lines = _sample_lines(pixels, 250_000).astype(np.float32).mean(-1)
     pairs = (lines[:, 2:] != 0) & (lines[:, :-2] != 0) & np.isfinite(lines[:, 2:] + lines[:, :-2])
     if not pairs.any():
         return None
@@ -114,7 +113,7 @@ def find_hot_pixels(observation: Observation, kernel: Tensor) -> np.ndarray:
     """H×W, true at single samples, hot or dead, that stand out more sharply than the kernel lets anything."""
     pixels = observation.pixels
     found = np.zeros(observation.box.shape, bool)
-    steps = _steps_along_rows(pixels[:: max(1, pixels.size // 200_000)])
+    steps = _steps_along_rows(_sample_lines(pixels, 200_000))
     steps = steps[np.isfinite(steps)]
     if not steps.size:
         return found
@@ -150,6 +149,11 @@ def _mirror(places: np.ndarray, length: int) -> np.ndarray:
     return np.abs(last - np.abs(last - np.abs(places))).clip(max=last)
 
 
+def _sample_lines(pixels: np.ndarray, count: int) -> np.ndarray:
+    """Evenly spread rows (rows, W, C), with about `count` samples in all."""
+    return pixels.reshape(-1, *pixels.shape[-2:])[:: max(1, pixels.size // count)]
+
+
 def _steps_along_rows(pixels: np.ndarray) -> np.ndarray:
     signed = np.int16 if pixels.itemsize == 1 else np.promote_types(pixels.dtype, np.float32)
     return np.abs(np.diff(pixels.astype(signed), axis=1))
@@ -171,8 +175,7 @@ def find_code_channels(pixels: np.ndarray) -> np.ndarray:
 
     Its whole numbers jump from one level straight to the next. In light, noise or blur follows one step with another.
     """
-    lines = pixels.reshape(-1, *pixels.shape[-2:])
-    lines = np.nan_to_num(lines[:: max(1, lines.size // 500_000)], posinf=0, neginf=0)
+    lines = np.nan_to_num(_sample_lines(pixels, 500_000), posinf=0, neginf=0)
     steps = lines[:, 1:] != lines[:, :-1]
     followed = (steps[:, 1:] & steps[:, :-1]).sum((0, 1))
     return (followed < _FOLLOWED * steps.sum((0, 1))) & (lines % 1 == 0).all((0, 1))

@@ -37,6 +37,11 @@ class Box(NamedTuple):
         start = [at - margin for at, margin in zip(self.start, margins, strict=True)]
         return Box.of([side + 2 * margin for side, margin in zip(self.shape, margins, strict=True)], start)
 
+    def centred(self, shape: Sequence[int]) -> "Box":
+        """The middle part of this shape, or less where this box is smaller."""
+        start = [at + (own - side) // 2 for at, own, side in zip(self.start, self.shape, shape, strict=True)]
+        return Box.of(shape, start).within(self)
+
     def upsample(self, factor: int) -> "Box":
         return Box(*(tuple(factor * at for at in corner) for corner in self))
 

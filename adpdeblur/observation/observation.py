@@ -18,7 +18,6 @@ from adpdeblur.operators.filters import binomial_filter
 _SENSOR_CEILINGS = 255, 1023, 4095, 16383, 65520, 65535
 _PASSES = 3  # of the filter that predicts a level from its neighbours
 _MODEL_ERROR = 0.02  # of the light: no PSF or flat field is known better
-
 _MISMATCH_ERROR = 0.01  # as σ, under a mismatch of 1
 
 
@@ -132,7 +131,7 @@ def white_of(pixels: np.ndarray, counts: bool = False) -> float | None:
     return top if pixels.dtype.kind == "f" and top in (1, 255) else None
 
 
-def _sum_pairs(x: Tensor) -> Tensor:
+def sum_pairs(x: Tensor) -> Tensor:
     """Sums over blocks of two along each axis of space."""
     for axis in range(2, x.dim()):
         if x.shape[axis] % 2:
@@ -145,8 +144,8 @@ def fill_holes(values: Tensor, weights: Tensor) -> Tensor:
     """Fills a batch (B, C, ...) where the weight is 0 with ever coarser averages of the rest."""
     if bool(weights.all()) or max(values.shape[2:]) == 1:
         return values
-    total = _sum_pairs(weights)
-    coarse = fill_holes(_sum_pairs(values * weights) / total.clamp(min=1e-6), total.sign())
+    total = sum_pairs(weights)
+    coarse = fill_holes(sum_pairs(values * weights) / total.clamp(min=1e-6), total.sign())
     mode = ("linear", "bilinear", "trilinear")[values.dim() - 3]
     return torch.where(weights > 0, values, functional.interpolate(coarse, values.shape[2:], mode=mode))
 
@@ -165,10 +164,10 @@ class Photons(NamedTuple):
         return Photons(gain * factor, low * factor + shift, variance * factor**2, offset * factor + shift, grain)
 
     def in_working_values(self, scale: Scale) -> "Photons":
-        return self._rescale(1 / (scale.span * full_scale(scale.dtype)), -scale.offset / scale.span)
+        return self._rescale(1 / scale.unit, -scale.offset / scale.span)
 
     def in_file_numbers(self, scale: Scale) -> "Photons":
-        return self._rescale(scale.span * full_scale(scale.dtype), scale.offset * full_scale(scale.dtype))
+        return self._rescale(scale.unit, scale.offset * full_scale(scale.dtype))
 
     def sigma(self, level: Tensor) -> Tensor:
         return (self.variance + self.gain * (level - self.low).clamp(min=0)).sqrt()
@@ -291,6 +290,10 @@ class Observation:
         """Boxes of one shape, as a batch."""
         values, weights = zip(*map(self.crop, boxes), strict=True)
         return torch.stack(values), torch.stack(weights)
+
+    def read_filled(self) -> Tensor:
+        """(C, ...): all its working values, with the holes filled."""
+        return fill_holes(*self.crops([self.box]))[0]
 
     def to_pixels(self, box: Box, values: Tensor) -> np.ndarray:
         """Restored working values (C, ...) of this box, in the file's numbers. Unobserved places stay as they were.

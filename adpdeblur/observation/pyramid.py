@@ -33,7 +33,7 @@ def downsample_box(box: Box, factor: int) -> Box:
 
 def parts_of(small: Box, factor: int) -> list[Box]:
     """A division of the downsampled picture, for work on the large one in little memory."""
-    return [block.within(small) for block in small.blocks(max(_PART // factor, 16))]
+    return small.tiles(max(_PART // factor, 16))
 
 
 def block_means(x: Tensor, factor: int) -> Tensor:

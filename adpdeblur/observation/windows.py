@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # which loads its parts when they are first used
 
 from adpdeblur.observation.box import Box
-from adpdeblur.observation.observation import Observation, fill_holes, subsample
+from adpdeblur.observation.observation import Observation, subsample
 
 
 def spread_windows(whole: Box, shape: tuple[int, ...], most: int) -> list[Box]:
@@ -45,7 +45,7 @@ def _worth(observation: Observation, box: Box) -> float:
     every = (slice(None, None, max(1, min(box.shape) // 64) if observation.axes > 1 else 1),) * observation.axes
     weights = None if observation.weights is None else observation.weights[box.slices][every]
     thin = Observation(observation.pixels[box.slices][every], observation.scale, weights)
-    light = fill_holes(*thin.crops([thin.box]))[0].mean(0).numpy()
+    light = thin.read_filled().mean(0).numpy()
     if light.ndim == 1 or min(light.shape) < 3:
         texture = float(light.var())
     else:

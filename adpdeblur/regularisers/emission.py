@@ -17,12 +17,12 @@ from torch.nn import functional
 from adpdeblur.errors import InputError
 from adpdeblur.models.crops import Crops
 from adpdeblur.observation.background import estimate_picture_floor, estimate_volume_floor, shines
-from adpdeblur.observation.observation import Observation, fill_holes
+from adpdeblur.observation.observation import Observation, sum_pairs
 from adpdeblur.operators.base import dot, rms
 from adpdeblur.operators.blur import Blur
 from adpdeblur.operators.filters import binomial_filter
 from adpdeblur.operators.fourier import fast_length, laplacian, power, space_of, transfer
-from adpdeblur.regularisers.prior import ACCURACY, AdaptivePrior, LowerLevel
+from adpdeblur.regularisers.prior import ACCURACY, AdaptivePrior, LowerLevel, fill_precision
 from adpdeblur.solvers.lower import Expansion, LowerProblem, LowerSolver, Misfit, Regulariser, Solution
 from adpdeblur.solvers.proximal import Stride, advance
 
@@ -191,12 +191,6 @@ def _inverse(field: Field) -> Field:
     return {pair: cofactor / determinant for pair, cofactor in cofactors.items()}
 
 
-def _halved(batch: Tensor) -> Tensor:
-    for axis in range(2, batch.dim()):
-        batch = torch.add(*batch.unflatten(axis, (-1, 2)).unbind(axis + 1))
-    return batch / 2 ** (batch.dim() - 2)
-
-
 class Steering:
     """Holds the roughness from one reading to the next. The grid's sides are even."""
 
@@ -219,7 +213,7 @@ class Steering:
     def _directions(self, slopes: dict[int, Tensor]) -> Field:
         """The inverse of the structure tensor, with its size divided out. It varies slowly, so it has half the grid."""
         pairs = combinations_with_replacement(slopes, 2)
-        field = {(a, b): binomial_filter(_halved(slopes[a] * slopes[b]), 2) for a, b in pairs}
+        field = {(a, b): binomial_filter(sum_pairs(slopes[a] * slopes[b]) / 2 ** len(slopes), 2) for a, b in pairs}
         mean = sum(field[axis, axis] for axis in slopes) / len(slopes) + _AIMLESS
         for (a, b), part in field.items():
             part.add_(_AIMLESS * (a == b)).div_(mean).add_(_ANY_DIRECTION * (a == b))
@@ -260,9 +254,9 @@ class _Effort(NamedTuple):
 
 _EFFORT = {2: _Effort(8, 12), 3: _Effort(7, 11, 1.3, 15, 0.98)}  # by the number of axes
 _QUICK = _EFFORT[3]._replace(readings=5, iterations=8)
-_FIRST_DOUBT, _BELIEVED = 2, 3.5  # from this reading on, a sample that misses by more σ counts as that much noisier
-_DOUBTED = 0.5  # a trust below this marks a defect
+_ROBUST_FROM, _INLIER = 2, 3.5  # from this reading on, a sample that misses by more σ counts as that much noisier
 _OF_THE_LIGHT = 0.2  # above the floor, by which it may miss besides
+_OUTLIER = 0.5  # a factor on W² below this marks a defect
 _RISING = 0.3  # σ, added to the light that a place's step is in proportion to, so that it can leave the floor
 _TETHER = 0.01  # of the curvature at each place
 _SIEVE = 0.08  # of a voxel, which goes to each neighbour in its plane
@@ -278,21 +272,21 @@ def _sieved(x: Tensor) -> Tensor:
 def _trust(misfit: Misfit, x: Tensor, floor: Tensor, sigma: float) -> Tensor:
     """A factor on W² that leaves out a sensor's defects. A bright star may miss too, but only by a share of itself."""
     predicted = misfit.operator(x)
-    allowed = _BELIEVED * sigma + _OF_THE_LIGHT * misfit.weights * (predicted - floor).clamp(min=0).nan_to_num(posinf=0)
+    allowed = _INLIER * sigma + _OF_THE_LIGHT * misfit.weights * (predicted - floor).clamp(min=0).nan_to_num(posinf=0)
     trust = (allowed / (misfit.weights * (predicted - misfit.data))).square_().clamp_(max=1)
-    # A line that is believed half as often as those beside it is bad throughout, also where bright light hides that.
-    believed = (trust >= _DOUBTED) & (misfit.weights > 0)
+    # A line with half the inliers of those beside it is bad throughout, also where bright light hides that.
+    is_inlier = (trust >= _OUTLIER) & (misfit.weights > 0)
     for along, across in (-1, -2), (-2, -1):
-        count = believed.sum(along, keepdim=True)
+        count = is_inlier.sum(along, keepdim=True)
         trust *= 2 * count >= count.roll(2, across).minimum(count.roll(-2, across))
     return trust
 
 
 def _defects(misfit: Misfit, x: Tensor, trust: Tensor, sigma: float) -> Tensor:
-    """1 on bad lines, and where a doubted sample misses abruptly. A wrong PSF misses smoothly, and is no defect."""
+    """1 on bad lines, and where an outlier misses abruptly. A wrong PSF misses smoothly, and is no defect."""
     misses = misfit.misfit(x)
-    abrupt = (misses - binomial_filter(misses, 2)).abs_() > _BELIEVED * sigma / _DOUBTED**0.5
-    return ((abrupt & (trust < _DOUBTED)) | (trust == 0)).to(x)
+    abrupt = (misses - binomial_filter(misses, 2)).abs_() > _INLIER * sigma / _OUTLIER**0.5
+    return ((abrupt & (trust < _OUTLIER)) | (trust == 0)).to(x)
 
 
 def _gradient(misfit: Misfit, stiffness: Stiffness) -> Callable[[Tensor], Tensor]:
@@ -325,7 +319,7 @@ class EmissionPrior(AdaptivePrior):
         """Restores and reads the roughness in turn. The lower level then holds the last reading fixed."""
         data, weights, sigma = crops.data, crops.weights, self.assumed_noise(crops.sigma)
         blur, axes = crops.operator, data.dim() - 2
-        precision = fill_holes(weights, weights.sign()).clamp(min=1e-4).square().expand_as(data)
+        precision = fill_precision(weights).expand_as(data)
         floor = data.new_tensor(self.least)
         if axes == 2 and self.has_floor:
             floor = floor.maximum(estimate_picture_floor(data, weights, precision, crops.sigma, crops.kernel))
@@ -341,7 +335,7 @@ class EmissionPrior(AdaptivePrior):
             return steering.light(x).add_(_RISING).div_(steering.per_sigma)
 
         for reading in range(readings):
-            if self.settings.guard and reading >= _FIRST_DOUBT:
+            if self.settings.guard and reading >= _ROBUST_FROM:
                 trust = _trust(misfit, stride.x, floor, sigma)
                 trusted = replace(misfit, weights=weights * trust.sqrt())
             stiffness = steering.stiffness(stride.x)

@@ -20,10 +20,10 @@ from torch import Tensor
 from adpdeblur.errors import InputError
 from adpdeblur.kernels.responses import rebin, width_at_half_height
 from adpdeblur.models.crops import Crops
-from adpdeblur.observation.observation import Observation, fill_holes
+from adpdeblur.observation.observation import Observation
 from adpdeblur.operators.base import dot
 from adpdeblur.operators.blur import Blur
-from adpdeblur.regularisers.prior import ACCURACY, AdaptivePrior, LowerLevel, Prior
+from adpdeblur.regularisers.prior import ACCURACY, AdaptivePrior, LowerLevel, Prior, fill_precision
 from adpdeblur.regularisers.tv import TvPrior, crop_for_validation, cross_validate, read_noise_near_cutoff, try_weights
 from adpdeblur.solvers.lower import Expansion, Misfit, Regulariser
 
@@ -91,12 +91,12 @@ class PeaksPrior(AdaptivePrior):
             raise InputError(f"--regulariser {self.settings.regulariser} is for 1D signals: use emission for points.")
 
     def fit(self, observation: Observation, blur: Blur) -> Prior:
-        return replace(self, sign=direction_of_lines(_fill_signal(observation), _width_of(blur)))
+        return replace(self, sign=direction_of_lines(_as_array(observation.read_filled()), _width_of(blur)))
 
     def solve(self, crops: Crops, accuracy: float = ACCURACY) -> LowerLevel:
         crops, spikes = _without_spikes(crops)
         x = self._restore(crops)[0]
-        tether = _TETHER * fill_holes(crops.weights, crops.weights.sign()).clamp(min=1e-4).square()
+        tether = _TETHER * fill_precision(crops.weights)
         # The anchor at which x is the minimiser.
         anchor = x + Misfit(crops.operator, crops.data, crops.weights).data_gradient(x) / tether
         return LowerLevel.of(crops, Tethered(anchor, tether), x, unblurred=spikes)
@@ -131,7 +131,7 @@ class PeaksOrTvPrior(PeaksPrior):
 
         trials = [try_weights(level, sigma, _TV_WEIGHT * sigma, _NU, x)]
         least_misfit = 0.0
-        if 1 / _ONE_SIDED < _measure_skew(_fill_signal(observation), _width_of(blur)) < _ONE_SIDED:
+        if 1 / _ONE_SIDED < _measure_skew(_as_array(observation.read_filled()), _width_of(blur)) < _ONE_SIDED:
             trials.append(cross_validate(level, sigma))
         elif misfit(trials[0].x) > _FITS * int(crops.weights.count_nonzero()):
             return peaks
@@ -168,10 +168,6 @@ def _without_spikes(crops: Crops) -> tuple[Crops, Tensor]:
     is_spike = excess * crops.weights > _SPIKE * crops.sigma
     filled = torch.where(is_spike, torch.from_numpy(median).to(crops.data), crops.data)
     return replace(crops, data=filled, weights=crops.weights * ~is_spike), is_spike.to(crops.data)
-
-
-def _fill_signal(observation: Observation) -> np.ndarray:
-    return _as_array(fill_holes(*observation.crops([observation.box])))
 
 
 def _width_of(blur: Blur) -> int:

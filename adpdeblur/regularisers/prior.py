@@ -197,6 +197,11 @@ class AdaptivePrior(Prior):
         return self.alpha(sigma**2) ** 0.5
 
 
+def fill_precision(weights: Tensor) -> Tensor:
+    """W², with a positive guess where nothing was seen."""
+    return fill_holes(weights, weights.sign()).clamp(min=1e-4).square()
+
+
 def make_prior(settings: Settings) -> Prior:
     """For settings that name their regulariser."""
     assert settings.regulariser is not None

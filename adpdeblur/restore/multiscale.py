@@ -2,7 +2,7 @@
 
 A picture is restored at the resolution that its blur has left, and then returns to its own size. A long blur also
 rings at wavelengths that the network cannot see, and further than any margin. Downsampled, it is a short one, so a
-coarse solution gives the guide its low frequencies.
+coarse solution gives the unrolled network its low frequencies.
 """
 
 import math
@@ -16,7 +16,7 @@ from torch.nn import functional
 from adpdeblur.kernels.description import length_of
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.layout import kernel_array
-from adpdeblur.observation.observation import Observation, Scale, fill_holes
+from adpdeblur.observation.observation import Observation, Scale
 from adpdeblur.observation.pyramid import (
     ALIASING,
     average_blocks,
@@ -34,9 +34,9 @@ from adpdeblur.operators.fourier import laplacian, power, transfer
 from adpdeblur.operators.threads import map_in_threads
 from adpdeblur.restore.highlights import Highlights
 
-_LEAST_BLUR, _LEAST_SIDE = 12, 256  # in shrunk pixels
+_LEAST_BLUR, _LEAST_SIDE = 12, 256  # in downsampled pixels
 _MOST_GRAIN = 0.008
-_RIM = 3  # shrunk pixels by which a learned kernel may outgrow the given one
+_RIM = 3  # downsampled pixels by which a refined kernel may outgrow the given one
 
 
 def choose_factor(observation: Observation, blur: Blur) -> int:
@@ -85,7 +85,7 @@ class Pyramid:
         return self.upsample(small)
 
     def upsample(self, restored: np.ndarray) -> np.ndarray:
-        """The small restoration enlarged, under the detail that shrinking took from the picture.
+        """The small restoration enlarged, under the detail that downsampling took from the picture.
 
         That detail is grain, and beside edges also the fine part of their trails. So where the restoration changed
         much, no more of it is kept than a calm place has.
@@ -93,10 +93,10 @@ class Pyramid:
         if self.factor == 1:
             return restored
         if self.full.pixels.dtype.kind != "f" and self.small.scale.white is not None:
-            restored = np.minimum(restored, self.small.scale.white)  # a lamp's excess would ring when enlarged
+            restored = np.minimum(restored, self.small.scale.white)  # a highlight's excess would ring when enlarged
         # In linear light, interpolation would draw dark rims around bright things.
         full, small = (replace(each, scale=replace(each.scale, linear=False)) for each in (self.full, self.small))
-        before, after = (fill_holes(*each.crops([small.box]))[0] for each in (small, replace(small, pixels=restored)))
+        before, after = small.read_filled(), replace(small, pixels=restored).read_filled()
         parts, energy = parts_of(small.box, self.factor), torch.empty(1, *small.box.shape)
 
         def detail(part: Box) -> Tensor:
@@ -137,8 +137,8 @@ def _reframe(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 _LONG_WAVE, _WIPED_OUT = 24, 0.1  # its length in pixels, and the share of its amplitude that is left
-_SHRUNK_BLUR = 16
-RIM = _SHRUNK_BLUR // 2 + 1  # shrunk pixels around the picture, from which the blur reaches in
+_COARSE_BLUR = 16  # the most that a kernel spans in the coarse solve
+RIM = _COARSE_BLUR // 2 + 1  # downsampled pixels around the picture, from which the blur reaches in
 _SEEN = 0.8  # of a block, for its mean to count
 _HIGHLIGHTS_KEPT = 8_000_000  # pixels of solved highlights; any more are freed, and solved again for the tiles
 
@@ -148,7 +148,7 @@ def coarse_factor(kernel: Tensor) -> int:
     grid = (256, 256)
     is_long = laplacian(grid, kernel) < (2 * math.pi / _LONG_WAVE) ** 2
     rings = bool(power(transfer(kernel, grid))[:, is_long].min() < _WIPED_OUT**2)
-    return -(-max(kernel.shape[1:]) // _SHRUNK_BLUR) if rings else 1
+    return -(-max(kernel.shape[1:]) // _COARSE_BLUR) if rings else 1
 
 
 def coarse_observation(observation: Observation, factor: int, highlights: Highlights | None) -> Observation:
@@ -181,7 +181,7 @@ class CoarseSolution:
     def around(self, crop: Box, frame: Frame) -> Tensor:
         """(1, C, H, W) on the crop's periodic grid. Beyond the rim, its last pixels are repeated."""
         grid = Box.of(frame.grid, [at - origin for at, origin in zip(crop.start, frame.origin, strict=True)])
-        part = Box(*(tuple(edge // self.factor for edge in corner) for corner in grid)).grow(3)
+        part = grid.cells(self.factor).grow(3)
         rows, columns = (
             (torch.arange(lines.start, lines.stop) + RIM).clamp(0, length - 1)
             for lines, length in zip(part.slices, self.values.shape[2:], strict=True)

@@ -88,9 +88,8 @@ def flux_warnings(flux: float | None, observation: Observation, blur: Blur) -> l
         return []
     if observation.axes == 1 and not _is_counts(observation):  # its sum may be near 0, and no ratio holds
         return []
-    kernel, allowed, shape = blur.kernel.mean(0), _KEPT[observation.axes], observation.box.shape
-    in_view = Box.of(shape, [(size - side) // 2 for size, side in zip(kernel.shape, shape, strict=True)])
-    held = float(kernel[in_view.within(Box.of(kernel.shape)).slices].sum())
+    kernel, allowed = blur.kernel.mean(0), _KEPT[observation.axes]
+    held = float(kernel[Box.of(kernel.shape).centred(observation.box.shape).slices].sum())
     if 1 - allowed <= flux <= (1 + allowed) / held:
         return []
     return [f"the result has {flux:.0%} of the input's light; the PSF may be of another kind or width than the data's"]
