@@ -42,6 +42,11 @@ class Line(NamedTuple):
     wings: float  # the Lorentzian's FWHM, as a share of that
     error: float  # of the FWHM, as a share of it
 
+    @property
+    def widest(self) -> float:
+        """The FWHM plus its standard error."""
+        return self.fwhm * (1 + self.error)
+
 
 class LineShape(NamedTuple):
     kernel: np.ndarray
@@ -68,41 +73,32 @@ def estimate_from_lines(observation: Observation, guess: np.ndarray | None) -> E
     return Estimate([Candidate(blur, Description("lines", words, shape.spec), error)], points=points)
 
 
-def measure_narrowest_lines(observation: Observation) -> LineShape | None:
-    pixels, seen = observation.pixels, observation.observed(observation.box)
-    variance = None
-    if observation.has_variance and observation.photons and observation.weights is not None:
-        variance = observation.photons.variance / observation.weights.clip(1e-6) ** 2
-    return measure_line_shape(pixels[:, 0].astype(float), seen, variance, _FEWEST)
-
-
 def choose_line_resolution(blur: Blur) -> float | None:
     """The FWHM to restore to under a shape that was measured. The narrowest lines would otherwise become spikes."""
     width = width_at_half_height(blur.kernel.flatten().cpu().numpy())
     return max(_SHARPER * width, 1.5) if width > 1 else None
 
 
-def measure_line_shape(
-    values: np.ndarray, seen: np.ndarray, variance: np.ndarray | None, fewest: int
-) -> LineShape | None:
-    """None unless the `fewest` narrowest lines of a signal (N,) agree. `seen` is false where it is unknown."""
+def measure_narrowest_lines(observation: Observation) -> LineShape | None:
+    """None unless the narrowest lines of the signal agree."""
+    values, seen = observation.pixels[:, 0].astype(float), observation.observed(observation.box)
     known = torch.from_numpy(seen)[None, None].double()
-    filled = fill_holes(torch.from_numpy(np.where(seen, values, 0).astype(float))[None, None], known)
-    if variance is None:
+    filled = fill_holes(torch.from_numpy(np.where(seen, values, 0))[None, None], known)
+    if observation.has_variance and observation.photons and observation.weights is not None:
+        sigma = np.sqrt(observation.photons.variance / observation.weights.clip(1e-6) ** 2)
+    else:
         transfer = fit_photon_transfer(values[:, None], seen)
         sigma = transfer.photons.sigma(filled).numpy().ravel() if transfer else _scatter(values[seen])
-    else:
-        sigma = np.sqrt(variance)
     signal = filled.numpy().ravel()
     sigma = np.where(seen, np.maximum(sigma, 1e-4 * np.ptp(signal) + 1e-30), np.inf)
-    signal = signal * direction_of_lines(signal, max(len(signal) // 100, 1))
+    signal = _turn_lines_up(signal)
     lines = _find_lines(signal, sigma)
 
     # A narrow line that no other confirms may be noise on a flank, or a spike.
-    by_width = sorted(lines, key=lambda line: line.fwhm * (1 + line.error))
+    by_width = sorted(lines, key=lambda line: line.widest)
     for first in range(min(len(lines), 1 + len(lines) // 8)):
         used = [line for line in by_width[first:] if line.fwhm < _ALIKE * by_width[first].fwhm]
-        if len(used) >= fewest:
+        if len(used) >= _FEWEST:
             fwhm = float(np.quantile([line.fwhm for line in used], 0.25))
             lopsided = _measure_lopsided(signal, sigma, used, fwhm)
             if lopsided is not None:
@@ -120,8 +116,7 @@ def measure_reference_line(values: np.ndarray, seen: np.ndarray) -> np.ndarray |
 
     The line ends on each side where it stops falling, and its baseline runs between those two places.
     """
-    signal = np.interp(np.arange(len(values)), np.flatnonzero(seen), values[seen])
-    signal = signal * direction_of_lines(signal, max(len(signal) // 100, 1))
+    signal = _turn_lines_up(np.interp(np.arange(len(values)), np.flatnonzero(seen), values[seen]))
     places, facts = scipy.signal.find_peaks(scipy.ndimage.median_filter(signal, 3), prominence=0, width=0)
     if not len(places) or facts["prominences"].max() <= _STANDS_OUT * _scatter(values[seen]):
         return None
@@ -135,10 +130,16 @@ def measure_reference_line(values: np.ndarray, seen: np.ndarray) -> np.ndarray |
         return None
     levels = np.minimum(smooth, scipy.ndimage.median_filter(signal, beyond))
     baseline = np.linspace(levels[first], levels[last], last - first + 1)
-    line = (signal[first : last + 1] - baseline).clip(0)
-    kernel = resample_response(
-        np.arange(first, last + 1) - (first + find_top(line)), line, 1.0, "the line", lambda _: None
-    )
+    return _centre_on_top((signal[first : last + 1] - baseline).clip(0))
+
+
+def _turn_lines_up(signal: np.ndarray) -> np.ndarray:
+    return signal * direction_of_lines(signal, max(len(signal) // 100, 1))
+
+
+def _centre_on_top(line: np.ndarray) -> np.ndarray:
+    """The line as a kernel: with its top at the origin, and a sum of 1."""
+    kernel = resample_response(np.arange(len(line)) - find_top(line), line, 1.0, "the line", lambda _: None)
     return kernel / kernel.sum()
 
 
@@ -214,9 +215,7 @@ def _measure_lopsided(signal: np.ndarray, sigma: np.ndarray, lines: list[Line], 
         return None
     reach = round(fwhm * max(LORENTZ_REACH * core * wings, 8 * abs(tail), 3))
     offsets = np.arange(-reach, reach + 1.0)
-    shape = _add_tail(_voigt(offsets, core * fwhm, wings), tail * fwhm)
-    kernel = resample_response(offsets - offsets[0] - find_top(shape), shape, 1.0, "the lines", lambda _: None)
-    return kernel / kernel.sum()
+    return _centre_on_top(_add_tail(_voigt(offsets, core * fwhm, wings), tail * fwhm))
 
 
 def _fit_tail(signal: np.ndarray, sigma: np.ndarray, line: Line) -> np.ndarray:

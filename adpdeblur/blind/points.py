@@ -54,6 +54,11 @@ class Peak(NamedTuple):
         """The logarithm of the mean FWHM."""
         return math.log(FWHM_PER_SIGMA) + np.linalg.slogdet(self.covariance)[1] / (2 * len(self.centre))
 
+    @property
+    def is_clear(self) -> bool:
+        """It stands out from the noise, and is wider than a hot pixel."""
+        return self.height > _STANDS_OUT * self.sigma and self.widths.min() > _NARROWEST
+
 
 def light_of(pixels: np.ndarray, mask: np.ndarray | None, saturation: float | None) -> tuple[Box, Tensor]:
     """The middle part of pixels (..., C), and its mean over the channels. That is NaN where unknown or clipped."""
@@ -85,8 +90,7 @@ def find_peaks(light: Tensor, photons: Photons) -> list[Peak]:
     ranks = torch.arange(len(order))
     is_wanted = (ranks < _BRIGHTEST) | (ranks - torch.searchsorted(octaves, octaves) < _PER_OCTAVE)
     peaks = [_measure_peak(light, tuple(place), photons) for place in places[order[is_wanted]].tolist()]
-    clear = [peak for peak in peaks if peak.height > _STANDS_OUT * peak.sigma and peak.widths.min() > _NARROWEST]
-    return _without_lobes(clear)
+    return _without_lobes([peak for peak in peaks if peak.is_clear])
 
 
 def _measure_peak(light: Tensor, place: tuple[int, ...], photons: Photons) -> Peak:
@@ -167,7 +171,7 @@ def fit_peaks(light: Tensor, peaks: list[Peak]) -> list[Peak]:
         covariance = np.linalg.inv(precisions[at]) * np.outer(unit, unit)
         height = peak.height * heights[at, 0]
         fitted.append(Peak(peak.centre + centres[at] * unit, height, peak.sigma, covariance, misfits[at]))
-    return [peak for peak in fitted if peak.widths.min() > _NARROWEST and peak.height > _STANDS_OUT * peak.sigma]
+    return [peak for peak in fitted if peak.is_clear]
 
 
 def _sample_windows(light: np.ndarray, peaks: list[Peak]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

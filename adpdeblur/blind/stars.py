@@ -26,6 +26,7 @@ from adpdeblur.blind.points import (
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.shapes import FWHM_PER_SIGMA
+from adpdeblur.kernels.support import stacked
 from adpdeblur.mismatch.bandwidth import read_spectrum
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.observation import Observation, Photons
@@ -220,8 +221,7 @@ def _fit_profile(cuts: _CutOuts, first: Profile) -> Profile:
 
     start = np.array([first.tail, *np.zeros(len(lower[0]))])
     most = np.array([_MOST_TAIL, *np.full(len(lower[0]), 0.3)])
-    least = -most
-    fit = scipy.optimize.least_squares(misses, start, bounds=(least, most), loss="cauchy", f_scale=2, ftol=1e-4)
+    fit = scipy.optimize.least_squares(misses, start, bounds=(-most, most), loss="cauchy", f_scale=2, ftol=1e-4)
     return profile_of(fit.x)
 
 
@@ -274,7 +274,7 @@ def measure_psf_field(
         return None
 
     places = np.array([np.mean([point.place for point in psf.used], 0) for psf in cells]) * 2 / pixels.shape[:2] - 1
-    kernels = np.moveaxis(_stack_kernels([psf.kernel for psf in cells]), -1, 0)
+    kernels = np.moveaxis(stacked([psf.kernel for psf in cells]), -1, 0)
     entries = kernels.reshape(len(cells), -1)
     weights = np.sqrt([len(psf.used) / (len(psf.used) + 5) for psf in cells])
     coefficients, error = _fit_over_cells(_quadratic_terms(places), entries, weights)
@@ -302,12 +302,6 @@ def _fit_over_cells(terms: np.ndarray, entries: np.ndarray, weights: np.ndarray)
     return solve @ entries, float(np.mean(np.square(misses).sum(1) / np.square(entries).sum(1)))
 
 
-def _stack_kernels(kernels: list[np.ndarray]) -> np.ndarray:
-    """In one frame, along a new last axis."""
-    shape = np.max([each.shape for each in kernels], 0)
-    return np.stack([np.pad(each, (shape - each.shape)[:, None] // 2) for each in kernels], -1)
-
-
 def estimate_from_points(observation: Observation, vary: str) -> Estimate | None:
     """None if there are no points to go by. Each colour has its own PSF, if its points are clear enough."""
     pixels, mask, saturation = observation.pixels, observation.weights, observation.saturation
@@ -324,7 +318,7 @@ def estimate_from_points(observation: Observation, vary: str) -> Estimate | None
         kernels, cells = varying
         own = [measure_psf_field(each, mask, photons, saturation, insist=True) for each in colours]
         planes = [each[0] for each in own if each] if own and all(own) else [kernels]
-        field = KernelField(_stack_kernels(planes), observation.box.shape, "lens")
+        field = KernelField(stacked(planes), observation.box.shape, "lens")
         count, widths = sum(len(cell.used) for cell in cells), [max(cell.fwhm) for cell in cells]
         words = f"the PSF of {count} points, from {min(widths):.1f} to {max(widths):.1f} px at half height"
         candidate = Candidate(
@@ -336,7 +330,7 @@ def estimate_from_points(observation: Observation, vary: str) -> Estimate | None
 
     apart = [measure_psf(each, mask, photons, saturation) for each in colours]
     planes = [each.kernel for each in apart if each] if apart and all(apart) else [psf.kernel]
-    blur = Uniform(torch.from_numpy(_stack_kernels(planes)).movedim(-1, 0).contiguous())
+    blur = Uniform(torch.from_numpy(stacked(planes)).movedim(-1, 0).contiguous())
     sides = " × ".join(f"{psf.scale * width:.1f}" for width in reversed(psf.fwhm))
     source = "the PSF of {} points" if psf.is_confirmed else "a blur that is narrower than the {} finest spots"
     words = f"{source.format(len(psf.used))}, {sides} px at half height"

@@ -66,7 +66,7 @@ def _count_steps_to_lines(observation: Observation, blur: Blur) -> int:
     shape = measure_narrowest_lines(observation)
     if shape is None:
         return 0
-    narrowest = np.quantile([line.fwhm * (1 + line.error) for line in shape.used], 0.25)
+    narrowest = np.quantile([line.widest for line in shape.used], 0.25)
     power = (measure_fwhm(blur.kernel.flatten().cpu().numpy()) / narrowest) ** 2 / _TOLERATED
     return min(math.ceil(math.log(max(power, 1), _STEP)), _MOST_STEPS)
 
