@@ -30,10 +30,10 @@ _COLOURED = 3.0  # times the variance at the highest frequencies, from which it 
 _EMPTIED = 8.0  # the same, from which those frequencies hold little but rounding
 _STEEPEST = 5.0  # the growth from the second stride to the third, of grain that spans 2 px
 _COARSEST = 6.0  # samples in such a grain
-_FEW_PLANES, _NEIGHBOURS, _DARKER = 6, 9, 0.3  # for the spread below: the side of a square, and a quantile
+_FEW_PLANES, _NEIGHBOURS, _DARKER = 6, 9, 0.3  # for `_without_crowding`: the side of a square, and a quantile
 _CLEARLY = 8.0  # by how much a rising line must fit better than white noise
-_FEW_COUNTS = 10  # beside which a zero is a count too, and no dead channel
 _LIKELY = 1.0  # the same, for a signal
+_FEW_COUNTS = 10  # beside which a zero is a count too, and no dead channel
 _GROWTH = {False: 0.7, True: 2.0}  # of the variance, by whether the picture is clipped at black
 _TOLERANCE = 3.0  # by how much worse a header's number, or a plain line, may fit than the best and still be taken
 _LEAKS = torch.logspace(-3, 2, 11).tolist()  # of the squared level, that sharp sources may add to the variance
@@ -197,27 +197,28 @@ def fit_photon_transfer(
 
     if offset is None and stated_offset is not None and _allows_offset(bins, least, stated_offset):
         offset = stated_offset
-    plain = _fit_line(bins, least, gain, offset)
     line = _fit_with_sources(bins, least, gain, offset)
     if stated_gain and gain is None:  # a header may give the camera's setting, or the gain before stacking
         stated = _fit_with_sources(bins, least, stated_gain, offset)
         line = stated if stated.misfit < line.misfit + _TOLERANCE else line
+
+    white = _fit_line(bins, least, 0.0, None)
+    if planes.shape[1] == 1:  # a signal has few samples to prove it with, and its ground tells nothing of its noise
+        grows, ground = line.gain > 0 and white.misfit - line.misfit > _LIKELY, 1.0
+    else:
+        # What is left of a compressed or denoised photograph's texture grows with the light too, but is far from white.
+        colour = _colour_of_noise(finest, second)
+        is_noise = bool(colour.min() < _COLOURED and colour.median() < 1.5 * _COLOURED)
+        plain = _fit_line(bins, least, gain, offset)
+        grows = is_noise and white.misfit - plain.misfit >= _CLEARLY and _grows(bins, planes, plain.gain)
+        ground = _ground(finest, levels, planes)
+
     if offset is None:
         offset = _find_offset(line, darkest, levels)
-
-    # What is left of a compressed or denoised photograph's texture grows with the light too, but is far from white.
-    colour = _colour_of_noise(finest, second)
-    is_noise = bool(colour.min() < _COLOURED and colour.median() < 1.5 * _COLOURED)
-    rises = _fit_line(bins, least, 0.0, None).misfit - plain.misfit >= _CLEARLY
-    grows = is_noise and rises and _grows(bins, planes, plain.gain)
-    if planes.shape[1] == 1:  # a signal has few samples to prove it with, and is no photograph
-        grows = line.gain > 0 and _fit_line(bins, least, 0.0, None).misfit - line.misfit > _LIKELY
-
     variance = max(line.variance, _FAINTEST * line.gain**2, rounding)
     # The more of its variance the noise hides from the finest stride, the wider is its grain.
     hidden = float(bins.variances[0] + rounding) / float(finest.variances[0] + rounding + least)
     grain = min(max(hidden, 1) ** 0.5, _COARSEST)
-    ground = _ground(finest, levels, planes)
     return Transfer(Photons(line.gain, darkest, variance, offset, grain), grows, ground)
 
 
@@ -383,8 +384,6 @@ def _grows(bins: _Bins, planes: Tensor, gain: float) -> bool:
 
 def _ground(bins: _Bins, levels: Tensor, planes: Tensor) -> float:
     """See `Transfer.ground`. It is 1 for a ground with no noise, such as a drawing's black, which has no samples."""
-    if planes.shape[1] == 1:  # a signal's ground tells nothing of its noise
-        return 1.0
     dark, high = float(bins.levels[0]), float(levels.kthvalue(int(0.9 * len(levels))).values)
     # Of blocks of 2×2, so without hot pixels.
     brightest = float(planes.nan_to_num(-torch.inf).unfold(1, 2, 1).unfold(2, 2, 1).amin((3, 4)).max())
