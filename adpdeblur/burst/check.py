@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.blind.candidates import Candidate, Estimate, uniform
+from adpdeblur.burst.reference import measure_edges
 from adpdeblur.observation.observation import Scale
 from adpdeblur.operators.filters import dilate
 from adpdeblur.restore.judging import Judgement, judge_restorations
 from adpdeblur.restore.multiscale import Pyramid
 
-_EDGE_SIGMA = 1.5  # px, above the scale of the noise
 _LEAST_PLACE = 12.0  # px: σ of the places that are compared, if the blur is shorter
 _CALMEST = 0.1  # the fraction of the places that stands for the noise
 _EXPLAINS = 1.0, 2.0  # the stack's misfit over the reference's: where it begins to give way, and where it has
@@ -96,8 +96,7 @@ def judge_stack(reference: Pyramid, stack: np.ndarray, gain: float | None, trust
 
 def _edge_energy(grey: np.ndarray, counted: np.ndarray, blur_size: int) -> np.ndarray:
     """The mean squared gradient of the `counted` pixels around each, over a place that holds all of an edge's blur."""
-    down, across = np.gradient(cv2.GaussianBlur(grey, (0, 0), _EDGE_SIGMA))
-    return _local_energy((down**2 + across**2) * counted, blur_size)
+    return _local_energy(measure_edges(grey) * counted, blur_size)
 
 
 def _local_energy(energy: np.ndarray, blur_size: int) -> np.ndarray:

@@ -5,7 +5,7 @@ turn of the camera or a little parallax goes into the kernels of each window.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -59,6 +59,11 @@ class Kernels:
     misfit: float  # the σ of white noise that would leave the coadded grey frames as far from their model
     noise: float  # σ of one frame's grain, as the frames show it against each other
     are_alike: bool  # the frames have one blur, so they cannot tell it better than one of them does
+
+    @cached_property
+    def common(self) -> Tensor:
+        """(s, s): the kernel of the coadded picture."""
+        return common_kernel(self.nodes, self.weights)
 
     def at(self, place: tuple[float, ...], shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """The frames' kernels and weights at a place in a picture of this shape, interpolated between the nodes."""

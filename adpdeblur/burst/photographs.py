@@ -11,7 +11,7 @@ from torch import Tensor
 from adpdeblur.burst.check import judge_stack, spread_glare, weigh_denoised, weigh_reference, weigh_sharper
 from adpdeblur.burst.frames import Burst, Frame, Stacked, taper_box
 from adpdeblur.burst.kernels import Kernels, find_kernels
-from adpdeblur.burst.merging import accumulate, coadd, common_kernel, find_still, gain_over_reference
+from adpdeblur.burst.merging import accumulate, coadd, find_still, gain_over_reference
 from adpdeblur.burst.registration import Registered
 from adpdeblur.formats.header import Header
 from adpdeblur.observation.box import Box
@@ -119,7 +119,7 @@ def _restore_coadded(
         most = burst.noise * gain_over_reference(kernels.nodes, kernels.weights)
         noise = max(min(model_error, most), kernels.noise * averaging)
     settings = replace(settings, noise=noise, noise_model="white", guard=False, linear=False, vary="none", shrink=False)
-    kernel = common_kernel(kernels.nodes, kernels.weights).double().numpy()
+    kernel = kernels.common.double().numpy()
     result = restore(merged.coadded.permute(1, 2, 0).numpy(), kernel, settings, report=report)
     # The frames have added nothing along the rim, where the reference would only be restored a second time.
     inner = taper_box(burst.box, burst.box, len(kernel) // 4)
@@ -166,7 +166,7 @@ def _check(
 
 def _merge_tiles(burst: Burst, kernels: Kernels, report: Report) -> _Merged:
     """Merges the whole picture, in overlapping tiles that each take the kernels of their own place."""
-    kernel = common_kernel(kernels.nodes, kernels.weights)
+    kernel = kernels.common
     whole, reach = burst.box, len(kernel) // 2
     spans = []
     for side, nodes in zip(whole.shape, kernels.nodes.shape[:2], strict=True):

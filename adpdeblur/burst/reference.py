@@ -15,7 +15,7 @@ from adpdeblur.observation.observation import Observation
 from adpdeblur.operators.threads import map_in_threads
 
 _EDGE_SIDE = 1350  # about the longer side of the picture in which edges are measured
-_EDGE_SIGMA = 1.5  # px of that
+_EDGE_SIGMA = 1.5  # px
 _CELLS, _CALMEST = 12, 0.1  # along a side, and the fraction of those cells that stands for the noise
 _MOSTLY_WHOLE, _WHOLE = 0.98, 0.96  # of the subject: what most frames must hold to count as whole, and then each
 _CHANGED = 2.0  # a factor on a cell's energy, beyond that between the two frames
@@ -64,11 +64,16 @@ def register_burst(frames: list[Observation], reference: int | None = None) -> R
     return RegisteredBurst(registered, {index: sharpness[index] / best for index in registered})
 
 
+def measure_edges(grey: np.ndarray) -> np.ndarray:
+    """The squared gradient, at a scale above the noise."""
+    down, across = np.gradient(cv2.GaussianBlur(grey, (0, 0), _EDGE_SIGMA))
+    return down**2 + across**2
+
+
 def _view_frame(frame: Observation) -> _View:
     thumbnail = Thumbnail.of(frame)
-    smooth = cv2.GaussianBlur(Thumbnail.of(frame, _EDGE_SIDE).colours.mean(2), (0, 0), _EDGE_SIGMA)
-    down, across = np.gradient(smooth)
-    edges = cv2.resize(down**2 + across**2, thumbnail.shape[::-1], interpolation=cv2.INTER_AREA)
+    edges = measure_edges(Thumbnail.of(frame, _EDGE_SIDE).colours.mean(2))
+    edges = cv2.resize(edges, thumbnail.shape[::-1], interpolation=cv2.INTER_AREA)
     noise = float(np.quantile(_cell_means(edges), _CALMEST))
     subject = (cv2.GaussianBlur(edges, (0, 0), 3) - 3 * noise).clip(min=0)
     return _View(thumbnail, edges - noise, subject)
