@@ -17,7 +17,7 @@ cpu-torch = $(1) '$(2)+cpu' 2>/dev/null \
 # tools when they are first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench census quality seams paper demo test pytest lint lint-page check-wheel test-lowest fuzz examples
+.PHONY: gpu bench census quality seams paper demo test pytest lint lint-page check-wheel test-lowest fuzz examples
 
 demo: $(RUNTIME)
 	$(BIN)/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --reference sample_images/chelsea.png
@@ -36,6 +36,20 @@ test-lowest:
 	$(call cpu-torch,$(LOWEST)/bin/python -m pip install --quiet,$(LOWEST_TORCH))
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[test]'
 	$(LOWEST)/bin/python -m pytest -q --numprocesses logical --maxprocesses 4 --dist loadfile $(TESTS)
+
+# Tests, times and trains on CUDA, in an environment of its own with torch's CUDA build. PHOTOS is a folder of sharp
+# photographs. The weights go to build/, and a second call goes on where the first was stopped.
+GPU := $(VENV)/gpu
+gpu:
+	@test -d '$(PHOTOS)' || { echo 'Name a folder of sharp photographs: make gpu PHOTOS=FOLDER'; exit 1; }
+	$(PYTHON) -m venv $(GPU)
+	$(GPU)/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(GPU)/bin/adpdeblur deblur sample_images/chelsea_motion5.png --kernel motion5 --device cuda --out-dir build --force
+	$(GPU)/bin/python -m pytest -q --numprocesses 4 --dist loadfile
+	$(GPU)/bin/python -m benchmarks.speed
+	$(GPU)/bin/adpdeblur train '$(PHOTOS)' --device cuda --resume -o build/guide.safetensors
+	$(GPU)/bin/python -m training blur-map '$(PHOTOS)' build/blur_map.safetensors --device cuda
+	$(GPU)/bin/python -m training judge '$(PHOTOS)' build/judge.safetensors --device cuda
 
 # Damages each kind of file so many times. The tests do so 60 times.
 ROUNDS := 5000

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import typer
 
+from adpdeblur.jobs.process import available_cores, keep_freed_memory
 from adpdeblur.progress import silent
 from adpdeblur.training.loop import fit, train
 from adpdeblur.training.plan import TrainingPlan
@@ -16,26 +17,45 @@ app = typer.Typer(add_completion=False)
 
 @app.callback()
 def _commands() -> None:
-    """Each run goes on from the checkpoint beside its output, if there is one."""
+    """Each run starts from random weights, or goes on from the checkpoint beside its output if there is one."""
+    keep_freed_memory()
 
 
 @app.command()
-def blur_map(folder: Path, output: Path, steps: int, learning_rate: float = 8e-4, start: Path | None = None) -> None:
+def blur_map(
+    folder: Path,
+    output: Path,
+    steps: int = 60_000,
+    learning_rate: float = 1.5e-3,
+    start: Path | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    workers: int | None = None,
+) -> None:
     """Train the blur-map network on a folder of sharp photographs."""
-    plan = TrainingPlan(steps, learning_rate=learning_rate, start=start, resume=True)
+    plan = TrainingPlan(steps, seed, learning_rate, start, resume=True, device=device, workers=workers)
     typer.echo(train(folder, output, plan, task_of=blur_map_task)["history"][-1])
 
 
 @app.command()
-def examples(folder: Path, output: Path, count: int, first: int = 0, quick: bool = False) -> None:
-    """Make examples for the judge from a folder of sharp photographs, with the shipped guide and blur-map network."""
-    write_examples(folder, output, range(first, first + count), quick)
+def judge(
+    folder: Path,
+    output: Path,
+    steps: int = 20_000,
+    learning_rate: float = 1.5e-3,
+    start: Path | None = None,
+    searches: int = 3300,
+    quick: int = 15_000,
+    device: str = "auto",
+    workers: int | None = None,
+) -> None:
+    """Train the judge on a folder of sharp photographs.
 
-
-@app.command()
-def judge(examples: Path, output: Path, steps: int, learning_rate: float = 1.5e-3, start: Path | None = None) -> None:
-    """Train the judge on a folder of its examples."""
-    plan = TrainingPlan(steps, learning_rate=learning_rate, start=start, resume=True, checkpoint_every=1000)
+    Its examples are made first, with the shipped weights of the other networks, and are kept in OUTPUT.examples.
+    """
+    plan = TrainingPlan(steps, 0, learning_rate, start, resume=True, checkpoint_every=1000, device=device)
+    examples = output.with_suffix(".examples")
+    write_examples(folder, examples, searches, quick, workers or available_cores())
     typer.echo(fit(judge_task(plan, examples), output, plan, silent)[-1])
 
 

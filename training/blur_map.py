@@ -1,6 +1,7 @@
 """The blur-map network's examples and loss."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,11 @@ from adpdeblur.models.layers import randomise
 from adpdeblur.models.weights import read_tensors
 from adpdeblur.operators.colour import to_opponent
 from adpdeblur.training.library import Library
-from adpdeblur.training.optimisers import Task, in_mixed_precision
+from adpdeblur.training.optimisers import in_mixed_precision
 from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, take_shot
+from adpdeblur.training.task import Task
 
 _KINDS = dict(none=13, spot=4, defocus=13, tilt=15, depths=31, lens=3, streak=8, shake=15, turn=2, moving=8)
 # The patches in a batch, and their side. A patch shows one or two blurs, so many small ones teach fastest. Only large
@@ -57,13 +59,17 @@ def random_batch(scenes: Scenes, rng: Generator, count: int, side: int) -> Batch
     return Batch(blurred, sharp, torch.stack([_label(each) for each in shots]))
 
 
+def _draw(scenes: Scenes, rng: Generator, _: float) -> Batch:
+    return random_batch(scenes, rng, *_SHAPES[rng.integers(len(_SHAPES))])
+
+
 def _losses(network: BlurMapNetwork, batch: Batch) -> tuple[Tensor, Tensor]:
     """The squared error at each pixel, and the cross-entropy of the blur map."""
     restored, logits = in_mixed_precision(network, batch.blurred)
     return (restored - batch.sharp).square().mean(1), functional.cross_entropy(logits.contiguous(), batch.labels)
 
 
-def blur_map_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
+def blur_map_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task[Batch]:
     with torch.random.fork_rng():
         torch.manual_seed(plan.seed)
         network = BlurMapNetwork()
@@ -74,16 +80,15 @@ def blur_map_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
     rng = np.random.default_rng(plan.seed)
     validation = [random_batch(held_out, rng, 3, 256) for _ in range(min(50, plan.steps))]
 
-    def loss(rng: Generator, progress: float) -> Tensor:
-        shape = _SHAPES[rng.integers(len(_SHAPES))]
-        errors, entropy = _losses(network, random_batch(scenes, rng, *shape))
+    def loss(batch: Batch, _: Generator) -> Tensor:
+        errors, entropy = _losses(network, batch)
         whole = (errors.mean((1, 2)) + _FLOOR).log().mean()
         local = (functional.avg_pool2d(errors, 16) + _FLOOR).log().mean()
         return whole.lerp(local, _LOCAL_WEIGHT) + _OF_LABELS * entropy
 
-    def validate() -> dict[str, float]:
-        errors, entropies = zip(*(_losses(network, batch) for batch in validation), strict=True)
+    def validate(batches: list[Batch]) -> dict[str, float]:
+        errors, entropies = zip(*(_losses(network, batch) for batch in batches), strict=True)
         psnr = -10 * (torch.cat(errors).mean((1, 2)) + _FLOOR).log10().mean()
         return {"validation_psnr": float(psnr), "validation_entropy": float(torch.stack(entropies).mean())}
 
-    return Task(network, KIND, loss, validate)
+    return Task(network, KIND, partial(_draw, scenes), loss, validation, validate)

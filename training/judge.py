@@ -1,7 +1,6 @@
 """The judge's loss, on the examples that `judge_examples.py` wrote."""
 
-from functools import lru_cache
-from itertools import product
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,8 +15,9 @@ from adpdeblur.errors import InputError
 from adpdeblur.models.judge import ALIGNMENT, CELL, FLOOR, KIND, Assessment, Judge, after_check, encode_context
 from adpdeblur.models.layers import randomise
 from adpdeblur.models.weights import read_tensors
-from adpdeblur.training.optimisers import Task, in_mixed_precision
+from adpdeblur.training.optimisers import in_mixed_precision
 from adpdeblur.training.plan import TrainingPlan
+from adpdeblur.training.task import Task
 from training.judge_examples import HELD_OUT, QUICK
 
 _REGION = 4  # cells, over which the harm of a restoration can be taken back
@@ -29,6 +29,8 @@ _OF_AMOUNTS = 0.2  # the σ of their logarithm
 _BATCH = {True: 10, False: 2}  # by whether the examples are quick
 _ELSEWHERE = 0.2  # the fraction of crops whose trials did better in other parts of the picture
 _OF_HARM = 1.5  # what a loss of quality costs beyond a gain that was missed
+
+Batch = list[tuple[list[dict[str, Tensor]], int]]  # for each pass through the network: examples, and their crops' side
 
 
 class _Crop(NamedTuple):
@@ -89,7 +91,7 @@ def _dense_loss(assessed: Assessment, errors: Tensor) -> Tensor:
 def _choose_restored(expected: Tensor, are_layered: list[bool], rng: Generator | None) -> list[int]:
     """As the selection would, but more often wrong, and more often with a rival."""
     if rng:
-        expected = expected + 0.4 * torch.from_numpy(rng.standard_normal(len(expected)))
+        expected = expected + 0.4 * expected.new_tensor(rng.standard_normal(len(expected)))
     order = expected.argsort(descending=True).tolist()
     rivals = [each for each in order if are_layered[each] != are_layered[order[0]]]
     return order[:1] + (rivals[:1] if rng and rng.random() < 0.7 else [])
@@ -124,16 +126,16 @@ def _score_selection(
         regions = functional.avg_pool2d(_errors(example["gram"]), _REGION, ceil_mode=True)
         gains = _decibels(regions[:1], after_check(regions[:1], regions[1:], _KEPT_HARM))
         if rng:
-            facts = facts + _OF_FACTS * torch.from_numpy(rng.standard_normal(facts.shape[1:], np.float32))
+            facts = facts + _OF_FACTS * facts.new_tensor(rng.standard_normal(facts.shape[1:]))
         expected, targets = network.rate(trials, weights, facts), gains.asinh()
         choices, wanted = (functional.pad(each, (1, 0)) / _SOFTNESS for each in (expected, targets))
         loss = loss + 0.5 * functional.smooth_l1_loss(expected, targets, beta=0.3)
         loss = loss + 0.1 * functional.kl_div(choices.log_softmax(0), wanted.softmax(0), reduction="sum")
-        regret = float(gains.max().clamp(min=0) - functional.pad(gains, (1, 0))[choices.argmax()])
+        regret = float(gains.max().clamp(min=0) - functional.pad(gains, (1, 0))[int(choices.argmax())])
     expected = expected.detach()
     used = _choose_restored(expected, example["are_layered"].tolist(), rng)
     if rng and rng.random() < _ELSEWHERE:
-        expected = expected.maximum(torch.from_numpy(rng.uniform(0, 2, len(expected))).float())
+        expected = expected.maximum(expected.new_tensor(rng.uniform(0, 2, len(expected))))
     context = encode_context(expected[used], example["are_exact"][used].tolist(), example["are_layered"][used].tolist())
     return _Selection(loss, regret, used, context)
 
@@ -179,43 +181,46 @@ def score(network: Judge, examples: list[dict[str, Tensor]], side: int, rng: Gen
     ]
 
 
-def judge_task(plan: TrainingPlan, folder: Path) -> Task:
-    with torch.random.fork_rng():
+def _draw(paths: dict[bool, list[Path]], rng: Generator, progress: float) -> Batch:
+    """Small crops teach fastest. Large ones at the end teach how far the whole picture is to be believed."""
+    quick, searched = (
+        [load_file(paths[is_quick][at]) for at in rng.integers(len(paths[is_quick]), size=_BATCH[is_quick])]
+        for is_quick in (True, False)
+    )
+    return [(quick + searched, 128)] if progress < 0.8 else [(quick[::2], 128), (searched, 256)]
+
+
+def _validate(network: Judge, batches: list[Batch]) -> dict[str, float]:
+    figures: dict[str, float] = {}
+    for name, batch in zip(("validation", "quick"), batches, strict=True):
+        scores = [each for examples, side in batch for each in score(network, examples, side, None)]
+        losses, regrets, gains, expected, confidences = np.array([(s.loss.item(), *s[1:]) for s in scores]).T
+        own = dict(loss=losses, gain=gains, regret=regrets, harmed=gains < -0.3)
+        own |= dict(gain_error=np.abs(expected - gains), brier_score=(confidences - (gains > 0)) ** 2)
+        figures |= {f"{name}_{key}": float(each.mean()) for key, each in own.items()}
+    return figures
+
+
+def judge_task(plan: TrainingPlan, folder: Path) -> Task[Batch]:
+    with torch.random.fork_rng([]):
         torch.manual_seed(plan.seed)
         network = Judge()
         randomise(network)
     if plan.start:
         network.load_state_dict(read_tensors(plan.start, KIND)[0])
 
-    @lru_cache(maxsize=1)
-    def list_examples(_: float) -> dict[tuple[bool, ...], list[Path]]:
-        """By whether they are held out, and quick. Examples may still be added during a run."""
-        paths, flags = sorted(folder.glob("*.safetensors")), list(product([False, True], repeat=2))
-        return {flag: [path for path in paths if (HELD_OUT in path.name, QUICK in path.name) == flag] for flag in flags}
+    def list_examples(is_held_out: bool) -> dict[bool, list[Path]]:
+        """By whether they are quick."""
+        paths = [path for path in sorted(folder.glob("*.safetensors")) if (HELD_OUT in path.name) == is_held_out]
+        return {is_quick: [path for path in paths if (QUICK in path.name) == is_quick] for is_quick in (False, True)}
 
-    if not all(list_examples(0).values()):
-        raise InputError(f"{folder}: has too few examples; make them with `examples`, and with `examples --quick`.")
+    training, validation = list_examples(False), list_examples(True)
+    if not all([*training.values(), *validation.values()]):
+        raise InputError(f"{folder}: has too few examples; raise --searches and --quick.")
+    held_out = [[([load_file(path)], 448) for path in paths] for paths in validation.values()]
 
-    def loss(rng: Generator, progress: float) -> Tensor:
-        """Small crops teach fastest. Large ones at the end teach how far the whole picture is to be believed."""
-        examples = list_examples(round(progress, 2))
+    def loss(batch: Batch, rng: Generator) -> Tensor:
+        scores = [each for examples, side in batch for each in score(network, examples, side, rng)]
+        return torch.stack([each.loss for each in scores]).mean()
 
-        def draw(is_quick: bool) -> list[dict[str, Tensor]]:
-            paths = examples[False, is_quick]
-            return [load_file(paths[index]) for index in rng.integers(len(paths), size=_BATCH[is_quick])]
-
-        quick, real = draw(True), draw(False)
-        passes = [(quick + real, 128)] if progress < 0.8 else [(quick[::2], 128), (real, 256)]
-        return torch.stack([each.loss for batch, side in passes for each in score(network, batch, side, rng)]).mean()
-
-    def validate() -> dict[str, float]:
-        figures: dict[str, float] = {}
-        for name, is_quick in ("validation", False), ("quick", True):
-            scores = [score(network, [load_file(path)], 448, None)[0] for path in list_examples(1)[True, is_quick]]
-            losses, regrets, gains, expected, confidences = np.array([(s.loss.item(), *s[1:]) for s in scores]).T
-            own = dict(loss=losses, gain=gains, regret=regrets, harmed=gains < -0.3)
-            own |= dict(gain_error=np.abs(expected - gains), brier_score=(confidences - (gains > 0)) ** 2)
-            figures |= {f"{name}_{key}": float(each.mean()) for key, each in own.items()}
-        return figures
-
-    return Task(network, KIND, loss, validate)
+    return Task(network, KIND, partial(_draw, training), loss, held_out, partial(_validate, network))

@@ -4,10 +4,12 @@ Quick examples cost a thirtieth of a search: they are small periodic shots under
 """
 
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from loky import ProcessPoolExecutor
 from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
@@ -21,6 +23,7 @@ from adpdeblur.blind.patches import choose_patches
 from adpdeblur.blind.search import estimate_psf, propose
 from adpdeblur.blind.selection import Trials, Window
 from adpdeblur.formats.header import NO_HEADER
+from adpdeblur.jobs.process import keep_freed_memory
 from adpdeblur.models.blur_map import restore_blindly
 from adpdeblur.models.crops import Borders, Crops
 from adpdeblur.models.judge import CELL
@@ -42,7 +45,7 @@ from adpdeblur.restore.refinement import refine_psf
 from adpdeblur.restore.runtime import computing
 from adpdeblur.restore.setup import observe
 from adpdeblur.settings import Settings
-from adpdeblur.training.library import read_library
+from adpdeblur.training.library import Library, read_library
 from adpdeblur.training.simulator import kernels
 from adpdeblur.training.simulator.chance import log_uniform, one_of
 from adpdeblur.training.simulator.scenes import Scenes
@@ -190,7 +193,7 @@ def guess_kernel(shot: Shot, rng: Generator) -> np.ndarray:
 def _settings(searches: bool, is_plain: bool, rng: Generator) -> Settings:
     """Most are quicker than the default. The judge knows by how much the prior is weaker."""
     is_shallow = rng.random() < (0.3 if is_plain else 0.75)
-    settings = Settings(search=searches, noise_model="white", guide="shallow" if is_shallow else "deep")
+    settings = Settings(search=searches, noise_model="white", device="cpu", guide="shallow" if is_shallow else "deep")
     if not searches and rng.random() < 0.1:
         return replace(settings, regulariser="tv" if rng.random() < 0.5 else "colour-tv", method="fixed")
     return settings if not searches and rng.random() < 0.15 else replace(settings, method="fixed", window=16)
@@ -256,20 +259,32 @@ def make_example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] 
     }
 
 
-def write_examples(folder: Path, output: Path, numbers: range, are_quick: bool = False) -> None:
-    """Each number is a seed and a file. Some show held-out scenes."""
+@cache
+def _read_scenes(folder: Path) -> Library:
+    """Once in each process. Repeated patterns mislead the estimators most, so more of the scenes are drawn."""
     library = read_library(folder, np.random.default_rng(0), silent, [])
     scenes = replace(library.scenes, drawn=0.25)
-    held_out = replace(scenes, photographs=library.held_out.photographs)
+    return Library(scenes, replace(scenes, photographs=library.held_out.photographs))
+
+
+def _write_example(folder: Path, output: Path, is_quick: bool, number: int) -> None:
+    """The number is its seed. Some show held-out scenes."""
+    is_held_out = number % (200 if is_quick else 50) < len(_WAYS)
+    prefix = (HELD_OUT if is_held_out else "") + (QUICK if is_quick else "")
+    path = output / f"{prefix}{number}.safetensors"
+    if path.exists():
+        return
+    library, rng = _read_scenes(folder), np.random.default_rng([number, is_quick])
+    scenes = library.held_out if is_held_out else library.scenes
+    with computing(1):
+        made = make_quick_example(scenes, rng) if is_quick else make_example(scenes, rng, _WAYS[number % len(_WAYS)])
+    if made:
+        write_tensors(path, KIND, {name: each.contiguous() for name, each in made.items()}, {})
+
+
+def write_examples(folder: Path, output: Path, searches: int, quick: int, workers: int) -> None:
+    """Those that `output` still lacks, in so many processes."""
     output.mkdir(parents=True, exist_ok=True)
-    for number in numbers:
-        is_held_out = number % (200 if are_quick else 50) < len(_WAYS)
-        prefix = (HELD_OUT if is_held_out else "") + (QUICK if are_quick else "")
-        path = output / f"{prefix}{number}.safetensors"
-        if path.exists():
-            continue
-        own, rng = held_out if is_held_out else scenes, np.random.default_rng(number)
-        with computing(None):
-            made = make_quick_example(own, rng) if are_quick else make_example(own, rng, _WAYS[number % len(_WAYS)])
-        if made:
-            write_tensors(path, KIND, {name: each.contiguous() for name, each in made.items()}, {})
+    with ProcessPoolExecutor(workers, initializer=keep_freed_memory) as pool:
+        for is_quick, count in (False, searches), (True, quick):
+            list(pool.map(partial(_write_example, folder, output, is_quick), range(count)))

@@ -202,10 +202,12 @@ def _training_option(field: dataclasses.Field[Any]) -> Parameter:
     flag, text, default = f"--{field.name.replace('_', '-')}", field.metadata["help"], field.default
     if isinstance(default, bool):
         declared = option(flag, panel=_TRAINING_PANEL, help=text)
-    elif default is None:
+    elif field.type == Path | None:
         declared = path_option(flag, panel=_TRAINING_PANEL, help=text)
+    elif default is None:
+        declared = option(flag, metavar="N", panel=_TRAINING_PANEL, help=text)
     else:
-        metavar = "N" if isinstance(default, int) else "X"
+        metavar = {int: "N", float: "X", str: "NAME"}[type(default)]
         declared = option(flag, metavar=metavar, panel=_TRAINING_PANEL, help=f"{text} Default: {default}.")
     return keyword(field.name, Annotated[field.type, declared], default)
 
@@ -220,7 +222,7 @@ def train(
     quiet: Quiet = False,
     **choices: Any,
 ) -> None:
-    """Train the guide network on a FOLDER of your own sharp pictures.
+    """Train the restoring network on a FOLDER of your own sharp pictures.
 
     The weights are saved at every checkpoint. After an interruption, give the same command with --resume.
     """

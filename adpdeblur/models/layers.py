@@ -134,8 +134,9 @@ def ascend(up: Convolution, coarse: Tensor, fine: Tensor) -> Tensor:
     """`fine`, which may be overwritten, plus a 1×1 convolution whose outputs are shuffled into 2×2 pixels."""
     if up.integers:
         return up(coarse, onto=fine)
-    if fine.requires_grad:  # the gradient of the descent needs it unchanged
-        fine = fine.clone()
+    # The gradient of the descent needs it unchanged. Not every device keeps the channels last by itself.
+    fine = fine.clone() if fine.requires_grad else fine
+    fine = fine.contiguous(memory_format=torch.channels_last)
     pairs = _in_pairs(fine)
     if not can_add_products(coarse, up.weight):
         pairs.add_(up(coarse).permute(0, 2, 3, 1).unflatten(3, (2, -1)).transpose(2, 3))

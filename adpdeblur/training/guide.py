@@ -6,6 +6,7 @@ through the network's data steps.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from adpdeblur.models.unrolled import (
 from adpdeblur.operators.colour import ToneCurve, to_opponent
 from adpdeblur.operators.fourier import gaussian_filter, grid_of, laplacian, power
 from adpdeblur.training.library import Library
-from adpdeblur.training.optimisers import Task, revive
+from adpdeblur.training.optimisers import revive
 from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.simulator import kernels
 from adpdeblur.training.simulator.blurs import Blur, Exposure, convolve, response_of
@@ -37,6 +38,7 @@ from adpdeblur.training.simulator.camera import Camera, Processing, Response, jp
 from adpdeblur.training.simulator.chance import log_uniform
 from adpdeblur.training.simulator.props import add_bright_lights, add_overlays, blob, silhouette
 from adpdeblur.training.simulator.scenes import Scenes
+from adpdeblur.training.task import Task
 
 _EXACT = 0.62  # the fraction of examples in which the model holds, but for an overlay now and then
 _LONG = 20  # px
@@ -214,15 +216,16 @@ def _first_network(plan: TrainingPlan) -> UnrolledNetwork:
     return network
 
 
-def _batch_shape(progress: float) -> tuple[int, int]:
+def _draw(scenes: Scenes, rng: Generator, progress: float) -> Batch:
     """Many small patches teach fastest; large ones at the end teach what is far from any border.
 
     Sides are multiples of 24, which fill the 6×6 tiles of the compiled convolutions at a quarter of the size.
     """
-    return (9, 72) if progress < 0.6 else (6, 96) if progress < 0.9 else (5, 120)
+    count, side = (9, 72) if progress < 0.6 else (6, 96) if progress < 0.9 else (5, 120)
+    return random_batch(scenes, rng, count, side)
 
 
-def guide_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
+def guide_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task[Batch]:
     """`library` reads the scenes. It is called only once the first weights are known to be good."""
     network, rng = _first_network(plan), np.random.default_rng(plan.seed)
     scenes, held_out = library()
@@ -231,13 +234,13 @@ def guide_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task:
     if plan.start and not plan.shallow:
         revive(network, lambda: _loss(network, random_batch(scenes, rng, 32, 72)))
 
-    def loss(rng: Generator, progress: float) -> Tensor:
-        return _loss(network, random_batch(scenes, rng, *_batch_shape(progress)))
+    def loss(batch: Batch, _: Generator) -> Tensor:
+        return _loss(network, batch)
 
-    def validate() -> dict[str, float]:
-        errors = torch.cat([_errors(network, batch).mean((2, 3)) for batch in validation], 1)
+    def validate(batches: list[Batch]) -> dict[str, float]:
+        errors = torch.cat([_errors(network, batch).mean((2, 3)) for batch in batches], 1)
         scores = (-10 * errors.log10().mean(1)).tolist()
         return {"validation_psnr": scores[-1], "validation_psnr_fast": scores[0]}
 
     variant = {"shallow": True} if len(network.exits) == 1 else {}
-    return Task(network, KIND, loss, validate, variant, upgrade_weights)
+    return Task(network, KIND, partial(_draw, scenes), loss, validation, validate, variant, upgrade_weights)

@@ -13,10 +13,12 @@ import torch
 from adpdeblur.errors import InputError
 from adpdeblur.models.weights import read_tensors, save_network, write_tensors
 from adpdeblur.progress import Progress, Report, silent
+from adpdeblur.restore.runtime import choose_device
 from adpdeblur.training.guide import guide_task
 from adpdeblur.training.library import Library, read_library
-from adpdeblur.training.optimisers import PENALTY_EVERY, Optimisers, Task, with_penalty
+from adpdeblur.training.optimisers import PENALTY_EVERY, Optimisers, with_penalty
 from adpdeblur.training.plan import TrainingPlan
+from adpdeblur.training.task import Task, move, supply_batches
 
 _CHECKPOINT = "adpdeblur checkpoint"
 
@@ -25,7 +27,7 @@ def checkpoint_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.checkpoint")
 
 
-def _resume(task: Task, optimisers: Optimisers, output: Path, run: str) -> list[dict[str, float]]:
+def _resume(task: Task[Any], optimisers: Optimisers, output: Path, run: str) -> list[dict[str, float]]:
     """Loads what an interrupted run has left, and returns its history. `run` is the choices that it must share."""
     checkpoint = checkpoint_path(output)
     if checkpoint.exists():
@@ -44,25 +46,28 @@ def _resume(task: Task, optimisers: Optimisers, output: Path, run: str) -> list[
     return json.loads(notes["history"])
 
 
-def fit(task: Task, output: Path, plan: TrainingPlan, report: Report) -> list[dict[str, float]]:
+def fit(task: Task[Any], output: Path, plan: TrainingPlan, report: Report) -> list[dict[str, float]]:
     """Writes the weights to `output` at every checkpoint, and returns the validation at each."""
-    optimisers = Optimisers(task.network)
+    device = choose_device(plan.device)
+    optimisers = Optimisers(task.network.to(device))
+    held_out = move(task.held_out, device)
     run = json.dumps({"steps": plan.steps, "seed": plan.seed, "learning_rate": plan.learning_rate} | task.variant)
     history = _resume(task, optimisers, output, run) if plan.resume else []
 
     last = history[-1] if history else {}
     started = time.process_time() - last.get("cpu_seconds", 0)
-    for step in range(int(last.get("step", 0)) + 1, plan.steps + 1):
-        progress = (step - 1) / plan.steps
-        # Each step has its batch_loss seed, so that a resumed run sees the same examples.
-        batch_loss = partial(task.loss, np.random.default_rng([plan.seed, step]), progress)
-        loss = batch_loss() if step % PENALTY_EVERY else with_penalty(task.network, batch_loss)
-        warm_up, decay = step / min(100, plan.steps / 10), (1 - progress) / 0.8
+    steps = range(int(last.get("step", 0)) + 1, plan.steps + 1)
+    for step, batch in zip(steps, supply_batches(task, plan, steps, device), strict=True):
+        batch_loss = partial(task.loss, batch, np.random.default_rng([plan.seed, step, 1]))
+        with device:  # for the constants that a loss makes
+            loss = batch_loss() if step % PENALTY_EVERY else with_penalty(task.network, batch_loss)
+        warm_up, decay = step / min(100, plan.steps / 10), (1 - (step - 1) / plan.steps) / 0.8
         optimisers.step(loss, plan.learning_rate * min(1, warm_up, decay))
         report(Progress("training", step, plan.steps, loss=loss.item()))
         if step % plan.checkpoint_every == 0 or step == plan.steps:
-            with torch.no_grad():
-                history.append({"step": step, **task.validate(), "cpu_seconds": round(time.process_time() - started)})
+            with torch.no_grad(), device:
+                figures = task.validate(held_out)
+            history.append({"step": step, **figures, "cpu_seconds": round(time.process_time() - started)})
             notes = {"recipe": run, "history": json.dumps(history)}
             save_network(task.network, output, task.kind, notes)
             write_tensors(checkpoint_path(output), _CHECKPOINT, optimisers.tensors(), notes)
@@ -75,10 +80,11 @@ def train(
     output: Path,
     plan: TrainingPlan,
     report: Report = silent,
-    task_of: Callable[[TrainingPlan, Callable[[], Library]], Task] = guide_task,
+    task_of: Callable[[TrainingPlan, Callable[[], Library]], Task[Any]] = guide_task,
 ) -> dict[str, Any]:
     """On simulations from a folder of sharp pictures. Returns a record of the run."""
     started = time.perf_counter()
+    choose_device(plan.device)  # refuses a missing one before the pictures are read
     warnings: list[str] = []
     task = task_of(plan, lambda: read_library(folder, np.random.default_rng(plan.seed), report, warnings))
     history = fit(task, output, plan, report)

@@ -5,11 +5,9 @@ get no gradient and never return, even when the rate has fallen. Left alone, mos
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import nullcontext
 
 import torch
-from numpy.random import Generator
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -21,16 +19,15 @@ _MISMATCH_RATE = 2.0  # the factor on the rate of the `MismatchGates`, which sta
 
 _LEAST, _DEAD = 0.12, 0.005  # fractions of the places at which a unit is active
 _SIDE = 10  # of the part of each example that is looked at
-_WEIGHT, PENALTY_EVERY = (
-    0.2,
-    4,
-)  # the penalty's, and the steps between: watching the units takes up to a fifth of a step
+_WEIGHT = 0.2  # of the penalty
+PENALTY_EVERY = 4  # steps, since watching the units takes up to a fifth of one
 
 
 def in_mixed_precision(network: nn.Module, *inputs: Tensor | bool) -> list[Tensor]:
     """Its outputs in float32. While it learns, it convolves in bfloat16 where that is native: a quarter faster."""
-    is_faster = torch.is_grad_enabled() and fast_dtype(torch.device("cpu")) == torch.bfloat16
-    with torch.autocast("cpu", torch.bfloat16, enabled=is_faster):
+    device = next(network.parameters()).device
+    is_faster = torch.is_grad_enabled() and fast_dtype(device) == torch.bfloat16
+    with torch.autocast(device.type, torch.bfloat16) if is_faster else nullcontext():
         return [each.float() for each in network(*inputs)]
 
 
@@ -142,16 +139,5 @@ class Optimisers:
             if key == "momentum_buffer":
                 self.momenta[name].copy_(value)
             elif key != "value":
-                self.adam.state[self.parameters[name]][key] = value.clone()
-
-
-@dataclass(frozen=True)
-class Task:
-    """What the training loop needs to know of a network."""
-
-    network: nn.Module
-    kind: str  # of its weights file
-    loss: Callable[[Generator, float], Tensor]  # on a random batch, at this fraction of the run
-    validate: Callable[[], dict[str, float]]
-    variant: dict[str, Any] = field(default_factory=dict)  # what a checkpoint must share with the run, beside the plan
-    upgrade: Callable[[dict[str, Tensor]], dict[str, Tensor]] = dict  # stored weights, to those of today's network
+                parameter = self.parameters[name]
+                self.adam.state[parameter][key] = value.to("cpu" if key == "step" else parameter.device, copy=True)

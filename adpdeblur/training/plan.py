@@ -16,12 +16,19 @@ class TrainingPlan:
     shallow: bool = field(default=False, metadata={"help": "Keep and train only the two stages of --preset fast."})
     resume: bool = field(default=False, metadata={"help": "Go on from the checkpoint beside the output."})
     checkpoint_every: int = field(default=500, metadata={"help": "Steps between validations and checkpoints."})
+    device: str = field(default="auto", metadata={"help": "Where to train: auto, cpu or cuda."})
+    workers: int | None = field(
+        default=None,
+        metadata={"help": "Processes that simulate examples. Default: 0, or the spare cores for a GPU."},
+    )
 
     def __post_init__(self) -> None:
-        for name, least in (("steps", 1), ("seed", 0), ("checkpoint_every", 1)):
-            if getattr(self, name) < least:
+        for name, least in (("steps", 1), ("seed", 0), ("checkpoint_every", 1), ("workers", 0)):
+            if getattr(self, name) is not None and getattr(self, name) < least:
                 raise InputError(f"--{name.replace('_', '-')} is {getattr(self, name)}: give {least} or more.")
         if not 0 < self.learning_rate < 1:
             raise InputError(f"--learning-rate is {self.learning_rate}: give a number between 0 and 1, such as 0.001.")
+        if self.device not in ("auto", "cpu", "cuda"):
+            raise InputError(f"--device is {self.device}: give auto, cpu or cuda.")
         if self.start and self.adapt:
             raise InputError("--start and --adapt both name the first weights: give one of them.")

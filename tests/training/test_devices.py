@@ -1,0 +1,73 @@
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from skimage import data
+from torch.overrides import TorchFunctionMode
+
+from adpdeblur.errors import InputError
+from adpdeblur.models.judge import FACTS, Judge
+from adpdeblur.restore.runtime import computing
+from adpdeblur.training.guide import guide_task
+from adpdeblur.training.library import Library
+from adpdeblur.training.optimisers import with_penalty
+from adpdeblur.training.plan import TrainingPlan
+from adpdeblur.training.simulator.scenes import Scenes
+from adpdeblur.training.task import move, supply_batches
+from training.blur_map import blur_map_task
+from training.judge import score
+from training.judge_examples import make_quick_example
+
+SCENES = Scenes([data.astronaut()], [])
+META = torch.device("meta")  # its tensors hold no values, but refuse those of the CPU as a GPU's do
+
+
+class AnyValues(TorchFunctionMode):
+    """Answers where the code reads a value out of a tensor that has none."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function.__name__ in ("item", "tolist", "__bool__", "__float__", "__int__") and args[0].is_meta:
+            return function(torch.zeros_like(args[0], device="cpu"))
+        return function(*args, **kwargs or {})
+
+
+def assert_learns_off_the_cpu(network, loss):
+    network.to(META)
+    with AnyValues(), META:
+        with_penalty(network, loss).backward()
+    assert all(each.grad is None or each.grad.is_meta for each in network.parameters())
+    assert sum(each.grad is not None for each in network.parameters()) > 20
+
+
+def task_of(make):
+    return make(TrainingPlan(steps=1), lambda: Library(SCENES, SCENES))
+
+
+@pytest.mark.parametrize("make", [guide_task, blur_map_task])
+def test_a_loss_leaves_no_tensor_on_the_cpu(make):
+    task = task_of(make)
+    batch = move(task.held_out[0], META)
+    assert_learns_off_the_cpu(task.network, partial(task.loss, batch, np.random.default_rng(0)))
+
+
+def test_the_judges_loss_leaves_no_tensor_on_the_cpu():
+    rng, network = np.random.default_rng(0), Judge()
+    with computing(None):
+        quick = make_quick_example(SCENES, rng)
+    examples = move([quick, quick | {"facts": torch.zeros(len(quick["trials"]), FACTS)}], META)
+    assert_learns_off_the_cpu(network, lambda: sum(each.loss for each in score(network, examples, 128, rng)))
+
+
+@pytest.mark.posix
+@pytest.mark.filterwarnings("ignore:.*fork", "ignore:This DataLoader will create")
+def test_workers_simulate_the_same_examples():
+    task, cpu = task_of(guide_task), torch.device("cpu")
+    alone, shared = (list(supply_batches(task, TrainingPlan(workers=n), range(1, 4), cpu)) for n in (0, 2))
+    assert all(torch.equal(one.blurred, other.blurred) for one, other in zip(alone, shared, strict=True))
+    assert not torch.equal(alone[0].blurred, alone[1].blurred)
+
+
+def test_an_unknown_device_is_refused():
+    with pytest.raises(InputError, match="give auto, cpu or cuda"):
+        TrainingPlan(device="gpu")
