@@ -87,8 +87,13 @@ def is_more_blurred(before: BlurHistogram, after: BlurHistogram) -> bool:
     return before.has_detail and after.sharpness < _DULLER * before.sharpness
 
 
+def only_smooths(before: BlurHistogram, detail_before: float, detail_after: float) -> bool:
+    """11. A sharp picture has no empty frequencies, so its texture is taken for noise. The judge shares that error."""
+    return before.verdict == "sharp" and detail_after < detail_before
+
+
 def spares_the_subject(candidate: Candidate, motion_only: bool) -> bool:
-    """11. A blur of the whole picture cannot be right if a part of it is in focus. It has fitted a pattern.
+    """12. A blur of the whole picture cannot be right if a part of it is in focus. It has fitted a pattern.
 
     The user's own guess stands, since the blur map can take a crisp scene's thin shake for focus.
     """

@@ -113,7 +113,7 @@ def _side_file(record: Record, ending: str) -> Path | None:
 
 
 def _outcome_hint(record: Record) -> list[str]:
-    if record.get("outcome") == "sharp" and not record["settings"]["background"]:
+    if record.get("outcome") == "sharp" and record.get("found") and not record["settings"]["background"]:
         return ["to sharpen a soft background too, add", "--background"]
     if record.get("outcome") != "partly" or record["confidence"] is None:
         return []

@@ -56,8 +56,10 @@ def check(
             report(Progress("checking the result"))
             judgement = judge_restorations(observation, pictures, estimate, [each.is_exact for each in models])
         if judgement and settings.guard:
-            outcome = decide_outcome(observation, pictures, estimate, judgement, settings)
-            is_withheld = outcome == "unchanged" and any(judgement.used)
+            is_noise_white = not models[0].pyramid.full.noise.processed
+            outcome = decide_outcome(observation, pictures, estimate, judgement, settings, is_noise_white)
+            estimate = replace(estimate, verdict="sharp") if outcome == "sharp" else estimate
+            is_withheld = outcome in ("unchanged", "sharp") and any(judgement.used)
             judgement = judgement.withhold() if is_withheld else judgement
         image = blend(observation.pixels, pictures, judgement and judgement.weights, settings.amount)
         image = _with_grain(image, replace(models[0].pyramid.full, weights=observation.weights), settings)

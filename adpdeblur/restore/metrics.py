@@ -90,6 +90,8 @@ def judge_warnings(
         return [f"the picture is blurred, but no blur that was tried improves it; {remedy}"]
     if judgement is None:
         return []
+    if is_withheld and first.description is None:
+        return ["the picture is sharp, and this kernel would only smooth it; give --noise to apply it all the same"]
     if is_withheld:
         number = (estimate.candidates or estimate.chosen).index(first) + 1
         return [f"the result was not clearly better than the input; see it with --candidate {number}, or {remedy}"]

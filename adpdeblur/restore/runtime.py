@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache
 
+import cv2
 import torch
 from threadpoolctl import ThreadpoolController
 
@@ -42,11 +43,12 @@ def _numpy_threads() -> ThreadpoolController:
 
 @contextmanager
 def computing(threads: int | None) -> Iterator[None]:
-    """torch as the engine expects it, whatever the caller has set. All is put back afterwards."""
-    before, dtype = torch.get_num_threads(), torch.get_default_dtype()
+    """torch and OpenCV as the engine expects them, whatever the caller has set. All is put back afterwards."""
+    before, opencv_before, dtype = torch.get_num_threads(), cv2.getNumThreads(), torch.get_default_dtype()
     # Under a device context every call goes through Python, so only a caller with another default pays for one.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     torch.set_num_threads(threads or before)
+    cv2.setNumThreads(threads or before)
     torch.set_default_dtype(torch.float32)
     try:
         with (
@@ -61,6 +63,7 @@ def computing(threads: int | None) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(before)
+        cv2.setNumThreads(opencv_before)
         torch.set_default_dtype(dtype)
 
 

@@ -4,9 +4,11 @@ import os
 import sys
 from types import SimpleNamespace
 
+import cv2
 import pytest
 
 from adpdeblur.jobs.process import import_torch
+from adpdeblur.restore.runtime import computing
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="quotas are Linux's")
@@ -26,3 +28,10 @@ def test_torch_gets_no_more_threads_than_a_containers_quota(monkeypatch):
         host.delitem(sys.modules, "torch")
         import_torch()
     assert threads == [3]
+
+
+def test_threads_reach_opencv_and_are_put_back():
+    before = cv2.getNumThreads()
+    with computing(before + 1):
+        assert cv2.getNumThreads() == before + 1
+    assert cv2.getNumThreads() == before

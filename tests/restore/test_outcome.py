@@ -1,9 +1,12 @@
 """A photograph's outcome is true of its result, and what is sharp or not improved stays as it was."""
 
+import io
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from PIL import Image, ImageFilter
 from scipy import ndimage
 from skimage import data
 
@@ -73,3 +76,27 @@ def test_a_guess_lets_no_other_kernel_loose_on_a_sharp_picture(verdict, kind):
     ]
     trials = SimpleNamespace(histogram=SimpleNamespace(verdict=verdict), rate=list)
     assert [each.kind for each in select(trials, [no_blur(), *rated], "auto", motion_only=False)[0]] == [kind]
+
+
+def test_a_kernel_does_not_smooth_the_texture_of_a_sharp_picture_away():
+    scene = Image.fromarray(data.coffee()).reduce(2).crop((50, 10, 250, 190)).filter(ImageFilter.UnsharpMask(1, 100, 0))
+    gravel = np.random.default_rng(0).normal(0, 12, (180, 200, 1))
+    file = io.BytesIO()
+    Image.fromarray((np.asarray(scene) + gravel).clip(0, 255).astype("u1")).save(file, "JPEG", quality=95)
+    picture = np.asarray(Image.open(file))
+    result = adpdeblur.deblur(picture, "gaussian:0.8")
+    np.testing.assert_array_equal(result.image, picture)
+    assert result.metrics["outcome"] == "sharp"
+    assert "only smooth" in result.metrics["warnings"][-1]
+    assert not np.array_equal(adpdeblur.deblur(picture, "gaussian:0.8", noise=0.05).image, picture)
+
+
+@pytest.mark.parametrize(("gain", "vary"), [(1.2, "shake"), (0.5, "none")])
+def test_a_turn_that_the_spectra_show_needs_only_a_fair_trial(gain, vary):
+    kernel = uniform(load_kernel("motion5"))
+    rated = [
+        Candidate(kernel, Description("free-form", "one kernel"), expected_gain=2.0),
+        Candidate(kernel, Description("free-form", "a turn"), expected_gain=gain, field=Mock(kind="shake")),
+    ]
+    trials = SimpleNamespace(histogram=None, rate=list)
+    assert select(trials, [no_blur(), *rated], "auto", motion_only=False)[0][0].vary == vary
