@@ -24,7 +24,7 @@ from adpdeblur.operators.fourier import outer
 from adpdeblur.operators.threads import iterate_in_threads
 from adpdeblur.progress import Progress, Report
 from adpdeblur.regularisers.prior import ACCURACY, Prior
-from adpdeblur.restore.highlights import Highlights, keep_clipped_areas
+from adpdeblur.restore.highlights import Highlights, keep_signs
 from adpdeblur.restore.model import ForwardModel, fade_to_sharp
 from adpdeblur.restore.multiscale import RIM, CoarseSolution, coarse_factor, coarse_observation
 from adpdeblur.restore.residual import Misses, count_misses, reconcile
@@ -73,7 +73,7 @@ def deconvolve(model: ForwardModel, settings: Settings, report: Report) -> Resto
     if weights is not None and factor > 1:
         weights = weights.repeat(factor, 0).repeat(factor, 1)[full.box.slices] * full.observed(full.box)
     if model.first.is_layered:
-        keep_clipped_areas(pixels, full)
+        keep_signs(pixels, full)
     fade_to_sharp(pixels, full.pixels, model.candidate.field)
     return small._replace(pixels=pixels, weights=weights)
 

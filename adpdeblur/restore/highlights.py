@@ -35,6 +35,7 @@ _OVERSHOOT = 1.15  # times white: what a plain deconvolution makes of the dimmes
 # White paper overshoots too. It covers more than this share of its crop, and stays below this many times white:
 _PAPER_SHARE, _PAPER_OVERSHOOT = 0.3, 1.45
 _EDGE = 1  # px of a clipped area, which layers may still take away
+_UNBLURRED, _BESIDE_A_STEP = 0.75, 4  # a step between neighbours, in the file's full scale; and px
 _PART = 1024  # px, the side of what is looked at at once
 
 
@@ -236,11 +237,19 @@ class Highlights:
         return ramps[0][:, None] * ramps[1]
 
 
-def keep_clipped_areas(restored: np.ndarray, observation: Observation) -> None:
-    """In place, for a blur that is too rough to tell the light beyond white. It would turn the white itself grey."""
+def keep_signs(restored: np.ndarray, observation: Observation) -> None:
+    """In place, for layers. Their network takes lit signs and white captions for the trails of lights, and dims them.
+
+    So the inside of clipped areas stays as it was, and so does all that lies near a step which no blur has touched.
+    """
     for box in observation.box.tiles(_PART):
-        read = box.grow(_EDGE).within(observation.box)
+        read = box.grow(_BESIDE_A_STEP + 1).within(observation.box)
+        values = fill_holes(*observation.crops([read]))[0].mean(0) * min(observation.scale.span, 1)
+        steps = gradient(values, 2).abs_()
+        steps[0, -1], steps[1, :, -1] = 0, 0  # they wrap around
+        kept = dilate((steps.amax(0) > _UNBLURRED).byte(), (_BESIDE_A_STEP, _BESIDE_A_STEP))[None]
         clipped = torch.from_numpy(observation.clipped(read))
         if clipped.any():
-            inside = erode(clipped.byte(), (_EDGE, _EDGE))[:, *box.inside(read)].movedim(0, -1).numpy() > 0
-            np.copyto(restored[box.slices], observation.pixels[box.slices], where=inside)
+            kept = kept | erode(clipped.byte(), (_EDGE, _EDGE))
+        inside = kept[:, *box.inside(read)].movedim(0, -1).numpy() > 0
+        np.copyto(restored[box.slices], observation.pixels[box.slices], where=inside)

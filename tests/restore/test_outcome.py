@@ -6,7 +6,7 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-from PIL import Image, ImageFilter
+from PIL import Image, ImageDraw, ImageFilter
 from scipy import ndimage
 from skimage import data
 
@@ -66,6 +66,16 @@ def test_layers_leave_a_lit_sign_white():
     is_white = ndimage.binary_erosion(picture == 255, np.ones((3, 3)))
     assert is_white.sum() > 1000
     assert (adpdeblur.semiblind(picture, vary="layers").image[is_white] > 245).mean() > 0.99
+
+
+def test_layers_leave_a_cameras_caption_as_it_was():
+    picture = photograph(0.4 * blur(SCENE, "disk:2.5"))
+    letters = Image.new("1", (54, 12))
+    ImageDraw.Draw(letters).text((2, 0), "HC55 HY", 1)
+    picture[-36:] = 255 * np.asarray(letters).repeat(3, 0).repeat(3, 1)[:, :160]
+    result = adpdeblur.semiblind(picture, vary="layers").image
+    assert np.abs(result[-34:].astype(int) - picture[-34:]).max() < 10
+    assert error(result[:120], 0.4 * SCENE[:120]) < 0.7 * error(picture[:120], 0.4 * SCENE[:120])
 
 
 @pytest.mark.parametrize(("verdict", "kind"), [("blurred", "free-form"), ("sharp", "guess")])
