@@ -8,7 +8,7 @@ from adpdeblur.errors import InputError
 if TYPE_CHECKING:
     from adpdeblur.api import Result, deblur, inspect, save_field, semiblind, stack
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["InputError", "Result", "__version__", "deblur", "inspect", "save_field", "semiblind", "stack"]
 
 

@@ -1,4 +1,8 @@
-"""What MAID adds to a PSF's width, with held-out pixels as its upper loss, beside the fit to points."""
+"""What MAID adds to a PSF's width, with held-out pixels as its upper loss, beside the fit to points.
+
+It comes nearer where there are no points, but is a fifth too narrow on stars, and solves the frame again at every
+step. So the product does not use it.
+"""
 
 import math
 

@@ -20,8 +20,6 @@ from PIL import Image
 
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.load import load_volume_kernel
-from adpdeblur.models.judge import SHIPPED as JUDGE
-from adpdeblur.models.unrolled import SHIPPED
 from benchmarks.photons import OPTICS, VOXEL
 from benchmarks.pictures import SAMPLES, photographed, sample
 from benchmarks.specimens import exposed, galaxy
@@ -82,8 +80,6 @@ STAND_INS = {
     **dict.fromkeys(["star.tif", "psf.tif"], point),
     **dict.fromkeys(["chelsea.png", "coffee.png", "rocket.png"], lambda path: shutil.copy(SAMPLES / path.name, path)),
     "cells.tif": lambda path: shutil.copy(SAMPLES / "stacks/tissue.tif", path),
-    "start.safetensors": lambda path: shutil.copy(SHIPPED, path),
-    "earlier.safetensors": lambda path: shutil.copy(JUDGE, path),
     "clip.mp4": clip,
     "beads.tif": beads,
     "m51.fits": sky,
@@ -95,9 +91,7 @@ def shortened(script):
     script = re.sub(
         r"^(adpdeblur view \S+).*", r"{ timeout 15 \1 --no-open 2>&1 || true; } | grep token=", script, flags=re.M
     )
-    return re.sub(
-        r"^.*(train|\.safetensors).*", lambda line: re.sub(r"(?<!--first) \d{3,}\b", " 7", line[0]), script, flags=re.M
-    )
+    return re.sub(r"^.*train.*", lambda line: re.sub(r" \d{3,}\b", " 9", line[0]), script, flags=re.M)
 
 
 def blocks(page, language):

@@ -2,6 +2,9 @@
 
 Each routine has a question that says whether it takes these tensors. Where it does not, the caller uses torch.
 Nothing outside this package imports its modules.
+
+It is our own code because oneDNN, ncnn, MNN, ONNX Runtime and SciPy were hardly faster than torch, and smaller
+networks lose over 0.2 dB.
 """
 
 from adpdeblur.compiled.convolutions import add_products, can_add_products, can_convolve, convolve

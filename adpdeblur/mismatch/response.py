@@ -2,6 +2,9 @@
 
 A blur of light leaves some frequencies empty in the light. The camera's curve then fills them again, in a way that a
 rough restoration predicts. So what that restoration misses there is regressed on the prediction.
+
+The solve stays on the file's values, where the noise is about even. The curve enters as a correction of the data, made
+from a first restoration, so the lower level stays linear.
 """
 
 import numpy as np

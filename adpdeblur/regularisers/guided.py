@@ -3,6 +3,8 @@
     J(x) = ½ (ρ₁ ‖∇(x − z)‖² + ρ₂ ‖x − z‖²)
 
 With z held fixed the lower level is strongly convex, and the network's last data step is its minimiser.
+
+A calm tile gets the same network as any other: in a clear sky the shallow one leaves five times the squared error.
 """
 
 from dataclasses import dataclass, replace

@@ -78,7 +78,7 @@ def unclip(
     # A point whose whole blur is clipped is seen by no data; it can only be white or brighter.
     unseen = blur.adjoint(1 - clipped) < 0.05
     least, is_broad = torch.where(unseen, white, black), bool(unseen.any())
-    rounds = min(max(max(kernel.shape[1:]) // 2, 6), 10)  # a longer blur takes longer to gather
+    rounds = min(max(*kernel.shape[1:], 6), 10)  # a longer blur takes longer to gather
     sigma = max(sigma, _LEAST_NOISE)
     trusted, lit, peak = mask, None, 0.0
     slope = frame.extend(slope)

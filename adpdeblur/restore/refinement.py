@@ -1,6 +1,10 @@
 """Kernel refinement by ADP-β, on a few windows of the data.
 
 Each kind of blur has its own windows and coordinates, and one upper level serves them all.
+
+Over `guided`, x̂ stays near a sharp guide, so the upper level fits the kernel to the picture. To keep it from fitting
+anything else, the guide is made for more noise than there is, and only bright entries and their neighbours change.
+The kernel is learned in float64, since in float32 conjugate gradients claim successes that are none.
 """
 
 import math

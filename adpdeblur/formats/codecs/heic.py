@@ -1,4 +1,7 @@
-"""HEIC, through the `heic` extra."""
+"""HEIC, through the `heic` extra.
+
+A result keeps its input's chroma subsampling, for the sake of phones' decoders.
+"""
 
 import io
 from typing import BinaryIO

@@ -1,6 +1,8 @@
 """PNG, still or animated.
 
 libpng decodes the pixels. The chunks are handled here, since no binding gives both them and 16-bit colour.
+
+Pillow would cut 16-bit colour to 8 bits, and encodes ten times as slowly: see `benchmarks/formats.py`.
 """
 
 import io

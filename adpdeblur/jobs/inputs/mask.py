@@ -1,4 +1,8 @@
-"""`--mask` and `--only FILE`: pictures whose black places are left alone."""
+"""`--mask` and `--only FILE`: pictures whose black places are left alone.
+
+In a drawing with one dark shade, black is what is darker than a third of the brightest value, which allows for JPEG.
+In a painted copy of the picture it is what is darker than 1/64 of that, so that the picture's own shadows stay.
+"""
 
 import hashlib
 import math

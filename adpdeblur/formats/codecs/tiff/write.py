@@ -1,4 +1,8 @@
-"""Writing a TIFF that ImageJ can open too."""
+"""Writing a TIFF that ImageJ can open too.
+
+ImageJ's results have no predictor, so that old versions open them (checked with 1.53t). An ImageJ or tifffile stack
+whose pages differ in their tags is compressed, or both would misread it.
+"""
 
 import io
 import math
