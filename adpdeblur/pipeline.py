@@ -216,14 +216,16 @@ def keep_blur(settings: Settings) -> Settings:
     return replace(settings, method="fixed", search=False)
 
 
-def inspect(pixels: np.ndarray, mask: np.ndarray | None = None, threads: int | None = None) -> dict[str, Any]:
+def inspect(
+    pixels: np.ndarray, mask: np.ndarray | None = None, threads: int | None = None, header: Header = NO_HEADER
+) -> dict[str, Any]:
     """The `verdict` on a picture, its `sharpness` and its `blur`, without restoring it."""
     with computing(threads):
         if pixels.ndim > 1:  # hot pixels are as sharp in a blurred picture as in a sharp one
             picture = with_channels(pixels)
             hot = find_hot_pixels(Observation(picture, Scale(picture.dtype)), uniform(load_kernel(ANY_BLUR)).kernel)
             mask = mask if not hot.any() else ~hot if mask is None else mask & ~hot
-        return inspect_picture(pixels, mask)
+        return inspect_picture(pixels, mask, header)
 
 
 def _is_grey(psf: Psf) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from adpdeblur.errors import InputError
+from adpdeblur.formats.header import NO_HEADER, Header
 from adpdeblur.models.blur_map import CELL, MARGIN, infer_blur_map
 from adpdeblur.models.dictionary import ATOMS
 from adpdeblur.observation.box import Box
@@ -17,6 +18,7 @@ from adpdeblur.observation.layout import with_channels
 from adpdeblur.observation.observation import Observation, Scale, fill_holes
 from adpdeblur.observation.pyramid import downsample, downsample_box
 from adpdeblur.observation.windows import choose_textured_windows
+from adpdeblur.operators.colour import SRGB, ToneCurve
 from adpdeblur.operators.threads import map_in_threads
 
 SMALLEST_PICTURE = 32
@@ -102,7 +104,10 @@ def _read_box(observation: Observation, box: Box, factor: int) -> tuple[Tensor, 
     """Values (1, C, h, w) with their holes filled, and weights, of a box that is then downsampled."""
     small = downsample(observation.part(box.within(observation.box)), factor)
     values, weights = small.crops([small.box])
-    return fill_holes(values, weights), weights
+    values = fill_holes(values, weights)
+    if observation.header.is_linear_light:  # the network knows pictures as cameras develop them
+        values = ToneCurve(SRGB).values(values)
+    return values, weights
 
 
 def infer_blur_at(observation: Observation, factor: int) -> BlurHistogram:
@@ -164,12 +169,12 @@ def map_blur(observation: Observation, factor: int, groups: Tensor) -> np.ndarra
     return maps
 
 
-def inspect_picture(pixels: np.ndarray, mask: np.ndarray | None = None) -> dict[str, Any]:
+def inspect_picture(pixels: np.ndarray, mask: np.ndarray | None = None, header: Header = NO_HEADER) -> dict[str, Any]:
     """The `verdict`, `sharpness` and `blur` of (H, W) or (H, W, C). `mask` is false where nothing was seen."""
     if pixels.ndim == 1:
         raise InputError("This is a 1D signal, and only pictures can be inspected: use deblur for it.")
     picture = with_channels(pixels)
-    observation = Observation(picture, Scale.of(picture, seen=mask), mask)
+    observation = Observation(picture, Scale.of(picture, seen=mask), mask, header=header)
     histogram = infer_blur(observation) if min(picture.shape[:2]) >= SMALLEST_PICTURE else None
     if histogram is None or not histogram.has_detail:
         return {"verdict": "unsure", "sharpness": 0.0, "blur": None}

@@ -15,6 +15,8 @@ _WORTH_A_SEARCH = 0.1  # the fraction of the detail that the blur map finds blur
 _LEAST_GAIN = 0.1  # dB
 _LEAST_IF_SHARP = 0.7  # dB
 _RIVAL = 0.5  # of the best candidate's gain
+# These are proposed only if they fit clearly better than one kernel, and layers cannot stand in for them.
+_FITTED_FIELDS = "shake", "lens"
 _GIVEN_ODDS = 5.0  # the log of the odds, for each unit of asinh(dB) that a trial promises beyond the first
 _SNAP = 0.06  # a blend weight
 SURE = 0.8  # a confidence
@@ -37,22 +39,23 @@ def keep_simplest(fits: list[KernelFit]) -> list[KernelFit]:
     return [each for each in fits if each.kind not in ("disk", "streak", "free-form")]
 
 
-def is_worth_restoring(best: Candidate, histogram: BlurHistogram | None) -> bool:
-    """3. A gain must be visible. 4. In a picture whose subject is sharp, the judge overrates small gains."""
-    is_sharp = histogram is not None and histogram.verdict == "sharp"
-    return best.gain >= (_LEAST_IF_SHARP if is_sharp else _LEAST_GAIN)
+def is_worth_restoring(best: Candidate, is_sharp: bool, background: bool) -> bool:
+    """3. A gain must be visible. 4. A picture whose subject is sharp is not touched unasked for a small one."""
+    return best.gain >= (_LEAST_IF_SHARP if is_sharp and not background else _LEAST_GAIN)
 
 
 def prefer_by_spectrum(best: Candidate, by_misfit: list[Candidate]) -> Candidate:
-    """5. Two errors hardly show in a trial, but do in the spectra: too little blur, and a turn that was left out."""
+    """5. Two errors hardly show in a trial, but do in the spectra: too little blur, and a variation left out."""
     if best.kind == "guess":
         return next(each for each in by_misfit if each.kind in ("guess", "softened guess"))
-    turns = (each for each in by_misfit if each.vary == "shake" and each.gain >= _RIVAL * best.gain)
-    return next(turns, best) if best.vary == "none" else best
+    fields = [each for each in by_misfit if each.vary in _FITTED_FIELDS and each.gain >= _RIVAL * best.gain]
+    return max(fields, key=lambda each: each.gain, default=best)
 
 
 def find_rivals(best: Candidate, ranking: list[Candidate]) -> list[Candidate]:
     """6. Layers and an exact model may each be right in another part of the picture. None, or the other of the two."""
+    if best.vary in _FITTED_FIELDS:  # it has explained every part
+        return []
     others = (each for each in ranking if each.blur.is_layered != best.blur.is_layered)
     return [each for each in others if each.gain >= _RIVAL * best.gain][:1]
 

@@ -105,7 +105,7 @@ def _search(
         return trials.screened, choose_round_blur(candidates)
 
     report(Progress("trying the candidates"))
-    chosen, ranking = select(trials, candidates, vary, motion_only)
+    chosen, ranking = select(trials, candidates, vary, motion_only, settings.background)
     if motion_only and chosen[0].kind != "none":
         verdict = "unsure"
     estimate = Estimate(chosen, ranking, factor=trials.factor, verdict=verdict)

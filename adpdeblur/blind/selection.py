@@ -181,12 +181,13 @@ def _concatenate(parts: list[Assessment], dim: int) -> Assessment:
 
 
 def select(
-    trials: Trials, candidates: list[Candidate], vary: str, motion_only: bool
+    trials: Trials, candidates: list[Candidate], vary: str, motion_only: bool, background: bool = False
 ) -> tuple[list[Candidate], list[Candidate]]:
     """The one or two candidates to restore with, and all of them from the best down.
 
     `candidates` are no blur, and then the others by their misfit. A kind of variation that the user has named in
     `vary` is taken if it was found at all. With `motion_only`, only a streak in a part of the picture may be chosen.
+    `background` says that the user wants a soft one sharpened.
     """
     none, *others = candidates
     if not others:
@@ -196,12 +197,10 @@ def select(
     named = [each for each in ranking if vary != "none" and each.vary == vary]
     if named:
         return named[:1], ranking
-    if trials.histogram and trials.histogram.verdict == "sharp":
-        allowed = [each for each in ranking if each is none or spares_the_subject(each, motion_only)]
-    else:
-        allowed = ranking
-    if not is_worth_restoring(allowed[0], trials.histogram):
+    is_sharp = trials.histogram is not None and trials.histogram.verdict == "sharp"
+    allowed = [each for each in ranking if not is_sharp or each is none or spares_the_subject(each, motion_only)]
+    if not is_worth_restoring(allowed[0], is_sharp, background):
         return [none], ranking
-    best = prefer_by_spectrum(allowed[0], others)
+    best = prefer_by_spectrum(allowed[0], [each for each in others if each in allowed])
     ranking.sort(key=lambda each: each is not best)
     return [best, *find_rivals(best, allowed)], ranking

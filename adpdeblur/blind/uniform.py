@@ -15,6 +15,7 @@ from adpdeblur.blind.blur_map import BlurHistogram
 from adpdeblur.blind.candidates import Candidate, Evidence, no_blur
 from adpdeblur.blind.edges import EdgeOptions, finish_kernel, grow_kernel
 from adpdeblur.blind.fits import (
+    BETTER,
     CLEAR,
     KernelFit,
     fit_free_form,
@@ -27,11 +28,11 @@ from adpdeblur.blind.fits import (
 from adpdeblur.blind.free_form import MultiStart
 from adpdeblur.blind.kernels import zoom_kernel
 from adpdeblur.blind.light_streaks import find_light_streaks
-from adpdeblur.blind.parametric import fit_families
+from adpdeblur.blind.parametric import fit_families, fit_near
 from adpdeblur.blind.patches import Patches, choose_patches
 from adpdeblur.blind.rules import keep_simplest
 from adpdeblur.blind.spectrum import Spectra
-from adpdeblur.kernels.description import length_of
+from adpdeblur.kernels.description import describe, length_of
 from adpdeblur.mismatch.response import is_gamma_encoded
 from adpdeblur.observation.noise import estimate_noise
 from adpdeblur.observation.observation import Observation, Scale
@@ -149,15 +150,16 @@ class UniformSearch:
         in_light = streaks.compare(in_values, limit) if streaks else []
         if in_light:
             in_values = []
-        elif best.kind == "free-form" and not small.scale.linear and _shows_tone_curve(small, best):
+        elif best.kind == "free-form" and _shows_tone_curve(small, best):
             # A curve makes edges lopsided, which a free-form kernel takes on.
-            light = replace(small, scale=Scale.of(small.pixels, linear=True, seen=small.weights))
-            in_light = self._fit_all(light, limit, guess, best.square if is_clear else coarse, None)
+            in_light = self._fit_all(_to_light(small), limit, guess, best.square if is_clear else coarse, None)
+        elif not is_clear and self.histogram:
+            in_light = _refit_streak_in_light(small, in_values, limit)
 
-        count = _KEPT // 2 if in_values and in_light else _KEPT
         candidates = [no_blur(evidence=Evidence(none.misfit))]
-        candidates += self._keep_best(in_values, count, factor, in_light=False)
-        candidates += self._keep_best(in_light, count, factor, in_light=True)
+        of_light = self._keep_best(in_light, _KEPT // 2 if in_values else _KEPT, factor, in_light=True)
+        candidates += self._keep_best(in_values, _KEPT - min(len(of_light), _KEPT // 2), factor, in_light=False)
+        candidates += of_light
         return Proposed(candidates, factor)
 
     @property
@@ -233,6 +235,21 @@ class UniformSearch:
         return [make_candidate(each, found[0], factor, self.guess, in_light) for each in kept]
 
 
+def _to_light(observation: Observation) -> Observation:
+    return replace(observation, scale=Scale.of(observation.pixels, linear=True, seen=observation.weights))
+
+
+def _refit_streak_in_light(observation: Observation, found: list[KernelFit], limit: int) -> list[KernelFit]:
+    """No blur and the best streak, if that shows a curve. At high contrast the curve fills the streak's zeros."""
+    streak = min((each for each in found if each.kind == "streak"), key=lambda each: each.misfit, default=None)
+    if streak is None or streak.misfit >= BETTER * found[0].misfit or not _shows_tone_curve(observation, streak):
+        return []
+    spectra, described = Spectra(choose_patches(_to_light(observation), limit), limit), describe(streak.kernel)
+    return [fit_no_blur(spectra), fit_near("streak", streak.length, described["angle"] or 0.0, spectra)]
+
+
 def _shows_tone_curve(observation: Observation, found: KernelFit) -> bool:
+    if observation.scale.linear:
+        return False
     blur = Uniform(found.square[None])
     return is_gamma_encoded(observation.with_noise(estimate_noise(observation, blur)), blur, fitted=True)

@@ -17,6 +17,7 @@ class Header:
     from_instrument: bool | None = None  # a microscope or a telescope; None leaves it to the pixels to tell
     is_bare_tiff: bool = False  # in grey, or from ImageJ: as a microscope's software saves a frame, with nothing said
     is_sky: bool = False
+    is_linear_light: bool = False  # camera raw
     gain: float | None = None  # counts for one photon
     offset: float | None = None  # counts in the dark
     saturation: float | None = None
@@ -31,6 +32,7 @@ def read_header(picture: Picture) -> Header:
         from_instrument=is_from_instrument(picture) or None,
         is_bare_tiff=_is_bare_tiff(picture),
         is_sky=picture.is_fits,
+        is_linear_light=picture.is_linear_light,
         gain=stated_gain(picture),
         offset=stated_offset(picture),
         saturation=stated_saturation(picture),

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from adpdeblur.formats import Picture
-from adpdeblur.formats.header import states_depth
+from adpdeblur.formats.header import read_header, states_depth
 from adpdeblur.formats.stack import volumes_of
 from adpdeblur.jobs.inputs.pictures import read_and_load_engine
 from adpdeblur.jobs.inputs.pipes import Pipes
@@ -26,11 +26,11 @@ def inspect_picture(picture: Picture, threads: int | None = None, volume: bool =
         groups = list(dict.fromkeys(each.pages for each in volumes_of(picture)))
     else:
         groups = [(index,) for index in range(len(picture.pages))]
-    verdicts = []
+    header, verdicts = read_header(picture), []
     for group in groups:
         step = math.ceil(len(group) / _MOST_PLANES)
         planes = [picture.pages[index] for index in group[step // 2 :: step]]
-        of_planes = [inspect(plane.pixels, plane.mask, threads) for plane in planes]
+        of_planes = [inspect(plane.pixels, plane.mask, threads, header) for plane in planes]
         verdicts.append(max(of_planes, key=lambda each: each["sharpness"]))
         if verdicts[-1]["verdict"] == "blurred":
             return verdicts[-1]

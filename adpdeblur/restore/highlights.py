@@ -27,7 +27,8 @@ from adpdeblur.solvers.lower import LowerProblem
 _WEIGHT, _NU = 20.0, 0.03  # α / σ² and ν: stronger than for a picture, since only the lamps are kept
 _LEAST_NOISE = 0.005  # below it TV is too weak to damp the ringing, which the lower bounds then feed
 _ITERATIONS = 10  # between updates of the weights and of the bounds that are met
-_MOMENTUM = 0.85  # the light gathers slowly, and each round moves it the way that the last one did
+# The momentum between rounds, and their most. In an area that no data see, much would overshoot.
+_WITH_MOMENTUM, _WITH_CAUTION = (0.85, 10), (0.35, 14)
 _FADE = 3  # pixels over which the blur of x gives way to the picture; a step between the two would ring
 _LAMP = 1.3  # times white: a dimmer area is merely white, and does not ring
 _RISING = 1.02  # from round to round
@@ -78,7 +79,8 @@ def unclip(
     # A point whose whole blur is clipped is seen by no data; it can only be white or brighter.
     unseen = blur.adjoint(1 - clipped) < 0.05
     least, is_broad = torch.where(unseen, white, black), bool(unseen.any())
-    rounds = min(max(*kernel.shape[1:], 6), 10)  # a longer blur takes longer to gather
+    momentum, most = _WITH_CAUTION if erode(unseen.byte(), (2, 2)).any() else _WITH_MOMENTUM
+    rounds = min(max(*kernel.shape[1:], 6), most)  # a longer blur takes longer to gather
     sigma = max(sigma, _LEAST_NOISE)
     trusted, lit, peak = mask, None, 0.0
     slope = frame.extend(slope)
@@ -100,7 +102,7 @@ def unclip(
             break
         solved = x
         if 0 < number < rounds - 2:  # the last rounds settle
-            x = solved.add(solved - last, alpha=_MOMENTUM).maximum(least)
+            x = solved.add(solved - last, alpha=momentum).maximum(least)
         last = solved
     replaced = clipped.maximum(mask - trusted)
     faded = gaussian_filter(dilate(replaced, (_FADE, _FADE)), variance=(_FADE / 2) ** 2).clamp(0, 1)

@@ -11,8 +11,11 @@ from scipy import ndimage
 from skimage import data
 
 import adpdeblur
+from adpdeblur import pipeline
 from adpdeblur.blind.candidates import Candidate, Description, no_blur, uniform
 from adpdeblur.blind.selection import select
+from adpdeblur.formats.header import Header
+from adpdeblur.formats.srgb import decode_srgb
 from adpdeblur.kernels import load_kernel
 
 SCENE = data.astronaut()[20:180, 130:290].mean(2) / 255
@@ -110,3 +113,16 @@ def test_a_turn_that_the_spectra_show_needs_only_a_fair_trial(gain, vary):
     ]
     trials = SimpleNamespace(histogram=None, rate=list)
     assert select(trials, [no_blur(), *rated], "auto", motion_only=False)[0][0].vary == vary
+
+
+def test_linear_light_is_read_as_its_developed_picture_is():
+    developed = photograph(0.7 * blur(SCENE, "disk:2")) / 255
+    of_light = pipeline.inspect(decode_srgb(developed), header=Header(is_linear_light=True))
+    assert of_light["sharpness"] == pytest.approx(pipeline.inspect(developed)["sharpness"], abs=0.01)
+
+
+def test_a_streak_of_light_over_a_code_is_undone():
+    modules = np.pad(np.random.default_rng(1).random((25, 25)) < 0.5, 3, constant_values=True)
+    code = 0.12 + 0.7 * modules.repeat(6, 0).repeat(6, 1)
+    picture = photograph(blur(code**2.2, "motion:14@90") ** (1 / 2.2))
+    assert error(adpdeblur.semiblind(picture).image, code) < error(picture, code) / 3

@@ -92,7 +92,7 @@ def test_a_lone_large_lamp_is_not_taken_for_white_paper(photograph, psnr):
     assert careful > plain + 3
 
 
-@pytest.mark.parametrize("kernel", ["motion:17@0", "gaussian:2"])
+@pytest.mark.parametrize("kernel", ["motion:17@0", "gaussian:2", "disk:4"])
 def test_a_lamp_in_a_nearly_noiseless_picture_does_not_ring(photograph, psnr, kernel):
     scene = data.coffee()[..., 1] / 255
     scene[40:48, 50:58] = 60

@@ -63,8 +63,15 @@ def test_a_fields_hypergradient_agrees_with_finite_differences(monkeypatch):
         adpdeblur.deblur(shot(fields.under(fields.tilted, SMALL[:40, :40])), saved(fields.tilted, (40, 40)))
 
 
-@pytest.mark.parametrize(("kernel_at", "kind"), [(fields.tilted, "focus"), (fields.lens, "lens")])
-@NAMED_OR_NOT
+@pytest.mark.parametrize(
+    ("kernel_at", "kind", "is_named"),
+    [
+        (fields.tilted, "focus", True),
+        pytest.param(fields.tilted, "focus", False, marks=LAYERS_WIN),
+        (fields.lens, "lens", True),
+        (fields.lens, "lens", False),
+    ],
+)
 def test_optics_are_found_and_nothing_bends(psnr, kernel_at, kind, is_named):
     pixels = shot(fields.under(kernel_at, SCENE))
     result = adpdeblur.semiblind(pixels, vary=kind if is_named else None, **QUICK)
@@ -80,7 +87,7 @@ def test_a_sharp_subject_and_a_masked_background_stay_as_they_are(psnr, is_named
     sharp, blurred = fields.layered(data.coffee()[50:338, 100:420] / 255, SCENE, fields.disk(0), fields.disk(4.5))
     pixels, mask = shot(blurred), np.ones(SCENE.shape[:2], bool)
     mask[:30] = False
-    result = adpdeblur.semiblind(pixels, mask=mask, vary="local" if is_named else None, **QUICK)
+    result = adpdeblur.semiblind(pixels, mask=mask, vary="local" if is_named else None, background=True, **QUICK)
     assert result.metrics["found"]["vary"] == "local"
     assert np.array_equal(result.image[:30], pixels[:30])
     assert (result.image == pixels)[90:200, 100:170].mean() > 0.9
