@@ -1,7 +1,6 @@
 """Small operations on a kernel (s, s) that is square, odd and non-negative, with its origin in the middle."""
 
-import numpy as np
-import scipy  # which loads its parts when they are first used
+import cv2
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -67,7 +66,7 @@ def zoom_kernel(kernel: Tensor, factor: float, size: int) -> Tensor:
 def prune_kernel(kernel: Tensor, faint: float = 0.03, speck: float = 0.03) -> Tensor:
     """Drops weights below `faint` of the peak, and islands that hold less than `speck` of the light."""
     level = smooth_kernel(kernel, 0.2)
-    islands = torch.from_numpy(scipy.ndimage.label(level > faint * level.max(), np.ones((3, 3)))[0]).long()
+    islands = torch.from_numpy(cv2.connectedComponents((level > faint * level.max()).byte().numpy())[1]).long()
     masses = islands.flatten().bincount(kernel.flatten())
     masses[0] = 0
     kept = kernel * (masses >= min(speck * masses.sum(), masses.max()))[islands]

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from adpdeblur.blind.blur_map import BlurHistogram
 from adpdeblur.blind.candidates import Candidate
-from adpdeblur.blind.fits import BETTER, KernelFit, penalised_misfit
+from adpdeblur.blind.fits import BETTER, CLEAR, KernelFit, penalised_misfit
 from adpdeblur.models.judge import CELL, MARGIN
 
 _WORTH_A_SEARCH = 0.1  # the fraction of the detail that the blur map finds blurred
@@ -54,7 +54,7 @@ def prefer_by_spectrum(best: Candidate, by_misfit: list[Candidate]) -> Candidate
 
 def find_rivals(best: Candidate, ranking: list[Candidate]) -> list[Candidate]:
     """6. Layers and an exact model may each be right in another part of the picture. None, or the other of the two."""
-    if best.vary in _FITTED_FIELDS:  # it has explained every part
+    if best.vary in _FITTED_FIELDS or best.evidence.log_ratio > CLEAR:  # it has explained every part
         return []
     others = (each for each in ranking if each.blur.is_layered != best.blur.is_layered)
     return [each for each in others if each.gain >= _RIVAL * best.gain][:1]

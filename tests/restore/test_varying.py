@@ -94,7 +94,6 @@ def test_a_sharp_subject_and_a_masked_background_stay_as_they_are(psnr, is_named
     assert psnr(result.image / 255, sharp) > psnr(pixels / 255, sharp) + 1
 
 
-@LAYERS_WIN
 def test_one_blur_gets_one_kernel():
     result = adpdeblur.semiblind(shot(fields.convolved(SCENE, fields.disk(3))), **QUICK)
     assert result.field is None
