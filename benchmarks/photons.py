@@ -52,7 +52,7 @@ def quality() -> None:
 
 
 def stack(folder: Path) -> None:
-    """1024×1024×64, from one part that is repeated under fresh noise."""
+    """512×512×64, from one part that is repeated under fresh noise."""
     rng, kernel = np.random.default_rng(0), load_volume_kernel(OPTICS, VOXEL, print)[..., 0]
     part = np.zeros((128, 256, 256), np.float32)
     part[40:88] = 1000 * tissue((48, 256, 256), rng)
@@ -63,13 +63,13 @@ def stack(folder: Path) -> None:
     )
     light = np.fft.irfftn(np.fft.rfftn(part) * np.fft.rfftn(centred))[32:96].clip(0)
     planes = (
-        GAIN * rng.poisson(np.tile(plane, (4, 4))) + rng.normal(OFFSET, READ_NOISE, (1024, 1024)) for plane in light
+        GAIN * rng.poisson(np.tile(plane, (2, 2))) + rng.normal(OFFSET, READ_NOISE, (512, 512)) for plane in light
     )
     frame = np.stack([plane.round().astype(np.uint16) for plane in planes])
-    truth = np.tile(GAIN * part[32:96] + OFFSET, (1, 4, 4))
+    truth = np.tile(GAIN * part[32:96] + OFFSET, (1, 2, 2))
     tifffile.imwrite(folder / "in.tif", frame)
     np.save(folder / "psf.npy", kernel)
-    print_header(f"1024×1024×64, input {psnr(frame, truth):.2f} dB", "seconds", "CPU seconds", "peak MB", "dB")
+    print_header(f"512×512×64, input {psnr(frame, truth):.2f} dB", "seconds", "CPU seconds", "peak MB", "dB")
     for label, arguments in {"adpdeblur": OURS, "Richardson-Lucy, 10 iterations": ["-c", PEER]}.items():
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         seconds, megabytes = measure(arguments, folder)
