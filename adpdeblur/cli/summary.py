@@ -135,15 +135,17 @@ def _reuse_hint(record: Record) -> list[str]:
     metrics, settings = _side_file(record, ".json"), record["settings"]
     if not record.get("found") or outcome_of(record) == "sharp" or not metrics:
         return []
-    again = [_option("reuse", metrics), *(_option(name, settings[name]) for name in _PLACES if settings.get(name))]
+    # One line, since pasting only a part of these would restore another area.
+    places = (_option(name, settings[name]) for name in _PLACES if settings.get(name))
+    again = " ".join([_option("reuse", metrics), *places])
     withheld = withheld_candidate(record)
     if withheld:
-        return ["to see the withheld result without a new search, add", *again, f"--candidate {withheld}"]
+        return ["to see the withheld result without a new search, add", f"{again} --candidate {withheld}"]
     changes = _changes_to_try(record)
     if not changes:
         return []
     purposes = " or ".join(changes)
-    return ["to change it without a new search, add", *again, f"and, for {purposes},", *changes.values()]
+    return ["to change it without a new search, add", again, f"and, for {purposes},", *changes.values()]
 
 
 def _changes_to_try(record: Record) -> dict[str, str]:

@@ -110,7 +110,7 @@ def test_an_option_may_stand_before_a_bare_picture(adpdeblur, picture):
 def test_the_hint_keeps_to_the_box(adpdeblur, picture):
     source = picture("soft.png", "coffee_disk.png", (128, 112), (200, 160))
     said = adpdeblur(source, "--preset", "fast", "--vary", "none", "--only", "0,0,100,112").stderr
-    assert "    --reuse deblurred/soft.json\n    --only 0,0,100,112\n" in said
+    assert "    --reuse deblurred/soft.json --only 0,0,100,112\n" in said
 
 
 @pytest.mark.parametrize("path", ["models 0 learned shape 0", "candidates 0 blur shape 0", "chosen 0", "levels 1"])

@@ -60,7 +60,7 @@ def test_the_hint_for_a_withheld_result_gives_it(adpdeblur, soft, pixels, monkey
     monkeypatch.setattr("adpdeblur.restore.outcome.is_clearly_better", lambda *_: False)
     _, options = hints_in(adpdeblur(soft, *QUICK))
     np.testing.assert_array_equal(pixels("deblurred/soft.png"), pixels(soft))
-    assert adpdeblur(soft, *QUICK, *options[-2], *options[-1]).status == 0
+    assert adpdeblur(soft, *QUICK, *options[-1]).status == 0
     assert (pixels("deblurred/soft.png") != pixels(soft)).mean() > 0.5
 
 
