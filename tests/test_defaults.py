@@ -106,9 +106,4 @@ def test_the_right_blur_is_picked(cases):
 
 
 def test_no_picture_is_harmed(cases):
-    assert [case for case in cases if case.gain < -MOST_HARM and "brick under none" not in case.name] == []
-
-
-@pytest.mark.xfail(strict=True, reason="bricks pass for a blur")
-def test_sharp_bricks_are_not_harmed(cases):
-    assert next(case.gain for case in cases if "brick under none" in case.name) > -MOST_HARM
+    assert [case for case in cases if case.gain < -MOST_HARM] == []

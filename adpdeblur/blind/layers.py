@@ -28,7 +28,8 @@ _WORTH_A_LAYER = 0.03  # of the error that no blur leaves
 _LEAST_PART, _MOST_PART = 0.06, 0.9  # of the picture, that a blur in part of it covers
 _MOST_CELLS = 512  # along a side of a map
 _LIMIT = 41  # px, the side of the largest kernel
-_OPENING = 2, 2  # cells to each side
+_OPENING, _NEAR = (2, 2), (3, 3)  # cells to each side
+_SURE = 0.75  # of a map's highest value
 
 
 def propose_layers(observation: Observation, histogram: BlurHistogram, vary: str) -> list[Candidate]:
@@ -45,11 +46,17 @@ def propose_layers(observation: Observation, histogram: BlurHistogram, vary: str
     if vary != "local":
         found.append(_make_layers(atoms, maps[:-1], factor, observation.box.shape))
     if vary != "layers":
-        # Strips too narrow to deconvolve go. They are mostly the soft edges of sharp things.
-        blurred = dilate(erode(torch.from_numpy(maps[-1]), _OPENING), _OPENING).numpy()
+        blurred = _clean_map(torch.from_numpy(maps[-1])).numpy()
         if _LEAST_PART < (blurred > 127).mean() < _MOST_PART:
             found += _fit_local_blur(observation, atoms[0], blurred, factor)
     return found
+
+
+def _clean_map(blurred: Tensor) -> Tensor:
+    """Without narrow strips and doubtful islands. Those are mostly the soft edges and shading of sharp things."""
+    blurred = dilate(erode(blurred, _OPENING), _OPENING)
+    is_near_sure = dilate(blurred, _NEAR) > _SURE * blurred.max()
+    return torch.where(is_near_sure, blurred, blurred.clamp(max=127))
 
 
 def _choose_atoms(fractions: Tensor) -> list[int]:

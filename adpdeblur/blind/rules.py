@@ -9,6 +9,7 @@ from torch.nn import functional
 from adpdeblur.blind.blur_map import BlurHistogram
 from adpdeblur.blind.candidates import Candidate
 from adpdeblur.blind.fits import BETTER, CLEAR, KernelFit, penalised_misfit
+from adpdeblur.kernels.description import length_of
 from adpdeblur.models.judge import CELL, MARGIN
 
 _WORTH_A_SEARCH = 0.1  # the fraction of the detail that the blur map finds blurred
@@ -17,6 +18,7 @@ _LEAST_IF_SHARP = 0.7  # dB
 _RIVAL = 0.5  # of the best candidate's gain
 # These are proposed only if they fit clearly better than one kernel, and layers cannot stand in for them.
 _FITTED_FIELDS = "shake", "lens"
+_LONGER = 4  # the faint ends of a true path make it two or three times as long as the blur map reads it
 _GIVEN_ODDS = 5.0  # the log of the odds, for each unit of asinh(dB) that a trial promises beyond the first
 _SNAP = 0.06  # a blend weight
 SURE = 0.8  # a confidence
@@ -105,3 +107,10 @@ def spares_the_subject(candidate: Candidate, motion_only: bool) -> bool:
     if motion_only:
         return candidate.kind == "streak" and candidate.vary in ("local", "layers")
     return candidate.vary not in ("none", "shake")
+
+
+def is_possible(candidate: Candidate, histogram: BlurHistogram | None) -> bool:
+    """13. Nor can a shake be many times as long as the sharpest part's blur, where the blur map sees little motion."""
+    if histogram is None or candidate.kind != "free-form" or histogram.motion > 0.5:
+        return True
+    return length_of(candidate.blur.kernel.mean(0).clamp(min=0)) < _LONGER * histogram.subject_length

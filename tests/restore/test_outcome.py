@@ -87,7 +87,7 @@ def test_a_guess_lets_no_other_kernel_loose_on_a_sharp_picture(verdict, kind):
         Candidate(uniform(load_kernel("disk:2")), Description(name, name), expected_gain=gain)
         for name, gain in [("free-form", 2.0), ("guess", 1.0)]
     ]
-    trials = SimpleNamespace(histogram=SimpleNamespace(verdict=verdict), rate=list)
+    trials = SimpleNamespace(histogram=SimpleNamespace(verdict=verdict, motion=1), rate=list)
     assert [each.kind for each in select(trials, [no_blur(), *rated], "auto", motion_only=False)[0]] == [kind]
 
 
@@ -122,7 +122,20 @@ def test_linear_light_is_read_as_its_developed_picture_is():
 
 
 def test_a_streak_of_light_over_a_code_is_undone():
-    modules = np.pad(np.random.default_rng(1).random((25, 25)) < 0.5, 3, constant_values=True)
+    modules = np.pad(np.random.default_rng(2).random((25, 25)) < 0.5, 3, constant_values=True)
     code = 0.12 + 0.7 * modules.repeat(6, 0).repeat(6, 1)
-    picture = photograph(blur(code**2.2, "motion:14@90") ** (1 / 2.2))
+    picture = photograph(blur(code**2.2, "motion:17@0") ** (1 / 2.2))
     assert error(adpdeblur.semiblind(picture).image, code) < error(picture, code) / 3
+
+
+@pytest.mark.parametrize(
+    ("sharpest", "motion", "kind"), [(2, 0.3, "disk"), (2, 0.9, "free-form"), (12, 0.3, "free-form")]
+)
+def test_a_long_shake_cannot_leave_a_part_nearly_in_focus(sharpest, motion, kind):
+    rated = [
+        Candidate(uniform(load_kernel(spec)), Description(name, name), expected_gain=gain)
+        for spec, name, gain in [("motion:25@40", "free-form", 2.0), ("disk:2", "disk", 1.0)]
+    ]
+    histogram = SimpleNamespace(verdict="unsure", motion=motion, subject_length=sharpest)
+    trials = SimpleNamespace(histogram=histogram, rate=list)
+    assert select(trials, [no_blur(), *rated], "auto", motion_only=False)[0][0].kind == kind
