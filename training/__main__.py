@@ -1,5 +1,6 @@
 """Trains the networks that `adpdeblur train` does not: `python -m training --help`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import typer
@@ -31,9 +32,13 @@ def blur_map(
     seed: int = 0,
     device: str = "auto",
     workers: int | None = None,
+    batch: int = 1,
+    replay: int = 0,
+    minutes: int | None = None,
 ) -> None:
-    """Train the blur-map network on a folder of sharp photographs."""
+    """Train the blur-map network on a folder of sharp photographs. The options are those of `adpdeblur train`."""
     plan = TrainingPlan(steps, seed, learning_rate, start, resume=True, device=device, workers=workers)
+    plan = replace(plan, batch=batch, replay=replay, minutes=minutes)
     typer.echo(train(folder, output, plan, task_of=blur_map_task)["history"][-1])
 
 
@@ -48,12 +53,15 @@ def judge(
     quick: int = 15_000,
     device: str = "auto",
     workers: int | None = None,
+    batch: int = 1,
+    minutes: int | None = None,
 ) -> None:
     """Train the judge on a folder of sharp photographs.
 
     Its examples are made first, with the shipped weights of the other networks, and are kept in OUTPUT.examples.
     """
     plan = TrainingPlan(steps, 0, learning_rate, start, resume=True, checkpoint_every=1000, device=device)
+    plan = replace(plan, workers=workers, batch=batch, minutes=minutes)
     examples = output.with_suffix(".examples")
     write_examples(folder, examples, searches, quick, workers or available_cores())
     typer.echo(fit(judge_task(plan, examples), output, plan, silent)[-1])

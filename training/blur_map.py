@@ -59,8 +59,9 @@ def random_batch(scenes: Scenes, rng: Generator, count: int, side: int) -> Batch
     return Batch(blurred, sharp, torch.stack([_label(each) for each in shots]))
 
 
-def _draw(scenes: Scenes, rng: Generator, _: float) -> Batch:
-    return random_batch(scenes, rng, *_SHAPES[rng.integers(len(_SHAPES))])
+def _draw(scenes: Scenes, factor: int, rng: Generator) -> Batch:
+    count, side = _SHAPES[rng.integers(len(_SHAPES))]
+    return random_batch(scenes, rng, factor * count, side)
 
 
 def _losses(network: BlurMapNetwork, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -80,7 +81,7 @@ def blur_map_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task[Ba
     rng = np.random.default_rng(plan.seed)
     validation = [random_batch(held_out, rng, 3, 256) for _ in range(min(50, plan.steps))]
 
-    def loss(batch: Batch, _: Generator) -> Tensor:
+    def loss(batch: Batch) -> Tensor:
         errors, entropy = _losses(network, batch)
         whole = (errors.mean((1, 2)) + _FLOOR).log().mean()
         local = (functional.avg_pool2d(errors, 16) + _FLOOR).log().mean()
@@ -91,4 +92,4 @@ def blur_map_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task[Ba
         psnr = -10 * (torch.cat(errors).mean((1, 2)) + _FLOOR).log10().mean()
         return {"validation_psnr": float(psnr), "validation_entropy": float(torch.stack(entropies).mean())}
 
-    return Task(network, KIND, partial(_draw, scenes), loss, validation, validate)
+    return Task(network, KIND, partial(_draw, scenes, plan.batch), loss, validation, validate)

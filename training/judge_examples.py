@@ -56,8 +56,8 @@ _FURTHEST = 8  # px by which a found kernel may shift the picture
 
 # The chance of each kind of blur, for each way of making an example.
 _BLURS = {
-    "search": dict(none=5, spot=6, defocus=8, streak=10, shake=25, turn=6, lens=4, tilt=12, depths=18, moving=6),
-    "given": dict(none=2, spot=18, defocus=19, streak=21, shake=20, turn=4, tilt=4, depths=7, moving=5),
+    "search": dict(none=5, spot=6, defocus=8, streak=10, shake=25, turn=10, lens=5, tilt=10, depths=16, moving=6),
+    "given": dict(none=6, spot=18, defocus=19, streak=21, shake=20, turn=4, tilt=4, depths=7, moving=5),
     "layers": dict(none=14, spot=6, defocus=10, streak=5, shake=6, lens=3, tilt=12, depths=30, moving=14),
     "plain": dict(none=1, spot=2, defocus=4, streak=6, shake=4, depths=2, moving=1),
     "plain search": dict(none=2, spot=7, defocus=4, streak=3, shake=2, depths=2),

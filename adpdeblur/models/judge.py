@@ -6,7 +6,8 @@ A U-Net looks at a picture beside one restoration of it, and gives an `Assessmen
 - `blend_logits` takes the real restorations, and gives each its blend weight at each place.
 - `predict_outcome` says what that blend gains, and the chance that it gains at all.
 
-Pictures are luminance. Gains are asinh(dB). The names of the layers are those in the file of weights.
+Pictures are luminance, and gains are asinh(dB). The heads also take a leading axis of several pictures. The names of
+the layers are those in the file of weights.
 """
 
 from itertools import pairwise, product
@@ -34,6 +35,7 @@ _BLOCKS = (3, 2, 2, 1)  # from a quarter of the resolution down
 _FEATURES, _HIDDEN = _WIDTHS[2], 32
 _ENERGIES = 8
 _MISSED = 0.1  # the fraction of a restoration's harm that the last check lets through
+_PLACES = -2, -1  # the axes of the cells
 _DECIBELS = 4.34  # in one unit of a natural logarithm
 
 
@@ -97,9 +99,9 @@ class Judge(nn.Module):
         self.pooled = nn.Linear(2 * _FEATURES, _HIDDEN // 2)
         self.rating = _perceptron(_HIDDEN // 2 + 5 + FACTS, _HIDDEN)
         self.ranking = _perceptron(3 * _HIDDEN, 1)
-        self.sharing = Convolution(2 * _FEATURES + 8, _HIDDEN, 1)
+        self.sharing = Convolution(2 * _FEATURES + 10, _HIDDEN, 1)
         self.shares_tail = Convolution(_HIDDEN, 1, gain=0.1)
-        self.summary = _perceptron(_FEATURES + 7, 2)
+        self.summary = _perceptron(_FEATURES + 8, 2)
 
     def forward(self, before: Tensor, after: Tensor, are_trials: bool) -> Assessment:
         """`after` are restorations (n, H, W), of one picture `before` (H, W) or each of its own (n, H, W)."""
@@ -127,25 +129,27 @@ class Judge(nn.Module):
 
     def rate(self, trials: Assessment, weights: Tensor, facts: Tensor) -> Tensor:
         """(n,): those gains, corrected by the candidates' facts (n, FACTS) and by their rivals."""
-        before = trials.before.mean(0).exp().detach()
+        before = _input_error(trials).detach()
         unchecked, checked = _log_error_left(trials, weights)
-        by_area, by_error = (each / (each.sum() + 1e-12) for each in (weights, weights * before))
-        pooled = torch.cat([(trials.features * each).sum((2, 3)) for each in (by_area, by_error)], 1)
-        mean_log_ratio = (trials.log_ratio * by_area).sum((1, 2))
-        log_error = (before * by_area).sum().add(FLOOR).log() / 2 + 3.5
+        by_area, by_error = (each / (each.sum(_PLACES, True) + 1e-12) for each in (weights, weights * before))
+        pooled = torch.cat([(trials.features * each.unsqueeze(-3)).sum(_PLACES) for each in (by_area, by_error)], -1)
+        mean_log_ratio = (trials.log_ratio * by_area).sum(_PLACES)
+        log_error = (before * by_area).sum(_PLACES).add(FLOOR).log() / 2 + 3.5
         log_area = (weights.sum() + 1).log() - 7
         columns = -2 * unchecked, -2 * checked, mean_log_ratio, log_error, log_area
-        figures = torch.stack(torch.broadcast_tensors(*columns), 1)
-        own = self.rating(torch.cat([self.pooled(pooled), asinh(figures), facts], 1))
-        with_rivals = torch.cat([own, own.mean(0).expand_as(own), own.amax(0).expand_as(own)], 1)
-        return asinh(-_DECIBELS * checked) + self.ranking(with_rivals)[:, 0]
+        figures = torch.stack(torch.broadcast_tensors(*columns), -1)
+        own = self.rating(torch.cat([self.pooled(pooled), asinh(figures), facts], -1))
+        with_rivals = torch.cat(torch.broadcast_tensors(own, own.mean(-2, True), own.amax(-2, True)), -1)
+        return asinh(-_DECIBELS * checked) + self.ranking(with_rivals)[..., 0]
 
     def blend_logits(self, results: Assessment, context: Tensor) -> Tensor:
-        """(1 + n, rows, columns), with the input first. `context` (n, 3) is that of `encode_context`."""
-        everywhere = context[..., None, None].expand(-1, -1, *results.log_ratio.shape[1:])
-        own = torch.cat([results.features, everywhere, results.log_ratio[:, None]], 1)
-        with_rivals = torch.cat([own, own.sum(0) - own], 1).contiguous(memory_format=torch.channels_last)
-        logits = 3 * (self.shares_tail(self.sharing(with_rivals, rectify=True))[:, 0] + results.log_ratio)
+        """(1 + n, rows, columns), with the input first. `context` (n, 4) is that of `encode_context`."""
+        log_ratio = results.log_ratio
+        everywhere = context[..., None, None].expand(*context.shape, *log_ratio.shape[-2:])
+        own = torch.cat([results.features, everywhere, log_ratio.unsqueeze(-3)], -3)
+        with_rivals = torch.cat([own, own.sum(-4, True) - own], -3).flatten(0, -4)
+        hidden = self.sharing(with_rivals.contiguous(memory_format=torch.channels_last), rectify=True)
+        logits = 3 * (self.shares_tail(hidden).reshape_as(log_ratio) + log_ratio)
         return functional.pad(logits, (0, 0, 0, 0, 1, 0))
 
     def sum_blend(self, results: Assessment, context: Tensor, blend: Tensor, observed: Tensor) -> Tensor:
@@ -153,31 +157,40 @@ class Judge(nn.Module):
 
         `blend` (1 + n, rows, columns) are the blend weights, and `observed` says how much of each cell was seen.
         """
-        before = results.before.mean(0).exp()
-        taken = blend[1:] * observed
-        after = before * (blend[0] * observed + (taken * (-results.log_ratio).clamp(max=8).exp()).sum(0))
-        changed = taken * blend[1:] * results.change
-        totals = [observed.sum(), (before * observed).sum(), after.sum(), changed.sum(), (taken * before).sum()]
-        contexts = changed.sum((1, 2)) @ context
-        features = torch.einsum("nchw,nhw->c", results.features, changed)
-        return torch.cat([torch.stack(totals), contexts, features]).double()
+        before = _input_error(results)
+        kept, own = blend[..., :1, :, :], blend[..., 1:, :, :]
+        taken = own * observed
+        after = before * (kept * observed + (taken * (-results.log_ratio).clamp(max=8).exp()).sum(-3, True))
+        changed = taken * own * results.change
+        maps = observed.expand_as(before), before * observed, after, changed, taken * before
+        totals = torch.stack([each.sum((-3, -2, -1)) for each in maps], -1)
+        contexts = torch.einsum("...nc,...nhw->...c", context, changed)
+        features = torch.einsum("...nchw,...nhw->...c", results.features, changed)
+        return torch.cat([totals, contexts, features], -1).double()
 
-    def predict_outcome(self, sums: Tensor) -> Tensor:
+    def predict_outcome(self, sums: Tensor) -> tuple[Tensor, Tensor]:
         """The blend's gain, and the logit of the chance that it is above 0."""
-        area, before, after, changed, taken = sums[:5] + 1e-12
+        area, before, after, changed, taken = (sums[..., :5] + 1e-12).unbind(-1)
         gain = asinh(_DECIBELS * (before / after).log())
         size = changed / (changed + before)
-        figures = torch.stack([gain, (before / area).log() / 2 + 3.5, (size + 1e-3).log() / 2 + 1, taken / before])
-        correction, logit = self.summary(torch.cat([figures, sums[5:] / changed]).float())
-        return torch.stack([gain.float() + correction * size.float().sqrt(), 2 * logit + 2 * gain.float()])
+        figures = torch.stack([gain, (before / area).log() / 2 + 3.5, (size + 1e-3).log() / 2 + 1, taken / before], -1)
+        correction, logit = self.summary(torch.cat([figures, sums[..., 5:] / changed[..., None]], -1).float()).unbind(
+            -1
+        )
+        return gain.float() + correction * size.float().sqrt(), 2 * logit + 2 * gain.float()
+
+
+def _input_error(assessed: Assessment) -> Tensor:
+    """(1, rows, columns): its squared error, by all assessments together."""
+    return assessed.before.mean(-3, True).exp()
 
 
 def _log_error_left(trials: Assessment, weights: Tensor) -> tuple[Tensor, Tensor]:
     """log of the fraction of the squared error that each trial leaves: without the last check, and with it."""
-    before = trials.before.mean(0).exp().detach()
+    before = _input_error(trials).detach()
     after = before * (-trials.log_ratio).clamp(max=8).exp()
-    weights = weights / ((weights * before).sum() + 1e-12)
-    unchecked, checked = (((each * weights).sum((1, 2)) + 1e-6).log() for each in (after, after_check(before, after)))
+    weights = weights / ((weights * before).sum(_PLACES, True) + 1e-12)
+    unchecked, checked = (((each * weights).sum(_PLACES) + 1e-6).log() for each in (after, after_check(before, after)))
     return unchecked, checked
 
 
@@ -216,6 +229,8 @@ def smooth_weights(weights: Tensor, change: Tensor, length: float) -> Tensor:
     return sums[1:] / sums[0]
 
 
-def encode_context(gains: Tensor, are_exact: list[bool], are_layered: list[bool]) -> Tensor:
-    """(n, 3): the gain that each trial promised, whether its model left only white noise, and whether it has layers."""
-    return torch.stack([gains, torch.tensor(are_exact).float(), torch.tensor(are_layered).float()], 1)
+def encode_context(gains: Tensor, are_exact: Tensor, are_layered: Tensor) -> Tensor:
+    """(n, 4) from three (n,): the gain that each trial promised, whether its model left only white noise, and whether
+    it has layers. The gain is NaN where there was no trial.
+    """
+    return torch.stack([gains.nan_to_num(), are_exact, are_layered, gains.isnan()], -1)

@@ -1,6 +1,7 @@
 """Opponent colours, and the tone curve between the light that was blurred and the values that a file holds."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -17,18 +18,25 @@ _OPPONENT = (
 )
 
 
+@cache
+@torch.inference_mode(False)
+def _opponent_matrix(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Kept, since a copy to a GPU waits for all of its work."""
+    return torch.tensor(_OPPONENT, dtype=dtype, device=device)
+
+
 def _mix(matrix: Tensor, x: Tensor, axes: int) -> Tensor:
     return (matrix @ x.flatten(-axes)).view(x.shape)
 
 
 def to_opponent(rgb: Tensor, axes: int = 2) -> Tensor:
     """The three channels stand before so many axes of space."""
-    return _mix(torch.tensor(_OPPONENT, dtype=rgb.dtype, device=rgb.device), rgb, axes)
+    return _mix(_opponent_matrix(rgb.dtype, rgb.device), rgb, axes)
 
 
 def from_opponent(opponent: Tensor, axes: int = 2) -> Tensor:
     """The inverse of `to_opponent`."""
-    return _mix(torch.tensor(_OPPONENT, dtype=opponent.dtype, device=opponent.device).T, opponent, axes)
+    return _mix(_opponent_matrix(opponent.dtype, opponent.device).T, opponent, axes)
 
 
 @dataclass(frozen=True)

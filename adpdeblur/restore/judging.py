@@ -119,7 +119,9 @@ def judge_restorations(
     whole = downsample_box(observation.box, factor)
     cells = downsample_box(whole, CELL)
     gains = torch.tensor([each.gain for each in candidates]).asinh()
-    context = encode_context(gains, are_exact, [each.blur.is_layered for each in candidates])
+    context = encode_context(
+        gains, torch.tensor(are_exact), torch.tensor([each.blur.is_layered for each in candidates])
+    )
     weights, changes = torch.empty(2, len(restorations), *cells.shape)
 
     def judge_tile(block: Box) -> Tensor:
@@ -142,7 +144,7 @@ def judge_restorations(
 
     side = _TILE if max(whole.shape) > _TILE + 2 * MARGIN else 2 * _TILE
     sums = torch.stack(map_in_threads(judge_tile, list(whole.blocks(side)))).sum(0)
-    gain, logit = judge.predict_outcome(sums).nan_to_num()
+    gain, logit = (each.nan_to_num() for each in judge.predict_outcome(sums))
 
     length = length_of(candidates[0].blur.widest.mean(0).clamp(min=0))
     weights = snap_weights(smooth_weights(weights, changes.mean(0), length / factor))

@@ -14,17 +14,18 @@ from adpdeblur.progress import Progress, Report
 
 
 @cache
-def _cuda_works() -> bool:
+def _default_device() -> torch.device:
     """torch reports a GPU as available even if its build has no code for it, or its memory is full."""
     try:
-        return torch.cuda.is_available() and bool(torch.fft.rfft(torch.ones(2, device="cuda")).abs().sum())
+        works = torch.cuda.is_available() and bool(torch.fft.rfft(torch.ones(2, device="cuda")).abs().sum())
     except RuntimeError:
-        return False
+        works = False
+    return torch.device("cuda" if works else "cpu")
 
 
 def choose_device(name: str) -> torch.device:
     if name == "auto":
-        return torch.device("cuda" if _cuda_works() else "cpu")
+        return _default_device()
     if name != "cpu" and not (torch.cuda if name == "cuda" else torch.backends.mps).is_available():
         raise InputError(f"--device {name} is not available to this build of torch: use --device cpu.")
     return torch.device(name)

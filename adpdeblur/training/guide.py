@@ -44,6 +44,9 @@ _EXACT = 0.62  # the fraction of examples in which the model holds, but for an o
 _LONG = 20  # px
 _EARLY_WEIGHT = 0.05  # of the early exit, in the loss of a deep network
 _LOCAL_WEIGHT = 0.5
+# The patches in a batch, and their side. Many small ones teach fastest, and large ones teach what is far from any
+# border. Multiples of 24 fill the 6×6 tiles of the compiled convolutions at a quarter of the size.
+_SHAPES = ((9, 72), (6, 96), (5, 120))
 
 
 class Batch(NamedTuple):
@@ -216,13 +219,9 @@ def _first_network(plan: TrainingPlan) -> UnrolledNetwork:
     return network
 
 
-def _draw(scenes: Scenes, rng: Generator, progress: float) -> Batch:
-    """Many small patches teach fastest; large ones at the end teach what is far from any border.
-
-    Sides are multiples of 24, which fill the 6×6 tiles of the compiled convolutions at a quarter of the size.
-    """
-    count, side = (9, 72) if progress < 0.6 else (6, 96) if progress < 0.9 else (5, 120)
-    return random_batch(scenes, rng, count, side)
+def _draw(scenes: Scenes, factor: int, rng: Generator) -> Batch:
+    count, side = _SHAPES[rng.integers(len(_SHAPES))]
+    return random_batch(scenes, rng, factor * count, side)
 
 
 def guide_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task[Batch]:
@@ -234,13 +233,11 @@ def guide_task(plan: TrainingPlan, library: Callable[[], Library]) -> Task[Batch
     if plan.start and not plan.shallow:
         revive(network, lambda: _loss(network, random_batch(scenes, rng, 32, 72)))
 
-    def loss(batch: Batch, _: Generator) -> Tensor:
-        return _loss(network, batch)
-
     def validate(batches: list[Batch]) -> dict[str, float]:
         errors = torch.cat([_errors(network, batch).mean((2, 3)) for batch in batches], 1)
         scores = (-10 * errors.log10().mean(1)).tolist()
         return {"validation_psnr": scores[-1], "validation_psnr_fast": scores[0]}
 
     variant = {"shallow": True} if len(network.exits) == 1 else {}
-    return Task(network, KIND, partial(_draw, scenes), loss, validation, validate, variant, upgrade_weights)
+    draw = partial(_draw, scenes, plan.batch)
+    return Task(network, KIND, draw, partial(_loss, network), validation, validate, variant, upgrade_weights)

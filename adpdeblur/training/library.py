@@ -9,6 +9,7 @@ from PIL import Image
 
 from adpdeblur.errors import InputError
 from adpdeblur.formats import PICTURE_SUFFIXES, read_picture
+from adpdeblur.operators.threads import iterate_in_threads
 from adpdeblur.progress import Progress, Report
 from adpdeblur.training.simulator.drawings import draw_scenes
 from adpdeblur.training.simulator.scenes import Scenes
@@ -55,16 +56,21 @@ def read_library(folder: Path, rng: Generator, report: Report, warnings: list[st
     suffixes = {suffix.lstrip(".") for suffix in PICTURE_SUFFIXES}
     paths = sorted(p for p in folder.rglob("*") if p.suffix[1:].lower() in suffixes and not p.name.startswith("."))
     pictures = []
-    for done, path in enumerate(paths):
-        report(Progress("reading pictures", done, len(paths)))
+
+    def read(path: Path) -> list[np.ndarray] | str:
+        """Its levels, or why there are none."""
         try:
-            levels = _read_levels(path)
-            if levels:
-                pictures.append(levels)
-            else:
-                warnings.append(f"{path}: too small or flat to train on; left out.")
+            return _read_levels(path) or f"{path}: too small or flat to train on; left out."
         except InputError as error:
-            warnings.append(f"{error} Left out.")
+            return f"{error} Left out."
+
+    with iterate_in_threads(read, paths) as outcomes:
+        for done, outcome in enumerate(outcomes):
+            report(Progress("reading pictures", done, len(paths)))
+            if isinstance(outcome, str):
+                warnings.append(outcome)
+            else:
+                pictures.append(outcome)
     if len(pictures) < 2:
         raise InputError(f"{folder}: has {len(pictures)} usable pictures; give at least 2, each 200 px or more a side.")
     held_out = set(rng.permutation(len(pictures))[: max(1, len(pictures) // 20)].tolist())

@@ -1,6 +1,7 @@
 """The training loop of every network, with validation, checkpoints and resume."""
 
 import json
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -55,22 +56,28 @@ def fit(task: Task[Any], output: Path, plan: TrainingPlan, report: Report) -> li
     history = _resume(task, optimisers, output, run) if plan.resume else []
 
     last = history[-1] if history else {}
-    started = time.process_time() - last.get("cpu_seconds", 0)
+    started, cpu_started = time.monotonic() - last.get("seconds", 0), time.process_time() - last.get("cpu_seconds", 0)
+    allowed = 60 * (plan.minutes or math.inf)
     steps = range(int(last.get("step", 0)) + 1, plan.steps + 1)
     for step, batch in zip(steps, supply_batches(task, plan, steps, device), strict=True):
-        batch_loss = partial(task.loss, batch, np.random.default_rng([plan.seed, step, 1]))
+        batch_loss = partial(task.loss, batch)
         with device:  # for the constants that a loss makes
             loss = batch_loss() if step % PENALTY_EVERY else with_penalty(task.network, batch_loss)
-        warm_up, decay = step / min(100, plan.steps / 10), (1 - (step - 1) / plan.steps) / 0.8
+        seconds = time.monotonic() - started
+        left = max(1 - max((step - 1) / plan.steps, seconds / allowed), 0)
+        warm_up, decay = step / min(100, plan.steps / 10), left / 0.8
         optimisers.step(loss, plan.learning_rate * min(1, warm_up, decay))
         report(Progress("training", step, plan.steps, loss=loss.item()))
-        if step % plan.checkpoint_every == 0 or step == plan.steps:
+        if step % plan.checkpoint_every == 0 or step == plan.steps or not left:
             with torch.no_grad(), device:
                 figures = task.validate(held_out)
-            history.append({"step": step, **figures, "cpu_seconds": round(time.process_time() - started)})
+            times = {"seconds": round(seconds), "cpu_seconds": round(time.process_time() - cpu_started)}
+            history.append({"step": step, **figures, **times})
             notes = {"recipe": run, "history": json.dumps(history)}
             save_network(task.network, output, task.kind, notes)
             write_tensors(checkpoint_path(output), _CHECKPOINT, optimisers.tensors(), notes)
+        if not left:
+            break
     checkpoint_path(output).unlink(missing_ok=True)
     return history
 
@@ -90,7 +97,7 @@ def train(
     history = fit(task, output, plan, report)
     return {
         "output": str(output),
-        "steps": plan.steps,
+        "steps": history[-1]["step"],
         "validation_psnr": history[-1]["validation_psnr"],
         "history": history,
         "warnings": warnings,

@@ -4,6 +4,7 @@ At a high learning rate, the cheapest way to quieten a noisy block is to push it
 get no gradient and never return, even when the rate has fallen. Left alone, most units of the coarse blocks end so.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import nullcontext
 
@@ -80,15 +81,15 @@ def revive(network: nn.Module, loss: Callable[[], Tensor]) -> None:
         block.second.taps()[..., dead] = 0
 
 
-def _orthogonalise(matrix: Tensor) -> Tensor:
-    """In float32. torch's own Muon uses bfloat16, which takes longer than the gradient on most CPUs."""
-    tall = matrix.shape[0] > matrix.shape[1]
-    x = (matrix.T if tall else matrix) / matrix.norm().clamp(min=1e-7)
+def _orthogonalise(matrices: Tensor) -> Tensor:
+    """(n, h, w) in float32. torch's own Muon uses bfloat16, which takes longer than the gradient on most CPUs."""
+    tall = matrices.shape[1] > matrices.shape[2]
+    x = (matrices.mT if tall else matrices) / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)
     a, b, c = _NEWTON_SCHULZ
     for _ in range(5):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return x.T if tall else x
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+    return x.mT if tall else x
 
 
 class Optimisers:
@@ -113,16 +114,23 @@ class Optimisers:
             for group in self.adam.param_groups:
                 group["lr"] = rate * group["factor"]
             self.adam.step()
-            for name, momentum in self.momenta.items():
-                weight = self.parameters[name]
-                if weight.grad is None:
-                    continue
-                momentum.lerp_(weight.grad, 1 - _MOMENTUM)
-                update = _orthogonalise(weight.grad.lerp(momentum, _MOMENTUM))  # Nesterov's
-                size = 0.2 * max(update.shape) ** 0.5  # that of AdamW's steps
-                weight.detach().mul_(1 - rate * _DECAY).sub_(update, alpha=rate * size)
+            self._step_muon(rate)
         for parameter in self.parameters.values():
             parameter.grad = None
+
+    def _step_muon(self, rate: float) -> None:
+        """Layers of one shape go together, since a GPU spends most of a small product on starting it."""
+        by_shape = defaultdict(list)
+        for name, momentum in self.momenta.items():
+            weight = self.parameters[name]
+            if weight.grad is not None:
+                momentum.lerp_(weight.grad, 1 - _MOMENTUM)
+                by_shape[weight.shape].append((weight.detach(), weight.grad.lerp(momentum, _MOMENTUM)))  # Nesterov's
+        for shape, layers in by_shape.items():
+            weights, directions = zip(*layers, strict=True)
+            size = 0.2 * max(shape) ** 0.5  # that of AdamW's steps
+            for weight, update in zip(weights, _orthogonalise(torch.stack(directions)), strict=True):
+                weight.mul_(1 - rate * _DECAY).sub_(update, alpha=rate * size)
 
     def tensors(self) -> dict[str, Tensor]:
         """The weights and the moments, by "parameter/what"."""

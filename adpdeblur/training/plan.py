@@ -21,9 +21,14 @@ class TrainingPlan:
         default=None,
         metadata={"help": "Processes that simulate examples. Default: 0, or the spare cores for a GPU."},
     )
+    batch: int = field(default=1, metadata={"help": "A factor on the number of new examples in each step."})
+    replay: int = field(
+        default=0, metadata={"help": "Earlier batches that join each step. A GPU has room for 10 or so."}
+    )
+    minutes: int | None = field(default=None, metadata={"help": "End after so long, if the steps would take longer."})
 
     def __post_init__(self) -> None:
-        for name, least in (("steps", 1), ("seed", 0), ("checkpoint_every", 1), ("workers", 0)):
+        for name, least in dict(steps=1, seed=0, checkpoint_every=1, workers=0, batch=1, replay=0, minutes=1).items():
             if getattr(self, name) is not None and getattr(self, name) < least:
                 raise InputError(f"--{name.replace('_', '-')} is {getattr(self, name)}: give {least} or more.")
         if not 0 < self.learning_rate < 1:

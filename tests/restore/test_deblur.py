@@ -158,5 +158,5 @@ def test_a_gpu_that_torch_cannot_use_is_passed_over(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch, "ones", refuse)
-    runtime._cuda_works.cache_clear()
+    monkeypatch.setattr(runtime, "_default_device", runtime._default_device.__wrapped__)
     assert runtime.choose_device("auto").type == "cpu"

@@ -16,7 +16,7 @@ from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.task import move, supply_batches
 from training.blur_map import blur_map_task
-from training.judge import score
+from training.judge import crop_group, score
 from training.judge_examples import make_quick_example
 
 SCENES = Scenes([data.astronaut()], [])
@@ -48,15 +48,16 @@ def task_of(make):
 def test_a_loss_leaves_no_tensor_on_the_cpu(make):
     task = task_of(make)
     batch = move(task.held_out[0], META)
-    assert_learns_off_the_cpu(task.network, partial(task.loss, batch, np.random.default_rng(0)))
+    assert_learns_off_the_cpu(task.network, partial(task.loss, batch))
 
 
 def test_the_judges_loss_leaves_no_tensor_on_the_cpu():
     rng, network = np.random.default_rng(0), Judge()
     with computing(None):
         quick = make_quick_example(SCENES, rng)
-    examples = move([quick, quick | {"facts": torch.zeros(len(quick["trials"]), FACTS)}], META)
-    assert_learns_off_the_cpu(network, lambda: sum(each.loss for each in score(network, examples, 128, rng)))
+    searched = quick | {"facts": torch.zeros(len(quick["trials"]), FACTS)}
+    groups = move([crop_group([each, each], 128, rng) for each in (quick, searched)], META)
+    assert_learns_off_the_cpu(network, lambda: sum(score(network, each).loss.sum() for each in groups))
 
 
 @pytest.mark.posix

@@ -11,7 +11,7 @@ from adpdeblur.restore.runtime import computing
 from adpdeblur.training.plan import TrainingPlan
 from adpdeblur.training.simulator.scenes import Scenes
 from training import judge_examples as quick_examples
-from training.judge import judge_task, score
+from training.judge import crop_group, judge_task, score
 from training.judge_examples import aligned_error, gram_of, make_quick_example
 
 
@@ -51,7 +51,7 @@ def test_an_examples_errors_differ_by_its_change(monkeypatch):
 def test_the_shipped_judge_beats_taking_every_restoration_and_taking_none(examples):
     errors = torch.stack([each["gram"].mean((2, 3)).diagonal()[:2] for each in examples]) + 2e-5
     with torch.no_grad():
-        gain = np.mean([each.gain for each in score(load_judge(), examples, 128, None)])
+        gain = np.mean([score(load_judge(), crop_group([each], 128, None)).gain.item() for each in examples])
     assert gain > max(0.5, 10 * (errors[:, 0] / errors[:, 1]).log10().mean())
 
 
