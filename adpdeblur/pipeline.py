@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adpdeblur.blind.blur_map import inspect_picture
-from adpdeblur.blind.candidates import Estimate, uniform
-from adpdeblur.blind.search import ANY_BLUR, estimate_psf
+from adpdeblur.blind.candidates import Estimate
+from adpdeblur.blind.search import estimate_psf, find_hot_pixels_blindly
 from adpdeblur.errors import InputError
 from adpdeblur.formats.axis import Grid
 from adpdeblur.formats.header import NO_HEADER, Header
-from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.repair import offset_of
 from adpdeblur.kernels.support import translated
-from adpdeblur.mismatch.outliers import find_code_channels, find_hot_pixels
+from adpdeblur.mismatch.outliers import find_code_channels
 from adpdeblur.observation.box import Box
 from adpdeblur.observation.layout import check_reference, with_channels
 from adpdeblur.observation.observation import Observation, Scale, Variance, cross_fade
@@ -223,7 +222,7 @@ def inspect(
     with computing(threads):
         if pixels.ndim > 1:  # hot pixels are as sharp in a blurred picture as in a sharp one
             picture = with_channels(pixels)
-            hot = find_hot_pixels(Observation(picture, Scale(picture.dtype)), uniform(load_kernel(ANY_BLUR)).kernel)
+            hot = find_hot_pixels_blindly(Observation(picture, Scale(picture.dtype)))
             mask = mask if not hot.any() else ~hot if mask is None else mask & ~hot
         return inspect_picture(pixels, mask, header)
 

@@ -71,6 +71,15 @@ class StreakPatches:
         inside = (shape > 0.4 * shape.max() for shape in self.shapes.numpy())
         return torch.from_numpy(np.stack([scipy.ndimage.distance_transform_edt(part) for part in inside])).float()
 
+    @cached_property
+    def seen(self) -> Tensor:
+        """(N, 1, pixels): flat indices. Most of a patch has no weight, so only so many as the fullest one needs."""
+        return self.weights.flatten(2).topk(int(self.weights.sum((1, 2, 3)).max()), sorted=False).indices
+
+    def gather(self, planes: Tensor) -> Tensor:
+        """From (N, C, s, s) to (N, C, pixels), at the places that are `seen`."""
+        return planes.flatten(2).take_along_dim(self.seen, 2)
+
 
 class _StreakFit(NamedTuple):
     kernel: Tensor
@@ -132,9 +141,8 @@ def find_light_streaks(observation: Observation, limit: int) -> LightStreaks | N
 
 def _find_patches(observation: Observation, limit: int) -> tuple[StreakPatches, np.ndarray] | None:
     """The streaks that are alike, the thinnest first, and a mask (H, W) of all small lights. None if there are few."""
-    view = Box.of((_VIEW, _VIEW), [(side - _VIEW) // 2 for side in observation.box.shape]).within(observation.box)
-    values, seen = observation.crop(view)
-    values = (fill_holes(values[None], seen[None])[0] * observation.scale.span + observation.scale.offset).clamp(0, 1)
+    view = observation.box.centred((_VIEW, _VIEW))
+    values = (observation.part(view).read_filled() * observation.scale.span + observation.scale.offset).clamp(0, 1)
     height = scipy.ndimage.white_tophat(values.mean(0).numpy(), _THICKEST)
     labels, _ = scipy.ndimage.label(height > _OUTLINE, np.ones((3, 3)))
     shapes = _find_lone_shapes(labels, height, limit)
@@ -241,12 +249,8 @@ def _fit_streaks(patches: StreakPatches, kernel: Tensor, steps: int, refine: boo
     radii = (patches.depths.amax((1, 2)) - 1.5).clamp(min=0.7)[:, None, None]
     fluxes = ((_CURVE.light(patches.values) - ground) * patches.weights).clamp(min=0).sum((2, 3)) + 1e-3
 
-    # Most of a patch has no weight, so each keeps only so many pixels as the fullest one needs.
-    seen = patches.weights.flatten(2).topk(int(patches.weights.sum((1, 2, 3)).max()), sorted=False).indices
-    values, ground, weights = (
-        each.flatten(2).take_along_dim(seen, 2) for each in (patches.values, ground, patches.weights)
-    )
-    seen_on_grid = seen // side * grid[1] + seen % side
+    values, ground, weights = map(patches.gather, (patches.values, ground, patches.weights))
+    seen_on_grid = patches.seen // side * grid[1] + patches.seen % side
 
     def misfit_of(lights: Tensor, trial: Tensor) -> Tensor:
         """`lights` (N, 3 + C) hold half the move down and across, and the logs of factors on radius and flux."""

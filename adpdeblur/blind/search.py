@@ -19,6 +19,7 @@ from adpdeblur.blind.uniform import UniformSearch
 from adpdeblur.errors import InputError
 from adpdeblur.kernels import load_kernel
 from adpdeblur.kernels.fields import KernelField
+from adpdeblur.mismatch.outliers import find_hot_pixels
 from adpdeblur.mismatch.overlays import screen
 from adpdeblur.observation.layout import kernel_planes
 from adpdeblur.observation.observation import Observation
@@ -28,7 +29,7 @@ from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.regularisers.prior import make_prior
 from adpdeblur.settings import Settings
 
-ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
+_ANY_BLUR = "gaussian:1"  # what is sharper than this is no part of a blurred picture
 _SAVED_MISMATCH = 0.4  # the model mismatch under a saved field
 
 
@@ -134,7 +135,7 @@ def propose(
     No blur is the first candidate, and there is none if the picture shows no detail. `histogram` is None for data
     that the blur-map network does not know.
     """
-    screened = screen(observation, _as_blur(load_kernel(ANY_BLUR), observation), settings)
+    screened = screen(observation, _as_blur(load_kernel(_ANY_BLUR), observation), settings)
     whole = replace(screened, weights=observation.weights)
     weakness = make_prior(settings).weakness
     vary = settings.vary or "auto"
@@ -175,3 +176,8 @@ def _split_field(field: KernelField, observation: Observation, is_guess: bool) -
     if field.layers is not None:
         candidates.append(Candidate(layers_of(field), description, factor=field.layers_factor, field=field))
     return candidates
+
+
+def find_hot_pixels_blindly(observation: Observation) -> np.ndarray:
+    """H×W, true at the single samples that no blur at all would have left."""
+    return find_hot_pixels(observation, _as_blur(load_kernel(_ANY_BLUR), observation).kernel)

@@ -23,7 +23,7 @@ from adpdeblur.blind.points import (
     light_of,
     measure_scatter,
 )
-from adpdeblur.kernels import load_kernel
+from adpdeblur.kernels import describe, load_kernel
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.kernels.shapes import FWHM_PER_SIGMA
 from adpdeblur.kernels.support import stacked
@@ -368,7 +368,5 @@ def choose_round_blur(candidates: list[Candidate]) -> Estimate:
 
 def _is_long(streak: Candidate) -> bool:
     """A short streak that is softened is only a round blur, and no sign of motion."""
-    kernel = streak.blur.kernel.mean(0).numpy()
-    spread = np.cov(np.indices(kernel.shape).reshape(2, -1), aweights=kernel.clip(0).ravel(), bias=True)
-    across, along = np.linalg.eigvalsh(spread + np.eye(2) / 12)  # a pixel's own variance
-    return bool(along > _ELONGATED**2 * across)
+    along, across = describe(streak.blur.kernel.mean(0).numpy())["extent"]
+    return along > _ELONGATED * across

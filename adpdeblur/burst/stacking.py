@@ -10,8 +10,7 @@ from functools import partial
 import numpy as np
 
 from adpdeblur.blind.blur_map import SMALLEST_PICTURE
-from adpdeblur.blind.candidates import uniform
-from adpdeblur.blind.search import ANY_BLUR
+from adpdeblur.blind.search import find_hot_pixels_blindly
 from adpdeblur.burst.frames import Frame, Stacked
 from adpdeblur.burst.measured import average_frames, describe_mean, weigh_frames
 from adpdeblur.burst.photographs import stack_photographs
@@ -19,8 +18,6 @@ from adpdeblur.burst.reference import register_burst
 from adpdeblur.errors import InputError
 from adpdeblur.formats.header import NO_HEADER, Header
 from adpdeblur.formats.samples import are_equal
-from adpdeblur.kernels import load_kernel
-from adpdeblur.mismatch.outliers import find_hot_pixels
 from adpdeblur.observation.layout import with_channels
 from adpdeblur.observation.observation import Observation, Scale
 from adpdeblur.pipeline import restore
@@ -122,7 +119,7 @@ def _observe_frames(frames: list[Frame], header: Header, settings: Settings) -> 
     # A hot pixel stays in its place, so it stands out in the median of three frames that are not yet registered.
     first, last = (observations[index].pixels for index in (0, -1))
     median = np.maximum(np.minimum(first, last), np.minimum(np.maximum(first, last), pixels))
-    hot = find_hot_pixels(Observation(median, scale), uniform(load_kernel(ANY_BLUR)).kernel)
+    hot = find_hot_pixels_blindly(Observation(median, scale))
     return [observation.without(hot) for observation in observations]
 
 

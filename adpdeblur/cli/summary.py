@@ -17,7 +17,6 @@ from adpdeblur.jobs.record import (
     describe_gain,
     describe_outcome,
     outcome_of,
-    withheld_candidate,
 )
 
 GREYS = (16, *range(233, 256), 231)  # black to white in the 256-colour palette
@@ -138,7 +137,7 @@ def _reuse_hint(record: Record) -> list[str]:
     # One line, since pasting only a part of these would restore another area.
     places = (_option(name, settings[name]) for name in _PLACES if settings.get(name))
     again = " ".join([_option("reuse", metrics), *places])
-    withheld = withheld_candidate(record)
+    withheld = record.get("withheld")
     if withheld:
         return ["to see the withheld result without a new search, add", f"{again} --candidate {withheld}"]
     changes = _changes_to_try(record)

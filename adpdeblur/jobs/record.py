@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -149,12 +148,6 @@ def describe_outcome(record: Record) -> str:
 def _outcomes_in(record: Record) -> list[str]:
     """A restoration that nothing has checked, as under --no-guard, states none."""
     return [part.get("outcome") or "restored" for part in record.get("pages", [record])]
-
-
-def withheld_candidate(record: Record) -> int | None:
-    """The candidate whose result was withheld. Only a warning tells that from a result that was of no use at all."""
-    named = re.search(r"--candidate (\d+)", " ".join(record["warnings"]))
-    return int(named[1]) if named else None
 
 
 def describe_gain(record: Record, strength: float) -> str | None:

@@ -77,6 +77,7 @@ def check(
         "warnings": warnings,
         "flux": flux,
         **metrics.outcome_facts(estimate, outcome, model, restorations),
+        **(metrics.withheld_facts(estimate) if is_withheld else {}),
         "regulariser": model.prior.settings.regulariser,
         "upper_kernel": model.prior.settings.upper_kernel,
         **metrics.build_facts(),

@@ -55,14 +55,18 @@ class _Solved(NamedTuple):
     misses: Misses | None = None
 
 
+def is_held_against_data(observation: Observation, settings: Settings) -> bool:
+    """Whether its restoration must give a residual, by which it stands or falls."""
+    return observation.is_measured and settings.guard and settings.operator != "matrix"
+
+
 def deconvolve(model: ForwardModel, settings: Settings, report: Report) -> Restored:
     """The restoration at the picture's own size."""
     pyramid, refinement = model.pyramid, model.refinement
     observation, full, factor = pyramid.small, pyramid.full, pyramid.factor
     if model.candidate.kind == "none" or _is_flat(observation):
         return Restored(full.pixels.copy())
-    needs_check = observation.is_measured and settings.guard and settings.operator != "matrix"
-    if refinement.picture is not None and not settings.resolution and not needs_check:
+    if refinement.picture is not None and not settings.resolution and not is_held_against_data(observation, settings):
         small = Restored(observation.to_pixels(observation.box, refinement.picture))
     else:
         blur = refinement.blur.to(choose_device(settings.device), torch.float32)

@@ -246,7 +246,7 @@ def keep_signs(restored: np.ndarray, observation: Observation) -> None:
     """
     for box in observation.box.tiles(_PART):
         read = box.grow(_BESIDE_A_STEP + 1).within(observation.box)
-        values = fill_holes(*observation.crops([read]))[0].mean(0) * min(observation.scale.span, 1)
+        values = observation.part(read).read_filled().mean(0) * min(observation.scale.span, 1)
         steps = gradient(values, 2).abs_()
         steps[0, -1], steps[1, :, -1] = 0, 0  # they wrap around
         kept = dilate((steps.amax(0) > _UNBLURRED).byte(), (_BESIDE_A_STEP, _BESIDE_A_STEP))[None]

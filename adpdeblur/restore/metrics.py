@@ -78,6 +78,12 @@ def doubt_facts(observation: Observation, beliefs: np.ndarray | None) -> dict[st
     }
 
 
+def withheld_facts(estimate: Estimate) -> dict[str, Any]:
+    """For a result that was not used: the number for `--candidate`, unless its kernel was given."""
+    first = estimate.chosen[0]
+    return {"withheld": (estimate.candidates or estimate.chosen).index(first) + 1} if first.description else {}
+
+
 def judge_warnings(
     estimate: Estimate, judgement: Judgement | None, observation: Observation, in_a_box: bool, is_withheld: bool
 ) -> list[str]:
@@ -93,7 +99,7 @@ def judge_warnings(
     if is_withheld and first.description is None:
         return ["the picture is sharp, and this kernel would only smooth it; give --noise to apply it all the same"]
     if is_withheld:
-        number = (estimate.candidates or estimate.chosen).index(first) + 1
+        number = withheld_facts(estimate)["withheld"]
         return [f"the result was not clearly better than the input; see it with --candidate {number}, or {remedy}"]
     if judgement.taken_back >= _WORTH_A_WARNING:
         if observation.clipped(observation.box).mean() > _MUCH_CLIPPED:

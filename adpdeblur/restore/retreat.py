@@ -18,7 +18,7 @@ from adpdeblur.mismatch.bandwidth import read_spectrum
 from adpdeblur.observation.observation import Observation
 from adpdeblur.operators.blur import Blur
 from adpdeblur.progress import Report
-from adpdeblur.restore.deconvolution import Restored, deconvolve
+from adpdeblur.restore.deconvolution import Restored, deconvolve, is_held_against_data
 from adpdeblur.restore.model import ForwardModel
 from adpdeblur.settings import Settings
 
@@ -33,7 +33,7 @@ _MOST_UNEXPLAINED = 0.08
 def deconvolve_within_data(model: ForwardModel, settings: Settings, report: Report) -> tuple[ForwardModel, Restored]:
     """The restoration, and the model that gave it. That is `model` itself for a photograph, and if it fits the data."""
     observation, blur = model.pyramid.full, model.refinement.blur
-    if not (observation.is_measured and settings.guard) or settings.operator == "matrix":
+    if not is_held_against_data(observation, settings):
         return model, deconvolve(model, settings, report)
 
     # The spectrum shows a PSF to be too wide only from about 40% on, so two steps are added. Each retry takes two.

@@ -2,10 +2,10 @@
 
 import json
 import math
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from time import monotonic, process_time
 from typing import Any
 
 import numpy as np
@@ -56,14 +56,14 @@ def fit(task: Task[Any], output: Path, plan: TrainingPlan, report: Report) -> li
     history = _resume(task, optimisers, output, run) if plan.resume else []
 
     last = history[-1] if history else {}
-    started, cpu_started = time.monotonic() - last.get("seconds", 0), time.process_time() - last.get("cpu_seconds", 0)
+    started, cpu_started = monotonic() - last.get("seconds", 0), process_time() - last.get("cpu_seconds", 0)
     allowed = 60 * (plan.minutes or math.inf)
     steps = range(int(last.get("step", 0)) + 1, plan.steps + 1)
     for step, batch in zip(steps, supply_batches(task, plan, steps, device), strict=True):
         batch_loss = partial(task.loss, batch)
         with device:  # for the constants that a loss makes
             loss = batch_loss() if step % PENALTY_EVERY else with_penalty(task.network, batch_loss)
-        seconds = time.monotonic() - started
+        seconds = monotonic() - started
         left = max(1 - max((step - 1) / plan.steps, seconds / allowed), 0)
         warm_up, decay = step / min(100, plan.steps / 10), left / 0.8
         optimisers.step(loss, plan.learning_rate * min(1, warm_up, decay))
@@ -71,7 +71,7 @@ def fit(task: Task[Any], output: Path, plan: TrainingPlan, report: Report) -> li
         if step % plan.checkpoint_every == 0 or step == plan.steps or not left:
             with torch.no_grad(), device:
                 figures = task.validate(held_out)
-            times = {"seconds": round(seconds), "cpu_seconds": round(time.process_time() - cpu_started)}
+            times = {"seconds": round(seconds), "cpu_seconds": round(process_time() - cpu_started)}
             history.append({"step": step, **figures, **times})
             notes = {"recipe": run, "history": json.dumps(history)}
             save_network(task.network, output, task.kind, notes)
@@ -90,7 +90,7 @@ def train(
     task_of: Callable[[TrainingPlan, Callable[[], Library]], Task[Any]] = guide_task,
 ) -> dict[str, Any]:
     """On simulations from a folder of sharp pictures. Returns a record of the run."""
-    started = time.perf_counter()
+    started = monotonic()
     choose_device(plan.device)  # refuses a missing one before the pictures are read
     warnings: list[str] = []
     task = task_of(plan, lambda: read_library(folder, np.random.default_rng(plan.seed), report, warnings))
@@ -101,5 +101,5 @@ def train(
         "validation_psnr": history[-1]["validation_psnr"],
         "history": history,
         "warnings": warnings,
-        "seconds": time.perf_counter() - started,
+        "seconds": monotonic() - started,
     }

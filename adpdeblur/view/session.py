@@ -13,7 +13,7 @@ from adpdeblur import __version__
 from adpdeblur.errors import InputError
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Destination, Request
-from adpdeblur.jobs.record import Record, describe_fit, describe_gain, withheld_candidate
+from adpdeblur.jobs.record import Record, describe_fit, describe_gain
 from adpdeblur.progress import Progress
 from adpdeblur.view import planes
 from adpdeblur.view.blurs import describe_blurs
@@ -243,7 +243,7 @@ class Session:
         facts = {
             "box": box,
             "is_whole": preview.is_whole,
-            "is_withheld": withheld_candidate(preview.metrics) is not None,
+            "is_withheld": "withheld" in preview.metrics,
             "outcome": _OUTCOMES.get(preview.metrics["outcome"]) if state.choices.strength else None,
             "fit": describe_fit(preview.metrics) if state.choices.strength == 1 else None,
             "gain": describe_gain(preview.metrics, state.choices.strength),

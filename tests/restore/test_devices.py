@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import adpdeblur
+from adpdeblur.operators import colour, fourier
 from adpdeblur.restore import runtime
 
 GPU, CPU, aten = torch.device("meta"), torch.device("cpu"), torch.ops.aten
@@ -78,6 +79,9 @@ def gpu(monkeypatch):
     for name in ("tensor", "as_tensor"):
         monkeypatch.setattr(torch, name, through_cpu(getattr(torch, name)))
     monkeypatch.setattr(OnGpu, "new_tensor", lambda self, data: torch.tensor(data, dtype=self.dtype, device=GPU))
+    # What is cached for "meta" holds values here, and none in other tests.
+    for module, name in (colour, "_opponent_matrix"), (fourier, "_wrapped_places"):
+        monkeypatch.setattr(module, name, getattr(module, name).__wrapped__)
     return Gpu()
 
 

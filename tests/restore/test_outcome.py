@@ -57,7 +57,7 @@ def test_a_result_that_is_not_clearly_better_stays_a_candidate(monkeypatch):
     np.testing.assert_array_equal(withheld.image, picture)
     assert (withheld.metrics["outcome"], withheld.metrics["confidence"]) == ("unchanged", 0)
     assert "--candidate 1" in withheld.metrics["warnings"][0]
-    picked = adpdeblur.semiblind(picture, reuse=withheld, candidate=1)
+    picked = adpdeblur.semiblind(picture, reuse=withheld, candidate=withheld.metrics["withheld"])
     assert picked.metrics["outcome"] == "restored"
     assert error(picked.image, SCENE) < error(picture, SCENE) / 2
 
