@@ -269,7 +269,7 @@ def _read_scenes(folder: Path) -> Library:
 
 def _write_example(folder: Path, output: Path, is_quick: bool, number: int) -> None:
     """The number is its seed. Some show held-out scenes."""
-    is_held_out = number % (200 if is_quick else 50) < len(_WAYS)
+    is_held_out = number % (200 if is_quick else 100) < len(_WAYS)
     prefix = (HELD_OUT if is_held_out else "") + (QUICK if is_quick else "")
     path = output / f"{prefix}{number}.safetensors"
     if path.exists():

@@ -17,7 +17,7 @@ from adpdeblur.jobs.inputs.parts import Part
 from adpdeblur.jobs.inputs.pictures import Framed, framed
 from adpdeblur.jobs.inputs.region import Region
 from adpdeblur.jobs.plan import Job
-from adpdeblur.jobs.record import Record, withheld_candidate
+from adpdeblur.jobs.record import Record
 from adpdeblur.jobs.restore import measure_part, read_shared_header, restore_part, split_into_parts, with_measured
 from adpdeblur.progress import Report
 from adpdeblur.restore.result import Result
@@ -205,7 +205,7 @@ class Previews:
             return restore_part(job, file.picture, file.frame(region), part, index, file.header, report)
 
         result = self._restorations.find_or_make((file.entry.id, index, choices, region), restore)
-        withheld = withheld_candidate(result.metrics)
+        withheld = result.metrics.get("withheld")
         if withheld:
             file.withheld[index, choices.areas] = withheld
         return result, region

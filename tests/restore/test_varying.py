@@ -51,7 +51,7 @@ def test_maid_mends_a_rough_field_without_moving_its_kernels():
 
 def test_a_fields_hypergradient_agrees_with_finite_differences(monkeypatch):
     def run(self, problem, start, *_):
-        theta = 0.01 * torch.from_numpy(np.random.default_rng(0).standard_normal((1, 3, 3, 17, 17)))
+        theta = 0.01 * torch.from_numpy(np.random.default_rng(0).standard_normal((1, 3, 3, 17, 17))).to(start)
         point = problem.solve_lower(0 * theta, start, 1e-10)
         slope = dot(problem.hypergradient(point, None, 1e-11).direction, theta)
         ahead, behind = (problem.solve_lower(h * theta, point.x, 1e-10).loss for h in (1e-2, -1e-2))
