@@ -225,7 +225,7 @@ class BlurMapNetwork(nn.Module):
             state = stage(_join_planes(inputs.detail + change, beside), state)
             change = change + stage.tail(state[0])
         # Where nothing is to be undone, a gate returns the input exactly.
-        blend = unpack((2 * self.last_gates(state[0]) + 1).sigmoid(), 1)
+        blend = unpack((2 * self.last_gates(state[0]).float() + 1).sigmoid(), 1)
         return picture.addcmul(unpack(change, 3), blend, value=_UNIT), logits
 
 

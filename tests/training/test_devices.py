@@ -1,6 +1,7 @@
 import itertools
 from dataclasses import replace
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -54,6 +55,15 @@ def test_a_loss_leaves_no_tensor_on_the_cpu(make):
     task = task_of(make)
     batch = move(task.held_out[0], META)
     assert_learns_off_the_cpu(task.network, partial(task.loss, batch))
+
+
+def test_the_blur_map_network_makes_no_complex_bfloat16(monkeypatch):
+    """CUDA has no such type. The CPU's autocast hides that, by converting."""
+    task, spy = task_of(blur_map_task), Mock(wraps=torch.view_as_complex)
+    monkeypatch.setattr(torch, "view_as_complex", spy)
+    with torch.autocast("cpu", torch.bfloat16):
+        task.network(task.held_out[0].blurred[:1, :, :64, :64])
+    assert {call.args[0].dtype for call in spy.call_args_list} == {torch.float32}
 
 
 def test_the_judges_loss_leaves_no_tensor_on_the_cpu():
