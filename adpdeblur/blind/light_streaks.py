@@ -91,16 +91,16 @@ class LightStreaks:
     """A picture's streaks, and the kernel that explains them."""
 
     patches: StreakPatches
-    scene: Observation  # the picture without any of its small lights
+    lights: np.ndarray  # (H, W), true on all small lights
     kernel: Tensor
     misfit: float
 
-    def compare(self, others: list[KernelFit], limit: int) -> list[KernelFit]:
+    def compare(self, scene: Observation, others: list[KernelFit], limit: int) -> list[KernelFit]:
         """No blur (the first of `others`), the guess, and the fits that explain the streaks, their own included.
 
-        All are fitted anew to the rest of the scene. Empty if that denies them: the shapes are then real things.
+        All are fitted anew to the rest of the `scene`. Empty if that denies them: the shapes are then real things.
         """
-        patches = choose_patches(self.scene, limit)
+        patches = choose_patches(scene.without(self.lights), limit)
         spectra = Spectra(patches, limit)
         fits = [replace(each, misfit=fit_fixed(each.kind, each.kernel, spectra).misfit) for each in others]
         fits.append(fit_free_form(self.kernel, spectra))
@@ -136,7 +136,7 @@ def find_light_streaks(observation: Observation, limit: int) -> LightStreaks | N
     if not best.misfit < _CONVINCING:
         return None
     kernel = centre_kernel(prune_kernel(best.kernel, faint=0.01, speck=0.02), limit)
-    return LightStreaks(patches, observation.without(lights), kernel, best.misfit)
+    return LightStreaks(patches, lights, kernel, best.misfit)
 
 
 def _find_patches(observation: Observation, limit: int) -> tuple[StreakPatches, np.ndarray] | None:

@@ -149,7 +149,7 @@ def propose(
     # The polish differentiates, which tensors made in inference mode would not allow.
     with torch.inference_mode(False), torch.no_grad():
         found, factor = UniformSearch(
-            screened, histogram, grey_guess, settings.kernel_size, noise, report, is_plain
+            screened, whole, histogram, grey_guess, settings.kernel_size, noise, report, is_plain
         ).propose()
         if found and vary != "none":
             report(Progress("looking for a blur that varies"))

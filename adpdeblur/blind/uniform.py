@@ -122,7 +122,8 @@ class Proposed(NamedTuple):
 class UniformSearch:
     """One search, which `propose` carries out."""
 
-    observation: Observation
+    observation: Observation  # without what was never blurred
+    unscreened: Observation  # for light streaks, which are as thin as scratches and are screened out with them
     histogram: BlurHistogram | None  # None for data that the blur-map network does not know
     guess: np.ndarray | None  # (h, w)
     max_size: int | None  # of a kernel
@@ -146,8 +147,8 @@ class UniformSearch:
 
         # So far the blur was taken to act on the file's values. Two things can show that it acted on light.
         is_sought = self._may_be_motion and not is_clear and not self.is_plain
-        streaks = find_light_streaks(small, limit) if is_sought else None
-        in_light = streaks.compare(in_values, limit) if streaks else []
+        streaks = find_light_streaks(downsample(self.unscreened, factor), limit) if is_sought else None
+        in_light = streaks.compare(small, in_values, limit) if streaks else []
         if in_light:
             in_values = []
         elif best.kind == "free-form" and _shows_tone_curve(small, best):
