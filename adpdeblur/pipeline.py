@@ -21,7 +21,7 @@ from adpdeblur.observation.observation import Observation, Scale, Variance, cros
 from adpdeblur.progress import Progress, Report, silent
 from adpdeblur.restore.areas import EVERYWHERE, Areas
 from adpdeblur.restore.check import check
-from adpdeblur.restore.judging import is_judged, rate_given
+from adpdeblur.restore.judging import is_judged
 from adpdeblur.restore.model import Calibration, ForwardModel, build_model, rebuild_model, screen_for
 from adpdeblur.restore.photometry import choose_resolution, find_stars, width_facts
 from adpdeblur.restore.refinement import refine_psf
@@ -68,8 +68,8 @@ def _restore(seen: Input, psf: Psf, areas: Areas, settings: Settings, report: Re
     else:
         assert not isinstance(psf, StoredRun)
         observation, estimate, models = _find_models(observation, psf, areas, settings, schedule.measuring)
-    if is_judged(observation, estimate, settings):
-        estimate = rate_given(observation, estimate, models)
+    if is_judged(observation, estimate, settings) and estimate.chosen[0].expected_gain is None:
+        estimate = replace(estimate, factor=models[0].pyramid.factor)  # no search has chosen the judge's scale
     calibrations: list[Calibration | None] = [Calibration.of(model) for model in models]
 
     stars = find_stars(observation) if settings.amount else []

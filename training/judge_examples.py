@@ -39,7 +39,7 @@ from adpdeblur.progress import silent
 from adpdeblur.regularisers.guided import GuidedPrior
 from adpdeblur.regularisers.prior import make_prior
 from adpdeblur.restore.deconvolution import deconvolve
-from adpdeblur.restore.judging import luminance, with_evidence
+from adpdeblur.restore.judging import luminance
 from adpdeblur.restore.model import ForwardModel, build_model, without_sharp_places
 from adpdeblur.restore.refinement import refine_psf
 from adpdeblur.restore.runtime import computing
@@ -48,6 +48,7 @@ from adpdeblur.settings import Settings
 from adpdeblur.training.library import Library, read_library
 from adpdeblur.training.simulator import kernels
 from adpdeblur.training.simulator.chance import log_uniform, one_of
+from adpdeblur.training.simulator.drawings import draw_codes
 from adpdeblur.training.simulator.scenes import Scenes
 from adpdeblur.training.simulator.shots import Shot, take_plain_shot, take_shot
 
@@ -199,6 +200,18 @@ def _settings(searches: bool, is_plain: bool, rng: Generator) -> Settings:
     return settings if not searches and rng.random() < 0.15 else replace(settings, method="fixed", window=16)
 
 
+def _with_evidence(model: ForwardModel) -> Candidate:
+    """No estimator speaks for a given blur, but the noise that it leaves does."""
+    candidate, small = model.candidate, model.pyramid.small
+    return replace(
+        candidate,
+        blur=model.blur.to("cpu"),
+        error=replace(candidate.error, mismatch=small.noise.mismatch),
+        evidence=candidate.evidence._replace(noise=small.noise.sigma, is_processed=small.noise.processed),
+        in_light=not small.curve.straight,
+    )
+
+
 def make_example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] | None:
     """None if nothing was proposed."""
     searches, is_plain = way not in ("given", "plain"), way in ("plain", "plain search")
@@ -233,7 +246,7 @@ def make_example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] 
     models = [refine_psf(build_model(seen_under(each), each, settings), silent) for each in candidates]
     results = [restoration(each) for each in models]
     if not searches:
-        trials, candidates = replace(trials, factor=models[0].pyramid.factor), [with_evidence(models[0])]
+        trials, candidates = replace(trials, factor=models[0].pyramid.factor), [_with_evidence(models[0])]
     if not candidates:
         return None
 
@@ -261,9 +274,14 @@ def make_example(scenes: Scenes, rng: Generator, way: str) -> dict[str, Tensor] 
 
 @cache
 def _read_scenes(folder: Path) -> Library:
-    """Once in each process. Repeated patterns mislead the estimators most, so more of the scenes are drawn."""
-    library = read_library(folder, np.random.default_rng(0), silent, [])
-    scenes = replace(library.scenes, drawn=0.25)
+    """Once in each process. Repeated patterns mislead the estimators most, so more of the scenes are drawn.
+
+    Many are codes: a sharp one looks like ringing, and its bars like a shake.
+    """
+    rng = np.random.default_rng(0)
+    library = read_library(folder, rng, silent, [])
+    drawings = library.scenes.drawings
+    scenes = replace(library.scenes, drawings=drawings + draw_codes(rng, len(drawings) // 2), drawn=0.35)
     return Library(scenes, replace(scenes, photographs=library.held_out.photographs))
 
 

@@ -97,7 +97,7 @@ class Estimate:
     chosen: list[Candidate]  # the best first. The last check blends their results and the input
     candidates: list[Candidate] = field(default_factory=list)  # all that a search weighed, the best first
     warnings: list[str] = field(default_factory=list)
-    factor: int | None = None  # by which the judge downsamples the picture, if it has tried the candidates
+    factor: int | None = None  # by which the judge downsamples the picture
     verdict: str | None = None  # on the input: sharp, blurred or unsure
     points: list[Point] = field(default_factory=list)  # if the PSF is theirs
     resized_by: float | None = None  # from the given kernel

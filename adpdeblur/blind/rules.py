@@ -1,7 +1,9 @@
 """The rules around the judge that were set by hand. Each makes up for something that the judge does not see."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -18,8 +20,9 @@ _LEAST_IF_SHARP = 0.7  # dB
 _RIVAL = 0.5  # of the best candidate's gain
 # These are proposed only if they fit clearly better than one kernel, and layers cannot stand in for them.
 _FITTED_FIELDS = "shake", "lens"
-_LONGER = 4  # the faint ends of a true path make it two or three times as long as the blur map reads it
-_GIVEN_ODDS = 5.0  # the log of the odds, for each unit of asinh(dB) that a trial promises beyond the first
+# (Fractions of motion, the most that a kernel may exceed the blur map's length by). Only a path has faint ends.
+_LONGER = (0, 0.25), (2, 4)
+_GIVEN_ODDS = 3.0  # on the logarithm of the odds
 _SNAP = 0.06  # a blend weight
 SURE = 0.8  # a confidence
 _DULLER = 0.85  # of the input's sharpness. Good results of the census read as low as 0.88
@@ -46,34 +49,39 @@ def is_worth_restoring(best: Candidate, is_sharp: bool, background: bool) -> boo
     return best.gain >= (_LEAST_IF_SHARP if is_sharp and not background else _LEAST_GAIN)
 
 
-def prefer_by_spectrum(best: Candidate, by_misfit: list[Candidate]) -> Candidate:
-    """5. Two errors hardly show in a trial, but do in the spectra: too little blur, and a variation left out."""
+def prefer_by_evidence(best: Candidate, by_misfit: list[Candidate]) -> Candidate:
+    """5. The spectra show what a trial hardly does: too little blur, a variation left out, and a needless free form.
+
+    Light streaks show a shake that was missed, since a trial leaves clipped lights as they are.
+    """
     if best.kind == "guess":
         return next(each for each in by_misfit if each.kind in ("guess", "softened guess"))
-    fields = [each for each in by_misfit if each.vary in _FITTED_FIELDS and each.gain >= _RIVAL * best.gain]
-    return max(fields, key=lambda each: each.gain, default=best)
+    shown = [each for each in by_misfit if each.vary in _FITTED_FIELDS or each.evidence.trail_log_ratio > CLEAR]
+    if best.kind == "free-form" and not shown and by_misfit[0].kind in ("disk", "streak"):
+        shown = by_misfit[:1]
+    return max((each for each in shown if each.gain >= _RIVAL * best.gain), key=lambda each: each.gain, default=best)
 
 
 def find_rivals(best: Candidate, ranking: list[Candidate]) -> list[Candidate]:
     """6. Layers and an exact model may each be right in another part of the picture. None, or the other of the two."""
-    if best.vary in _FITTED_FIELDS or best.evidence.log_ratio > CLEAR:  # it has explained every part
+    is_pinned = best.kind == "streak" and best.vary == "none" and best.error.mismatch < 0.5  # by its zeros
+    if is_pinned or best.vary in _FITTED_FIELDS or best.evidence.log_ratio > CLEAR:  # it has explained every part
         return []
     others = (each for each in ranking if each.blur.is_layered != best.blur.is_layered)
     return [each for each in others if each.gain >= _RIVAL * best.gain][:1]
 
 
-def trust_given_kernel(candidate: Candidate, log_ratio: Tensor) -> Tensor | float:
+def trust_given_kernel(candidate: Candidate, mismatch: float, log_ratio: Tensor) -> Tensor | float:
     """7. What to add to a restoration's logits (rows, columns), given the judge's `log_ratio` of the errors.
 
-    The judge takes very crisp detail for an overshoot. So under a kernel that was not fitted to the picture, a trial
-    that promised much speaks more, wherever the restoration does well all around.
+    The judge takes very crisp detail for an overshoot. So a kernel that was not fitted to the picture is trusted
+    wherever the restoration does well all around. The more its model is doubted, the better it must do.
     """
-    trust = _GIVEN_ODDS * (torch.tensor(candidate.gain).asinh() - 1).relu()
-    if not trust or candidate.kind not in ("given", "guess"):
+    if candidate.kind not in ("given", "guess"):
         return 0.0
     reach = MARGIN // CELL
     around = functional.avg_pool2d(log_ratio.nan_to_num()[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0]
-    return trust * (4 * around).sigmoid()
+    return _GIVEN_ODDS * functional.softplus(6 * (around - 2 * mismatch))
 
 
 def snap_weights(weights: Tensor) -> Tensor:
@@ -92,9 +100,9 @@ def is_more_blurred(before: BlurHistogram, after: BlurHistogram) -> bool:
     return before.has_detail and after.sharpness < _DULLER * before.sharpness
 
 
-def only_smooths(before: BlurHistogram, detail_before: float, detail_after: float) -> bool:
+def only_smooths(before: BlurHistogram, loses_detail: Callable[[], bool]) -> bool:
     """11. A sharp picture has no empty frequencies, so its texture is taken for noise. The judge shares that error."""
-    return before.verdict == "sharp" and detail_after < detail_before
+    return before.verdict == "sharp" and loses_detail()
 
 
 def spares_the_subject(candidate: Candidate, motion_only: bool) -> bool:
@@ -113,4 +121,5 @@ def is_possible(candidate: Candidate, histogram: BlurHistogram | None) -> bool:
     """13. Nor can a shake be many times as long as the sharpest part's blur, where the blur map sees little motion."""
     if histogram is None or candidate.kind != "free-form" or histogram.motion > 0.5:
         return True
-    return length_of(candidate.blur.kernel.mean(0).clamp(min=0)) < _LONGER * histogram.subject_length
+    longest = float(np.interp(histogram.motion, *_LONGER)) * histogram.subject_length
+    return length_of(candidate.blur.kernel.mean(0).clamp(min=0)) < longest

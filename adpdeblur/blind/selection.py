@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from adpdeblur.blind.blur_map import BlurHistogram
 from adpdeblur.blind.candidates import Candidate
-from adpdeblur.blind.rules import find_rivals, is_possible, is_worth_restoring, prefer_by_spectrum, spares_the_subject
+from adpdeblur.blind.rules import find_rivals, is_possible, is_worth_restoring, prefer_by_evidence, spares_the_subject
 from adpdeblur.kernels import describe
 from adpdeblur.models.blur_map import restore_blindly
 from adpdeblur.models.crops import Crops
@@ -202,6 +202,6 @@ def select(
     allowed = [each for each in allowed if is_possible(each, trials.histogram)]
     if not is_worth_restoring(allowed[0], is_sharp, background):
         return [none], ranking
-    best = prefer_by_spectrum(allowed[0], [each for each in others if each in allowed])
+    best = prefer_by_evidence(allowed[0], [each for each in others if each in allowed])
     ranking.sort(key=lambda each: each is not best)
     return [best, *find_rivals(best, allowed)], ranking

@@ -86,7 +86,8 @@ def judge_stack(reference: Pyramid, stack: np.ndarray, gain: float | None, trust
     full = reference.full
     seen = replace(full, scale=Scale.of(full.pixels, seen=full.weights))  # the judge knows no linear light
     promised = Candidate(uniform(np.ones((1, 1))), expected_gain=(gain or 0) + _OF_ALL_FRAMES)
-    judgement = judge_restorations(seen, [stack], Estimate([promised], factor=reference.factor), are_exact=[False])
+    estimate = Estimate([promised], factor=reference.factor)
+    judgement = judge_restorations(seen, [stack], estimate, are_exact=[False], mismatch=0)
     _, rows, columns = judgement.weights.maps.shape
     least = (255 * functional.adaptive_avg_pool2d(trusted, (rows, columns))).round().byte()
     maps = judgement.weights.maps.maximum(least)

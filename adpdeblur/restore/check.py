@@ -13,12 +13,11 @@ from adpdeblur.operators.varying import with_learned
 from adpdeblur.progress import Progress, Report
 from adpdeblur.restore import metrics
 from adpdeblur.restore.deconvolution import Restored, reblur
+from adpdeblur.restore.finishing import add_grain, default_grain, remove_fringes
 from adpdeblur.restore.judging import (
     BlendWeights,
     Judgement,
-    add_grain,
     blend,
-    default_grain,
     is_judged,
     join_fields,
     judge_restorations,
@@ -54,7 +53,8 @@ def check(
         pictures = [each.pixels for each in restorations]
         if is_judged(observation, estimate, settings):
             report(Progress("checking the result"))
-            judgement = judge_restorations(observation, pictures, estimate, [each.is_exact for each in models])
+            are_exact, mismatch = [each.is_exact for each in models], models[0].pyramid.small.noise.mismatch
+            judgement = judge_restorations(observation, pictures, estimate, are_exact, mismatch)
         if judgement and settings.guard:
             is_noise_white = not models[0].pyramid.full.noise.processed
             outcome = decide_outcome(observation, pictures, estimate, judgement, settings, is_noise_white)
@@ -62,6 +62,8 @@ def check(
             is_withheld = outcome in ("unchanged", "sharp") and any(judgement.used)
             judgement = judgement.withhold() if is_withheld else judgement
         image = blend(observation.pixels, pictures, judgement and judgement.weights, settings.amount)
+        if judgement and settings.guard:
+            image = _without_fringes(image, observation, models[0])
         image = _with_grain(image, replace(models[0].pyramid.full, weights=observation.weights), settings)
         weights = _blend_data_weights(restorations, judgement and judgement.weights)
 
@@ -99,6 +101,14 @@ def _residual_of(
     if restorations and restorations[0].residual is not None and settings.amount == 1:
         return restorations[0].residual
     return reblur(image, model)
+
+
+def _without_fringes(image: np.ndarray, observation: Observation, model: ForwardModel) -> np.ndarray:
+    """A kernel for each channel leaves none, and layers have no one kernel to go by."""
+    is_one_kernel = len(model.blur.kernel) == 1 and not model.blur.is_layered
+    if not (is_one_kernel and observation.header.from_camera and observation.channels == 3):
+        return image
+    return remove_fringes(image, observation, model.blur.widest[0].clamp(min=0).cpu().numpy())
 
 
 def _with_grain(image: np.ndarray, noisy: Observation, settings: Settings) -> np.ndarray:

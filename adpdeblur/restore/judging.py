@@ -1,7 +1,4 @@
-"""The last check of a photograph. The judge shares each place out between the input and its restorations.
-
-The result then gets back some of the input's grain and fine texture, without which skin looks like wax.
-"""
+"""The last check of a photograph. The judge shares each place out between the input and its restorations."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,10 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from adpdeblur.blind.candidates import Candidate, Estimate
+from adpdeblur.blind.candidates import Estimate
 from adpdeblur.blind.kernels import frame_square
 from adpdeblur.blind.rules import snap_weights, trust_given_kernel
-from adpdeblur.blind.selection import Trials
 from adpdeblur.kernels.description import length_of
 from adpdeblur.kernels.fields import KernelField
 from adpdeblur.models.judge import (
@@ -29,13 +25,11 @@ from adpdeblur.models.judge import (
     smooth_weights,
 )
 from adpdeblur.observation.box import Box
-from adpdeblur.observation.observation import Observation, fill_holes, full_scale, round_to_type
+from adpdeblur.observation.observation import Observation, fill_holes, round_to_type
 from adpdeblur.observation.pyramid import downsample, downsample_box
 from adpdeblur.operators.blur import Blur, Place
-from adpdeblur.operators.filters import local_mean
 from adpdeblur.operators.threads import map_in_threads
 from adpdeblur.operators.varying import sample_maps
-from adpdeblur.restore.model import ForwardModel
 from adpdeblur.settings import Settings
 
 _TILE = 1024
@@ -85,42 +79,19 @@ def luminance(observation: Observation, box: Box, factor: int) -> tuple[Tensor, 
     return fill_holes(values.mean(1, keepdim=True), weights)[0, 0], weights[0]
 
 
-def with_evidence(model: ForwardModel) -> Candidate:
-    """No estimator speaks for a given blur, but the noise that it leaves does."""
-    candidate, small = model.candidate, model.pyramid.small
-    return replace(
-        candidate,
-        blur=model.blur.to("cpu"),
-        error=replace(candidate.error, mismatch=small.noise.mismatch),
-        evidence=candidate.evidence._replace(noise=small.noise.sigma, is_processed=small.noise.processed),
-        in_light=not small.curve.straight,
-    )
-
-
-def rate_given(observation: Observation, estimate: Estimate, models: list[ForwardModel]) -> Estimate:
-    """The check needs to know what a trial promises, also of a blur that no search has tried."""
-    if estimate.chosen[0].expected_gain is not None:
-        return estimate
-    pyramid, weakness = models[0].pyramid, models[0].prior.weakness
-    trials = Trials(observation, replace(observation, weights=pyramid.full.weights), pyramid.factor, weakness=weakness)
-    rated = trials.rate([with_evidence(model) for model in models])
-    chosen = [replace(own, expected_gain=each.expected_gain) for own, each in zip(estimate.chosen, rated, strict=True)]
-    return replace(estimate, chosen=chosen, factor=pyramid.factor)
-
-
 def judge_restorations(
-    observation: Observation, restorations: list[np.ndarray], estimate: Estimate, are_exact: list[bool]
+    observation: Observation, restorations: list[np.ndarray], estimate: Estimate, are_exact: list[bool], mismatch: float
 ) -> Judgement:
-    """`restorations` are in the file's numbers, one for each of the chosen candidates.
+    """`restorations` are in the file's numbers, one for each of the chosen candidates. `mismatch` is the first's.
 
-    The whole picture speaks through the candidates' expected gains, so a weight depends only on what is near.
+    A weight depends only on what is near. After a search, the whole picture speaks through the expected gains.
     """
     judge, candidates, factor = load_judge(), estimate.chosen, estimate.factor or 1
     whole = downsample_box(observation.box, factor)
     cells = downsample_box(whole, CELL)
-    gains = torch.tensor([each.gain for each in candidates]).asinh()
+    gains = torch.tensor([torch.nan if each.expected_gain is None else each.expected_gain for each in candidates])
     context = encode_context(
-        gains, torch.tensor(are_exact), torch.tensor([each.blur.is_layered for each in candidates])
+        gains.asinh(), torch.tensor(are_exact), torch.tensor([each.blur.is_layered for each in candidates])
     )
     weights, changes = torch.empty(2, len(restorations), *cells.shape)
 
@@ -133,7 +104,7 @@ def judge_restorations(
         ]
         seen = run_judge(judge, before, torch.stack(after), are_trials=False)
         logits = judge.blend_logits(seen, context).nan_to_num()
-        logits[1] += trust_given_kernel(candidates[0], seen.log_ratio[0])
+        logits[1] += trust_given_kernel(candidates[0], mismatch, seen.log_ratio[0])
 
         rows, columns = kept.within(cells).inside(Box.of(logits.shape[1:], read.cells(CELL).start))
         inside = ..., rows, columns
@@ -197,37 +168,3 @@ def join_fields(
         of_exact = of_exact * resample(torch.tensor(exact.blurred[None]), exact.size, exact.corner)[0]
     blurred, shares = ((maps + 0.5).astype(np.uint8) for maps in (255 * of_exact, layered.shares * of_layers))
     return replace(layered, kernels=exact.kernels, blurred=blurred, shares=shares)
-
-
-_MOST, _VISIBLE = 0.5, 0.0035  # the default share, and the σ of the grain that it may add
-_ABOVE_NOISE = 1.5  # times σ: a change that is larger is the restoration's own work, and stays
-_PART, _RIM = 768, 6
-
-
-def default_grain(observation: Observation) -> float:
-    """Only a camera's noise is a photograph's own look."""
-    noise = observation.noise
-    return min(_MOST, _VISIBLE / noise.sigma) if noise.processed and not observation.is_measured else 0.0
-
-
-def add_grain(restored: np.ndarray, observation: Observation, share: float) -> np.ndarray:
-    """`observation` is the input, with its noise."""
-    before, result = observation.pixels, np.empty_like(restored)
-    exact = np.result_type(before.dtype, np.float32)
-    level = _ABOVE_NOISE * observation.noise.sigma * observation.scale.span * full_scale(before.dtype)
-
-    def add(box: Box) -> None:
-        read = box.grow(_RIM).within(observation.box)
-        with np.errstate(invalid="ignore"):
-            removed = np.nan_to_num(
-                np.subtract(before[read.slices], restored[read.slices], dtype=exact), False, 0, 0, 0
-            )
-        planes = torch.from_numpy(removed).permute(2, 0, 1).contiguous()
-        fine = planes - local_mean(local_mean(planes, 1), 1)
-        kept = (level**2 / local_mean(fine.square().mean(0, keepdim=True), 3).clamp(min=1e-30)).clamp(max=1)
-        grain = (share * kept * fine).permute(1, 2, 0).numpy()[box.inside(read)]
-        own = restored[box.slices]
-        result[box.slices] = np.where(observation.observed(box)[..., None], round_to_type(own + grain, own.dtype), own)
-
-    map_in_threads(add, observation.box.tiles(_PART))
-    return result

@@ -51,10 +51,11 @@ def decide_outcome(
     if not is_named and settings.regulariser == "guided" and is_more_blurred(before, after):
         return "unchanged"
     may_be_texture = not is_picked and not is_noise_white and settings.noise is None
-    if may_be_texture and only_smooths(before, _fine_detail(inputs, factor), _fine_detail(results, factor)):
+    if may_be_texture and only_smooths(before, lambda: _fine_detail(results, factor) < _fine_detail(inputs, factor)):
         return "sharp"
-    is_undone = after.verdict != "blurred" and after.length() < max(_LEFT * before.length(), _INVISIBLE)
-    return "restored" if is_undone else "partly"
+    is_shortened = after.verdict != "blurred" and after.length() < _LEFT * before.length()
+    is_gone = after.verdict == "sharp" and after.length() < _INVISIBLE  # light streaks read as short, but not as sharp
+    return "restored" if is_shortened or is_gone else "partly"
 
 
 def _blend_part(

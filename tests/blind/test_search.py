@@ -104,13 +104,7 @@ def test_defocus_is_found_without_a_guess():
     assert float(found.spec.split("+")[0].removeprefix("disk:")) == pytest.approx(4.5, abs=0.15)
 
 
-@pytest.mark.parametrize(
-    "spec",
-    [
-        "pentagon:7@20",
-        pytest.param("pentagon:7@56", marks=pytest.mark.xfail(strict=True, reason="a free-form kernel wins")),
-    ],
-)
+@pytest.mark.parametrize("spec", ["pentagon:7@20", "pentagon:7@56"])
 def test_an_aperture_is_found_the_right_way_up(spec):
     found = find(shot(load_kernel(spec), data.astronaut()[:320, 100:420] / 255), load_kernel("disk:6"), max_size=21)
     assert found.spec.startswith(spec[:4])

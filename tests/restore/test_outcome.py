@@ -12,7 +12,7 @@ from skimage import data
 
 import adpdeblur
 from adpdeblur import pipeline
-from adpdeblur.blind.candidates import Candidate, Description, no_blur, uniform
+from adpdeblur.blind.candidates import Candidate, Description, Evidence, no_blur, uniform
 from adpdeblur.blind.selection import select
 from adpdeblur.formats.header import Header
 from adpdeblur.formats.srgb import decode_srgb
@@ -115,21 +115,37 @@ def test_a_turn_that_the_spectra_show_needs_only_a_fair_trial(gain, vary):
     assert select(trials, [no_blur(), *rated], "auto", motion_only=False)[0][0].vary == vary
 
 
+@pytest.mark.parametrize(("trails", "kind"), [(1.8, "free-form"), (0, "disk")])
+def test_a_shake_that_light_streaks_show_needs_only_a_fair_trial(trails, kind):
+    kernel, evidence = uniform(load_kernel("motion5")), Evidence(trail_log_ratio=trails)
+    rated = [
+        Candidate(kernel, Description("free-form", "a path"), evidence=evidence, expected_gain=0.6),
+        Candidate(kernel, Description("disk", "defocus"), expected_gain=1.0),
+    ]
+    trials = SimpleNamespace(histogram=None, rate=list)
+    assert select(trials, [no_blur(), *rated], "auto", motion_only=False)[0][0].kind == kind
+
+
 def test_linear_light_is_read_as_its_developed_picture_is():
     developed = photograph(0.7 * blur(SCENE, "disk:2")) / 255
     of_light = pipeline.inspect(decode_srgb(developed), header=Header(is_linear_light=True))
     assert of_light["sharpness"] == pytest.approx(pipeline.inspect(developed)["sharpness"], abs=0.01)
 
 
-def test_a_streak_of_light_over_a_code_is_undone():
-    modules = np.pad(np.random.default_rng(2).random((25, 25)) < 0.5, 3, constant_values=True)
+MISLED = pytest.mark.xfail(strict=True, reason="the spectrum of the modules passes for that of a shorter streak")
+
+
+@pytest.mark.parametrize(("seed", "spec"), [(2, "motion:17@0"), pytest.param(1, "motion:14@90", marks=MISLED)])
+def test_a_streak_of_light_over_a_code_is_undone(seed, spec):
+    modules = np.pad(np.random.default_rng(seed).random((25, 25)) < 0.5, 3, constant_values=True)
     code = 0.12 + 0.7 * modules.repeat(6, 0).repeat(6, 1)
-    picture = photograph(blur(code**2.2, "motion:17@0") ** (1 / 2.2))
+    picture = photograph(blur(code**2.2, spec) ** (1 / 2.2))
     assert error(adpdeblur.semiblind(picture).image, code) < error(picture, code) / 3
 
 
 @pytest.mark.parametrize(
-    ("sharpest", "motion", "kind"), [(2, 0.3, "disk"), (2, 0.9, "free-form"), (12, 0.3, "free-form")]
+    ("sharpest", "motion", "kind"),
+    [(2, 0.3, "disk"), (2, 0.9, "free-form"), (12, 0.3, "free-form"), (9, 0.05, "disk")],
 )
 def test_a_long_shake_cannot_leave_a_part_nearly_in_focus(sharpest, motion, kind):
     rated = [

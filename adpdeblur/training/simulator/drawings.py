@@ -215,6 +215,11 @@ def _cells(rng: Generator) -> Image.Image:
     return Image.merge("RGB", stains if rng.random() < 0.3 else stains[:1] * 3)
 
 
+def draw_codes(rng: Generator, count: int) -> list[np.ndarray]:
+    """8-bit RGB scenes of barcodes and matrix codes in turn."""
+    return [np.asarray((_matrix_code if i % 2 else _label)(rng)) for i in range(count)]
+
+
 def draw_scenes(rng: Generator, count: int) -> list[np.ndarray]:
     """8-bit RGB scenes of each kind in turn."""
     kinds = [_leaves, _panels, _text, _cells, _slats, _table, _spots]
