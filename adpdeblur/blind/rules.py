@@ -49,6 +49,11 @@ def is_worth_restoring(best: Candidate, is_sharp: bool, background: bool) -> boo
     return best.gain >= (_LEAST_IF_SHARP if is_sharp and not background else _LEAST_GAIN)
 
 
+def _is_pinned(candidate: Candidate) -> bool:
+    """Whether the whole picture's spectrum shows the zeros of this disk or streak."""
+    return candidate.kind in ("disk", "streak") and candidate.vary == "none" and candidate.error.mismatch < 0.5
+
+
 def prefer_by_evidence(best: Candidate, by_misfit: list[Candidate]) -> Candidate:
     """5. The spectra show what a trial hardly does: too little blur, a variation left out, and a needless free form.
 
@@ -57,15 +62,15 @@ def prefer_by_evidence(best: Candidate, by_misfit: list[Candidate]) -> Candidate
     if best.kind == "guess":
         return next(each for each in by_misfit if each.kind in ("guess", "softened guess"))
     shown = [each for each in by_misfit if each.vary in _FITTED_FIELDS or each.evidence.trail_log_ratio > CLEAR]
-    if best.kind == "free-form" and not shown and by_misfit[0].kind in ("disk", "streak"):
+    if best.kind == "free-form" and not shown and _is_pinned(by_misfit[0]):
         shown = by_misfit[:1]
     return max((each for each in shown if each.gain >= _RIVAL * best.gain), key=lambda each: each.gain, default=best)
 
 
 def find_rivals(best: Candidate, ranking: list[Candidate]) -> list[Candidate]:
     """6. Layers and an exact model may each be right in another part of the picture. None, or the other of the two."""
-    is_pinned = best.kind == "streak" and best.vary == "none" and best.error.mismatch < 0.5  # by its zeros
-    if is_pinned or best.vary in _FITTED_FIELDS or best.evidence.log_ratio > CLEAR:  # it has explained every part
+    is_panned = best.kind == "streak" and _is_pinned(best)
+    if is_panned or best.vary in _FITTED_FIELDS or best.evidence.log_ratio > CLEAR:  # it has explained every part
         return []
     others = (each for each in ranking if each.blur.is_layered != best.blur.is_layered)
     return [each for each in others if each.gain >= _RIVAL * best.gain][:1]
@@ -80,7 +85,8 @@ def trust_given_kernel(candidate: Candidate, mismatch: float, log_ratio: Tensor)
     if candidate.kind not in ("given", "guess"):
         return 0.0
     reach = MARGIN // CELL
-    around = functional.avg_pool2d(log_ratio.nan_to_num()[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0]
+    left = (-log_ratio.nan_to_num()).clamp(max=8).exp()  # of the error, so that ringing in a calm place counts
+    around = -functional.avg_pool2d(left[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0].log()
     return _GIVEN_ODDS * functional.softplus(6 * (around - 2 * mismatch))
 
 

@@ -52,7 +52,7 @@ def decide_outcome(
         return "unchanged"
     may_be_texture = not is_picked and not is_noise_white and settings.noise is None
     if may_be_texture and only_smooths(before, lambda: _fine_detail(results, factor) < _fine_detail(inputs, factor)):
-        return "sharp"
+        return "sharp" if estimate.verdict in (None, "sharp") else "unchanged"  # a search has read more of it
     is_shortened = after.verdict != "blurred" and after.length() < _LEFT * before.length()
     is_gone = after.verdict == "sharp" and after.length() < _INVISIBLE  # light streaks read as short, but not as sharp
     return "restored" if is_shortened or is_gone else "partly"

@@ -62,6 +62,14 @@ def test_a_result_that_is_not_clearly_better_stays_a_candidate(monkeypatch):
     assert error(picked.image, SCENE) < error(picture, SCENE) / 2
 
 
+def test_a_blurred_picture_is_not_called_sharp_because_a_result_only_smooths(monkeypatch):
+    file = io.BytesIO()
+    Image.fromarray(photograph(blur(SCENE, "motion:9@30"))).save(file, "JPEG", quality=70)
+    monkeypatch.setattr("adpdeblur.restore.outcome.only_smooths", lambda *_: True)
+    metrics = adpdeblur.semiblind(np.asarray(Image.open(file)), vary="none").metrics
+    assert (metrics["verdict"], metrics["outcome"]) == ("blurred", "unchanged")
+
+
 def test_layers_leave_a_lit_sign_white():
     light = 0.3 * SCENE
     light[50:110, 40:120][::12] = light[50:110, 40:120][1::12] = 9
