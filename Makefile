@@ -49,7 +49,7 @@ gpu:
 	$(GPU)/bin/python -m benchmarks.speed
 	$(GPU)/bin/adpdeblur train '$(PHOTOS)' --device cuda --resume -o build/guide.safetensors
 	$(GPU)/bin/python -m training blur-map '$(PHOTOS)' build/blur_map.safetensors --device cuda
-	$(GPU)/bin/python -m training judge '$(PHOTOS)' build/judge.safetensors --device cuda
+	$(GPU)/bin/python -m training judge '$(PHOTOS)' build/judge.safetensors --device cuda --batch 4 --steps 5500
 
 # Damages each kind of file so many times. The tests do so 60 times.
 ROUNDS := 5000
