@@ -85,8 +85,7 @@ def trust_given_kernel(candidate: Candidate, mismatch: float, log_ratio: Tensor)
     if candidate.kind not in ("given", "guess"):
         return 0.0
     reach = MARGIN // CELL
-    left = (-log_ratio.nan_to_num()).clamp(max=8).exp()  # of the error, so that ringing in a calm place counts
-    around = -functional.avg_pool2d(left[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0].log()
+    around = functional.avg_pool2d(log_ratio.nan_to_num()[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0]
     return _GIVEN_ODDS * functional.softplus(6 * (around - 2 * mismatch))
 
 
